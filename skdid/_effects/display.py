@@ -1,0 +1,80 @@
+"""Effects as text and HTML."""
+
+import textwrap
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from skdid._effects.parts import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates, Uncertainty
+from skdid._messages import listing
+from skdid._types import Bools
+
+NO_INFERENCE = (
+    "No standard errors were estimated: wrap the pipeline in ClusterRobust or ClusterBootstrap, or set "
+    "DiDRegressor's inference."
+)
+THIN_MARK = "†"
+_TITLES = {
+    "att": "Average effect on the treated",
+    "dynamic": "Effects by event time",
+    "cohort": "Effects by cohort",
+    "calendar": "Effects by period",
+    "group": "Effects by group",
+    "regression": "Regression coefficients",
+    "contrast": "Contrasts",
+}
+_LEADS = {
+    IN_SAMPLE: "In-sample leads ({}) are residual means of the fitted rows: they shrink towards zero and share no "
+    "reference with the lags. Test pre-trends with pretrend_test.",
+    OUT_OF_SAMPLE: "Out-of-sample leads ({}) are estimated like the lags, from rows that did not shape Y(0).",
+    MIXED: "Partly in-sample leads ({}) mix fitted rows with held-out ones.",
+    REFERENCE: "The reference ({}) is zero by construction.",
+}
+_MAX_ROWS = 60
+
+
+def thin(estimates: Estimates, spread: Uncertainty | None) -> Bools:
+    if spread is None:
+        return np.zeros(len(estimates.values), dtype=bool)
+    return spread.n_treated_clusters < spread.thin_below
+
+
+def _span(terms: pd.Index) -> str:
+    regular = len(terms) > 2 and len(set(np.diff(terms))) == 1
+    return f"{terms[0]} to {terms[-1]}" if regular else listing(terms, 6)
+
+
+def notes(estimates: Estimates, spread: Uncertainty | None) -> list[str]:
+    lines = [NO_INFERENCE if spread is None else f"Standard errors: {spread.method}; {spread.n_clusters:,} clusters."]
+    for kind, sentence in _LEADS.items():
+        if kind in estimates.leads:
+            lines.append(sentence.format(_span(estimates.values.index[np.array(estimates.leads) == kind])))
+    lines += [*estimates.notes, *(spread.notes if spread else ())]
+    if spread is not None and thin(estimates, spread).any():
+        lines.append(f"{THIN_MARK} Fewer than {spread.thin_below} treated clusters: the interval may be too narrow.")
+    return lines
+
+
+def _cells(frame: pd.DataFrame, estimates: Estimates, spread: Uncertainty | None) -> pd.DataFrame:
+    size = np.nan_to_num(frame.get("std_error", frame["estimate"].abs()).to_numpy())
+    size = size[size > 1e-9 * frame["estimate"].abs().max()]
+    digits = int(np.clip(3 - np.floor(np.log10(np.median(size))), 0, 12)) if len(size) else 4
+    formats = {"statistic": "{:.3g}", "p_value": "{:.3f}", "n_obs": "{:,}", "n_treated_clusters": "{:,}"}
+    cells = pd.DataFrame({name: frame[name].map(formats.get(name, f"{{:.{digits}f}}").format) for name in frame})
+    cells = cells.where(frame.notna(), "-")
+    if (marked := thin(estimates, spread)).any():
+        cells[""] = np.where(marked, THIN_MARK, "")
+    return cells
+
+
+def text(frame: pd.DataFrame, estimates: Estimates, spread: Uncertainty | None) -> str:
+    table = _cells(frame, estimates, spread).to_string(max_rows=_MAX_ROWS)
+    lines = [textwrap.fill(note, 110, subsequent_indent="  ") for note in frame.attrs["notes"]]
+    return "\n".join([_TITLES[estimates.kind], *(line.rstrip() for line in table.splitlines()), *lines])
+
+
+def html(frame: pd.DataFrame, estimates: Estimates, spread: Uncertainty | None) -> str:
+    table = _cells(frame, estimates, spread).to_html(max_rows=_MAX_ROWS, border=0, escape=True)
+    footer = "<br>".join(map(escape, frame.attrs["notes"]))
+    return f"<div><p><strong>{_TITLES[estimates.kind]}</strong></p>{table}<p><small>{footer}</small></p></div>"

@@ -1,0 +1,215 @@
+"""Estimates with their uncertainty."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skdid._effects import display, plot
+from skdid._effects.bands import limits, two_sided_p
+from skdid._effects.parts import Estimates, Uncertainty, WaldTest
+from skdid._messages import listing
+from skdid._types import Floats, Ints
+from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
+
+MAX_COVARIANCE_TERMS = 20_000
+
+
+class Effects:
+    """Treatment effects by term, with their uncertainty where it was estimated.
+
+    Estimators make these; there is no need to construct one.
+
+    Examples
+    --------
+    >>> from skdid import DiDRegressor
+    >>> from skdid.datasets import make_panel
+    >>> df = make_panel(random_state=0)
+    >>> model = DiDRegressor(unit="unit", time="time", cohort="cohort").fit(df, df["y"])
+    >>> effects = model.aggregate("dynamic")
+    >>> list(effects.to_frame().columns[:4])
+    ['estimate', 'std_error', 'statistic', 'p_value']
+    >>> growth = effects.contrast({2: 1, 0: -1})
+    >>> bool(effects.wald_test([0, 1, 2]).p_value < 0.01)
+    True
+    """
+
+    def __init__(self, estimates: Estimates, uncertainty: Uncertainty | None = None) -> None:
+        self._estimates, self._uncertainty = estimates, uncertainty
+
+    @property
+    def _terms(self) -> pd.Index:
+        return self._estimates.values.index
+
+    @property
+    def _spread(self) -> Uncertainty:
+        if self._uncertainty is None:
+            raise InputError(f"These effects have no covariance. {display.NO_INFERENCE}")
+        return self._uncertainty
+
+    @cached_property
+    def _errors(self) -> Floats:
+        return np.sqrt(np.einsum("ck,ck->k", self._spread.root, self._spread.root))
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the numbers must know: the method, the kind of leads, any caveat."""
+        return display.notes(self._estimates, self._uncertainty)
+
+    def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+        """One row per term.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+        simultaneous : bool, default=False
+            Give a sup-t band, which covers all terms at once. The p-values stay pointwise.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low``, ``conf_high``, ``n_obs`` and
+            ``n_treated_clusters``; without inference, ``estimate`` and ``n_obs``. ``attrs["notes"]`` has the notes.
+        """
+        if not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, as 0.95 does; got {level!r}.")
+        estimate = self._estimates.values.to_numpy()
+        columns: dict[str, Any] = {"estimate": estimate}
+        if self._uncertainty is not None or simultaneous:
+            error, spread = self._errors, self._spread
+            statistic = (estimate - self._estimates.null) / np.where(error > 0, error, np.nan)
+            low, high = limits(estimate, error, spread, level, simultaneous)
+            columns |= {"std_error": error, "statistic": statistic, "p_value": two_sided_p(statistic, spread.df)}
+            columns |= {"conf_low": low, "conf_high": high}
+        columns["n_obs"] = self._estimates.n_obs
+        if self._uncertainty is not None:
+            columns["n_treated_clusters"] = self._uncertainty.n_treated_clusters
+        frame = pd.DataFrame(columns, index=self._terms.copy())
+        frame.attrs["notes"] = self.notes
+        return frame
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the estimates, labelled by term. It is computed when asked for."""
+        if len(self._terms) > MAX_COVARIANCE_TERMS:
+            raise TooLargeError(
+                f"A covariance of {len(self._terms):,} terms is past the limit of {MAX_COVARIANCE_TERMS:,}. "
+                "Use contrast(), or ask for fewer terms."
+            )
+        return pd.DataFrame(self._spread.root.T @ self._spread.root, index=self._terms, columns=self._terms)
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """The bootstrap's estimates, one row a draw, NaN where a draw lost a term. None for other methods."""
+        if self._uncertainty is None or self._uncertainty.draws is None:
+            return None
+        return pd.DataFrame(self._uncertainty.draws.copy(), columns=self._terms).rename_axis(index="draw")
+
+    def _locate(self, terms: Any) -> Ints:
+        known = {term: place for place, term in enumerate(self._terms)}
+        if unknown := [term for term in terms if term not in known]:
+            raise InputError(
+                f"These are not terms of the result: {listing(unknown)}. It has {listing(self._terms, 12)}."
+            )
+        return np.array([known[term] for term in terms], dtype=int)
+
+    def contrast(self, weights: Any) -> "Effects":
+        """Linear combinations of the terms.
+
+        Parameters
+        ----------
+        weights : mapping, Series, sequence or DataFrame
+            A weight by term (others get 0), or one weight for every term in order. A frame whose columns are terms
+            gives one contrast per row.
+
+        Returns
+        -------
+        Effects
+            Each contrast has the fewest degrees of freedom and treated clusters among its terms.
+        """
+        names = weights.index if isinstance(weights, pd.DataFrame) else pd.Index(["contrast"], name="term")
+        if isinstance(weights, pd.DataFrame):
+            places, matrix = self._locate(weights.columns), weights.to_numpy(dtype=float)
+        elif isinstance(weights, Mapping | pd.Series):
+            places, matrix = self._locate(weights.keys()), np.array([[value for _, value in weights.items()]], float)
+        else:
+            places, matrix = np.arange(len(self._terms)), np.atleast_2d(np.asarray(weights, dtype=float))
+            names = names if len(matrix) == 1 else pd.RangeIndex(len(matrix), name="contrast")
+        if matrix.shape[1] != len(places) or not np.isfinite(matrix).all() or not matrix.any(axis=1).all():
+            raise InputError(f"A contrast needs {len(places)} finite weights, one per term, that are not all zero.")
+        involved = matrix != 0
+
+        def combine(values: Floats) -> Floats:
+            chosen = values[..., places]
+            return np.where(np.isnan(chosen) @ involved.T, np.nan, np.nan_to_num(chosen) @ matrix.T)
+
+        def fewest(values: Floats) -> Floats:
+            return np.where(involved, values[places], values.max()).min(axis=1)
+
+        source = self._estimates
+        values = pd.Series(combine(source.values.to_numpy()), index=names)
+        null = combine(np.broadcast_to(source.null, len(self._terms)))
+        estimates = Estimates(values, involved @ source.n_obs[places], "contrast", null=null)
+        if (spread := self._uncertainty) is None:
+            return Effects(estimates)
+        draws = None if spread.draws is None else combine(spread.draws)
+        root = combine(spread.root) if draws is None else root_of_draws(draws)
+        counts = fewest(spread.n_treated_clusters)
+        return Effects(
+            estimates, replace(spread, root=root, df=fewest(spread.df), n_treated_clusters=counts, draws=draws)
+        )
+
+    def wald_test(self, terms: Any = None) -> WaldTest:
+        """Test that the given terms (default: all) are jointly at no effect.
+
+        Returns
+        -------
+        WaldTest
+            A named tuple of ``statistic`` (chi-squared form), ``df``, ``p_value`` and ``df_denominator``. Methods
+            that use the t distribution refer ``statistic / df`` to F. Terms that others determine add no ``df``.
+        """
+        listed = terms if pd.api.types.is_list_like(terms) else [terms]
+        places = np.arange(len(self._terms)) if terms is None else self._locate(list(listed))
+        gap, error = (self._estimates.values.to_numpy() - self._estimates.null)[places], self._errors[places]
+        if (unknown := np.isnan(error) | ((error == 0) & (gap != 0))).any() or not error.any():
+            culprits = self._terms[places[unknown] if unknown.any() else places]
+            raise NotIdentifiedError(f"These terms have no standard error to test with: {listing(culprits)}.")
+        places, statistics = places[error > 0], gap[error > 0] / error[error > 0]
+        root = self._spread.root[:, places] / self._errors[places]
+        values, vectors = np.linalg.eigh(root.T @ root)
+        kept, along = values > 1e-11 * values[-1], statistics @ vectors
+        if np.abs(along[~kept]).max(initial=0) > 1e-5 * np.abs(statistics).max():
+            raise NotIdentifiedError(
+                f"Too few clusters to test {len(places)} terms jointly: their covariance has rank {kept.sum()} "
+                f"with {self._spread.n_clusters:,} clusters. Test fewer terms."
+            )
+        statistic, df = float((along[kept] ** 2 / values[kept]).sum()), int(kept.sum())
+        denominator = float(self._spread.df[places].min())
+        p = special.chdtrc(df, statistic) if np.isinf(denominator) else special.fdtrc(df, denominator, statistic / df)
+        return WaldTest(statistic, df, float(p), denominator)
+
+    def plot(self, ax: Any = None, *, level: float = 0.95, simultaneous: bool = False) -> Any:
+        """Draw an event study, or a dot-and-whisker plot, and return its matplotlib axes.
+
+        ``simultaneous=True`` adds the sup-t band behind the pointwise intervals.
+        """
+        band = self.to_frame(level, simultaneous=True) if simultaneous else None
+        return plot.draw(self.to_frame(level), band, self._estimates, level, ax)
+
+    def __repr__(self) -> str:
+        return display.text(self.to_frame(), self._estimates, self._uncertainty)
+
+    def _repr_html_(self) -> str:
+        return display.html(self.to_frame(), self._estimates, self._uncertainty)
+
+
+def root_of_draws(draws: Floats) -> Floats:
+    """Deviations scaled so that each term's variance is that of the draws which have it."""
+    counts = np.count_nonzero(~np.isnan(draws), axis=0)
+    deviations = np.nan_to_num(draws - np.nansum(draws, axis=0) / np.maximum(counts, 1))
+    return deviations / np.sqrt(np.where(counts > 1, counts - 1, np.nan))

@@ -1,0 +1,90 @@
+"""Effects as figures, and the style that all of skdid's figures share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._effects.parts import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates
+from skdid._messages import import_extra
+from skdid._types import Floats
+
+# Okabe and Ito's palette. Every colour goes with a marker of its own, so figures also read in grey.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+_EVENT_STYLES = {
+    IN_SAMPLE: ("In-sample lead", "#777777", "o", "white"),
+    MIXED: ("Partly in-sample lead", "#777777", "^", "white"),
+    OUT_OF_SAMPLE: ("Out-of-sample lead", COLORS[1], "s", "white"),
+    REFERENCE: ("Reference", "black", "D", "black"),
+    "": ("After adoption", COLORS[0], "o", COLORS[0]),
+}
+
+
+def pyplot() -> Any:
+    return import_extra("matplotlib.pyplot", "Plotting")
+
+
+def axes(ax: Any, size: tuple[float, float] = (7, 4.2)) -> Any:
+    ax = pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def label(term: Any) -> str:
+    """A term as plain text: a dollar sign must not start mathematics."""
+    if isinstance(term, tuple):
+        return ", ".join(map(label, term))
+    return str(term.date() if isinstance(term, pd.Timestamp) and term == term.normalize() else term).replace("$", r"\$")
+
+
+def label_ticks(axis: Any, labels: Any, most: int = 12) -> None:
+    step = -(-len(labels) // most)
+    axis.set_ticks(range(0, len(labels), step), [label(term) for term in labels[::step]])
+
+
+def whiskers(ax: Any, places: Floats, frame: pd.DataFrame, horizontal: bool = False, **style: Any) -> None:
+    """Estimates as dots on their intervals."""
+    if "conf_low" in frame:
+        lines = ax.hlines if horizontal else ax.vlines
+        lines(places, frame["conf_low"], frame["conf_high"], color=style["color"], linewidth=1.2)
+    points = (frame["estimate"].to_numpy(), places) if horizontal else (places, frame["estimate"].to_numpy())
+    ax.plot(*points, **{"linestyle": "none", "marker": "o", "markersize": 5.5 if len(frame) < 60 else 2, **style})
+
+
+def event_axis(ax: Any, times: Floats) -> None:
+    if (times < 0).any() and (times >= 0).any():
+        ax.axvline((times[times < 0].max() + times[times >= 0].min()) / 2, color="#999999", linestyle=":", linewidth=1)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set_xlabel("Time since adoption")
+
+
+def draw(frame: pd.DataFrame, band: pd.DataFrame | None, estimates: Estimates, level: float, ax: Any) -> Any:
+    dynamic = estimates.kind == "dynamic"
+    horizontal = not dynamic and estimates.kind != "calendar"
+    ax = axes(ax, (7, min(9, 1.4 + 0.35 * len(frame))) if horizontal else (7, 4.2))
+    places = frame.index.to_numpy(dtype=float) if dynamic else np.arange(len(frame), dtype=float)
+    null = float(np.ravel(estimates.null)[0])
+    (ax.axvline if horizontal else ax.axhline)(null, color="black", linewidth=0.8)
+    if band is not None:
+        lines = ax.hlines if horizontal else ax.vlines
+        lines(places, band["conf_low"], band["conf_high"], color="#d4d4d4", linewidth=6, label="Simultaneous band")
+    if dynamic:
+        for kind, (name, color, marker, face) in _EVENT_STYLES.items():
+            if (rows := np.array(estimates.leads) == kind).any():
+                whiskers(ax, places[rows], frame[rows], color=color, marker=marker, markerfacecolor=face, label=name)
+        event_axis(ax, places)
+    else:
+        whiskers(ax, places, frame, horizontal, color=COLORS[0])
+        label_ticks(ax.yaxis if horizontal else ax.xaxis, frame.index, 30 if horizontal else 10)
+        names = [str(name).removeprefix("did_") for name in frame.index.names if name not in (None, "term")]
+        (ax.set_ylabel if horizontal else ax.set_xlabel)(label(tuple(names)).capitalize())
+        if horizontal:
+            ax.set_ylim(len(frame) - 0.5, -0.5)
+    quantity = "Ratio to Y(0)" if null == 1 else "Effect"
+    (ax.set_xlabel if horizontal else ax.set_ylabel)(
+        f"{quantity} and {level * 100:g}% interval" if "conf_low" in frame else quantity
+    )
+    if dynamic or band is not None:
+        ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,1 @@
+"""Least squares with many fixed effects, and its variances. Arrays in, arrays out."""

@@ -1,0 +1,117 @@
+"""Solving with the Gram matrix that is left once the largest factor is eliminated."""
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from skdid._engine.columns import dense
+from skdid._partitions import is_partitioned, merged
+from skdid._types import Floats, Matrix
+from skdid.exceptions import ConvergenceError, TooLargeError
+
+MAX_DENSE = 4_096
+_RANK_TOLERANCE = 1e-9
+
+
+class Gram:
+    """``S = R'wR - C'H``, singular in general, on the columns that the fitted rows touch.
+
+    ``R'wR`` comes as its ``diagonal`` and the products ``between`` blocks; ``C`` is ``Q'wR``.
+
+    Up to ``MAX_DENSE`` columns it is factored by pivoted Cholesky, which reveals its rank. Beyond that it is never
+    formed, and conjugate gradients solve with it.
+    """
+
+    def __init__(self, between: Matrix | None, C: Matrix, H: Matrix, diagonal: Floats, rank: int | None = None) -> None:
+        self._live = live = np.flatnonzero(diagonal)
+        self._scale = scale = diagonal[live] ** -0.5
+        self.is_dense = len(live) <= MAX_DENSE
+        self.size = len(live)
+        if not self.is_dense:
+            if is_partitioned():
+                raise TooLargeError(
+                    f"The fixed effects other than the unit's have {len(live):,} levels; on Dask the limit is "
+                    f"{MAX_DENSE:,}. Use coarser effects, or fit in memory."
+                )
+            to_live = sparse.csr_array((scale, (live, np.arange(len(live)))), (len(diagonal), len(live)))
+            self._own = sparse.eye_array(len(live)) + (0 if between is None else to_live.T @ between @ to_live)
+            self._Ct, self._H = (C @ to_live).T, H @ to_live
+            self.is_delicate = True
+            return
+        rest = -dense((C.T @ H)[live][:, live])
+        if between is not None:
+            rest += dense(between[live][:, live])
+        self._matrix = merged(rest) * scale * scale[:, None] + np.eye(len(live))
+        # The rank found without weights overrides the tolerance: weights shrink pivots but identify nothing.
+        tolerance = _RANK_TOLERANCE if rank is None else 0.0
+        self._factor, self._pivots = np.empty((0, 0)), np.empty(0, dtype=int)
+        if len(live) and self._matrix.diagonal().max() > tolerance:
+            factor, pivots, found, _ = linalg.lapack.dpstrf(self._matrix, tol=tolerance)
+            if rank is not None and found < rank:
+                raise ConvergenceError("The weights span too many orders of magnitude to solve for. Trim them.")
+            found = found if rank is None else rank
+            self._factor, self._pivots = np.triu(factor[:found, :found]), pivots[:found] - 1
+        self.is_delicate = bool(self._factor.diagonal().min(initial=1.0) ** 2 < 1e-3)
+
+    @property
+    def rank(self) -> int:
+        if not self.is_dense:
+            raise TooLargeError(
+                f"A regression's small-sample factor needs the rank of its design, which is found for up to "
+                f"{MAX_DENSE:,} columns beside the largest factor; this one has {self.size:,}. Use DiDRegressor "
+                "with inference='gmm', or coarser effects."
+            )
+        return len(self._pivots)
+
+    def solve(self, right: Floats) -> Floats:
+        """A solution of ``S x = right`` for each column of ``right``, which must lie in the range of ``S``."""
+        solution = np.zeros(right.shape)
+        solution[self._live] = self._solve_scaled(right[self._live] * self._scale[:, None]) * self._scale[:, None]
+        return solution
+
+    def _multiply(self, vector: Floats) -> Floats:
+        return self._matrix @ vector if self.is_dense else self._own @ vector - self._Ct @ (self._H @ vector)
+
+    def _solve_scaled(self, right: Floats) -> Floats:
+        solution = np.zeros(right.shape)
+        if not self.is_dense:
+            for place, column in enumerate(right.T):
+                solution[:, place] = self._iterate(column)
+        elif len(self._pivots):
+            solution[self._pivots] = linalg.cho_solve((self._factor, False), right[self._pivots], check_finite=False)
+        return solution
+
+    def _iterate(self, right: Floats) -> Floats:
+        # Rounding puts a little of `right` in the null space, where the plain method diverges. A tiny ridge bounds
+        # that part, and later rounds remove the ridge's bias from the rest.
+        operator = LinearOperator((self.size,) * 2, lambda vector: self._multiply(vector) + 1e-11 * vector, dtype=float)
+        solution, residual = np.zeros(self.size), right
+        for _ in range(3):
+            step, failed = cg(operator, residual, rtol=1e-8, atol=1e-14 * np.linalg.norm(right), maxiter=50_000)
+            if failed:
+                raise ConvergenceError(
+                    f"The iterative solve for {self.size:,} fixed effects did not converge: the factors are too "
+                    "weakly connected. Use coarser effects, or fit the well-connected parts separately."
+                )
+            solution += step
+            residual = right - self._multiply(solution)
+        return solution
+
+    def null_vectors(self, typical: Floats) -> list[Floats]:
+        """Random vectors of the null space, of size ``typical``. A row orthogonal to two is orthogonal to all."""
+        count = min(2, self.size - self.rank) if self.is_dense else 2
+        unit = typical[self._live] / self._scale
+        vectors = []
+        for start in np.random.default_rng(0).normal(size=(count, self.size)) * unit:
+            start -= self._solve_scaled(self._multiply(start)[:, None])[:, 0]
+            if (largest := np.abs(start / unit).max()) > 1e-6:
+                vectors.append(np.zeros(len(typical)))
+                vectors[-1][self._live] = start * self._scale / largest
+        return vectors
+
+    def whitening(self, n_columns: int) -> Floats:
+        """``T`` with ``T'ST = I``, on independent columns."""
+        transform = np.zeros((n_columns, self.rank))
+        root = np.linalg.inv(self._factor)
+        transform[self._live[self._pivots]] = root * self._scale[self._pivots, None]
+        return transform

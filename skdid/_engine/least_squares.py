@@ -1,0 +1,189 @@
+"""Weighted least squares on fixed effects, slopes and covariates: the one solver.
+
+The design ``W`` is rewritten in three mutually orthogonal parts, each cheap to solve with:
+
+1. ``Q``, the largest block, whose Gram matrix is a diagonal ``D``;
+2. ``R - QH``, the other blocks net of it, with ``H = D^-1 Q'wR`` and the Gram matrix ``S``;
+3. ``Z``, the covariates net of both, orthonormal.
+
+Rows of weight zero take no part in the fit. Whether it identifies their prediction is decided part by part: a row is
+identified when it is orthogonal to the null space of the fitted rows.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from skdid._engine.basis import Basis, Coefficients, Design, Expanded
+from skdid._engine.columns import Families, Family, cross, dense, evaluate, inverse, scale_rows, sums, width
+from skdid._engine.gram import Gram
+from skdid._engine.levels import Flaw, LevelBasis, noise_floor, visible
+from skdid._partitions import add_each, merged
+from skdid._types import Bools, Floats, Ints, Matrix
+from skdid.exceptions import ConvergenceError
+
+_WIDE_WEIGHTS = 1e3
+
+
+class Loadings(NamedTuple):
+    """``L'wQ``, ``L'w(R - QH)`` and ``L'wZ`` for some columns ``L``."""
+
+    absorbed: Matrix | None
+    effects: Matrix
+    covariates: Floats
+
+    def take(self, columns: Ints | slice) -> "Loadings":
+        return Loadings(*(part if part is None else part[columns] for part in self))
+
+    def __sub__(self, other: "Loadings") -> "Loadings":
+        return Loadings(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class LeastSquares:
+    """The factorised normal equations of a design. ``absorb`` is the block to eliminate, if any."""
+
+    def __init__(self, design: Design, weights: Floats, absorb: int | None, unit_weights: bool = False) -> None:
+        self.design, self.weights = design, weights
+        self.basis = basis = Basis(absorb, [LevelBasis() for _ in design.blocks])
+        parts = [basis.levels[k].learn(block, weights, k == absorb) for k, block in enumerate(design.blocks)]
+        self.rows = rows = basis.gather(parts, design)
+        others = [level for place, level in enumerate(basis.levels) if place != absorb]
+        self.inverse_norms = inverse(_join([] if absorb is None else basis.levels[absorb].norms))
+        diagonal = _join([norm for level in others for norm in level.norms])
+        C = cross(rows.absorbed, rows.effects, weights, len(rows))
+        self.H = scale_rows(C, self.inverse_norms)
+        between = _between_blocks([part[0] for place, part in enumerate(parts) if place != absorb], weights)
+        fitted = weights > 0
+        if not unit_weights and _spans_widely(weights, fitted):
+            plain = LeastSquares(Design(design.blocks), fitted.astype(float), absorb, unit_weights=True)
+            self.gram = Gram(between, C, self.H, diagonal, plain.gram.rank if plain.gram.is_dense else None)
+            basis.unweighted, rows.flaws = plain.basis, plain.rows.flaws
+        else:
+            self.gram = Gram(between, C, self.H, diagonal)
+            mass = _join([level.mass for level in others for _ in level.norms])
+            vectors = self.gram.null_vectors(np.sqrt(mass * inverse(diagonal)))
+            basis.probes = [Coefficients(-(self.H @ vector), vector) for vector in vectors]
+            basis.probe(rows)
+        self._learn_covariates(design.covariates)
+        if rows.flaws.any():
+            if (rows.flaws[fitted] == Flaw.DISCONNECTED).any():
+                raise ConvergenceError(
+                    "The fixed effects and slopes are so nearly redundant that their rank cannot be told. Drop one "
+                    "of the overlapping terms, or centre the slope variables."
+                )
+            rows.flaws[fitted] = Flaw.NONE
+
+    @property
+    def rank(self) -> int:
+        return int(np.count_nonzero(self.inverse_norms)) + self.gram.rank + len(self.basis.rotation)
+
+    def _project(self, columns: Sequence[Floats]) -> list[Coefficients]:
+        """Regress each column on the blocks alone."""
+        found = self._project_once(columns)
+        if self.gram.is_delicate:
+            left = [column - self.rows.predict(fit) for column, fit in zip(columns, found, strict=True)]
+            extra = self._project_once(left)
+            found = [Coefficients(a[0] + b[0], a[1] + b[1]) for a, b in zip(found, extra, strict=True)]
+        return found
+
+    def _project_once(self, columns: Sequence[Floats]) -> list[Coefficients]:
+        rows, means, right = self.rows, [], []
+        for column in columns:
+            means.append(sums(rows.absorbed, self.weights * column) * self.inverse_norms)
+            within = evaluate(rows.absorbed, -means[-1], len(rows))
+            within += column
+            within *= self.weights
+            right.append(sums(rows.effects, within))
+        effects = self.gram.solve(merged(np.array(right).T))
+        return [Coefficients(mean - self.H @ own, own) for mean, own in zip(means, effects.T, strict=True)]
+
+    def _learn_covariates(self, covariates: Sequence[Floats]) -> None:
+        basis, weights = self.basis, self.weights
+        if not len(covariates):
+            self.rows.covariates = np.empty((0, len(weights)))
+            return
+        mass, totals = merged((weights.sum(), np.array([x @ weights for x in covariates])), add_each)
+        basis.means = totals / mass
+        net = np.empty((len(covariates), len(weights)))
+        for place, values in enumerate(covariates):
+            np.subtract(values, basis.means[place], out=net[place])
+        basis.spreads = spread = np.sqrt(merged(np.array([(x * weights) @ x for x in net])) / mass)
+        basis.projections = self._project(list(net))
+        for values, projection in zip(net, basis.projections, strict=True):
+            values -= self.rows.predict(projection)
+        # In units of each column's rounding error, so that rank does not depend on how a column is scaled.
+        scale = inverse(noise_floor(spread, basis.means) * np.sqrt(mass))
+        triangle, order = linalg.qr(merged(_triangle(net, weights), _stack) * scale, mode="r", pivoting=True)
+        rank = int(np.count_nonzero(np.abs(triangle.diagonal()) > 1))
+        kept, dropped = order[:rank], order[rank:]
+        basis.rotation = np.zeros((rank, len(net)))
+        basis.rotation[:, kept] = np.linalg.inv(triangle[:rank, :rank]).T * scale[kept]
+        basis.redundancies = (
+            np.eye(len(net))[dropped] - (triangle[:rank, rank:] * inverse(scale[dropped])).T @ basis.rotation
+        )
+        basis.tolerances = np.abs(basis.redundancies) @ visible(spread, basis.means)
+        basis.rotate(self.rows, net)
+
+    def solve(self, y: Floats) -> tuple[Coefficients, Floats]:
+        """The coefficients of ``y``, and the fitted value of every row, identified or not."""
+        (found,) = self._project([y])
+        fitted = self.rows.predict(found)
+        if len(self.rows.covariates):
+            found = found._replace(covariates=merged(self.rows.covariates @ (self.weights * (y - fitted))))
+            fitted += found.covariates @ self.rows.covariates
+        return found, fitted
+
+    def loadings(self, left: Families, weights: Floats | None, rows: Expanded, orthogonal: bool = False) -> Loadings:
+        """Products of ``left`` with the basis. ``orthogonal`` promises that ``L'wQ`` is zero."""
+        effects = cross(left, rows.effects, weights, len(rows))
+        covariates = dense(cross(left, [Family(None, 1, z) for z in rows.covariates], weights, len(rows)))
+        if orthogonal or not rows.absorbed:
+            return Loadings(None if orthogonal else np.zeros((len(covariates), 0)), effects, covariates)
+        absorbed = cross(left, rows.absorbed, weights, len(rows))
+        return Loadings(absorbed, effects - absorbed @ self.H, covariates)
+
+    def sandwich(self, left: Loadings, right: Loadings) -> Floats:
+        """``L'W (W'wW)^- W'R`` from the loadings of ``L`` and ``R``."""
+        effects, covariates = merged((dense(right.effects), right.covariates), add_each)
+        product = left.effects @ self.gram.solve(effects.T)
+        if covariates.size:
+            product += left.covariates @ covariates.T
+        if left.absorbed is not None and right.absorbed is not None and len(self.inverse_norms):
+            product += dense(left.absorbed @ scale_rows(right.absorbed.T, self.inverse_norms))
+        return product
+
+
+def _join(parts: list[Floats]) -> Floats:
+    return np.concatenate([np.empty(0), *parts])
+
+
+def _between_blocks(blocks: list[list[Family]], weights: Floats) -> Matrix:
+    """``R'wR`` without its diagonal: within a block the columns are orthogonal."""
+    if len(blocks) < 2:
+        return None
+    edges = np.cumsum([0, *map(width, blocks)])
+    upper = sparse.csr_array((edges[-1], edges[-1]))
+    for place, block in enumerate(blocks[:-1]):
+        later = [family for other in blocks[place + 1 :] for family in other]
+        part = sparse.coo_array(cross(block, later, weights, len(weights)))
+        upper += sparse.csr_array((part.data, (part.row + edges[place], part.col + edges[place + 1])), upper.shape)
+    return upper + upper.T
+
+
+def _spans_widely(weights: Floats, fitted: Bools) -> bool:
+    extremes = np.array([weights.max(initial=0.0), -weights.min(initial=np.inf, where=fitted)])
+    largest, smallest = merged(extremes, np.maximum)
+    return bool(largest > -smallest * _WIDE_WEIGHTS)
+
+
+def _stack(*triangles: Floats) -> Floats:
+    return np.linalg.qr(np.vstack(triangles), mode="r")
+
+
+def _triangle(columns: Floats, weights: Floats, chunk: int = 2**13) -> Floats:
+    """The R of a weighted QR factorisation, from chunks that stay in cache."""
+    spans = [slice(start, start + chunk) for start in range(0, len(weights), chunk)]
+    parts = [np.linalg.qr((columns[:, span] * np.sqrt(weights[span])).T, mode="r") for span in spans]
+    return _stack(np.zeros((len(columns),) * 2), *parts)

@@ -1,0 +1,121 @@
+"""Per-cluster scores: each cluster's first-order contribution to each estimate.
+
+With ``W`` the first-stage design, ``A`` the second-stage one, weights ``w`` and residuals ``e1`` and ``e2``, cluster
+``c`` contributes ``(A'wA)^-1 [A_c' w e2_c - A'wW (W0'wW0)^- W_c' w e1_c]`` (Gardner 2021, section 3). The analytic
+methods differ only in ``e2`` and in a small-sample factor.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from skdid._engine.basis import Design, Expanded
+from skdid._engine.columns import Family, dense, inverse, nests, times
+from skdid._engine.least_squares import LeastSquares, Loadings
+from skdid._engine.second_stage import SecondStage
+from skdid._types import Bools, Floats, Ints
+from skdid.exceptions import TooLargeError
+
+MAX_SCORES = 400_000_000
+
+
+def check_scores(n_clusters: int, n_terms: int) -> None:
+    if n_clusters * n_terms > MAX_SCORES:
+        raise TooLargeError(
+            f"Standard errors for {n_terms:,} terms over {n_clusters:,} clusters, effects or draws are past the limit "
+            f"of {MAX_SCORES:,} in their product. Ask for fewer terms, or use coarser clusters."
+        )
+
+
+@dataclass
+class FirstStage:
+    """A fitted model of Y(0), linearised."""
+
+    fit: LeastSquares
+    moment: Floats
+    """``w e1``, which is zero off the fitted rows."""
+    rows: Expanded
+    """The design at which Y(0) is predicted."""
+    slope: Floats | None = None
+    """The derivative of Y(0) in the linear index, if it is not 1."""
+
+
+@dataclass
+class Scores:
+    """The scores of one first stage under one clustering."""
+
+    first: FirstStage
+    clusters: Family
+
+    @cached_property
+    def moments(self) -> Loadings:
+        """``W_c' w e1_c``. Where the eliminated levels nest in clusters, their part is zero."""
+        fit = self.first.fit
+        assert self.clusters.codes is not None
+        nested = all(nests(f.codes, f.size, self.clusters.codes) for f in fit.rows.absorbed[:1] if f.codes is not None)
+        return fit.loadings([self.clusters], self.first.moment, fit.rows, orthogonal=nested)
+
+    def of_prediction(self, stage: SecondStage, rows: Expanded, minus: Expanded | None = None) -> Floats:
+        """The scores of ``A'w`` times the fit's predictions at ``rows``, less those at ``minus``."""
+        n_terms = stage.n_terms
+        check_scores(max(self.clusters.size, self.first.fit.gram.size), n_terms)
+        fit, weights = self.first.fit, times(stage.weights, self.first.slope)
+        target = fit.loadings(stage.families, weights, rows)
+        if minus is not None:
+            target -= fit.loadings(stage.families, weights, minus)
+        return fit.sandwich(self.moments, target.take(stage.keep))
+
+    def two_stage(self, stage: SecondStage, estimate: Floats, residuals: Floats) -> Floats:
+        return self.two_stage_at(self.first.rows, self.clusters, stage, estimate, residuals)
+
+    def two_stage_at(
+        self, rows: Expanded, clusters: Family, stage: SecondStage, estimate: Floats, residuals: Floats
+    ) -> Floats:
+        """The scores of a second stage on ``y`` less the predictions at ``rows``, which lie in ``clusters``."""
+        scores = self.of_prediction(stage, rows)
+        if stage.baseline is not None:
+            scores *= 1 + estimate
+        return stage.unweight(np.subtract(dense(stage.by_cluster(clusters, residuals)), scores, out=scores))
+
+
+def _compact(codes: Ints) -> tuple[Ints, int]:
+    levels, compact = np.unique(codes, return_inverse=True)
+    return compact, len(levels)
+
+
+def bjs_residuals(effect: Floats, weights: Floats, cells: Ints, clusters: Ints) -> Floats:
+    """Effects less their cell's average, as in Borusyak, Jaravel and Spiess (2024), theorem 3.
+
+    With ``v`` the rows' weights in the estimate, the average is ``sum_c (sum v)(sum v effect) / sum_c (sum v)^2``.
+    """
+    cells, n_cells = _compact(cells)
+    pairs, _ = _compact(clusters * n_cells + cells)
+    by_cluster = np.bincount(pairs, weights)[pairs] * weights
+    average = np.bincount(cells, by_cluster * effect) * inverse(np.bincount(cells, by_cluster))
+    return effect - average[cells]
+
+
+def one_stage_residuals(
+    design: Design, effect: Floats, weights: Floats, terms: Ints, rows: Bools
+) -> tuple[Floats, int]:
+    """Residuals on ``rows`` when each term has its own copy of the design, and the rank that those copies add."""
+    residuals, rank = np.zeros(len(effect)), 0
+    places = np.flatnonzero(rows)
+    places = places[np.argsort(terms[places], kind="stable")]
+    for own in np.split(places, np.flatnonzero(np.diff(terms[places])) + 1) if len(places) else []:
+        part = design.take(own)
+        compact = [_compact(block.codes) for block in part.blocks]
+        blocks = [replace(b, codes=codes, size=size) for b, (codes, size) in zip(part.blocks, compact, strict=True)]
+        part = Design(blocks, part.covariates)
+        fit = LeastSquares(part, weights[own], part.widest)
+        residuals[own] = effect[own] - fit.solve(effect[own])[1]
+        rank += fit.rank
+    return residuals, rank
+
+
+def small_sample_factor(n_clusters: int, n_rows: int, n_parameters: int) -> float:
+    """The square root of Stata's ``G / (G - 1) * (N - 1) / (N - K)``; NaN if no degree of freedom is left."""
+    if n_rows <= n_parameters:
+        return np.nan
+    return float(np.sqrt(n_clusters / (n_clusters - 1) * (n_rows - 1) / (n_rows - n_parameters)))

@@ -1,0 +1,1 @@
+"""Standard errors for any pipeline: analytic, jackknife and bootstrap."""

@@ -1,0 +1,77 @@
+"""One regression on all rows with treatment cells: what TWFE, FLEX, Sun-Abraham, stacking and the pre-trend test run."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from skdid._engine.basis import Design, Expanded
+from skdid._engine.columns import Family, nests
+from skdid._engine.compress import compress
+from skdid._engine.least_squares import LeastSquares
+from skdid._engine.levels import Block
+from skdid._engine.scores import FirstStage, Scores, small_sample_factor
+from skdid._engine.second_stage import SecondStage
+from skdid._panel.factor import Factor, interact
+from skdid._types import Floats, Ints
+
+
+class CellRegression:
+    """Regress ``y`` on a design and on ``cells``, whose last level means no cell.
+
+    A row's effect is its fitted value less its fitted value outside any cell. That does not depend on how the
+    columns are centred or which are dropped, and it is identified exactly when the second prediction is.
+    """
+
+    def __init__(self, design: Design, cells: Block, y: Floats, weights: Floats, clusters: Factor) -> None:
+        self.design, self.weights = Design([*design.blocks, cells], design.covariates), weights
+        self._clusters = clusters
+        factors = [Factor(block.codes, pd.RangeIndex(block.size)) for block in self.design.blocks]
+        if max(factor.size for factor in (*factors, clusters)) * 16 < len(y):
+            joint = interact([*factors, Factor(clusters.codes, pd.RangeIndex(clusters.size))])
+            points, y, weights, rows = compress(self.design, y, weights, joint.codes, joint.size)
+        else:
+            points, rows = self.design, slice(None)
+        self.fit = LeastSquares(points, weights, points.widest)
+        self.coefficients, fitted = self.fit.solve(y)
+        self.first = FirstStage(self.fit, weights * (y - fitted), self.fit.rows)
+        self.scores = Scores(self.first, Family(clusters.codes[rows], clusters.size))
+        self.places = np.flatnonzero((cells.codes < cells.size - 1) & (self.weights > 0))
+        self._in_cells = self.expand_both(self.design.take(self.places))
+        self.flaws = np.zeros(len(self.weights), dtype=np.int8)
+        self.flaws[self.places] = self._in_cells[1].flaws
+        self.effect = np.zeros(len(self.weights))
+        self.effect[self.places] = np.where(self._in_cells[1].flaws == 0, self.difference(self._in_cells), 0.0)
+
+    def without_cells(self, design: Design) -> Expanded:
+        cells = design.blocks[-1]
+        outside = replace(cells, codes=np.full(design.n_rows, cells.size - 1))
+        return self.fit.basis.expand(Design([*design.blocks[:-1], outside], design.covariates))
+
+    def expand_both(self, design: Design) -> tuple[Expanded, Expanded]:
+        return self.fit.basis.expand(design), self.without_cells(design)
+
+    def difference(self, both: tuple[Expanded, Expanded]) -> Floats:
+        return both[0].predict(self.coefficients) - both[1].predict(self.coefficients)
+
+    def effect_scores(self, stage: SecondStage, source: Ints | None = None) -> Floats:
+        """The scores of a second stage on the effects, its weights taken as fixed.
+
+        ``source`` gives each of the regression's rows its row in the second stage, if they differ.
+        """
+        own = stage.take(self.places if source is None else source[self.places])
+        return stage.unweight(self.scores.of_prediction(own, *self._in_cells))
+
+    def n_parameters(self, count_nested: bool = False) -> int:
+        """The rank. As in fixest and reghdfe, effects nested in the clusters count as one constant."""
+        rows = self.weights > 0
+        nested = [
+            np.count_nonzero(level.mass) - 1
+            for block, level in zip(self.design.blocks[:-1], self.fit.basis.levels, strict=False)
+            if block.intercept and not count_nested and nests(block.codes[rows], block.size, self._clusters.codes[rows])
+        ]
+        return self.fit.rank - int(max(nested, default=0))
+
+    def small_sample_factor(self, n_clusters: int, n_parameters: int | None = None) -> float:
+        count = self.n_parameters() if n_parameters is None else n_parameters
+        return small_sample_factor(n_clusters, int(np.count_nonzero(self.weights)), count)

@@ -1,0 +1,86 @@
+"""How skdid words its errors and delivers its warnings."""
+
+import importlib
+import inspect
+import numbers
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import islice
+from types import FrameType
+from typing import Any
+
+from skdid.exceptions import InputError
+
+_LIBRARIES = ("skdid", "sklearn", "joblib", "contextlib", "functools")
+_REPEATING: ContextVar[bool] = ContextVar("repeating", default=False)
+
+
+@contextmanager
+def repeating() -> Iterator[None]:
+    """Mark fits that repeat one whose input was already checked and reported on: draws, folds, partitions."""
+    token = _REPEATING.set(True)
+    try:
+        yield
+    finally:
+        _REPEATING.reset(token)
+
+
+def is_repeat() -> bool:
+    return _REPEATING.get()
+
+
+def _library_frames() -> list[FrameType]:
+    """The stack from our caller up to the function that the user called."""
+    frames = []
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frames.append(frame)
+        frame = frame.f_back
+    return frames[1:]
+
+
+def in_cross_validation() -> bool:
+    return any(frame.f_globals["__name__"].endswith("model_selection._validation") for frame in _library_frames())
+
+
+def warn(message: str, category: type[Warning], topic: str = "") -> None:
+    """Warn at the user's line, once per category and topic in each call that the user makes."""
+    if is_repeat():
+        return
+    frames = _library_frames()
+    # The record lives on the outermost frame so that it also spans scikit-learn's loops over folds.
+    given = frames[-1].f_locals.setdefault("_skdid_warnings", set())
+    if (category, topic) not in given:
+        given.add((category, topic))
+        warnings.warn(message, category, stacklevel=len(frames) + 1)
+
+
+def listing(values: Collection[Any], most: int = 5) -> str:
+    """Name the first few culprits."""
+    shown = ", ".join(repr(str(value)) if isinstance(value, str) else str(value) for value in islice(values, most))
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise InputError(f"{name}={value!r} is not supported. Choose from {listing(choices, 20)}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+
+def import_extra(module: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"{purpose} needs {package}. Install it with: pip install {package}") from error

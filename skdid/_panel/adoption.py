@@ -1,0 +1,121 @@
+"""When each unit starts treatment, from a cohort column or from a treatment indicator."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._messages import counted, in_cross_validation, is_repeat, listing, warn
+from skdid._panel.calendar import Calendar, plain
+from skdid._panel.factor import Factor, union
+from skdid._panel.values import MISSING_WORDS, as_words, parse_numbers
+from skdid._partitions import merged
+from skdid._types import Bools, Floats
+from skdid.exceptions import EventTimeWarning, InputError
+
+_NEVER_WORDS = MISSING_WORDS | {"never", "never treated", "never-treated", "never_treated"}
+
+
+@dataclass(frozen=True)
+class Dated(Factor):
+    """Periods or cohorts in time order, with their positions on the calendar."""
+
+    positions: Floats
+
+    @classmethod
+    def place(cls, factor: Factor, positions: Floats) -> "Dated":
+        """Merge labels that share a position; those with none get the spare code."""
+        known = np.flatnonzero(~np.isnan(positions))
+        ordered, first, inverse = np.unique(positions[known], return_index=True, return_inverse=True)
+        new_codes = np.full(len(positions), -1)
+        new_codes[known] = inverse
+        placed = factor.renumber(new_codes, factor.labels[known[first]])
+        return cls(placed.codes, placed.labels, ordered)
+
+    def by_position(self) -> Factor:
+        return Factor(self.codes, pd.Index(self.positions))
+
+    def at(self, codes: Any) -> Floats:
+        return np.append(self.positions, np.nan)[codes]
+
+
+def _blank(labels: pd.Index, never_treated: Any) -> Bools:
+    """Labels that mean never whatever the periods are."""
+    numbers = parse_numbers(labels)
+    blank = as_words(labels).isin(_NEVER_WORDS) | (numbers == np.inf)
+    if never_treated is not None:
+        given = pd.Index([never_treated])
+        blank |= as_words(labels).isin(as_words(given)) | (numbers == parse_numbers(given)[0])
+        if isinstance(labels, pd.DatetimeIndex) and isinstance(never_treated, str):
+            blank |= labels.strftime("%Y-%m-%d") == never_treated
+    return blank
+
+
+def never_codes(cohort: Factor, rows: Bools, calendar: Calendar, never_treated: Any, what: str) -> tuple[float, ...]:
+    """Decide whether 0 and -1 mean never treated or are periods like any other."""
+    labels, numbers = plain(cohort.labels), parse_numbers(plain(cohort.labels))
+    if never_treated is not None:
+        return ()
+    periods = parse_numbers(plain(calendar.labels))
+    if not calendar.is_numeric or periods[0] > 0:
+        return (0.0, -1.0)
+    suspects = [0, -1] if periods[0] == 0 else [0]
+    doubtful = numbers[np.isin(numbers, suspects) & (numbers <= periods[-1])]
+    marked = _blank(labels, None).any() or (numbers > periods[-1]).any() or merged(cohort.missing[rows].any(), max)
+    if len(doubtful) and not marked and not is_repeat():
+        raise InputError(
+            f"{what} is ambiguous: {doubtful.min():g} could mean never treated or a start at that time, since the "
+            f"periods begin at {periods[0]:g}. Pass never_treated={doubtful.min():g} if it means never, or "
+            "never_treated=np.inf if it is a real cohort."
+        )
+    return ()
+
+
+def place_cohorts(cohort: Factor, calendar: Calendar, never_treated: Any, codes: tuple[float, ...], what: str) -> Dated:
+    labels = plain(cohort.labels)
+    numbers = parse_numbers(labels)
+    never = _blank(labels, never_treated) | np.isin(numbers, codes)
+    if not calendar.is_numeric:
+        never |= np.isin(numbers, [10.0**digits - 1 for digits in range(4, 10)])
+    positions = np.full(len(labels), np.nan)
+    positions[~never] = calendar.locate(pd.Index(list(labels[~never])), what)
+    return tidy(Dated.place(Factor(cohort.codes, labels), positions))
+
+
+def tidy(cohort: Dated) -> Dated:
+    """Undo the float or object type that marking the never treated forces on a column."""
+    labels = pd.Index(list(cohort.labels)) if len(cohort.labels) else cohort.labels
+    if labels.dtype.kind == "f" and (labels % 1 == 0).all() and (abs(labels) < 2**53).all():
+        labels = labels.astype(np.int64)
+    return Dated(cohort.codes, labels, cohort.positions)
+
+
+def check_one_cohort_per_unit(unit: Factor, cohort: Factor, rows: Bools | slice, what: str) -> None:
+    units, cohorts = unit.codes[rows], cohort.codes[rows]
+    of_unit = np.zeros(unit.size, dtype=np.min_scalar_type(cohort.size))
+    of_unit[units] = cohorts
+    if (differs := of_unit[units] != cohorts).any():
+        culprits = unit.labels[np.unique(units[differs])]
+        raise InputError(
+            f"{what} differs within {counted(len(culprits), 'unit')}: {listing(culprits)}. Give every row of a unit "
+            "its first treated period, or name as unit= the level at which treatment starts."
+        )
+
+
+def first_treated(unit: Factor, period: Dated, treated: Bools, rows: Bools) -> Floats:
+    """The position of each unit's first treated period, infinite if it has none."""
+    first = np.full(unit.size, period.size - 1)
+    np.minimum.at(first, unit.codes[treated & rows], period.codes[treated & rows])
+    starts = np.nan_to_num(period.at(first), nan=np.inf)
+    seen_just_before = np.zeros(unit.size, dtype=bool)
+    seen_just_before[unit.codes[rows & (period.codes == first[unit.codes] - 1)]] = True
+    uncertain = merged(unit.labels[(np.isfinite(starts) & ~seen_just_before)[:-1]], union)
+    if len(uncertain) and not in_cross_validation():
+        warn(
+            f"Event time is uncertain for {counted(len(uncertain), 'unit')} ({listing(uncertain)}): they are not "
+            "observed in the period before their first treated row, so treatment may have begun earlier. The overall "
+            "ATT does not depend on this. Pass cohort= to state the start.",
+            EventTimeWarning,
+        )
+    return starts[:-1]

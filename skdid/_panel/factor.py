@@ -1,0 +1,123 @@
+"""Labels as integer codes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._partitions import is_partitioned, merged
+from skdid._types import Bools, Ints
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Row ``i`` has the label ``labels[codes[i]]``. One spare code, ``len(labels)``, means that it has none."""
+
+    codes: Ints
+    labels: pd.Index
+
+    @property
+    def size(self) -> int:
+        """The number of codes, the spare one included."""
+        return len(self.labels) + 1
+
+    @property
+    def missing(self) -> Bools:
+        return self.codes == len(self.labels)
+
+    def seen(self, rows: Bools | slice = slice(None)) -> Bools:
+        """Which labels occur in ``rows``."""
+        seen = np.zeros(self.size, dtype=bool)
+        seen[self.codes[rows]] = True
+        return seen[:-1]
+
+    def labels_in(self, rows: Bools) -> pd.Index:
+        return self.labels[self.seen(rows)]
+
+    def renumber(self, new_codes: Ints, labels: pd.Index) -> "Factor":
+        """Send each old label to a new one; -1 sends it to the spare code."""
+        if len(labels) == len(new_codes) and np.array_equal(new_codes, np.arange(len(labels))):
+            return Factor(self.codes, labels)
+        lookup = np.append(np.where(new_codes < 0, len(labels), new_codes), len(labels))
+        return Factor(lookup[self.codes], labels)
+
+    def keep(self, kept: Bools) -> "Factor":
+        return self.renumber(np.where(kept, np.cumsum(kept) - 1, -1), self.labels[kept])
+
+    def recode(self, labels: pd.Index) -> "Factor":
+        """The same rows in another vocabulary."""
+        return self if labels is self.labels else self.renumber(labels.get_indexer(self.labels), labels)
+
+    def order(self) -> Ints:
+        """The codes in the order of their labels."""
+        try:
+            return self.labels.argsort()
+        except TypeError:
+            return self.labels.map(str).argsort()
+
+    def sorted(self) -> "Factor":
+        order = self.order()
+        return self.renumber(np.argsort(order), self.labels[order])
+
+    def shared(self) -> "Factor":
+        """The same rows in a sorted vocabulary that all partitions have in common."""
+        return (self.recode(merged(self.labels, union)) if is_partitioned() else self).sorted()
+
+    def values(self) -> pd.Index:
+        """Each row's label, in a type that can hold a missing one."""
+        return pd.Index(pd.Series(self.labels).reindex(range(self.size))).take(self.codes)
+
+
+def union(first: pd.Index, second: pd.Index) -> pd.Index:
+    if not len(first) or not len(second):
+        return first if len(first) else second
+    return first.append(second).unique()
+
+
+def factorize(values: Any) -> Factor:
+    """Code a column. Missing values and blank text get the spare code; unused categories get none."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        inner = factorize(np.asarray(pd.Categorical(values).codes))
+        inner = inner.keep(inner.labels >= 0)
+        factor = Factor(inner.codes, pd.CategoricalIndex(pd.Categorical.from_codes(inner.labels, dtype=dtype)))
+    elif isinstance(dtype, np.dtype) and dtype.kind == "i" and (counted := _count_integers(np.asarray(values))):
+        return counted
+    else:
+        codes, uniques = pd.factorize(values)
+        if len(codes) and codes.min() < 0:
+            codes[codes < 0] = len(uniques)
+        factor = Factor(codes, pd.Index(uniques, tupleize_cols=False))
+    labels = factor.labels.astype(dtype.categories.dtype) if isinstance(dtype, pd.CategoricalDtype) else factor.labels
+    return factor.keep(np.asarray(labels != "", dtype=bool)) if labels.dtype.kind in "OU" else factor
+
+
+def _count_integers(values: Ints) -> Factor | None:
+    """Compact integers need no hashing."""
+    if not len(values):
+        return None
+    low, high = int(values.min()), int(values.max())
+    if high - low > 2 * len(values) + 10_000:
+        return None
+    offsets = values.astype(np.intp, copy=False)
+    factor = Factor(offsets - low if low else np.require(offsets, requirements="CW"), pd.RangeIndex(low, high + 1))
+    seen = factor.seen()
+    return Factor(factor.keep(seen).codes, pd.Index(np.flatnonzero(seen) + low))
+
+
+def interact(factors: Sequence[Factor]) -> Factor:
+    """The combinations that occur, in order, labelled by a ``MultiIndex``. A row missing any part has none."""
+    if len(factors) == 1:
+        return factors[0]
+    codes, parts = factors[0].codes, [np.arange(factors[0].size)]
+    for factor in factors[1:]:
+        joint = factorize(codes * factor.size + factor.codes).shared()
+        earlier, last = np.divmod(joint.labels.to_numpy(), factor.size)
+        codes, parts = joint.codes, [*(part[earlier] for part in parts), last]
+    complete = np.all([part < len(factor.labels) for part, factor in zip(parts, factors, strict=True)], axis=0)
+    labels = pd.MultiIndex(
+        [factor.labels for factor in factors], [part[complete] for part in parts], verify_integrity=False
+    )
+    return Factor(codes, pd.RangeIndex(len(complete))).renumber(np.where(complete, np.cumsum(complete) - 1, -1), labels)

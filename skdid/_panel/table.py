@@ -1,0 +1,150 @@
+"""One view of pandas frames, polars frames and NumPy arrays."""
+
+import difflib
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skdid._messages import listing
+from skdid._types import Column, Ints
+from skdid.exceptions import InputError
+
+_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
+
+def is_dask(X: Any) -> bool:
+    return hasattr(X, "__dask_graph__") and hasattr(X, "npartitions")
+
+
+class Table:
+    """A snapshot of the user's frame: later edits by the caller do not reach it, and it never writes back."""
+
+    def __init__(self, X: Any) -> None:
+        if is_dask(X):
+            raise InputError(
+                "A Dask frame works with DiDRegressor and FixedEffectImputer only. Call X.compute() for this one."
+            )
+        if sparse.issparse(X):
+            raise InputError("X is a sparse matrix, and sparse input is not supported. Pass a data frame.")
+        self._frame: Any
+        self.has_index = isinstance(X, pd.DataFrame)
+        self.is_array = False
+        if self.has_index:
+            self._frame = X.copy(deep=not _COPY_ON_WRITE)
+        elif isinstance(frame := nw.from_native(X, pass_through=True), nw.DataFrame):
+            self._frame = frame.clone() if frame.implementation.is_polars() else frame
+        elif isinstance(frame, nw.LazyFrame):
+            raise InputError("X is a lazy frame. Call X.collect() first.")
+        else:
+            self._frame, self.is_array = _from_array(X), True
+        self._is_pandas = isinstance(self._frame, pd.DataFrame)
+        self.names: list[Any] = list(self._frame.columns)
+        self.index: pd.Index = self._frame.index if self._is_pandas else pd.RangeIndex(len(self._frame))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: Column) -> bool:
+        return name in self.names or (name is not None and name in self.index.names)
+
+    def resolve(self, key: Any) -> Column:
+        """The name of the column or index level that ``key`` names, or whose position it gives."""
+        if not pd.api.types.is_hashable(key):
+            raise InputError(f"Expected the name of a column of X, but got a {type(key).__name__}.")
+        if key in self:
+            if self.names.count(key) > 1:
+                raise InputError(f"X has several columns named {key!r}. Rename or drop all but one.")
+            return key
+        if isinstance(key, numbers.Integral) and all(isinstance(name, str) for name in self.names):
+            if -len(self.names) <= int(key) < len(self.names):
+                return self.names[key]
+            raise InputError(f"There is no column at position {key}: X has {len(self.names)} feature(s).")
+        if self.is_array:
+            raise InputError(
+                f"X is an array, so it has no column {key!r}. Give positions, or pass a data frame; after a "
+                "scikit-learn transformer, call set_output(transform='pandas')."
+            )
+        known = {str(name).lower(): name for name in [*self.names, *self.index.names] if name is not None}
+        renamed = [name for name in self.names if str(name).endswith(f"__{key}")]
+        close = [known[name] for name in difflib.get_close_matches(str(key).lower(), known, n=1)]
+        if renamed:
+            hint = f"It became {renamed[0]!r}: give the ColumnTransformer verbose_feature_names_out=False."
+        else:
+            hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {listing(self.names, 12)}."
+        raise InputError(f"X has no column {key!r}. {hint}")
+
+    def column(self, key: Column) -> pd.Series:
+        name = self.resolve(key)
+        if not self._is_pandas:
+            return to_pandas(self._frame[name])
+        return self._frame[name] if name in self.names else pd.Series(self.index.get_level_values(name))
+
+    def to_pandas(self) -> pd.DataFrame:
+        if self._is_pandas:
+            return self._frame
+        return pd.DataFrame({name: self.column(name) for name in self.names})
+
+    def assign(self, columns: Mapping[Any, Any]) -> Any:
+        """A frame of the user's kind with ``columns`` added or replaced, by position."""
+        if self._is_pandas:
+            frame = self._frame.copy(deep=not _COPY_ON_WRITE)
+            for name, values in columns.items():
+                frame[name] = pd.Series(getattr(values, "array", values), index=self.index, copy=False)
+            return frame
+        added = [_from_pandas(name, values, self._frame.implementation) for name, values in columns.items()]
+        return self._frame.with_columns(added).to_native()
+
+    def take(self, rows: Ints) -> "Table":
+        """The given rows under a fresh index; named index levels become columns."""
+        if not self._is_pandas:
+            return Table(self._frame[rows].to_native())
+        frame = self._frame.take(rows)
+        levels = [name for name in self.index.names if name is not None and name not in self.names]
+        columns = {name: frame.index.get_level_values(name) for name in levels}
+        return Table(Table(frame.reset_index(drop=True)).assign(columns))
+
+
+def _from_array(X: Any) -> pd.DataFrame:
+    array = np.array(X)
+    if array.dtype.names:
+        return pd.DataFrame(array)
+    if array.ndim != 2:
+        raise InputError(
+            f"X must be a data frame or a 2D array with one row per observation; got {type(X).__name__} with "
+            f"{array.ndim} dimension(s). Reshape your data to long form."
+        )
+    return pd.DataFrame(array, columns=[f"x{j}" for j in range(array.shape[1])]).infer_objects()
+
+
+def to_pandas(series: Any) -> pd.Series:
+    """Convert one narwhals series without needing pyarrow."""
+    dtype = series.dtype
+    if dtype == nw.Enum:
+        values: Any = pd.Categorical(series.cast(nw.String).to_numpy(), list(dtype.categories), ordered=True)
+    elif dtype == nw.Categorical:
+        values = pd.Categorical(series.cast(nw.String).to_numpy())
+    elif dtype == nw.Datetime and dtype.time_zone:
+        utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        values = pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(dtype.time_zone)
+    elif dtype.is_integer() and series.null_count():
+        # Floats would merge identifiers above 2**53.
+        values = pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
+    else:
+        values = series.to_numpy()
+    return pd.Series(values, name=series.name)
+
+
+def _from_pandas(name: str, values: Any, backend: Any) -> Any:
+    series = pd.Series(values)
+    if series.dtype.kind in "biuf" and isinstance(series.dtype, np.dtype):
+        return nw.new_series(name, series.to_numpy(), backend=backend)
+    codes, labels = pd.factorize(series, use_na_sentinel=False)
+    ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered and backend.is_polars()
+    dtype = nw.Enum(list(series.dtype.categories)) if ordered else None
+    items = [None if pd.isna(label) else label for label in labels.tolist()]
+    return nw.new_series(name, items, dtype, backend=backend)[codes]

@@ -1,0 +1,41 @@
+"""Finding the fitted unit-period that a later row falls in, or follows."""
+
+import numpy as np
+
+from skdid._panel.panel import Panel
+from skdid._types import Bools, Floats, Ints
+
+
+class UnitPeriods:
+    """The unit-periods of some fitted rows, sorted by unit and then period, for look-ups by later rows."""
+
+    def __init__(self, panel: Panel, rows: Bools) -> None:
+        self.units, self.positions = panel.unit.labels, panel.period.positions
+        self.keys, self.of_row = np.unique(self._keys(panel)[rows], return_inverse=True)
+        self.unit = self.keys // (2 * len(self.positions) + 1)
+
+    def _keys(self, panel: Panel) -> Ints:
+        # Odd slots are fitted periods and even slots the gaps around them, so any period has a place.
+        at = panel.period.at(np.arange(panel.period.size))
+        slot = np.searchsorted(self.positions, at, "left") + np.searchsorted(self.positions, at, "right")
+        return panel.unit.recode(self.units).codes * (2 * len(self.positions) + 1) + slot[panel.period.codes]
+
+    def latest(self, panel: Panel) -> tuple[Ints, Bools]:
+        """For each row, its unit's last unit-period up to its own (-1 if none), and whether that is its own."""
+        keys = self._keys(panel)
+        place = np.searchsorted(self.keys, keys, "right") - 1
+        found = np.append(self.unit, -1)[place] == keys // (2 * len(self.positions) + 1)
+        return np.where(found, place, -1), np.append(self.keys, -1)[place] == keys
+
+    def means(self, values: Floats, weights: Floats) -> Floats:
+        """Each unit-period's weighted mean of the fitted rows' ``values``; exact where they are all equal."""
+        anchor = self.any_of(values)
+        return anchor + np.bincount(self.of_row, weights * (values - anchor[self.of_row]), len(anchor)) / np.bincount(
+            self.of_row, weights, len(anchor)
+        )
+
+    def any_of(self, values: Ints) -> Ints:
+        """One of the fitted rows' ``values`` for each unit-period."""
+        chosen = np.zeros(len(self.keys), dtype=values.dtype)
+        chosen[self.of_row] = values
+        return chosen

@@ -1,0 +1,1 @@
+"""Imputers and aggregators: the steps of a pipeline."""

@@ -1,0 +1,138 @@
+"""Imputed rows: what an imputer hands to an aggregator, directly or through the ``did_`` columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skdid._messages import listing
+from skdid._panel.adoption import Dated, tidy
+from skdid._panel.calendar import Calendar
+from skdid._panel.factor import Factor, factorize
+from skdid._panel.grid import Grid
+from skdid._panel.table import Table
+from skdid._panel.values import read_numbers, read_vector
+from skdid._types import Bools, Floats, Ints
+from skdid.exceptions import InputError
+
+COLUMNS = (
+    "did_y0",
+    "did_treated",
+    "did_control",
+    "did_cohort",
+    "did_period",
+    "did_event_time",
+    "did_weight",
+    "did_unit",
+)
+UNUSED, CONTROL, HELD_OUT, TREATED = range(4)
+
+
+def kinds(usable: Bools, control: Bools, treated: Bools) -> Ints:
+    return (HELD_OUT + treated.view(np.int8) - control.view(np.int8)) * usable.view(np.int8)
+
+
+class Cells(NamedTuple):
+    """The grid's cells, split by kind of row."""
+
+    kind: Ints
+    cohort: Ints
+    period: Ints
+    event_time: Floats
+    lag: Floats
+    count: Ints  # type: ignore[assignment]
+
+
+@dataclass
+class Rows:
+    """Each row's effect, and where it stands in time."""
+
+    effect: Floats
+    """``y - Y(0)``; 0 on unused rows."""
+    y: Floats
+    weights: Floats | None
+    kind: Ints
+    grid: Grid
+    cohort: Dated
+    period: Dated
+    get_unit: Callable[[], Factor]
+    get_table: Callable[[], Table]
+    """The user's columns and the ``did_`` ones. Few aggregators need them, so they are built on demand."""
+    lead_cells: bool = False
+    """Whether effects by cohort and period include the cells before adoption."""
+
+    @cached_property
+    def cell(self) -> Ints:
+        cell = self.grid.codes * 4
+        cell += self.kind
+        return cell
+
+    @cached_property
+    def cells(self) -> Cells:
+        grid = self.grid
+        kind = np.tile(np.arange(4), len(grid.cohort))
+        cohort, period, event_time, lag = (
+            part.repeat(4) for part in (grid.cohort, grid.period, grid.event_time, grid.lag)
+        )
+        count = np.bincount(self.cell, minlength=len(kind))
+        # An untreated row after adoption has no event time.
+        untimed = (kind == UNUSED) | (count == 0) | ((kind != TREATED) & (event_time >= 0))
+        return Cells(kind, cohort, period, np.where(untimed, np.nan, event_time), np.where(untimed, np.nan, lag), count)
+
+    def group(self, keys: Floats, chosen: Bools) -> Factor:
+        """Group the rows of the ``chosen`` cells by an integer key per cell."""
+        chosen = chosen & (self.cells.count > 0)
+        labels, inverse = np.unique(keys[chosen].astype(np.int64), return_inverse=True)
+        codes = np.full(len(keys), len(labels))
+        codes[chosen] = inverse
+        by_cell = Factor(codes, pd.Index(labels)).shared()
+        return Factor(by_cell.codes.take(self.cell, mode="wrap"), by_cell.labels)
+
+
+class Frame(NamedTuple):
+    """An imputer's output with the outcome, as an aggregator's ``fit`` and ``score`` read it."""
+
+    table: Table
+    y: Floats
+    y0: Floats
+    weights: Floats
+    treated: Bools
+    control: Bools
+
+    @classmethod
+    def read(cls, X: Any, y: Any) -> "Frame":
+        table = Table(X)
+        if absent := [name for name in COLUMNS[:-1] if name not in table]:
+            raise InputError(
+                f"An aggregator reads the output of an imputer, but X lacks {listing(absent, 7)}. Put a "
+                "FixedEffectImputer before it in the pipeline."
+            )
+        y0, weights, treated, control = (
+            read_numbers(table.column(name), name) for name in ("did_y0", "did_weight", "did_treated", "did_control")
+        )
+        return cls(table, read_vector(y, table, "y"), y0, weights, treated == 1, control == 1)
+
+    def get_unit(self) -> Factor:
+        return factorize(self.table.column("did_unit"))
+
+    def get_table(self) -> Table:
+        return self.table
+
+    def rows(self) -> Rows:
+        effect = self.y - self.y0
+        usable = ~np.isnan(effect) & (self.weights > 0)
+        time, start = factorize(self.table.column("did_period")), factorize(self.table.column("did_cohort"))
+        calendar = Calendar(time.labels_in(self.weights != 0), "did_period")
+        period = Dated.place(time, calendar.locate(time.labels, "did_period"))
+        event_time = read_numbers(self.table.column("did_event_time"), "did_event_time")
+        timed = np.flatnonzero(~np.isnan(event_time) & usable)
+        starts = np.full(start.size, np.nan)
+        starts[start.codes[timed]] = period.at(period.codes[timed]) - event_time[timed]
+        cohort = tidy(Dated.place(start, starts[:-1]))
+        grid = Grid.build(cohort, period, calendar)
+        effect, y, weights = (np.where(usable, values, 0.0) for values in (effect, self.y, self.weights))
+        kind = kinds(usable, self.control, self.treated)
+        return Rows(effect, y, weights, kind, grid, cohort, period, self.get_unit, self.get_table)

@@ -1,0 +1,17 @@
+"""Tests of the design, and what two-way fixed effects would have done."""
+
+from skdid.diagnostics._bacon import BaconDecomposition, bacon_decomposition
+from skdid.diagnostics._permutation import PermutationTest, permutation_test
+from skdid.diagnostics._pretrend import PretrendTest, pretrend_test
+from skdid.diagnostics._twfe_weights import TWFEWeights, twfe_weights
+
+__all__ = [
+    "BaconDecomposition",
+    "PermutationTest",
+    "PretrendTest",
+    "TWFEWeights",
+    "bacon_decomposition",
+    "permutation_test",
+    "pretrend_test",
+    "twfe_weights",
+]

@@ -1,0 +1,175 @@
+"""Randomisation inference on adoption dates."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils.parallel import Parallel, delayed
+
+from skdid._effects import plot
+from skdid._inference.clusters import Clusters
+from skdid._inference.unwrap import Parts, without_inference
+from skdid._messages import check_choice, check_count, listing, repeating
+from skdid._panel.panel import Panel
+from skdid._panel.table import Table
+from skdid._steps.contract import seeds
+from skdid._steps.named import as_aggregator
+from skdid._types import Column, Floats, Ints
+from skdid.exceptions import InputError, NotIdentifiedError
+
+
+@dataclass(frozen=True, repr=False)
+class PermutationTest:
+    """What :func:`permutation_test` returns.
+
+    Attributes
+    ----------
+    statistic, p_value : float
+        The estimated effect, and the share of assignments that give one as extreme, the actual one included.
+    null_distribution : ndarray
+        The effect under each assignment that identifies one.
+    exact : bool
+        Whether every assignment was enumerated.
+    n_lost : int
+        Assignments that identified no effect.
+    """
+
+    statistic: float
+    p_value: float
+    null_distribution: Floats
+    exact: bool
+    n_lost: int
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the null distribution with the estimate marked, and return the axes."""
+        ax = plot.axes(ax)
+        ax.hist(self.null_distribution, bins="auto", color="#bbbbbb", label="Reassigned dates")
+        ax.axvline(self.statistic, color=plot.COLORS[1], linewidth=2, label=f"Estimate (p = {self.p_value:.3f})")
+        ax.set(xlabel="Effect", ylabel="Assignments")
+        ax.legend(frameon=False)
+        return ax
+
+    def __repr__(self) -> str:
+        count = len(self.null_distribution)
+        return (
+            f"Permutation test: effect {self.statistic:.4g}, p = {self.p_value:.4f}, from "
+            f"{'all' if self.exact else 'a sample of'} {count:,} assignments"
+            + (f" ({self.n_lost:,} more identified no effect).\n" if self.n_lost else ".\n")
+            + "Null hypothesis: treatment changes no outcome of any unit (the sharp null), and adoption dates are "
+            "exchangeable across clusters.\nIt is not a test that the average effect is zero."
+        )
+
+
+def _distinct_orders(codes: Ints) -> Iterator[Ints]:
+    """Every distinct way to deal out ``codes``."""
+    values, counts = np.unique(codes, return_counts=True)
+    order = np.argsort(counts)
+
+    def deal(dealt: Ints, free: list[int], kinds: Ints) -> Iterator[Ints]:
+        if not len(kinds):
+            yield dealt.copy()
+            return
+        for places in itertools.combinations(free, counts[kinds[0]]):
+            dealt[list(places)] = values[kinds[0]]
+            yield from deal(dealt, sorted(set(free) - set(places)), kinds[1:])
+
+    return deal(codes.copy(), list(range(len(codes))), order)
+
+
+def _effect(parts: Parts) -> float:
+    values = parts.estimates(parts.aggregators[-1] if parts.aggregators else as_aggregator("att"))
+    if len(values.values) > 1:
+        raise InputError("permutation_test needs one number: end the pipeline in ATTAggregator, or in no aggregator.")
+    return float((values.values - values.null).iloc[0])
+
+
+def _reassigned(estimator: Any, table: Table, y: Floats, column: Column, values: Any) -> float:
+    try:
+        with repeating():
+            return _effect(Parts.of(clone(estimator).fit(table.assign({column: values}), y)))
+    except NotIdentifiedError:
+        return np.nan
+
+
+def _column(panel: Panel, table: Table, rows: Ints, cohorts: Ints) -> Any:
+    """The cohort or treatment column of ``rows`` when they belong to ``cohorts``."""
+    if panel.roles.cohort is None:
+        return (panel.period.at(panel.period.codes[rows]) >= panel.cohort.at(cohorts)).astype(int)
+    example = np.zeros(panel.cohort.size, dtype=int)
+    example[panel.cohort.codes[panel.present]] = np.flatnonzero(panel.present)
+    return table.column(panel.roles.cohort).take(example[cohorts])
+
+
+def permutation_test(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    cluster: Column = None,
+    n_permutations: int = 999,
+    alternative: str = "two-sided",
+    random_state: Any = None,
+    n_jobs: int | None = None,
+) -> PermutationTest:
+    """Reassign the adoption dates across clusters, and re-estimate the overall effect each time.
+
+    It tests the sharp null that treatment changes no outcome, taking the dates as exchangeable. It works with one
+    treated cluster; with ``G`` clusters the p-value is then at least ``1 / G``.
+
+    Parameters
+    ----------
+    estimator : regressor, pipeline or estimator
+        It names the column roles, and is cloned for each assignment.
+    X, y
+        The rows and the outcome.
+    cluster : column, optional
+        Default: the estimator's own, or the unit. Each cluster must have one adoption date.
+    n_permutations : int, default=999
+        Random assignments to draw. If there are no more than this in all, they are enumerated.
+    alternative : {"two-sided", "greater", "less"}, default="two-sided"
+        Which effects count as extreme.
+    random_state : int, RandomState or None
+        The seed.
+    n_jobs : int, optional
+        Processes for the refits.
+
+    Examples
+    --------
+    >>> from skdid import DiDRegressor
+    >>> from skdid.datasets import make_panel
+    >>> from skdid.diagnostics import permutation_test
+    >>> df = make_panel(20, cohorts=[5] + [0] * 19, effect=10.0, random_state=0)
+    >>> test = permutation_test(DiDRegressor(unit="unit", time="time", cohort="cohort"), df, df["y"])
+    >>> test.exact, test.p_value
+    (True, 0.05)
+    """
+    check_count("n_permutations", n_permutations, 1)
+    check_choice("alternative", alternative, ("two-sided", "greater", "less"))
+    table, template = Table(X), without_inference(estimator)
+    parts = Parts.of(clone(template).fit(X, y))
+    parts.check_roles(table)
+    panel, observed = parts.sample.panel, _effect(parts)
+    panel.require_absorbing("permutation_test")
+    factor = Clusters.read(table, parts.cluster if cluster is None else cluster, parts.sample).factor.sorted()
+    rows = np.flatnonzero(panel.present & ~factor.missing)
+    dates = np.zeros(len(factor.labels), dtype=int)
+    dates[factor.codes[rows]] = panel.cohort.codes[rows]
+    if len(
+        mixed := factor.labels[np.unique(factor.codes[rows][dates[factor.codes[rows]] != panel.cohort.codes[rows]])]
+    ):
+        raise InputError(f"These clusters hold several adoption dates: {listing(mixed)}. Permute at a finer level.")
+    log_count = math.lgamma(len(dates) + 1) - sum(math.lgamma(size + 1) for size in np.bincount(dates))
+    exact = log_count < math.log(n_permutations + 1.5)
+    generator = np.random.default_rng(seeds(random_state, 1))
+    orders = _distinct_orders(dates) if exact else (generator.permutation(dates) for _ in range(n_permutations))
+    kept, column = table.take(rows), panel.roles.treatment if panel.roles.cohort is None else panel.roles.cohort
+    columns = (_column(panel, table, rows, order[factor.codes[rows]]) for order in orders)
+    found = np.array(Parallel(n_jobs)(delayed(_reassigned)(template, kept, panel.y[rows], column, x) for x in columns))
+    null = np.append(found[~np.isnan(found)], [] if exact else [observed])
+    size = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
+    p_value = float(np.mean(size(null) >= size(observed) - 1e-10 * np.abs(null).max()))
+    return PermutationTest(observed, p_value, null, exact, int(np.isnan(found).sum()))

@@ -1,0 +1,164 @@
+"""The pre-trend test of Borusyak, Jaravel and Spiess (2024)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._effects.bands import t_quantile, two_sided_p
+from skdid._effects.effects import Effects
+from skdid._effects.parts import OUT_OF_SAMPLE, Estimates
+from skdid._engine.levels import Block
+from skdid._engine.second_stage import SecondStage
+from skdid._inference.cell_regression import CellRegression
+from skdid._inference.clusters import Clusters
+from skdid._messages import check_count, counted, listing, warn
+from skdid._panel.factor import factorize
+from skdid._panel.panel import Roles, read_panel
+from skdid._steps.rows import kinds
+from skdid._steps.sample import Sample
+from skdid._steps.specification import read_design
+from skdid._types import Column, Columns, Slopes
+from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError
+
+_CLUSTERS_PER_LEAD = 4
+
+
+@dataclass(frozen=True, repr=False)
+class PretrendTest:
+    """What :func:`pretrend_test` returns.
+
+    Attributes
+    ----------
+    effects : Effects
+        The leads.
+    statistic, p_value : float
+        The F test that all leads are zero; NaN if there are too few clusters for it.
+    df : (int, int)
+        Its degrees of freedom.
+    """
+
+    effects: Effects
+    statistic: float
+    p_value: float
+    df: tuple[int, int]
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """The leads."""
+        return self.effects.to_frame(level)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the leads, and return the axes."""
+        return self.effects.plot(ax)
+
+    def equivalence_p_value(self, bound: float) -> float:
+        """Test the null that some lead is at least ``bound`` in size, by two one-sided tests on each.
+
+        A small value is evidence that pre-trends are small, which failing to reject zero is not.
+        """
+        if not bound > 0:
+            raise InputError(f"bound must be positive, in the outcome's units; got {bound!r}.")
+        frame = self.to_frame()
+        room = float(((bound - frame["estimate"].abs()) / frame["std_error"]).min())
+        tail = float(two_sided_p(np.array(room), np.array(float(self.df[1])))) / 2
+        return tail if room > 0 else 1 - tail
+
+    def equivalence_bound(self, alpha: float = 0.05) -> float:
+        """The smallest bound at which the equivalence test rejects at level ``alpha``."""
+        frame = self.to_frame()
+        return float(
+            (frame["estimate"].abs() + t_quantile(np.array(float(self.df[1])), 1 - alpha) * frame["std_error"]).max()
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Pre-trend test on untreated rows\n{repr(self.effects).partition(chr(10))[2]}\n"
+            f"All leads are zero: F({self.df[0]}, {self.df[1]}) = {self.statistic:.3f}, p = {self.p_value:.3f}.\n"
+            f"Equivalence: at the 5% level, every lead is smaller in size than {self.equivalence_bound():.4g}."
+        )
+
+
+def pretrend_test(
+    X: Any,
+    y: Any,
+    *,
+    unit: Column = None,
+    time: Column = None,
+    cohort: Column = None,
+    treatment: Column = None,
+    never_treated: Any = None,
+    weights: Column = None,
+    cluster: Column = None,
+    covariates: Columns = None,
+    fixed_effects: Any = None,
+    slopes: Slopes = None,
+    anticipation: int = 0,
+    leads: int = 3,
+) -> PretrendTest:
+    """Regress the untreated outcomes on the model of Y(0) and indicators for the last periods before adoption.
+
+    Earlier periods are the reference, and no treated outcome is used. This is ``pretrends()`` of Stata's
+    ``did_imputation``, with its conventions: units with one untreated row are dropped, and effects nested in the
+    clusters do not count in the small-sample factor.
+
+    Parameters
+    ----------
+    X, y
+        The rows and the outcome.
+    unit, time, cohort, treatment, never_treated, weights, cluster, covariates, fixed_effects, slopes, anticipation
+        As in :class:`~skdid.DiDRegressor`.
+    leads : int, default=3
+        How many observed periods to test, counting back from adoption or from the start of anticipation.
+
+    Examples
+    --------
+    >>> from skdid.datasets import make_panel
+    >>> from skdid.diagnostics import pretrend_test
+    >>> df = make_panel(random_state=0)
+    >>> test = pretrend_test(df, df["y"], unit="unit", time="time", cohort="cohort", leads=2)
+    >>> test.to_frame().index.tolist(), test.df
+    ([-2, -1], (2, 199))
+    """
+    check_count("leads", leads, 1)
+    panel = read_panel(X, y, Roles(unit, time, cohort, treatment, weights, cluster, never_treated, anticipation))
+    design, missing = read_design(panel, covariates, fixed_effects, slopes)
+    rows = panel.present & ~missing & ~panel.exposed
+    for block in design.blocks:
+        rows &= (np.bincount(block.codes, rows) > 1)[block.codes] | (not block.intercept)
+    tested = rows & panel.within((panel.grid.lag < 0) & (panel.grid.lag >= -leads - anticipation))
+    terms = factorize(np.where(tested, panel.within(panel.grid.event_time), np.nan)).sorted()
+    if len(terms.labels) < leads:
+        raise NotIdentifiedError(f"leads={leads} is more than the {counted(len(terms.labels), 'lead')} in the data.")
+    sample = Sample(panel, kinds(rows, rows, np.zeros_like(rows)), missing, np.zeros(len(rows), np.int8), outside=~rows)
+    sample.warn_of_dropped()
+    clusters = Clusters.read(panel.table, cluster, sample)
+    regression = CellRegression(
+        design, Block(terms.codes, terms.size), panel.y, panel.weights_on(rows), clusters.factor
+    )
+    if regression.flaws.any():
+        raise NotIdentifiedError(
+            f"The leads {listing(terms.labels_in(regression.flaws > 0).astype(int))} are not identified: no earlier "
+            "period or control is left as their reference. Test fewer leads."
+        )
+    stage = SecondStage.means(terms.codes, len(terms.labels), panel.weights)
+    values = pd.Series(stage.estimate(regression.effect), index=terms.labels.astype(int).rename("event_time"))
+    estimates = Estimates(values, stage.counts, "dynamic", (OUT_OF_SAMPLE,) * len(values))
+    n_parameters = regression.n_parameters()
+    n_parameters -= n_parameters < regression.fit.rank
+    behind = stage.clusters_behind(clusters.family).sum(axis=0)
+    factor = regression.small_sample_factor(clusters.count, n_parameters)
+    effects = Effects(estimates, clusters.from_scores(regression.effect_scores(stage), behind, "regression", factor))
+    try:
+        joint = effects.wald_test()
+        statistic, p_value = joint.statistic / joint.df, joint.p_value
+    except NotIdentifiedError:
+        statistic = p_value = np.nan
+    if np.isnan(p_value) or behind.min() < _CLUSTERS_PER_LEAD * len(values):
+        warn(
+            f"Too few clusters for {counted(len(values), 'lead')}: {counted(int(behind.min()), 'treated cluster')} of "
+            f"{clusters.count:,}. The joint test {'cannot be computed' if np.isnan(p_value) else 'rejects too often'}. "
+            "Test fewer leads.",
+            FewClustersWarning,
+        )
+    return PretrendTest(effects, statistic, p_value, (len(values), clusters.count - 1))

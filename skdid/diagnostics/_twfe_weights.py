@@ -1,0 +1,115 @@
+"""The weights that two-way fixed effects puts on each cohort and period (Gardner 2021, equation 3)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._effects import plot
+from skdid._engine.least_squares import LeastSquares
+from skdid._panel.panel import Roles, read_panel
+from skdid._steps.rows import kinds
+from skdid._steps.sample import Sample
+from skdid._steps.specification import read_design
+from skdid._types import Column, Columns
+from skdid.exceptions import NotIdentifiedError
+
+
+@dataclass(frozen=True, repr=False)
+class TWFEWeights:
+    """What :func:`twfe_weights` returns.
+
+    Attributes
+    ----------
+    estimate : float
+        The TWFE coefficient.
+    """
+
+    estimate: float
+    _frame: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """By cohort and period: the TWFE ``weight``, the cell's ``share`` in the ATT, and ``n_obs``."""
+        return self._frame.copy()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each cohort's weights over the periods, and return the axes."""
+        ax, table = plot.axes(ax), self._frame["weight"]
+        periods = table.index.levels[1]
+        ax.axhline(0, color="black", linewidth=0.8)
+        for place, (cohort, own) in enumerate(table.groupby(level=0, sort=False)):
+            style = {"color": plot.COLORS[place % 8], "marker": plot.MARKERS[place % 8]}
+            ax.plot(
+                periods.get_indexer(own.index.get_level_values(1)), own.to_numpy(), label=plot.label(cohort), **style
+            )
+        plot.label_ticks(ax.xaxis, periods)
+        ax.set(xlabel="Period", ylabel="Weight in the TWFE estimate")
+        ax.legend(title="Cohort", frameon=False)
+        return ax
+
+    def __repr__(self) -> str:
+        negative = self._frame["weight"][self._frame["weight"] < -1e-12]
+        return (
+            f"TWFE estimate {self.estimate:.4g}: {len(negative)} of {len(self._frame)} treated cells have negative "
+            f"weights, which sum to {negative.sum():.3f}.\n{self._frame.to_string(max_rows=40)}"
+        )
+
+
+def twfe_weights(
+    X: Any,
+    y: Any,
+    *,
+    unit: Column = None,
+    time: Column = None,
+    cohort: Column = None,
+    treatment: Column = None,
+    never_treated: Any = None,
+    weights: Column = None,
+    covariates: Columns = None,
+    fixed_effects: Any = None,
+) -> TWFEWeights:
+    r"""The weight of each treated cohort and period in the static TWFE coefficient.
+
+    With :math:`\tilde D` the treatment net of the fixed effects and covariates, a cell's weight is its share of
+    :math:`\sum w \tilde D D`. The weights sum to one, and some may be negative.
+
+    Parameters
+    ----------
+    X, y
+        The rows and the outcome.
+    unit, time, cohort, treatment, never_treated, weights, covariates, fixed_effects
+        As in :class:`~skdid.estimators.TWFE`.
+
+    Examples
+    --------
+    >>> from skdid.datasets import make_panel
+    >>> from skdid.diagnostics import twfe_weights
+    >>> df = make_panel(random_state=0)
+    >>> cells = twfe_weights(df, df["y"], unit="unit", time="time", cohort="cohort").to_frame()
+    >>> round(float(cells["weight"].sum()), 10)
+    1.0
+    """
+    panel = read_panel(X, y, Roles(unit, time, cohort, treatment, weights, None, never_treated))
+    design, missing = read_design(panel, covariates, fixed_effects)
+    usable, grid = panel.present & ~missing, panel.grid
+    sample = Sample(panel, kinds(usable, ~panel.treated, panel.treated), missing, np.zeros(len(usable), np.int8))
+    sample.report()
+    sample.require_treated()
+    mass, indicator = panel.weights_on(usable), panel.treated.astype(float)
+    net = mass * (indicator - LeastSquares(design, mass, design.widest).solve(indicator)[1])
+    if net @ indicator < 1e-10 * (mass @ indicator):
+        raise NotIdentifiedError(
+            "Treatment is collinear with the fixed effects and covariates, so TWFE has no estimate."
+        )
+    weight, share, count = (np.bincount(grid.codes, x * indicator, len(grid.cohort)) for x in (net, mass, usable))
+    cells = np.flatnonzero(count)[np.lexsort((grid.period[count > 0], grid.cohort[count > 0]))]
+    index = pd.MultiIndex(
+        [panel.cohort.labels, panel.period.labels], [grid.cohort[cells], grid.period[cells]], names=["cohort", "period"]
+    )
+    columns = {
+        "weight": weight[cells] / weight.sum(),
+        "share": share[cells] / share.sum(),
+        "n_obs": count[cells].astype(int),
+    }
+    return TWFEWeights(float(net @ panel.y / weight.sum()), pd.DataFrame(columns, index=index))

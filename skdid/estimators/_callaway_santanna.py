@@ -1,0 +1,222 @@
+"""Callaway and Sant'Anna (2021): group-time average treatment effects."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skdid._effects.parts import Uncertainty
+from skdid._engine.columns import Family, cross, inverse, nests
+from skdid._engine.scores import check_scores
+from skdid._messages import check_choice, listing, warn
+from skdid._panel.factor import Factor
+from skdid._panel.panel import Panel
+from skdid._steps.aggregator import Aggregation
+from skdid._steps.rows import kinds
+from skdid._steps.sample import Sample
+from skdid._steps.specification import numeric_columns
+from skdid._types import Bools, Column, Columns, Floats
+from skdid.estimators._base import effect_rows
+from skdid.estimators._cells import CellAverage, CellEstimator
+from skdid.estimators._two_by_two import NoOverlap, compare_two
+from skdid.exceptions import DroppedRowsWarning, InputError
+
+
+class CallawaySantAnna(CellEstimator):
+    """Each cohort against its controls in each period, averaged by cohort size, as in R's ``did``.
+
+    Standard errors come from the influence function, and include the estimated cohort shares.
+
+    Parameters
+    ----------
+    unit, time, cohort, treatment, never_treated, weights, cluster
+        The column roles, as in :class:`~skdid.DiDRegressor`.
+    covariates : list of columns or callable, optional
+        In a panel, they and the weights are read in the earlier of the two compared periods.
+    controls : {"not_yet_treated", "never_treated"}, default="not_yet_treated"
+        Not-yet-treated controls are all other cohorts that are untreated in both compared periods.
+    base_period : {"universal", "varying"}, default="universal"
+        Leads are measured against the last period before any anticipation, or each against the period before it.
+    method : {"dr", "ipw", "reg"}, default="dr"
+        Doubly robust, normalised inverse probability weights, or outcome regression.
+    anticipation : int, default=0
+        Observed periods before adoption that may be affected.
+    panel : bool, optional
+        Whether to difference within units; an unbalanced panel uses, in each comparison, the units seen in both
+        periods. Default: yes, if units have at most one row in a period and some have several periods.
+
+    Examples
+    --------
+    >>> from skdid.datasets import make_panel
+    >>> from skdid.estimators import CallawaySantAnna
+    >>> df = make_panel(effect=2.0, noise=0.0, random_state=0)
+    >>> round(CallawaySantAnna(unit="unit", time="time", cohort="cohort").fit(df, df["y"]).att_, 6)
+    2.0
+    """
+
+    def __init__(
+        self,
+        *,
+        unit: Column = None,
+        time: Column = None,
+        cohort: Column = None,
+        treatment: Column = None,
+        never_treated: Any = None,
+        weights: Column = None,
+        covariates: Columns = None,
+        controls: str = "not_yet_treated",
+        base_period: str = "universal",
+        method: str = "dr",
+        anticipation: int = 0,
+        panel: bool | None = None,
+        cluster: Column = None,
+    ) -> None:
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
+        self.covariates = covariates
+        self.controls = controls
+        self.base_period = base_period
+        self.method = method
+        self.anticipation = anticipation
+        self.panel = panel
+
+    def _fit(self, panel: Panel, clusters: Factor) -> Sample:
+        check_choice("controls", self.controls, ("not_yet_treated", "never_treated"))
+        check_choice("base_period", self.base_period, ("universal", "varying"))
+        check_choice("method", self.method, ("dr", "ipw", "reg"))
+        panel.require_absorbing(type(self).__name__)
+        columns = [
+            x for group in numeric_columns(panel, panel.select(self.covariates)).values() for x in group.values()
+        ]
+        missing = np.logical_or.reduce([panel.missing, *map(np.isnan, columns)])
+        usable = panel.present & ~missing
+        weights, paired, grid = panel.weights_on(usable), self._is_panel(panel, usable, clusters), panel.grid
+        order = np.flatnonzero(usable)[np.argsort(panel.period.codes[usable], kind="stable")]
+        by_period = np.split(order, np.searchsorted(panel.period.codes[order], np.arange(1, panel.period.size)))
+        occupied = np.bincount(grid.codes, usable, len(grid.cohort)) > 0
+        check_scores(clusters.size, int(occupied.sum()))
+        estimated, reference, failed = np.zeros_like(usable), np.zeros_like(usable), np.zeros(len(occupied), dtype=bool)
+        found: dict[int, tuple[float, Floats]] = {}
+        for cell, base, members in self._comparisons(panel, occupied):
+            now, then = (
+                rows[members[panel.cohort.codes[rows]]] for rows in (by_period[grid.period[cell]], by_period[base])
+            )
+            if paired:
+                partner = np.full(panel.unit.size, -1)
+                partner[panel.unit.codes[then]] = then
+                then = partner[panel.unit.codes[now]]
+                now, then = now[then >= 0], then[then >= 0]
+            own_now, own_then = (panel.cohort.codes[rows] == grid.cohort[cell] for rows in (now, then))
+            if any(side.all() or not side.any() for side in (own_now, own_then)):
+                continue
+            rows = np.concatenate([now, then]) if not paired else then if base < grid.period[cell] else now
+            y, post = (
+                (panel.y[now] - panel.y[then], None) if paired else (panel.y[rows], np.arange(len(rows)) < len(now))
+            )
+            try:
+                treated = own_now if paired else np.concatenate([own_now, own_then])
+                estimate, influence = compare_two(
+                    y, treated, post, weights[rows], [x[rows] for x in columns], self.method
+                )
+            except NoOverlap:
+                failed[cell] = True
+                continue
+            found[cell] = estimate, np.bincount(clusters.codes[rows], influence, clusters.size)
+            estimated[now[own_now]] = True
+            reference[then[own_then]] = self.base_period == "universal"
+        self._report_overlap(panel, failed)
+        # As in R, a cohort with no effect of its own serves as a control only.
+        has_effect = np.append(panel.cohort.seen(estimated & panel.treated), False)
+        estimated, reference = (rows & has_effect[panel.cohort.codes] for rows in (estimated, reference))
+        self._cells = np.array([cell for cell in found if has_effect[grid.cohort[cell]]], dtype=int)
+        self._effects_by_cell = np.array([found[cell][0] for cell in self._cells])
+        self._influence = np.array([found.pop(cell)[1] for cell in self._cells]).T
+        self._set_rows(
+            panel,
+            clusters,
+            weights / (np.bincount(panel.unit.codes, usable).clip(1)[panel.unit.codes] if paired else 1),
+            estimated,
+            reference,
+        )
+        if self.base_period == "varying":
+            self._notes = ("Each lead is the change from the period before it, so leads share no reference.",)
+        kind = kinds(usable & (estimated | ~panel.treated), ~panel.exposed, panel.treated)
+        reasons = {
+            "no overlap in covariates": panel.within(failed),
+            "always treated, or no period before adoption": panel.within(grid.lag - grid.period >= -self.anticipation),
+            "no controls, or not seen in the base period": usable,
+        }
+        return Sample(panel, kind, missing, np.zeros(len(kind), np.int8), reasons)
+
+    def _is_panel(self, panel: Panel, usable: Bools, clusters: Factor) -> bool:
+        units = panel.unit.codes[usable]
+        single = panel.has_one_row_per_cell(usable)
+        paired = single and panel.unit.seen(usable).sum() < len(units) if self.panel is None else self.panel
+        if paired and not (single and nests(units, panel.unit.size, clusters.codes[usable])):
+            raise InputError(
+                "Differencing within units needs one row per unit and period, and clusters that hold whole units. "
+                "Pass panel=False to treat the rows as repeated cross-sections."
+            )
+        return bool(paired)
+
+    def _comparisons(self, panel: Panel, occupied: Bools) -> Iterator[tuple[int, int, Bools]]:
+        """Each cell, its base period, and the cohorts in its comparison."""
+        grid, periods = panel.grid, np.unique(panel.grid.period[occupied])
+        ranks = panel.timeline.calendar.rank(panel.period.positions)
+        exposed_from = np.append(panel.timeline.calendar.rank(panel.cohort.positions) - self.anticipation, np.inf)
+        for cell in np.flatnonzero(occupied & ~np.isnan(grid.lag)):
+            cohort, period = grid.cohort[cell], grid.period[cell]
+            varying = self.base_period == "varying" and grid.lag[cell] < 0
+            earlier = periods[ranks[periods] < (ranks[period] if varying else exposed_from[cohort])]
+            if len(earlier) and earlier[-1] != period:
+                members = exposed_from > ranks[max(period, earlier[-1])]
+                if self.controls == "never_treated":
+                    members = np.isinf(exposed_from)
+                members[cohort] = True
+                yield int(cell), int(earlier[-1]), members
+
+    def _report_overlap(self, panel: Panel, failed: Bools) -> None:
+        if failed.any():
+            cells = list(
+                zip(
+                    panel.cohort.labels[panel.grid.cohort[failed]].tolist(),
+                    panel.period.labels[panel.grid.period[failed]].tolist(),
+                    strict=True,
+                )
+            )
+            warn(
+                f"No overlap in the (cohort, period) cells {listing(cells, 10)}: the covariates tell their units from "
+                "the controls almost surely, so they are left out. Use fewer or coarser covariates.",
+                DroppedRowsWarning,
+                topic="overlap",
+            )
+
+    def _set_rows(self, panel: Panel, clusters: Factor, mass: Floats, estimated: Bools, reference: Bools) -> None:
+        """Weight the rows so that each cell counts as its cohort's size."""
+        grid, cohorts = panel.grid, Family(panel.cohort.codes, panel.cohort.size)
+        sizes = cohorts.sums(mass)
+        self._shares = cross(
+            [Family(clusters.codes, clusters.size)], [cohorts], mass * inverse(sizes)[cohorts.codes], len(mass)
+        )
+        per_row = sizes[grid.cohort] * inverse(
+            np.bincount(grid.codes, mass * (estimated | reference), len(grid.cohort))
+        )
+        effects = np.zeros(len(grid.cohort))
+        effects[self._cells] = self._effects_by_cell
+        kind = kinds(estimated, np.zeros_like(estimated), panel.treated)
+        self._rows = effect_rows(panel, panel.within(effects), kind, reference, mass * panel.within(per_row))
+
+    def _estimate(self, shares: Floats) -> Floats:
+        return self._effects_by_cell @ shares
+
+    def _uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        assert isinstance(aggregation, CellAverage)
+        by_cohort = np.zeros((self._shares.shape[1], aggregation.shares.shape[1]))
+        gaps = aggregation.shares * (self._effects_by_cell[:, None] - aggregation.centre)
+        np.add.at(by_cohort, self._rows.grid.cohort[self._cells], gaps)
+        scores = self._influence @ aggregation.shares + self._shares @ by_cohort
+        return self._clusters.from_scores(scores, self._clusters.behind(aggregation), "influence function")
+
+    def _overall_uncertainty(self, parts: CellAverage, whole: CellAverage, weights: Floats, by: str) -> Uncertainty:
+        spread = self._uncertainty(whole)
+        return spread if by == "cohort" else replace(spread, root=self._uncertainty(parts).root @ weights[:, None])

@@ -1,0 +1,181 @@
+"""The design of Gardner's one-stage regression."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import linalg, sparse
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skdid._messages import check_choice, counted, repeating
+from skdid._panel.panel import Panel
+from skdid._steps import contract
+from skdid._steps.fixed_effects import FixedEffectImputer
+from skdid._types import Column, Columns, Floats, Matrix
+from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
+
+MAX_ENTRIES = 200_000_000
+
+
+class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
+    r"""The sparse design :math:`[D, W, D (W - \bar W_1)]` of the one-stage regression.
+
+    :math:`W` holds the fixed-effect indicators and covariates, and :math:`\bar W_1` is its weighted mean over treated
+    rows. Regress ``y`` on the output, with the same weights, and the first coefficients are the effects: those of
+    the two-stage estimator. The first fixed effect keeps all its levels, so no intercept is needed. Centred columns
+    that are redundant are left out. For standard errors at any size use ``DiDRegressor(inference="one_stage")``.
+
+    A transformer cannot drop rows, so missing values and rows whose Y(0) is not identified are errors.
+
+    Parameters
+    ----------
+    unit, time, cohort, treatment, never_treated, weights, covariates, anticipation
+        As in :class:`~skdid.FixedEffectImputer`.
+    fixed_effects : list, default=["did_cohort", time]
+        As in :class:`~skdid.FixedEffectImputer`; the default is the paper's.
+    by : {"att", "dynamic", "cohort", "calendar"}, default="att"
+        One :math:`D` and one set of centred columns overall (regression 4), or for each term (regression 5).
+        Anticipating rows always get one for each event time.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdid.datasets import make_panel
+    >>> from skdid.estimators import OneStageFeatures
+    >>> df = make_panel(effect=2.0, noise=0.0, random_state=0)
+    >>> features = OneStageFeatures(unit="unit", time="time", cohort="cohort").fit(df)
+    >>> coefficients = np.linalg.lstsq(features.transform(df).toarray(), df["y"])[0]
+    >>> features.get_feature_names_out()[0], round(float(coefficients[0]), 6)
+    ('ATT', 2.0)
+    """
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
+
+    def __init__(
+        self,
+        *,
+        unit: Column = None,
+        time: Column = None,
+        cohort: Column = None,
+        treatment: Column = None,
+        never_treated: Any = None,
+        weights: Column = None,
+        covariates: Columns = None,
+        fixed_effects: Any = None,
+        anticipation: int = 0,
+        by: str = "att",
+    ) -> None:
+        self.unit, self.time, self.cohort, self.treatment = unit, time, cohort, treatment
+        self.never_treated, self.weights = never_treated, weights
+        self.covariates = covariates
+        self.fixed_effects = fixed_effects
+        self.anticipation = anticipation
+        self.by = by
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False
+        return tags
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn the levels and each term's weighted means. ``y`` is only checked."""
+        check_choice("by", self.by, ("att", "dynamic", "cohort", "calendar"))
+        effects = ["did_cohort", self.time] if self.fixed_effects is None else self.fixed_effects
+        parameters = {name: value for name, value in self.get_params().items() if name != "by"}
+        self._imputer = FixedEffectImputer(**parameters | {"fixed_effects": effects})
+        with repeating():
+            self._imputer.fit(X, np.zeros(np.shape(X)[0]) if y is None else y, sample_weight)
+        sample = self._imputer._sample
+        panel = sample.panel
+        sample.require_treated()
+        if (sample.missing | sample.unidentified).any():
+            raise NotIdentifiedError(
+                f"Some rows cannot enter the one-stage regression. {'; '.join(sample.dropped_lines())}. Drop them "
+                "first: FixedEffectImputer's row_status_ marks them."
+            )
+        design, names = self._design(panel)
+        self._terms, self._names = [], []
+        terms, weights, centred_names = self._assign(panel), panel.weights_on(panel.present), []
+        for key, label in self._labels(panel, terms).items():
+            rows = np.flatnonzero((terms == key) & panel.present)
+            means = weights[rows] @ design[rows] / weights[rows].sum()
+            columns = np.flatnonzero((design[rows].max(axis=0).toarray() > design[rows].min(axis=0).toarray()).ravel())
+            if len(rows) * len(columns) > MAX_ENTRIES:
+                raise TooLargeError(
+                    f"Centring fills in {len(rows) * len(columns):,} entries; the limit is {MAX_ENTRIES:,}. Use cohort "
+                    "effects, or DiDRegressor(inference='one_stage'), which builds no design."
+                )
+            columns = columns[_independent(design[rows][:, columns].toarray() - means[columns])]
+            self._terms.append((key, columns, means[columns]))
+            self._names.append(label)
+            centred_names += [f"{label}:{names[column]}" for column in columns]
+        self._names += names + centred_names
+        contract.record_columns(self, panel.table)
+        return self
+
+    def _assign(self, panel: Panel) -> Floats:
+        """A key for each row's term: NaN for controls, and a negative event time, less a half, for leads."""
+        grid = panel.grid
+        lags = {
+            "att": 0 * grid.lag,
+            "dynamic": grid.event_time,
+            "cohort": panel.cohort.at(grid.cohort),
+            "calendar": panel.period.at(grid.period),
+        }
+        keys = panel.within(np.where(grid.event_time < 0, grid.event_time - 0.5, lags[self.by]))
+        return np.where(panel.exposed, keys, np.nan)
+
+    def _labels(self, panel: Panel, terms: Floats) -> dict[float, str]:
+        dated, labels = panel.cohort if self.by == "cohort" else panel.period, {}
+        for key in sorted(np.unique(terms[panel.exposed & panel.present]), key=lambda key: (key % 1, key)):
+            if key % 1 or self.by == "dynamic":
+                labels[key] = f"event_time[{np.ceil(key):g}]"
+            else:
+                labels[key] = "ATT" if self.by == "att" else f"{self.by}[{dated.labels[dated.positions == key][0]}]"
+        return labels
+
+    def _design(self, panel: Panel) -> tuple[Matrix, list[str]]:
+        specification, n_rows = self._imputer._specification, len(panel.table)
+        values = specification.read(panel)
+        design, parts, names = specification.design(values, n_rows), [], []
+        unknown = np.logical_or.reduce(
+            [values.any_missing(panel.incomplete), *(b.codes == b.size - 1 for b in design.blocks)]
+        )
+        if unknown.any():
+            raise InputError(
+                f"X has {counted(int(unknown.sum()), 'row')} with a missing value or a level not seen at fit."
+            )
+        for place, ((key, term), block) in enumerate(zip(specification.terms.items(), design.blocks, strict=True)):
+            kept = np.flatnonzero(self._imputer._basis.levels[place].mass)[min(place, 1) :]
+            parts.append(
+                sparse.csr_array((np.ones(n_rows), (np.arange(n_rows), block.codes)), (n_rows, block.size))[:, kept]
+            )
+            labels = self._imputer._fitted.panel.relabel(term.levels, key)[kept]
+            names += [f"{':'.join(map(str, key))}[{label}]" if key else "constant" for label in labels]
+        parts += [sparse.csr_array(x[:, None]) for x in design.covariates]
+        return sparse.hstack(parts, format="csr"), names + list(map(str, specification.covariates))
+
+    def transform(self, X: Any) -> Matrix:
+        """The design, as a SciPy sparse matrix."""
+        check_is_fitted(self)
+        panel = self._imputer._read(X)
+        design, terms = self._design(panel)[0], self._assign(panel)
+        indicators, centred = [], []
+        for key, columns, means in self._terms:
+            rows = np.flatnonzero(terms == key)
+            scatter = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(terms), len(rows)))
+            indicators.append(scatter @ sparse.csr_array(np.ones((len(rows), 1))))
+            centred.append(scatter @ sparse.csr_array(design[rows][:, columns].toarray() - means))
+        return sparse.csr_matrix(sparse.hstack([*indicators, design, *centred]))
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """The terms, the columns of W, and ``term:column`` for the centred ones."""
+        contract.input_names(self, input_features)
+        return np.array(self._names, dtype=object)
+
+
+def _independent(columns: Floats) -> Any:
+    if not columns.size:
+        return np.zeros(0, dtype=int)
+    triangle, order = linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="r", pivoting=True)
+    return np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-9)])

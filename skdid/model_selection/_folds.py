@@ -1,0 +1,109 @@
+"""Scoring sets of candidate covariates on one fold, always on the same rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from sklearn.base import clone
+
+from skdid._engine.columns import inverse
+from skdid._engine.levels import noise_floor
+from skdid._inference.unwrap import Parts, fit_parameters
+from skdid._messages import repeating
+from skdid._panel.table import Table
+from skdid._steps import contract
+from skdid._steps.imputer import Imputation
+from skdid._steps.specification import numeric_columns
+from skdid._types import Column, Floats, Ints
+from skdid.exceptions import InputError
+
+
+class Fold:
+    """Scores by refitting, for any estimator. ``y`` is NaN wherever a candidate is missing."""
+
+    def __init__(
+        self, estimator: Any, parameter: str, table: Table, y: Floats, weights: Floats | None, split: tuple[Ints, Ints]
+    ) -> None:
+        self.estimator, self.parameter = estimator, parameter
+        self.table, self.y, self.weights, (self.train, self.test) = table, y, weights, split
+
+    def prepare(self, fixed: list[Column], candidates: list[Column]) -> "Fold":
+        self.fixed = fixed
+        self._choose_rows(self._impute([]))
+        self.scored &= self._impute(candidates).known
+        return self
+
+    def _choose_rows(self, base: Imputation) -> None:
+        self.scored = base.control & base.panel.present
+        self.mass = base.panel.weights_on(self.scored) * (1 if self.weights is None else self.weights[self.test])
+        contract.r2(base.panel.y, base.prediction(), self.mass, np.zeros_like(self.scored), self.scored, self.scored)
+
+    def _fit(self, names: Sequence[Column]) -> Any:
+        estimator = clone(self.estimator).set_params(**{self.parameter: [*self.fixed, *names]})
+        parameters = fit_parameters(estimator, None if self.weights is None else self.weights[self.train], {})
+        return estimator.fit(self.table.take(self.train).assign({}), self.y[self.train], **parameters)
+
+    def _impute(self, names: Sequence[Column], fitted: Any = None) -> Imputation:
+        with repeating():
+            fitted = self._fit(names) if fitted is None else fitted
+            parts, rows = Parts.of(fitted), self.table.take(self.test).assign({})
+            if not parts.is_imputer:
+                raise InputError(f"{type(parts.model).__name__} has no model of Y(0) to cross-validate.")
+            for step in parts.before:
+                rows = step.transform(rows)
+            return parts.model._impute(parts.model._read(rows, self.y[self.test]))
+
+    def score(self, names: Sequence[Column]) -> float:
+        imputation, rows = self._impute(names), self.scored
+        return contract.r2(imputation.panel.y, imputation.prediction(), self.mass, np.zeros_like(rows), rows, rows)
+
+
+class LinearFold(Fold):
+    """Scores from two small Gram matrices.
+
+    The outcome and all candidates are residualised once on the fixed part of the model. By Frisch, Waugh and Lovell,
+    any subset's fit and test error then follow from their cross-products on the training and on the test rows.
+    """
+
+    def prepare(self, fixed: list[Column], candidates: list[Column]) -> "Fold":
+        self.fixed = fixed
+        with repeating():
+            fitted = self._fit([])
+        imputer, base = Parts.of(fitted).model, self._impute([], fitted)
+        self._choose_rows(base)
+        fit = imputer._fitted.first_stage.fit
+        with repeating():
+            everything = imputer._read(self.table, self.y)
+        groups = numeric_columns(everything, candidates)
+        edges = np.cumsum([0, *map(len, groups.values())])
+        self._places = {name: np.arange(edges[k], edges[k + 1]) for k, name in enumerate(groups)}
+        columns = [np.nan_to_num(x) for group in groups.values() for x in group.values()]
+        held_out = imputer._basis.expand(imputer._prepare(base.panel, imputer._specification.read(base.panel))[0])
+        train, test = np.empty((len(columns) + 1, len(self.train))), np.empty((len(columns) + 1, len(self.test)))
+        train[-1], test[-1] = imputer._fitted.rows.effect, base.panel.y - base.y0
+        floors, share = np.empty(len(columns)), fit.weights / fit.weights.sum()
+        for place, values in enumerate(columns):
+            own = values[self.train]
+            mean = share @ own
+            own -= mean
+            coefficients, explained = fit.solve(own)
+            train[place], test[place] = own - explained, values[self.test] - mean - held_out.predict(coefficients)
+            floors[place] = noise_floor(np.sqrt(share @ own**2), mean)
+        train *= np.sqrt(share)
+        gram = train @ train.T
+        size = np.sqrt(gram.diagonal())
+        scale = np.append(inverse(size[:-1]) * (size[:-1] > floors), 1.0)
+        self._train = gram * scale * scale[:, None]
+        if linalg.eigvalsh(self._train[:-1, :-1])[0] < 1e-9:
+            self.scored &= self._impute(candidates).known
+        mass, y = self.mass * self.scored, base.panel.y
+        test *= scale[:, None] * np.sqrt(mass)
+        self._test = test @ test.T / (mass @ (y - np.average(y, weights=mass)) ** 2)
+        return self
+
+    def score(self, names: Sequence[Column]) -> float:
+        places = np.concatenate([*(self._places[name] for name in names), [-1]])
+        gram = self._train[np.ix_(places, places)]
+        residual = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-12)[0], 1.0)
+        return float(1 - residual @ self._test[np.ix_(places, places)] @ residual)

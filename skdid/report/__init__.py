@@ -1,0 +1,6 @@
+"""Tables and figures for a paper."""
+
+from skdid.report._plots import plot_adoption, plot_cohort_time, plot_imputation
+from skdid.report._table import ResultsTable, table
+
+__all__ = ["ResultsTable", "plot_adoption", "plot_cohort_time", "plot_imputation", "table"]

@@ -1,0 +1,189 @@
+"""Models side by side."""
+
+import html
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._effects import display
+from skdid._effects.effects import Effects
+from skdid._inference.unwrap import Parts
+from skdid._messages import check_count, import_extra
+from skdid._steps.named import as_aggregator
+from skdid.exceptions import InputError
+
+_LATEX = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", display.THIN_MARK: r"\dag{}"},
+}
+_LEVELS = (0.1, 0.05, 0.01)
+
+
+def _latex(text: str) -> str:
+    return " ".join(text.split()).translate(str.maketrans(_LATEX))
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", html.escape(" ".join(text.split()), quote=False))
+
+
+class ResultsTable:
+    """What :func:`table` returns. Labels stay plain text in every format.
+
+    Attributes
+    ----------
+    notes : list of str
+        The lines under the table.
+    """
+
+    def __init__(self, cells: pd.DataFrame, notes: list[str]) -> None:
+        self._cells, self.notes = cells, notes
+
+    def to_frame(self) -> pd.DataFrame:
+        """The formatted cells."""
+        return self._cells.copy()
+
+    def _styled(self, escape: Callable[[str], str]) -> Any:
+        import_extra("jinja2", "An HTML or LaTeX table")
+        # A Styler needs unique labels, so the rows are numbered and then relabelled.
+        labels = self._cells.index
+        styler = self._cells.reset_index(drop=True).style.format(escape).format_index(escape, axis="columns")
+        return styler.format_index(lambda place: escape(labels[place]))
+
+    @property
+    def style(self) -> Any:
+        """A pandas ``Styler`` for HTML, with the notes as its caption."""
+        rule = "1px solid currentColor"
+        styles = {
+            "": f"border-collapse: collapse; border-top: {rule}; border-bottom: {rule}",
+            "thead": f"border-bottom: {rule}",
+            "th, td": "padding: 0.15em 0.9em; text-align: center; font-weight: normal",
+            "tbody th": "text-align: left",
+            "caption": "caption-side: bottom; text-align: left; font-size: smaller; padding-top: 0.4em",
+        }
+        styler = self._styled(html.escape).set_caption("<br>".join(map(html.escape, self.notes)))
+        return styler.set_table_styles([{"selector": selector, "props": props} for selector, props in styles.items()])
+
+    def to_html(self) -> str:
+        """An HTML table."""
+        return self.style.to_html()
+
+    def to_latex(self) -> str:
+        """A ``tabular`` with booktabs rules, followed by the notes."""
+        body = self._styled(_latex).to_latex(hrules=True, column_format="l" + "c" * self._cells.shape[1])
+        return body + "".join(f"\n{{\\footnotesize {_latex(note)}\\par}}" for note in self.notes) + "\n"
+
+    def to_markdown(self) -> str:
+        """A pipe table, followed by the notes."""
+        rows = [[_markdown(cell) for cell in row] for row in [["", *self._cells], *self._cells.itertuples()]]
+        rows.insert(1, [":--", *[":-:"] * self._cells.shape[1]])
+        return "\n\n".join(["\n".join(f"| {' | '.join(row)} |" for row in rows), *map(_markdown, self.notes)]) + "\n"
+
+    def to_text(self) -> str:
+        """Plain text."""
+        return "\n".join([self._cells.to_string(), "", *self.notes])
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def effects_of(model: Any, by: Any) -> Effects:
+    if isinstance(model, Effects):
+        return model
+    if hasattr(model, "aggregate"):
+        return model.effects_ if by is None else model.aggregate(by)
+    if hasattr(model, "best_estimator_"):
+        return effects_of(model.best_estimator_, by)
+    parts = Parts.of(model)
+    if by is None and parts.aggregators:
+        return parts.aggregators[-1].effects_
+    return as_aggregator("att" if by is None else by)._aggregate(parts.rows).effects()
+
+
+def _column(effects: Effects, digits: int, stars: bool) -> dict[Any, tuple[str, str]]:
+    frame, cells = effects.to_frame(), {}
+    thin = display.thin(effects._estimates, effects._uncertainty)
+    for (term, row), marked in zip(frame.iterrows(), thin, strict=True):
+        error = row.get("std_error", np.nan)
+        mark = "*" * sum(row.get("p_value", 1) < level for level in _LEVELS) * stars
+        below = f"({error:.{digits}f}){display.THIN_MARK * bool(marked)}" if error > 0 else ""
+        cells[term] = f"{row['estimate']:.{digits}f}{mark}", below
+    return cells
+
+
+def _footer(model: Any, effects: Effects) -> dict[str, str]:
+    lines = {} if isinstance(model, Effects) else {"Observations": Parts.of(model).sample.account[0][1:].sum()}
+    lines["Rows in the terms"] = effects._estimates.n_obs.sum()
+    if (spread := effects._uncertainty) is not None:
+        lines |= {"Clusters": spread.n_clusters, "Treated clusters": spread.n_treated_clusters.max()}
+    return {name: f"{count:,}" for name, count in lines.items()}
+
+
+def table(
+    models: Mapping[str, Any] | Sequence[Any],
+    *,
+    by: Any = None,
+    digits: int = 3,
+    stars: bool = False,
+    notes: Sequence[str] = (),
+) -> ResultsTable:
+    """Models side by side, with standard errors, sample sizes and notes.
+
+    Parameters
+    ----------
+    models : dict, list or Comparison
+        Fitted estimators, pipelines or :class:`~skdid.Effects`. A dict's keys head the columns.
+    by : str or aggregator, optional
+        Show this aggregation of each estimator in place of its ``effects_``.
+    digits : int, default=3
+        Decimal places.
+    stars : bool, default=False
+        Mark p-values below 0.1, 0.05 and 0.01.
+    notes : list of str, optional
+        More lines under the table.
+
+    Examples
+    --------
+    >>> from skdid import DiDRegressor, report
+    >>> from skdid.datasets import make_panel
+    >>> df = make_panel(random_state=0)
+    >>> model = DiDRegressor(unit="unit", time="time", cohort="cohort").fit(df, df["y"])
+    >>> report.table({"Baseline": model}).to_frame().loc["Clusters", "Baseline"]
+    '200'
+    """
+    check_count("digits", digits, 0)
+    failures = [f"{name} could not run: {reason}" for name, reason in getattr(models, "failures", {}).items()]
+    models = getattr(models, "effects", models)
+    if not isinstance(models, Mapping):
+        models = {
+            f"({k})": model for k, model in enumerate(models if isinstance(models, list | tuple) else [models], 1)
+        }
+    if not models:
+        raise InputError("table needs at least one fitted model.")
+    results = {str(name): effects_of(model, by) for name, model in models.items()}
+    columns = [_column(effects, digits, stars) for effects in results.values()]
+    terms = list(dict.fromkeys(term for column in columns for term in column))
+    if not any(isinstance(term, str) for term in terms):
+        terms.sort(key=lambda term: (str(type(term)), term))
+    rows = [[column.get(term, ("", ""))[line] for column in columns] for term in terms for line in (0, 1)]
+    labels = [
+        label for term in terms for label in (", ".join(map(str, term)) if isinstance(term, tuple) else str(term), "")
+    ]
+    footer = pd.DataFrame(list(map(_footer, models.values(), results.values()))).fillna("").T
+    owners: dict[str, list[str]] = {}
+    for name, effects in results.items():
+        for note in effects.notes:
+            owners.setdefault(note, []).append(name)
+    own_notes = [
+        note if len(names) == len(results) else f"{', '.join(names)}: {note}" for note, names in owners.items()
+    ]
+    first = "Standard errors are in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+    cells = pd.DataFrame(rows + footer.to_numpy().tolist(), index=labels + list(footer.index), columns=list(results))
+    return ResultsTable(cells, [first, *own_notes, *failures, *([notes] if isinstance(notes, str) else notes)])
