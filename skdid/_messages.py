@@ -9,12 +9,16 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
-from typing import Any
+from typing import Any, SupportsInt
 
 from skdid.exceptions import InputError
 
 _LIBRARIES = ("skdid", "sklearn", "joblib", "contextlib", "functools")
 _REPEATING: ContextVar[bool] = ContextVar("repeating", default=False)
+
+
+class Unavailable(InputError, AttributeError):
+    """A fitted attribute that this fit does not have. ``hasattr`` says no, and notebooks can list the rest."""
 
 
 @contextmanager
@@ -63,8 +67,8 @@ def listing(values: Collection[Any], most: int = 5) -> str:
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

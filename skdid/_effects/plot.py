@@ -21,6 +21,10 @@ _EVENT_STYLES = {
 }
 
 
+def style(place: int) -> dict[str, Any]:
+    return {"color": COLORS[place % len(COLORS)], "marker": MARKERS[place % len(MARKERS)]}
+
+
 def pyplot() -> Any:
     return import_extra("matplotlib.pyplot", "Plotting")
 

@@ -1,7 +1,7 @@
 """Sparse design columns kept as codes, and their products. No dummy matrix is ever built."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -32,13 +32,18 @@ class Family(NamedTuple):
 Families = Sequence[Family]
 
 
-def times(first: Floats | None, second: Floats | None) -> Floats | None:
+def times(first: Floats | None, second: Floats | None) -> Any:
     """A product in which None stands for ones."""
     return second if first is None else first if second is None else first * second
 
 
 def dense(matrix: Matrix) -> Floats:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def triangle(*parts: Floats) -> Any:
+    """A triangular matrix with the cross-product of the stacked ``parts``."""
+    return np.linalg.qr(np.vstack(parts), mode="r")
 
 
 def width(families: Families) -> int:

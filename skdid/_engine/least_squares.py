@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skdid._engine.basis import Basis, Coefficients, Design, Expanded
-from skdid._engine.columns import Families, Family, cross, dense, evaluate, inverse, scale_rows, sums, width
+from skdid._engine.columns import Families, Family, cross, dense, evaluate, inverse, scale_rows, sums, triangle, width
 from skdid._engine.gram import Gram
 from skdid._engine.levels import Flaw, LevelBasis, noise_floor, visible
 from skdid._partitions import add_each, merged
@@ -30,9 +30,10 @@ _WIDE_WEIGHTS = 1e3
 class Loadings(NamedTuple):
     """``L'wQ``, ``L'w(R - QH)`` and ``L'wZ`` for some columns ``L``."""
 
-    absorbed: Matrix | None
+    absorbed: Matrix
+    """None where it is known to be zero."""
     effects: Matrix
-    covariates: Floats
+    covariates: Matrix
 
     def take(self, columns: Ints | slice) -> "Loadings":
         return Loadings(*(part if part is None else part[columns] for part in self))
@@ -43,6 +44,8 @@ class Loadings(NamedTuple):
 
 class LeastSquares:
     """The factorised normal equations of a design. ``absorb`` is the block to eliminate, if any."""
+
+    gram: Gram
 
     def __init__(self, design: Design, weights: Floats, absorb: int | None, unit_weights: bool = False) -> None:
         self.design, self.weights = design, weights
@@ -115,13 +118,13 @@ class LeastSquares:
             values -= self.rows.predict(projection)
         # In units of each column's rounding error, so that rank does not depend on how a column is scaled.
         scale = inverse(noise_floor(spread, basis.means) * np.sqrt(mass))
-        triangle, order = linalg.qr(merged(_triangle(net, weights), _stack) * scale, mode="r", pivoting=True)
-        rank = int(np.count_nonzero(np.abs(triangle.diagonal()) > 1))
+        factor, order = linalg.qr(merged(_weighted_triangle(net, weights), triangle) * scale, mode="r", pivoting=True)
+        rank = int(np.count_nonzero(np.abs(factor.diagonal()) > 1))
         kept, dropped = order[:rank], order[rank:]
         basis.rotation = np.zeros((rank, len(net)))
-        basis.rotation[:, kept] = np.linalg.inv(triangle[:rank, :rank]).T * scale[kept]
+        basis.rotation[:, kept] = np.linalg.inv(factor[:rank, :rank]).T * scale[kept]
         basis.redundancies = (
-            np.eye(len(net))[dropped] - (triangle[:rank, rank:] * inverse(scale[dropped])).T @ basis.rotation
+            np.eye(len(net))[dropped] - (factor[:rank, rank:] * inverse(scale[dropped])).T @ basis.rotation
         )
         basis.tolerances = np.abs(basis.redundancies) @ visible(spread, basis.means)
         basis.rotate(self.rows, net)
@@ -178,12 +181,8 @@ def _spans_widely(weights: Floats, fitted: Bools) -> bool:
     return bool(largest > -smallest * _WIDE_WEIGHTS)
 
 
-def _stack(*triangles: Floats) -> Floats:
-    return np.linalg.qr(np.vstack(triangles), mode="r")
-
-
-def _triangle(columns: Floats, weights: Floats, chunk: int = 2**13) -> Floats:
+def _weighted_triangle(columns: Floats, weights: Floats, chunk: int = 2**13) -> Floats:
     """The R of a weighted QR factorisation, from chunks that stay in cache."""
     spans = [slice(start, start + chunk) for start in range(0, len(weights), chunk)]
-    parts = [np.linalg.qr((columns[:, span] * np.sqrt(weights[span])).T, mode="r") for span in spans]
-    return _stack(np.zeros((len(columns),) * 2), *parts)
+    parts = [triangle((columns[:, span] * np.sqrt(weights[span])).T) for span in spans]
+    return triangle(np.zeros((len(columns),) * 2), *parts)

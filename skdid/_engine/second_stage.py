@@ -48,7 +48,7 @@ class SecondStage:
     def counts(self) -> Ints:
         """Rows in each term."""
         counts = [
-            np.bincount(codes, minlength=size) if codes is not None else [np.count_nonzero(values)]
+            np.bincount(codes, minlength=size) if codes is not None else [np.sum(values != 0)]
             for codes, size, values in self.families
         ]
         return merged(np.concatenate(counts)[self.keep])

@@ -1,4 +1,4 @@
-"""One regression on all rows with treatment cells: what TWFE, FLEX, Sun-Abraham, stacking and the pre-trend test run."""
+"""One regression with treatment cells, as TWFE, FLEX, Sun-Abraham, stacking and the pre-trend test run it."""
 
 from dataclasses import replace
 
@@ -27,6 +27,7 @@ class CellRegression:
         self.design, self.weights = Design([*design.blocks, cells], design.covariates), weights
         self._clusters = clusters
         factors = [Factor(block.codes, pd.RangeIndex(block.size)) for block in self.design.blocks]
+        rows: Ints | slice
         if max(factor.size for factor in (*factors, clusters)) * 16 < len(y):
             joint = interact([*factors, Factor(clusters.codes, pd.RangeIndex(clusters.size))])
             points, y, weights, rows = compress(self.design, y, weights, joint.codes, joint.size)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skdid._effects.parts import FEW_CLUSTERS, Estimates, Uncertainty
-from skdid._engine.columns import Family
+from skdid._engine.columns import Family, triangle
 from skdid._messages import counted, listing, warn
 from skdid._panel.factor import Factor
 from skdid._panel.panel import read_clusters
@@ -59,7 +59,7 @@ class Clusters:
         """Scores by cluster, or from partitions a small matrix with the same cross-product."""
         if not (is_partitioned() and self.is_local):
             return merged(scores[:-1])
-        return merged(np.linalg.qr(scores[:-1], mode="r"), lambda *parts: np.linalg.qr(np.vstack(parts), mode="r"))
+        return merged(triangle(scores[:-1]), triangle)
 
     def from_scores(self, scores: Floats, treated: Ints, method: str, factor: float | None = None) -> Uncertainty:
         """The sandwich. With a small-sample ``factor`` it goes with t(G - 1), and otherwise with the normal."""

@@ -101,8 +101,7 @@ def _count_integers(values: Ints) -> Factor | None:
     low, high = int(values.min()), int(values.max())
     if high - low > 2 * len(values) + 10_000:
         return None
-    offsets = values.astype(np.intp, copy=False)
-    factor = Factor(offsets - low if low else np.require(offsets, requirements="CW"), pd.RangeIndex(low, high + 1))
+    factor = Factor(np.subtract(values, low, dtype=np.intp), pd.RangeIndex(low, high + 1))
     seen = factor.seen()
     return Factor(factor.keep(seen).codes, pd.Index(np.flatnonzero(seen) + low))
 

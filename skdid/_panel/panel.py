@@ -37,7 +37,7 @@ class Roles:
 
     @classmethod
     def of(cls, estimator: Any) -> "Roles":
-        return cls(**{field.name: getattr(estimator, field.name, field.default) for field in fields(cls)})
+        return cls(**{f.name: getattr(estimator, f.name) for f in fields(cls) if hasattr(estimator, f.name)})
 
     def columns(self) -> dict[str, Any]:
         names = ("unit", "time", "cohort", "treatment", "weights", "cluster")
@@ -211,7 +211,8 @@ def read_panel(X: Any, y: Any, roles: Roles, sample_weight: Any = None, timeline
     fitting = timeline is None
     if not fitting:
         roles = replace(roles, cluster=None, weights=roles.weights if roles.weights in table else None)
-    roles = replace(roles, **{role: table.resolve(key) for role, key in roles.columns().items()})
+    names: dict[str, Any] = {role: table.resolve(key) for role, key in roles.columns().items()}
+    roles = replace(roles, **names)
     if len({roles.unit, roles.time, roles.cohort, roles.treatment} - {None}) < 3 and roles.unit != roles.cohort:
         raise InputError(f"One column cannot play two of these roles: {roles.columns()}.")
     outcome = read_vector(y, table, "y") if fitting or y is not None else np.zeros(len(table))

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skdid._messages import import_extra, listing, repeating
+from skdid._messages import Unavailable, import_extra, listing, repeating
 from skdid._panel.panel import Roles, as_list
 from skdid._panel.table import Table, is_dask
 from skdid._partitions import Part, replay
@@ -28,7 +28,7 @@ _OUTCOME = "did_outcome"
 
 def refuse_on_dask(estimator: Any, what: str) -> None:
     if estimator._partitions is not None:
-        raise InputError(f"{what} is not available after a fit on a Dask frame. Fit in memory for it.")
+        raise Unavailable(f"{what} is not available after a fit on a Dask frame. Fit in memory for it.")
 
 
 def _fit_then(estimator: Any, method: str | None, arguments: Sequence[Any], rows: pd.DataFrame) -> Any:

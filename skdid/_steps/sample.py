@@ -75,11 +75,12 @@ class Sample:
             return left & ~np.append(panel.unit.seen(rows), False)[panel.unit.codes]
 
         empty = self.flaws == Flaw.EMPTY_LEVEL
+        loose = empty | (self.flaws == Flaw.DISCONNECTED)
         return [
             *causes,
-            ("always treated", empty & lacks(~panel.treated & ~panel.incomplete), *unit),
-            ("no controls in that period", left & empty & ~period_has_controls[panel.period.codes], *period),
-            ("no control rows for that unit", empty & lacks(control), *unit),
+            ("always treated", loose & lacks(~panel.treated & ~panel.incomplete), *unit),
+            ("no controls in that period", left & loose & ~period_has_controls[panel.period.codes], *period),
+            ("no control rows for that unit", loose & lacks(control), *unit),
             ("no controls in that fixed-effect level", left & empty, *unit),
             ("too few control rows for the slopes", left & (self.flaws == Flaw.SLOPE), *unit),
             ("covariate without support", left & (self.flaws == Flaw.COVARIATE), *unit),

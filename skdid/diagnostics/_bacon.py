@@ -32,7 +32,7 @@ class BaconDecomposition:
     _frame: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per comparison: the ``treated`` and ``control`` cohorts, its ``type``, ``estimate`` and ``weight``."""
+        """Each comparison's ``treated`` and ``control`` cohorts, ``type``, ``estimate`` and ``weight``."""
         return self._frame.copy()
 
     def summary(self) -> pd.DataFrame:

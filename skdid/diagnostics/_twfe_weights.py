@@ -39,7 +39,7 @@ class TWFEWeights:
         periods = table.index.levels[1]
         ax.axhline(0, color="black", linewidth=0.8)
         for place, (cohort, own) in enumerate(table.groupby(level=0, sort=False)):
-            style = {"color": plot.COLORS[place % 8], "marker": plot.MARKERS[place % 8]}
+            style = plot.style(place)
             ax.plot(
                 periods.get_indexer(own.index.get_level_values(1)), own.to_numpy(), label=plot.label(cohort), **style
             )

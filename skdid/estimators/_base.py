@@ -12,7 +12,7 @@ from skdid._effects.effects import Effects
 from skdid._effects.parts import Estimates, Uncertainty
 from skdid._inference.clusters import Clusters, warn_of_few
 from skdid._panel.factor import Factor
-from skdid._panel.panel import Panel, Roles, read_clusters, read_panel
+from skdid._panel.panel import Panel, Roles, as_list, read_clusters, read_panel
 from skdid._steps import contract
 from skdid._steps.aggregator import Aggregation, BaseAggregator
 from skdid._steps.averages import GroupAggregator
@@ -113,7 +113,7 @@ class BaseDiD(contract.NeedsOutcome, BaseEstimator):
     def _check_aggregator(self, aggregator: BaseAggregator) -> None:
         """Effects that are estimated by cell say nothing about groups within a cell."""
         timing = {"did_cohort", "did_period", "did_event_time"}
-        finer = isinstance(aggregator, GroupAggregator) and not set(np.ravel(aggregator.by)) <= timing
+        finer = isinstance(aggregator, GroupAggregator) and not set(as_list(aggregator.by)) <= timing
         if finer or isinstance(aggregator, RegressionAggregator) or aggregator.scale != "difference":
             raise InputError(
                 f"{type(self).__name__} estimates differences by cohort and period, so it cannot serve {aggregator!r}. "

@@ -42,7 +42,7 @@ class Comparison:
         self.effects, self.failures = effects, failures
 
     def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
-        """All results, indexed by ``estimator`` and term. An event study has a ``lead`` column with each lead's kind."""
+        """All results, by ``estimator`` and term. In an event study, the column ``lead`` gives each lead's kind."""
         frames = {}
         for name, effects in self.effects.items():
             frames[name], leads = effects.to_frame(level, simultaneous), effects._estimates.leads
@@ -60,7 +60,7 @@ class Comparison:
         spacing = 0.75 / len(self.effects) * (np.diff(terms).min() if dynamic and len(terms) > 1 else 1)
         ax.axhline(0, color="black", linewidth=0.8)
         for place, name in enumerate(self.effects):
-            own, style = frame.loc[name], {"color": plot.COLORS[place % 8], "marker": plot.MARKERS[place % 8]}
+            own, style = frame.loc[name], plot.style(place)
             places = own.index.to_numpy(float) if dynamic else terms.get_indexer(own.index)
             note = " (in-sample leads)" if dynamic and (own["lead"] == IN_SAMPLE).any() else ""
             shift = (place - (len(self.effects) - 1) / 2) * spacing

@@ -11,7 +11,7 @@ from skdid._effects.effects import Effects
 from skdid._effects.parts import Estimates
 from skdid._engine.basis import Design, spans
 from skdid._engine.second_stage import SecondStage
-from skdid._messages import check_choice, listing, warn
+from skdid._messages import Unavailable, check_choice, listing, warn
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel, as_list
 from skdid._steps.rows import HELD_OUT, TREATED
@@ -19,7 +19,7 @@ from skdid._steps.sample import Sample
 from skdid._steps.specification import numeric_columns, read_design
 from skdid._types import Column, Columns
 from skdid.estimators._saturated import Saturated
-from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError
+from skdid.exceptions import InferenceWarning, InputError
 
 
 class FLEX(Saturated):
@@ -157,7 +157,7 @@ class FLEX(Saturated):
                 behind = self._all_clusters.seen(treated[known[inverse]]).sum()
                 found[label] = slope[0], stage.unweight(scores)[:, 0] / step, sizes[known].sum(), behind
         if not found:
-            raise NotIdentifiedError("No interacted covariate has an identified slope in any treated cell.")
+            raise Unavailable("No interacted covariate has an identified slope in any treated cell.")
         slopes, scores, n_obs, behind = map(np.array, zip(*found.values(), strict=True))
         estimates = Estimates(pd.Series(slopes, index=pd.Index(list(found), name="covariate")), n_obs, "regression")
         factor = regression.small_sample_factor(self._clusters.count)

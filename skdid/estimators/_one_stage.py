@@ -82,7 +82,7 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         check_choice("by", self.by, ("att", "dynamic", "cohort", "calendar"))
         effects = ["did_cohort", self.time] if self.fixed_effects is None else self.fixed_effects
         parameters = {name: value for name, value in self.get_params().items() if name != "by"}
-        self._imputer = FixedEffectImputer(**parameters | {"fixed_effects": effects})
+        self._imputer = FixedEffectImputer(**parameters).set_params(fixed_effects=effects)
         with repeating():
             self._imputer.fit(X, np.zeros(np.shape(X)[0]) if y is None else y, sample_weight)
         sample = self._imputer._sample

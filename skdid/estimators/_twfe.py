@@ -30,7 +30,7 @@ class TWFE(Pooled):
         As in :class:`~skdid.FixedEffectImputer`.
     reference : int or sequence of int, optional
         The event study's omitted leads. Default: the period before adoption. Without never-treated units it needs
-        two, and the error suggests the second.
+        at least two, and the error suggests which.
     """
 
     def __init__(
@@ -68,8 +68,11 @@ class TWFE(Pooled):
     def _not_identified(self, panel: Panel, dynamic: bool) -> str:
         if not dynamic or len(self._leads) < 2 or (panel.cohort.missing & self._sample.used).any():
             return super()._not_identified(panel, dynamic)
+        # Cohorts d periods apart also leave a cycle of length d free, and each of its phases needs a reference.
+        gaps = np.diff(panel.cohort.positions[panel.cohort.seen(self._sample.used)]) / panel.timeline.calendar.step
+        needed = (self._leads[-1], *self._leads[:-1][: max(1, np.gcd.reduce(gaps.astype(int)))])
         return (
             "With no never-treated units, event time is collinear with the unit and period effects, and the event "
-            f"study needs a second reference period. Pass, say, reference=({self._leads[-1]}, {self._leads[0]}); the "
+            f"study needs a second reference period. Pass, say, reference={needed}; the "
             "estimates depend on that choice."
         )

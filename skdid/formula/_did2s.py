@@ -4,7 +4,6 @@ import ast
 import re
 import sys
 import warnings
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -48,7 +47,8 @@ def _regressor(variables: list[Variable]) -> Regressor:
     """The product of a term's variables."""
     numeric = [variable for variable in variables if not isinstance(variable.values, Factor)]
     coded = [variable for variable in variables if isinstance(variable.values, Factor)]
-    values = reduce(np.multiply, [variable.values for variable in numeric]) if numeric else None
+    numbers: list[Any] = [variable.values for variable in numeric]
+    values: Any = np.prod(numbers, axis=0) if numeric else None
     name = ":".join(variable.name for variable in variables)
     if not coded:
         return Regressor(name, values, None, np.isnan(values))
@@ -75,7 +75,8 @@ class _SecondStage(BaseAggregator):
 def _first_stage(formula: Formula, table: Table) -> tuple[dict[str, Any], dict[str, Any]]:
     """The imputer's parameters, and the derived columns that they name."""
     columns: dict[str, Any] = {}
-    covariates, effects = [], []
+    covariates: list[str] = []
+    effects: list[Any] = []
     slopes: dict[Any, list[str]] = {}
 
     def add(name: str, values: Any) -> str:

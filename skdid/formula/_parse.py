@@ -16,7 +16,12 @@ from skdid._types import Floats
 from skdid.exceptions import InputError
 
 _CONSTANTS = {
-    **{"TRUE": True, "T": True, "FALSE": False, "F": False, "NA": None, "NaN": None},
+    "TRUE": True,
+    "T": True,
+    "FALSE": False,
+    "F": False,
+    "NA": None,
+    "NaN": None,
     **dict.fromkeys(("Inf", "inf", "np.inf", "numpy.inf", "math.inf", "float('inf')"), np.inf),
     **dict.fromkeys(("nan", "np.nan", "numpy.nan"), None),
 }

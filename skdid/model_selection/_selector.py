@@ -30,8 +30,9 @@ class CovariateSelectorCV(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimat
     """Choose covariates for Y(0) by how well they predict held-out untreated rows.
 
     It adds the best candidate until none improves the score. It then keeps the smallest set on that path that is
-    within one standard error of the best, by their paired differences over the folds. All sets are scored on the
-    same rows: those that have every candidate, and that the model with all of them can impute.
+    within one standard error of the best, by their paired differences over the folds (with Nadeau and Bengio's
+    allowance for overlapping training rows). All sets are scored on the same rows: those that have every candidate,
+    and that the model with all of them can impute.
 
     Prediction cannot tell a bad control from a good one: **candidates must be unaffected by treatment**. The refitted
     model's standard errors take the choice as given; :class:`~skdid.ClusterBootstrap` around the selector repeats it.
@@ -137,7 +138,7 @@ class CovariateSelectorCV(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimat
         names = [*Roles.of(model).columns(), "never_treated", "anticipation"]
         names += [] if parts.before else ["covariates", "fixed_effects", "slopes"]
         options = {name: getattr(model, name) for name in names if hasattr(model, name) and name != "cluster"}
-        return UntreatedKFold(5 if self.cv is None else self.cv, random_state=0, **options)
+        return UntreatedKFold(5 if self.cv is None else int(self.cv), random_state=0, **options)
 
     def _forward(self, folds: list[Fold], parallel: Any) -> tuple[list[Column], Floats]:
         path: list[Column] = []
@@ -154,7 +155,9 @@ class CovariateSelectorCV(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimat
 
     def _choose(self, path: list[Column], scores: Floats) -> None:
         gaps = scores[scores.mean(axis=1).argmax()] - scores
-        gap, error = gaps.mean(axis=1), gaps.std(axis=1, ddof=1) / np.sqrt(scores.shape[1])
+        # Folds share training rows, so their scores are correlated: Nadeau and Bengio's (2003) standard error.
+        n_folds = scores.shape[1]
+        gap, error = gaps.mean(axis=1), gaps.std(axis=1, ddof=1) * np.sqrt(1 / n_folds + 1 / (n_folds - 1))
         self.selected_ = path[: int(np.argmax(gap <= error + 1e-12))]
         self.cv_results_ = {
             "added": np.array([None, *path], dtype=object),

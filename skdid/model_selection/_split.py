@@ -44,7 +44,7 @@ class _UntreatedSplit(BaseCrossValidator):
         self.random_state = random_state
 
     def _folds(self, unit: Ints, cohort: Ints, generator: np.random.Generator) -> Ints:
-        """The fold of each control unit-period, or -1. They are sorted by unit and then by period."""
+        """The fold of each control unit-period, or -1. They come sorted by unit and period."""
         raise NotImplementedError
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
@@ -66,7 +66,7 @@ class _UntreatedSplit(BaseCrossValidator):
         for fold in range(self.n_splits):
             held, test = folds == fold, np.zeros(len(table), dtype=bool)
             test[control] = held[cells.of_row]
-            # Returning unit-periods to the training rows only adds to what they identify, so one round is enough.
+            # Returning unit-periods to training only adds to what it identifies, so one round is enough.
             flaws = (
                 LeastSquares(design, 1.0 * (control & ~test), design.widest, True).rows.flaws
                 if (control & ~test).any()
@@ -76,7 +76,7 @@ class _UntreatedSplit(BaseCrossValidator):
             test[control] = held[cells.of_row]
             if not test.any():
                 raise NotIdentifiedError(
-                    f"Fold {fold + 1} of {self.n_splits} has no untreated unit-period that the other rows could impute. "
+                    f"Fold {fold + 1} of {self.n_splits} has no untreated unit-period that the rest could impute. "
                     "Use fewer splits, or a smaller min_train_periods or horizon."
                 )
             yield np.flatnonzero(~test), np.flatnonzero(test)

@@ -1,0 +1,100 @@
+"""Time and memory of each job, as ratios within one run. Usage: python tests/benchmarks/speed.py [name ...]"""
+
+import sys
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from workloads import ROLES, WORKLOADS, covariates, floor, panel, peak_bytes, seconds
+
+from skdid import ClusterBootstrap, ClusterRobust, DiDRegressor, DynamicAggregator, FixedEffectImputer
+from skdid.estimators import FLEX, compare
+from skdid.model_selection import CovariateSelectorCV
+
+
+@cache
+def million():
+    return WORKLOADS["million"]()
+
+
+def study(df, **options):
+    return DiDRegressor(**ROLES, covariates=covariates(df), **options).fit(df, df["y"]).aggregate("dynamic").to_frame()
+
+
+def pipeline():
+    return make_pipeline(FixedEffectImputer(**ROLES), DynamicAggregator())
+
+
+def text_and_dates():
+    df, months = million(), pd.Series(pd.date_range("2020", periods=10, freq="MS"), range(1, 11))
+    return df.assign(unit="u" + df["unit"].astype(str), time=df["time"].map(months), cohort=df["cohort"].map(months))
+
+
+def two_large_factors():
+    df = million()
+    return df.assign(region=np.random.default_rng(0).integers(3_000, size=100_000)[df["unit"]])
+
+
+def long_panel():
+    df = panel(2_000, 2_000)
+    return df.assign(cohort=np.where(df["unit"] % 3, df["unit"] % 1_999 + 2, 0))
+
+
+def selection(df, *before):
+    imputer = make_pipeline(*before, FixedEffectImputer(**ROLES))
+    return CovariateSelectorCV(imputer, covariates(df)).fit(df, df["y"])
+
+
+def candidates():
+    df = panel(10_000, n_covariates=2)
+    return df.assign(**{f"x{j}": np.random.default_rng(j).normal(size=len(df)) for j in range(3, 51)})
+
+
+JOBS = {
+    "small": (WORKLOADS["small"], study),
+    "million": (million, study),
+    "million, text units and dates": (text_and_dates, study),
+    "million, pipeline": (million, lambda df: ClusterRobust(pipeline()).fit(df, df["y"]).effects_.to_frame()),
+    "million_covariates": (WORKLOADS["million_covariates"], study),
+    "ten_million": (WORKLOADS["ten_million"], study),
+    "survey, FLEX": (
+        WORKLOADS["survey"],
+        lambda df: FLEX(**ROLES, covariates=covariates(df), cells="unit").fit(df, df["y"]),
+    ),
+    "survey, slopes": (
+        WORKLOADS["survey"],
+        lambda df: study(df, slopes=dict.fromkeys(["unit", "time"], covariates(df))),
+    ),
+    "jackknife": (million, lambda df: study(df, inference="jackknife")),
+    "999 draws, ATT": (million, lambda df: ClusterBootstrap(DiDRegressor(**ROLES), random_state=0).fit(df, df["y"])),
+    "999 draws, event study": (million, lambda df: ClusterBootstrap(pipeline(), random_state=0).fit(df, df["y"])),
+    "compare": (million, lambda df: compare(df, df["y"], **ROLES)),
+    "two large factors": (two_large_factors, lambda df: study(df, fixed_effects=["unit", ("region", "time")])),
+    "long panel": (long_panel, study),
+    "50 covariates": (lambda: panel(100_000, n_covariates=50), study),
+    "selection": (candidates, selection),
+    "selection by refits": (candidates, lambda df: selection(df, FunctionTransformer())),
+}
+
+
+def main(names):
+    warnings.simplefilter("ignore")
+    print("| Job | Rows | Seconds | Floors | Floors of million | Extra MiB | Frames |\n|---|--:|--:|--:|--:|--:|--:|")
+    for name in names or JOBS:
+        make, job = JOBS[name]
+        df = make()
+        memory = peak_bytes(lambda job=job, df=df: job(df))
+        time = seconds(lambda job=job, df=df: job(df), 1 if "refits" in name else 3)
+        ratios = f"{time / floor(df):.1f} | {time / floor(million()):.1f}"
+        size = df.memory_usage(deep=True).sum()
+        print(
+            f"| {name} | {len(df):,} | {time:.3f} | {ratios} | {memory / 2**20:,.0f} | {memory / size:.1f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

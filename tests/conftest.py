@@ -1,0 +1,38 @@
+import os
+
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+from reference import SHARED
+
+from skdid.datasets import make_panel
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "skdid", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("skdid")
+
+
+@pytest.fixture
+def shared():
+    """Reads a public data set that lies beside the checkout. CI must have them."""
+    if not (SHARED / "data").is_dir():
+        (pytest.fail if os.environ.get("SKDID_NO_SKIPS") else pytest.skip)(
+            "the public data sets in ../shared/data are not part of the repository"
+        )
+    return lambda name: pd.read_csv(SHARED / "data" / name)
+
+
+@pytest.fixture
+def df():
+    return make_panel(80, 8, cohorts=(0, 3, 5, 7), n_covariates=2, random_state=0)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

@@ -1,0 +1,142 @@
+import logging
+import time
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from dense import ROLES, assert_same, random_panel
+from distributed import Client, LocalCluster, SchedulerPlugin
+
+from skdid import (
+    ATTAggregator,
+    ClusterBootstrap,
+    DiDRegressor,
+    FixedEffectImputer,
+    GroupAggregator,
+    RegressionAggregator,
+)
+from skdid.exceptions import DroppedRowsWarning, InputError
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+MONTHS = pd.Series(pd.date_range("2020-10-01", periods=7, freq="MS"), range(1, 8))
+
+
+@pytest.fixture
+def df():
+    df = random_panel(0, n_units=50, switch_off=True).sample(frac=1, random_state=0)
+    wide = 10 ** np.random.default_rng(0).uniform(-2, 2, len(df))
+    return df.assign(
+        y=df["y"].mask(df.index % 41 == 0),
+        kind=df["kind"].astype("category"),
+        month=df["time"].map(MONTHS),
+        wide=wide,
+        name="u" + df["unit"].astype(str),
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariates": ["x1", "kind"], "weights": "w"},
+        {"cluster": "cut", "weights": "wide", "fixed_effects": ["unit", ("region", "time")]},
+        {
+            "unit": "name",
+            "time": "month",
+            "cohort": None,
+            "treatment": "d",
+            "cluster": "state",
+            "fixed_effects": ["did_cohort", "month"],
+        },
+        {"controls": "never_treated", "anticipation": 1, "frozen_covariates": ["x1"]},
+        {"slopes": {"unit": ["time"]}},
+    ],
+    ids=str,
+)
+def test_dask_equals_memory(df, options):
+    frame, expected = dd.from_pandas(df, npartitions=3, sort=False), DiDRegressor(**ROLES | options).fit(df, df["y"])
+    with pytest.warns(DroppedRowsWarning, match="missing value"):
+        model = DiDRegressor(**ROLES | options).fit(frame, frame["y"])
+    assert_same(model.effects_, expected.effects_)
+    for by in ["dynamic", "cohort_time"]:
+        pd.testing.assert_frame_equal(
+            model.aggregate(by).to_frame(), expected.aggregate(by).to_frame(), rtol=1e-7, atol=1e-8
+        )
+    pd.testing.assert_series_equal(model.imputer_.coef_, expected.imputer_.coef_)
+
+
+def test_other_aggregators_and_the_account(df):
+    frame, expected = (
+        dd.from_pandas(df, npartitions=70, sort=False).repartition(npartitions=2),
+        DiDRegressor(**ROLES).fit(df, df["y"]),
+    )
+    model = DiDRegressor(**ROLES).fit(frame, "y")
+    for by in [
+        GroupAggregator(["kind", "region"]),
+        ATTAggregator(horizon=2, balanced=True),
+        RegressionAggregator(["x1", "kind"]),
+    ]:
+        assert_same(model.aggregate(by), expected.aggregate(by))
+    assert model.summary().splitlines()[2] == expected.summary().splitlines()[2]
+    assert model.row_status_.compute().sort_index().tolist() == expected.row_status_.sort_index().tolist()
+
+
+def test_sorted_partitions_are_not_shuffled_and_may_be_empty(df, monkeypatch):
+    monkeypatch.setattr(dd.DataFrame, "shuffle", None)
+    parts = [df[df["unit"] < 1], df[:0], df[df["unit"] >= 1]]
+    frame = dd.from_delayed(list(map(dask.delayed, parts)), meta=df[:0])
+    assert_same(DiDRegressor(**ROLES).fit(frame, frame["y"]).effects_, DiDRegressor(**ROLES).fit(df, df["y"]).effects_)
+
+
+@pytest.mark.parametrize("fit_on_dask", [True, False])
+def test_transform_is_lazy(df, fit_on_dask):
+    frame, imputer = dd.from_pandas(df, npartitions=3, sort=False), FixedEffectImputer(**ROLES, covariates=["x1"])
+    expected = imputer.fit(df, df["y"]).transform(df)
+    imputer.fit(frame, "y") if fit_on_dask else None
+    with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed")):
+        lazy = imputer.transform(frame)
+    pd.testing.assert_frame_equal(lazy.compute().filter(like="did_"), expected.filter(like="did_"))
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"inference": "jackknife"}, "jackknife"),
+        ({"slopes": {"time": ["x1"]}}, "slopes"),
+        ({"covariates": ["name"]}, "'name'"),
+    ],
+)
+def test_unsupported_options_are_named(df, options, named):
+    frame = dd.from_pandas(df, npartitions=2)
+    with pytest.raises(InputError, match=named):
+        DiDRegressor(**ROLES, **options).fit(frame, frame["y"])
+    with pytest.raises(InputError, match="Dask"):
+        ClusterBootstrap(DiDRegressor(**ROLES)).fit(frame, frame["y"])
+
+
+class LoseAWorker(SchedulerPlugin):
+    """Drops the worker that finishes the 40th task, with the data that it holds."""
+
+    finished, lost = 0, None
+
+    def start(self, scheduler):
+        self.scheduler = scheduler
+
+    def transition(self, key, start, finish, *args, **kwargs):
+        self.finished += finish == "memory"
+        if self.finished == 40 and self.lost is None:
+            self.lost = kwargs["worker"]
+            self.scheduler.loop.add_callback(self.scheduler.remove_worker, self.lost, stimulus_id=str(time.time()))
+
+
+def test_a_lost_worker_changes_nothing(df):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL, "protocol": "tcp"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster, Client(cluster):
+        plugin = LoseAWorker()
+        plugin.start(cluster.scheduler)
+        cluster.scheduler.add_plugin(plugin)
+        frame = dd.from_pandas(df, npartitions=4, sort=False)
+        found = DiDRegressor(**ROLES, covariates=["x1"]).fit(frame, frame["y"]).aggregate("dynamic")
+        assert plugin.lost is not None and plugin.lost not in cluster.scheduler.workers
+    assert_same(found, DiDRegressor(**ROLES, covariates=["x1"]).fit(df, df["y"]).aggregate("dynamic"))

@@ -1,0 +1,270 @@
+"""The other estimators against literal regressions, and the equivalences between them."""
+
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from dense import ROLES, assert_matches, assert_same, random_panel
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+
+from skdid import ATTAggregator, DiDRegressor, DynamicAggregator, FixedEffectImputer, GroupAggregator
+from skdid.datasets import make_cross_sections, make_panel
+from skdid.estimators import (
+    FLEX,
+    TWFE,
+    CallawaySantAnna,
+    FullSampleTwoStage,
+    OneStageFeatures,
+    RothSantAnna,
+    StackedDiD,
+    SunAbraham,
+    compare,
+)
+from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError
+
+pytestmark = pytest.mark.filterwarnings("ignore::skdid.exceptions.InferenceWarning")
+XS = ["x1", "x2"]
+
+
+def estimates(model, by="dynamic"):
+    return model.aggregate(by).to_frame()["estimate"]
+
+
+@pytest.mark.parametrize("repeats", [5, 60])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"interact": False}, {"interact": ["x2"]}, {"leads": True}, {"trends": True}, {"cells": "unit"}],
+    ids=str,
+)
+def test_flex_is_equation_4_1(options, repeats):
+    df = random_panel(0, n_units=10, repeats=repeats if "cells" not in options else repeats + 8).assign(
+        half=lambda d: 2 * d["unit"] + d["copy"] % 2
+    )
+    level, interact, w = options.get("cells", "cohort"), options.get("interact", True), df["w"].to_numpy()
+    in_cell = df["d"] | (options.get("leads", False) & (df["time"] < df["cohort"] - 1))
+    _, cells = dense.term_matrix((df[level] * 100 + df["time"]).where(in_cell))
+    moderators = XS if interact is True else interact or []
+    centred = [cells * (df[[x]].to_numpy() - (w * df[x]) @ cells / (w @ cells)) for x in moderators]
+    slopes = {level: XS + ["time"] * options.get("trends", False), "time": XS} if interact else None
+    X = np.hstack([cells, *centred, dense.design(df, [level, "time"], XS, slopes)])
+    beta, covariance = dense.clustered_ols(X, df["y"].to_numpy(), w, df["half"].to_numpy())
+    shares = (w * df["d"]) @ cells / (w @ df["d"])
+    picks = np.kron(np.eye(1 + len(moderators)), shares)
+    picks = np.pad(picks, [(0, 0), (0, X.shape[1] - picks.shape[1])])
+    model = FLEX(**ROLES, covariates=XS, weights="w", cluster="half", **options).fit(df, df["y"])
+    assert_matches(model.effects_, picks[0] @ beta, picks[0] @ covariance @ picks[0], 1e-7)
+    if moderators:
+        assert_matches(model.covariate_effects_, picks[1:] @ beta, picks[1:] @ covariance @ picks[1:].T, 1e-7)
+    assert model.parameter_counts_["total"] == model.parameter_counts_["rank"] == np.linalg.matrix_rank(X)
+
+
+@pytest.mark.parametrize("cells", ["cohort", "unit"])
+def test_flex_is_imputation_where_cells_and_effects_share_a_level(cells):
+    df = random_panel(1, repeats=8)
+    flex = FLEX(**ROLES, covariates=[*XS, "kind"] if cells == "cohort" else XS, weights="w", cells=cells).fit(
+        df, df["y"]
+    )
+    slopes = dict.fromkeys([cells, "time"], flex.covariates)
+    imputation = DiDRegressor(**ROLES, fixed_effects=[cells, "time"], slopes=slopes, weights="w").fit(df, df["y"])
+    np.testing.assert_allclose(estimates(flex, "cohort_time"), estimates(imputation, "cohort_time"), atol=1e-8)
+
+
+def test_flex_counts_parameters_as_the_paper_does():
+    df = make_cross_sections(60_000, 34, 14, cohorts=[8] * 5 + [10] * 8 + [0] * 21, n_covariates=7, random_state=0)
+    with pytest.warns(InferenceWarning, match="too small"):
+        model = FLEX(**ROLES, covariates=[f"x{j}" for j in range(1, 8)], cells="unit").fit(df, df["y"])
+    # The first row of Table 7 with all interactions: 75 treated cells.
+    assert model.parameter_counts_.tolist() == [7, 75, 0, 46, 525, 0, 322, 0, 976, 976]
+
+
+@pytest.mark.parametrize(
+    "model", [DiDRegressor(), FLEX(), TWFE(), SunAbraham(), StackedDiD(), FullSampleTwoStage()], ids=str
+)
+def test_collapsed_cells_equal_the_rows(model):
+    df = random_panel(2, repeats=3, keep=0.8)
+    cells = df.groupby(["unit", "time", "cohort"])["y"].agg(y="mean", n="size").reset_index()
+    by_row = estimates(model.set_params(**ROLES).fit(df, df["y"]))
+    np.testing.assert_allclose(estimates(model.set_params(weights="n").fit(cells, cells["y"])), by_row, atol=1e-9)
+
+
+@pytest.mark.parametrize("by", ["att", "dynamic", "cohort", "calendar"])
+def test_one_stage_features_give_the_two_stage_estimates(by):
+    df = random_panel(3, n_units=40)
+    options = {**ROLES, "covariates": ["x1", "kind"], "weights": "w", "anticipation": by == "dynamic" and 1 or 0}
+    features = OneStageFeatures(**options, by=by).fit(df)
+    design = features.transform(df)
+    model = DiDRegressor(**options, fixed_effects=["cohort", "time"], inference="one_stage").fit(df, df["y"])
+    expected = model.aggregate(by).to_frame().query("index >= 0" if by == "dynamic" else "n_obs > 0")
+    fit = sm.WLS(df["y"].to_numpy(), design.toarray(), df["w"]).fit(cov_type="cluster", cov_kwds={"groups": df["unit"]})
+    np.testing.assert_allclose(
+        np.column_stack([fit.params, fit.bse])[: len(expected)], expected[["estimate", "std_error"]], rtol=1e-7
+    )
+    assert len(set(features.get_feature_names_out())) == design.shape[1] == np.linalg.matrix_rank(design.toarray())
+
+
+def test_one_stage_features_in_a_pipeline(df):
+    pipe = make_pipeline(OneStageFeatures(**ROLES), LinearRegression()).fit(df, df["y"])
+    assert pipe[-1].coef_[0] == pytest.approx(DiDRegressor(**ROLES).fit(df, df["y"]).att_, abs=1e-3)
+    with pytest.raises(NotIdentifiedError, match="always treated"):
+        OneStageFeatures(**ROLES).fit(df.assign(cohort=df["cohort"].replace(3, 1)))
+
+
+@pytest.mark.parametrize("interactions", ["period", "cell"])
+def test_full_sample_two_stage(interactions):
+    df = random_panel(4)
+    W, w, y, d = dense.design(df, covariates=["x1"]), df["w"].to_numpy(), df["y"].to_numpy(), df["d"].to_numpy()
+    full = np.hstack([W, dense.dummies(df, "time" if interactions == "period" else ("cohort", "time")) * d[:, None]])
+    beta, untreated = dense.wls(full, y, w), np.pad(W, [(0, 0), (0, full.shape[1] - W.shape[1])])
+    share = w * d / (w @ d)
+    estimate = share @ (y - untreated @ beta)
+    by_row = share * (y - untreated @ beta - estimate) - w * (y - full @ beta) * (
+        full @ dense.bread(full, w) @ untreated.T @ share
+    )
+    model = FullSampleTwoStage(**ROLES, covariates=["x1"], weights="w", interactions=interactions).fit(df, y)
+    assert_matches(model.effects_, estimate, (np.bincount(df["unit"], by_row) ** 2).sum())
+
+
+@pytest.mark.parametrize("binned", [False, True])
+def test_twfe_event_study(binned):
+    df = random_panel(5)
+    event = (df["time"] - df["cohort"]).where(df["cohort"] > 0).clip(*((-3, 2) if binned else (None, None)))
+    labels, D = dense.term_matrix(event.where(event != -1))
+    X = np.hstack([D, dense.design(df, covariates=["x1"])])
+    beta, covariance = dense.clustered_ols(
+        X, df["y"].to_numpy(), df["w"].to_numpy(), df["unit"].to_numpy(), len(labels) + 8
+    )
+    model = TWFE(**ROLES, covariates=["x1"], weights="w").fit(df, df["y"])
+    frame = model.aggregate(DynamicAggregator(window=(-3, 2), bin_endpoints=True) if binned else "dynamic").to_frame()
+    np.testing.assert_allclose(
+        frame.loc[labels, ["estimate", "std_error"]],
+        np.column_stack([beta, covariance.diagonal().clip(0) ** 0.5])[: len(labels)],
+    )
+    assert frame.loc[-1, "estimate"] == frame.loc[-1, "std_error"] == 0
+
+
+def test_twfe_names_its_second_reference(df):
+    df = df[df["cohort"] > 0]
+    with pytest.raises(NotIdentifiedError, match=r"reference=\(-1, -6, -5\)"):
+        TWFE(**ROLES).fit(df, df["y"]).aggregate("dynamic")
+    assert (estimates(TWFE(**ROLES, reference=(-1, -6, -5)).fit(df, df["y"]))[[-6, -1]] == 0).all()
+
+
+def test_equivalences_of_rios_avila(df):
+    fit = lambda model, **options: estimates(model(**ROLES, **options).fit(df, df["y"]))  # noqa: E731
+    jwdid = {"fixed_effects": ["unit", "time"]}
+    np.testing.assert_allclose(fit(FLEX, **jwdid), fit(DiDRegressor).loc[0:])
+    np.testing.assert_allclose(fit(DiDRegressor, inference="bjs"), fit(DiDRegressor))
+    for other in (
+        fit(SunAbraham),
+        fit(CallawaySantAnna, controls="never_treated"),
+        fit(DiDRegressor, controls="never_treated"),
+    ):
+        np.testing.assert_allclose(fit(FLEX, **jwdid, leads=True), other, atol=1e-10)
+
+
+def test_sun_abraham_without_never_treated_uses_the_last_cohort(df):
+    df = df[df["cohort"] > 0]
+    with pytest.warns(DroppedRowsWarning, match="no controls in that period"):
+        model = SunAbraham(**ROLES).fit(df, df["y"])
+    early = df[df["time"] < 7]
+    assert_same(model.aggregate("dynamic"), SunAbraham(**ROLES).fit(early, early["y"]).aggregate("dynamic"))
+
+
+@pytest.mark.parametrize("method", ["dr", "ipw", "reg"])
+@pytest.mark.parametrize("panel", [True, False])
+def test_callaway_santanna_scores_are_derivatives_in_the_cluster_weights(method, panel):
+    df = make_panel(150, 4, cohorts=(0, 0, 2, 3, 4), n_covariates=1, random_state=1).sample(frac=0.9, random_state=0)
+    df = df.assign(
+        x1=np.random.default_rng(0).normal(size=len(df)) + 0.1 * df["cohort"],
+        state=df["unit"] % 7,
+        w=1 + df["unit"] % 3,
+    )
+    model = CallawaySantAnna(**ROLES, covariates=["x1"], method=method, panel=panel, weights="w", cluster="state")
+
+    def moved(state, step):
+        return estimates(model.fit(df.assign(w=df["w"] * (1 + step * (df["state"] == state))), df["y"]))
+
+    with pytest.warns(DroppedRowsWarning) if panel else np.errstate():
+        scores = np.array([(moved(state, 1e-4) - moved(state, -1e-4)) / 2e-4 for state in range(7)])
+        np.testing.assert_allclose(model.fit(df, df["y"]).aggregate("dynamic").vcov, scores.T @ scores, atol=1e-7)
+
+
+def test_callaway_santanna_leads_use_cohorts_untreated_in_both_periods(df):
+    wide, cohort = df.pivot(index="unit", columns="time", values="y"), df.groupby("unit")["cohort"].first()
+    change = wide[2] - wide[4]
+    found = estimates(CallawaySantAnna(**ROLES).fit(df, df["y"]), "cohort_time")
+    assert found[5, 2] == pytest.approx(change[cohort == 5].mean() - change[cohort.isin([0, 7])].mean())
+    assert found[5, 4] == 0
+
+
+def test_callaway_santanna_names_cells_without_overlap(df):
+    with pytest.warns(DroppedRowsWarning) as caught:
+        model = CallawaySantAnna(**ROLES, covariates=["z"], controls="never_treated").fit(
+            df.assign(z=df["x1"] + 50 * (df["cohort"] == 5)), df["y"]
+        )
+    assert "(5, 5)" in str(caught[0].message)
+    assert estimates(model, "cohort").index.tolist() == [3, 7]
+
+
+def test_corrective_stacking_averages_cohorts_by_size():
+    df = make_panel(60, cohorts=(0, 4, 4, 4, 6), effect=lambda time, cohort: cohort + time, noise=0, random_state=0)
+    model = StackedDiD(**ROLES, window=(-2, 1), weighting="corrective").fit(df, df["y"])
+    np.testing.assert_allclose(estimates(model), [0, 0, 4.5, 5.5], atol=1e-10)
+    assert (model.row_status_[df["treated"] & (df["time"] > df["cohort"] + 1)] == "held_out").all()
+
+
+def test_roth_santanna_with_beta_one_is_callaway_santanna(df):
+    first, second = (model.fit(df, df["y"]) for model in (RothSantAnna(**ROLES, beta=1), CallawaySantAnna(**ROLES)))
+    np.testing.assert_allclose(estimates(first), estimates(second), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("model", "by"),
+    [
+        (TWFE(), "cohort"), (StackedDiD(), "calendar"), (TWFE(), ATTAggregator(horizon=2, balanced=True)),
+        (CallawaySantAnna(), GroupAggregator("unit")), (SunAbraham(), ATTAggregator(scale="ratio")),
+        (RothSantAnna(weights="unit"), "att"), (RothSantAnna(cluster="cohort"), "att"), (StackedDiD(weighting="corrective"), "att"),
+        (FLEX(leads=True, trends=True), "att"), (FLEX(interact=["x1"]), "att"), (TWFE(reference=3), "att"),
+    ],
+    ids=str,
+)  # fmt: skip
+def test_options_that_cannot_be_honoured_are_refused(df, model, by):
+    with pytest.raises(InputError):
+        model.set_params(**ROLES).fit(df, df["y"]).aggregate(by)
+
+
+@pytest.mark.parametrize(
+    "model", [TWFE, FLEX, SunAbraham, CallawaySantAnna, StackedDiD, RothSantAnna, FullSampleTwoStage]
+)
+def test_every_estimator_reads_through_the_one_door(df, model):
+    months = pd.Series(pd.date_range("2006-09-30", periods=8, freq="ME").strftime("%b %Y"), range(1, 9))
+    data = df.assign(time=df["time"].map(months), cohort=df["cohort"].map(months), unit=df["unit"].astype(str))
+    data = pd.concat([data, data[:3].assign(unit="gone", y=np.nan)], ignore_index=True).sample(frac=1, random_state=0)
+    with pytest.warns(DroppedRowsWarning, match="missing value: 3 rows"):
+        found = model(**ROLES).fit(data, data["y"])
+    assert_same(found.aggregate("dynamic"), model(**ROLES).fit(df, df["y"]).aggregate("dynamic"))
+
+
+def test_compare_lists_what_cannot_run(df):
+    result = compare(df, df["y"], **ROLES, covariates=["x1"])
+    assert list(result.failures) == ["Roth-Sant'Anna"] and "covariates" in repr(result)
+    assert result.to_frame().index.names == ["estimator", "event_time"]
+    assert_same(
+        result.effects["Two-stage"], DiDRegressor(**ROLES, covariates=["x1"]).fit(df, df["y"]).aggregate("dynamic")
+    )
+    assert (
+        len(result.plot().get_legend().get_texts())
+        == sum(ax.get_visible() for ax in result.plot(layout="panels").flat)
+        == 7
+    )
+
+
+def test_compare_takes_the_users_estimators(df):
+    own = {"pipeline": make_pipeline(FixedEffectImputer()), "jackknife": DiDRegressor(inference="jackknife")}
+    result = compare(df.assign(state=df["unit"] // 2), df["y"], **ROLES, cluster="state", estimators=own, by="att")
+    assert all("40 clusters" in effects.notes[0] for effects in result.effects.values())
+    assert result.to_frame()["estimate"].nunique() == 1
+    with pytest.raises(InputError, match="Did you mean"):
+        compare(df, df["y"], **ROLES | {"time": "tme"})
