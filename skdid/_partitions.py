@@ -5,6 +5,7 @@ same code runs on each partition and stops at the first sum whose total is unkno
 runs it again with one more total. So no branch that holds a call to ``merged`` may depend on unmerged values.
 """
 
+import copy
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
@@ -35,7 +36,7 @@ def merged(value: T, combine: Callable[[Any, Any], Any] = operator.add) -> T:
     if totals is None:
         return value
     for total in totals:
-        return total
+        return copy.deepcopy(total)  # callers may work in place, and every run must see the same totals
     raise _TotalUnknown(Part(value, combine))
 
 

@@ -175,7 +175,7 @@ def test_gram_search_equals_plain_refits(weights):
 def test_bootstrap_repeats_the_selection():
     df = confounded(0, n_units=60, n_noise=2)
     selector = CovariateSelectorCV(DiDRegressor(**ROLES), ["x1", "noise0", "noise1"])
-    boot = ClusterBootstrap(selector, n_resamples=12, random_state=0).fit(df, df["y"])
+    boot = ClusterBootstrap(selector, n_resamples=12, random_state=0).fit(df, df["y"] + df["x1"])
     assert boot.selection_frequencies_["x1"] == 1 > boot.selection_frequencies_["noise0"]
     assert "not uniformly valid" in repr(boot.effects_)
 

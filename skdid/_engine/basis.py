@@ -110,6 +110,16 @@ class Basis:
                 rows.flag(flaw, where)
         return rows
 
+    def only_shifts_constants(self, vector: Coefficients) -> bool:
+        """Whether a null vector just moves a constant between factors, which no row of known levels can see."""
+        if self.absorb is None or any(len(level.norms) > 1 or not level.has_intercept for level in self.levels):
+            return False
+        others = [level for place, level in enumerate(self.levels) if place != self.absorb]
+        parts = np.split(vector.effects, np.cumsum([len(level.mass) for level in others])[:-1])
+        return all(
+            np.ptp(part[level.mass > 0]) < 1e-3 * _PROBE_TOLERANCE for part, level in zip(parts, others, strict=True)
+        )
+
     def probe(self, rows: Expanded) -> None:
         for vector in self.probes:
             values = rows.predict(vector)

@@ -8,6 +8,9 @@ from scipy import sparse
 
 from skdid._types import Floats, Ints, Matrix
 
+CHUNK = 2**15
+"""Rows handled at once where a temporary array would otherwise leave the cache."""
+
 
 class Family(NamedTuple):
     """``size`` columns: row ``i`` holds ``values[i]`` (or 1) in column ``codes[i]`` (or in the only one)."""
@@ -18,9 +21,16 @@ class Family(NamedTuple):
 
     def sums(self, weights: Floats) -> Floats:
         """``F' weights``."""
+        weights = np.asarray(weights, dtype=float)
         if self.codes is None:
             return np.atleast_1d(weights.sum() if self.values is None else self.values @ weights)
-        return np.bincount(self.codes, times(weights, self.values), self.size).astype(float, copy=False)
+        total = np.zeros(self.size)
+        for start in range(0, len(weights), CHUNK):
+            rows = slice(start, start + CHUNK)
+            np.add.at(
+                total, self.codes[rows], weights[rows] if self.values is None else weights[rows] * self.values[rows]
+            )
+        return total
 
     def within(self, groups: "Family") -> "Family":
         """A copy of these columns for each group, ordered by group."""
@@ -65,15 +75,14 @@ def sums(families: Families, weights: Floats) -> Floats:
 
 def evaluate(families: Families, coefficients: Floats, n_rows: int) -> Floats:
     """``F coefficients``."""
-    total, start = None, 0
-    for codes, size, values in families:
-        own = coefficients[start : start + size]
-        part = np.full(n_rows, own[0]) if codes is None else own.take(codes, mode="wrap")
-        if values is not None:
-            part *= values
-        total = part if total is None else np.add(total, part, out=total)
-        start += size
-    return np.zeros(n_rows) if total is None else total
+    total = np.zeros(n_rows)
+    by_family = np.split(coefficients, np.cumsum([family.size for family in families])[:-1]) if families else []
+    for start in range(0, n_rows, CHUNK):
+        rows = slice(start, start + CHUNK)
+        for (codes, _, values), own in zip(families, by_family, strict=True):
+            part = own if codes is None else own.take(codes[rows], mode="wrap")
+            total[rows] += part if values is None else part * values[rows]
+    return total
 
 
 def cross(left: Families, right: Families, weights: Floats | None, n_rows: int) -> Matrix:
@@ -81,35 +90,35 @@ def cross(left: Families, right: Families, weights: Floats | None, n_rows: int) 
     shape = width(left), width(right)
     if not left or not right:
         return np.zeros(shape)
-    fits = shape[0] * shape[1] <= 3 * n_rows * max(len(left), len(right)) + 2**18
-    joint: dict[tuple[int, int], Ints] = {}
-
-    def product(first: Family, second: Family, scaled: Floats | None) -> Matrix:
-        size = first.size, second.size
-        if first.codes is None or second.codes is None:
-            coded = second if first.codes is None else first
-            values = times(scaled, second.values)
-            table = Family(coded.codes, coded.size).sums(np.ones(n_rows) if values is None else values)
-            return table.reshape(size) if fits else sparse.csr_array(table.reshape(size))
-        values = times(scaled, second.values)
-        if first.codes is second.codes and first.size == second.size:
-            diagonal = np.bincount(first.codes, values, first.size).astype(float, copy=False)
-            return np.diag(diagonal) if fits else sparse.diags_array(diagonal, format="csr")
-        if not fits:
-            return sparse.csr_array((np.ones(n_rows) if values is None else values, (first.codes, second.codes)), size)
-        key = id(first.codes), id(second.codes)
-        if key not in joint:
-            joint[key] = first.codes * second.size
-            joint[key] += second.codes
-        return np.bincount(joint[key], values, size[0] * size[1]).astype(float, copy=False).reshape(size)
-
+    if shape[0] < shape[1]:
+        # Rows tend to be sorted by the larger factor, and then fill a table in its order from cache.
+        return cross(right, left, weights, n_rows).T
+    is_dense = shape[0] * shape[1] <= 3 * n_rows * max(len(left), len(right)) + 2**18
     blocks = []
     for first in left:
         scaled = times(weights, first.values)
-        blocks.append([product(first, second, scaled) for second in right])
+        blocks.append([_table(first, second, times(scaled, second.values), n_rows, is_dense) for second in right])
     if len(left) == len(right) == 1:
         return blocks[0][0]
-    return np.block(blocks) if fits else sparse.block_array(blocks, format="csr")
+    return np.block(blocks) if is_dense else sparse.block_array(blocks, format="csr")
+
+
+def _table(first: Family, second: Family, values: Floats | None, n_rows: int, is_dense: bool) -> Matrix:
+    """Sum ``values`` by the codes of two families."""
+    shape = first.size, second.size
+    if first.codes is None or second.codes is None:
+        coded = second if first.codes is None else first
+        table = Family(coded.codes, coded.size).sums(np.ones(n_rows) if values is None else values).reshape(shape)
+        return table if is_dense else sparse.csr_array(table)
+    if not is_dense:
+        return sparse.csr_array((np.ones(n_rows) if values is None else values, (first.codes, second.codes)), shape)
+    table = np.zeros(first.size * second.size)
+    for start in range(0, n_rows, CHUNK):
+        rows = slice(start, start + CHUNK)
+        joint = first.codes[rows] * second.size
+        joint += second.codes[rows]
+        np.add.at(table, joint, 1.0 if values is None else values[rows])
+    return table.reshape(shape)
 
 
 def nests(inner: Ints, size: int, outer: Ints) -> bool:

@@ -31,12 +31,11 @@ class Loadings(NamedTuple):
     """``L'wQ``, ``L'w(R - QH)`` and ``L'wZ`` for some columns ``L``."""
 
     absorbed: Matrix
-    """None where it is known to be zero."""
     effects: Matrix
     covariates: Matrix
 
     def take(self, columns: Ints | slice) -> "Loadings":
-        return Loadings(*(part if part is None else part[columns] for part in self))
+        return Loadings(*(part[columns] for part in self))
 
     def __sub__(self, other: "Loadings") -> "Loadings":
         return Loadings(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
@@ -67,7 +66,8 @@ class LeastSquares:
             self.gram = Gram(between, C, self.H, diagonal)
             mass = _join([level.mass for level in others for _ in level.norms])
             vectors = self.gram.null_vectors(np.sqrt(mass * inverse(diagonal)))
-            basis.probes = [Coefficients(-(self.H @ vector), vector) for vector in vectors]
+            probes = [Coefficients(-(self.H @ vector), vector) for vector in vectors]
+            basis.probes = [probe for probe in probes if not basis.only_shifts_constants(probe)]
             basis.probe(rows)
         self._learn_covariates(design.covariates)
         if rows.flaws.any():
@@ -138,14 +138,12 @@ class LeastSquares:
             fitted += found.covariates @ self.rows.covariates
         return found, fitted
 
-    def loadings(self, left: Families, weights: Floats | None, rows: Expanded, orthogonal: bool = False) -> Loadings:
-        """Products of ``left`` with the basis. ``orthogonal`` promises that ``L'wQ`` is zero."""
+    def loadings(self, left: Families, weights: Floats | None, rows: Expanded, absorbed: Matrix = None) -> Loadings:
+        """Products of ``left`` with the basis. ``absorbed`` is ``L'wQ``, if it is already known."""
         effects = cross(left, rows.effects, weights, len(rows))
         covariates = dense(cross(left, [Family(None, 1, z) for z in rows.covariates], weights, len(rows)))
-        if orthogonal or not rows.absorbed:
-            return Loadings(None if orthogonal else np.zeros((len(covariates), 0)), effects, covariates)
-        absorbed = cross(left, rows.absorbed, weights, len(rows))
-        return Loadings(absorbed, effects - absorbed @ self.H, covariates)
+        absorbed = cross(left, rows.absorbed, weights, len(rows)) if absorbed is None else absorbed
+        return Loadings(absorbed, effects - absorbed @ self.H if absorbed.size else effects, covariates)
 
     def sandwich(self, left: Loadings, right: Loadings) -> Floats:
         """``L'W (W'wW)^- W'R`` from the loadings of ``L`` and ``R``."""
@@ -153,7 +151,7 @@ class LeastSquares:
         product = left.effects @ self.gram.solve(effects.T)
         if covariates.size:
             product += left.covariates @ covariates.T
-        if left.absorbed is not None and right.absorbed is not None and len(self.inverse_norms):
+        if left.absorbed.size:
             product += dense(left.absorbed @ scale_rows(right.absorbed.T, self.inverse_norms))
         return product
 

@@ -6,16 +6,19 @@ coefficients are zero, so a refit is one small, well-conditioned solve.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
+from scipy import linalg
 
-from skdid._engine.columns import Families, Family, cross, dense, nests, width
+from skdid._engine.basis import Coefficients
+from skdid._engine.columns import Family, cross, dense, nests, width
 from skdid._engine.least_squares import LeastSquares
 from skdid._engine.second_stage import SecondStage
 from skdid._types import Bools, Floats
 
 MAX_SUMS = 150_000_000
-_BATCH = 4_000_000
+_BATCH = 500_000
 _SINGULAR = 1e-6
 
 
@@ -36,33 +39,23 @@ class ClusterSums:
     """Each cluster's ``[U e]'w0[U e]``, ``A'w[U e]`` and ``A'wA``, with ``U`` the whitened first-stage basis."""
 
     def __init__(self, fit: LeastSquares, effect: Floats, stage: SecondStage, clusters: Family) -> None:
-        rows, n_clusters = fit.rows, clusters.size - 1
-        whiten = fit.gram.whitening(width(rows.effects))
-        self._rank = rank = whiten.shape[1] + len(rows.covariates)
-        self._n_terms, self._is_means = len(stage.gram), stage.is_means
-
-        def products(families: Families, weights: Floats | None) -> Floats:
-            parts = [np.empty((n_clusters, 0, rank + 1))]
-            for family in families:
-                split = [family.within(clusters)]
-                own = fit.loadings(split, weights, rows)
-                last = cross(split, [Family(None, 1, effect)], weights, len(rows))
-                part = np.hstack([own.effects @ whiten, own.covariates, dense(last)])
-                parts.append(part.reshape(clusters.size, family.size, rank + 1)[:-1])
-            return parts[1] if len(parts) == 2 else np.concatenate(parts, axis=1)
-
-        covariates = products([Family(None, 1, z) for z in rows.covariates], fit.weights)
-        first = np.concatenate([whiten.T @ products(rows.effects, fit.weights), covariates], axis=1)
-        self._upper = np.triu_indices(rank, m=rank + 1)
-        second = products(stage.families, stage.weights)[:, stage.keep].reshape(n_clusters, -1)
-        if self._is_means:
-            gram = dense(stage.by_cluster(clusters, None))[:-1]
-        else:
-            crossed = [cross([f.within(clusters)], stage.families, stage.weights, len(rows)) for f in stage.families]
-            gram = np.concatenate([dense(part).reshape(clusters.size, -1, part.shape[1]) for part in crossed], axis=1)
-            gram = gram[:-1, stage.keep][:, :, stage.keep].reshape(n_clusters, -1)
-        self._full_gram = stage.gram
-        self.sums = np.hstack([first[:, self._upper[0], self._upper[1]], second, gram])
+        rows, whiten = fit.rows, fit.gram.whitening(width(fit.rows.effects))
+        columns = [*rows.effects, *(Family(None, 1, z) for z in rows.covariates)]
+        to_basis = linalg.block_diag(whiten, np.eye(len(rows.covariates)))
+        self._rank = rank = to_basis.shape[1]
+        self._n_terms, self._full_gram = stage.n_terms, None if stage.is_means else stage.gram
+        self._lower = tuple(index[:-1] for index in np.tril_indices(rank + 1))
+        n_first, n_grams = len(self._lower[0]), 1 if stage.is_means else self._n_terms
+        self.sums = np.empty((clusters.size - 1, n_first + self._n_terms * (rank + 1 + n_grams)), order="F")
+        second = np.split(self.sums[:, n_first:], rank + 1 + n_grams, axis=1)
+        net = (rows.predict(Coefficients(-(fit.H @ column), column)) for column in whiten.T)
+        for place, values in enumerate(chain(net, rows.covariates, [effect])):
+            start, count = place * (place + 1) // 2, min(place + 1, rank)
+            first = cross([clusters], columns, fit.weights * values, len(rows)) @ to_basis[:, :count]
+            self.sums[:, start : start + count] = first[:-1]
+            second[place][:] = dense(stage.by_cluster(clusters, values))[:-1]
+        for target, unit in zip(second[rank + 1 :], np.eye(n_grams), strict=True):
+            target[:] = dense(stage.by_cluster(clusters, None if stage.is_means else stage.spread(unit)))[:-1]
 
     def left_out(self) -> Iterator[Floats]:
         """The totals without each cluster, in batches."""
@@ -71,14 +64,15 @@ class ClusterSums:
 
     def solve(self, totals: Floats) -> tuple[Floats, Bools]:
         """The estimates for each row of ``totals``, and which rows lose rank and need a real refit."""
-        rank, n_terms, (row, column) = self._rank, self._n_terms, self._upper
+        rank, n_terms, (row, column) = self._rank, self._n_terms, self._lower
         first, second, gram = np.split(totals, [len(row), len(row) + n_terms * (rank + 1)], axis=1)
         normal = np.zeros((len(totals), rank + 1, rank + 1))
         normal[:, row, column] = normal[:, column, row] = first
         shift, singular = _solve_each(normal[:, :rank, :rank], normal[:, :rank, rank])
-        second = second.reshape(len(totals), n_terms, rank + 1)
-        right = second[:, :, rank] - np.einsum("btr,br->bt", second[:, :, :rank], shift)
-        if self._is_means:
+        right = second[:, rank * n_terms :].copy()
+        for place in range(rank):
+            right -= second[:, place * n_terms : (place + 1) * n_terms] * shift[:, [place]]
+        if self._full_gram is None:
             return np.divide(right, gram, out=np.full(gram.shape, np.nan), where=gram > 0), singular
         root = np.linalg.inv(np.linalg.cholesky(self._full_gram))
         estimates, lost = _solve_each(root @ gram.reshape(-1, n_terms, n_terms) @ root.T, right @ root.T)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from skdid._engine.basis import Design, Expanded
 from skdid._engine.columns import Family, dense, inverse, nests, times
@@ -54,14 +55,16 @@ class Scores:
         fit = self.first.fit
         assert self.clusters.codes is not None
         nested = all(nests(f.codes, f.size, self.clusters.codes) for f in fit.rows.absorbed[:1] if f.codes is not None)
-        return fit.loadings([self.clusters], self.first.moment, fit.rows, orthogonal=nested)
+        zero = sparse.csr_array((self.clusters.size, len(fit.inverse_norms))) if nested else None
+        return fit.loadings([self.clusters], self.first.moment, fit.rows, zero)
 
     def of_prediction(self, stage: SecondStage, rows: Expanded, minus: Expanded | None = None) -> Floats:
         """The scores of ``A'w`` times the fit's predictions at ``rows``, less those at ``minus``."""
         n_terms = stage.n_terms
         check_scores(max(self.clusters.size, self.first.fit.gram.size), n_terms)
         fit, weights = self.first.fit, times(stage.weights, self.first.slope)
-        target = fit.loadings(stage.families, weights, rows)
+        plain = len(rows.absorbed) == 1 and rows.absorbed[0].values is None and self.first.slope is None
+        target = fit.loadings(stage.families, weights, rows, stage.mass(rows.absorbed[0]).T if plain else None)
         if minus is not None:
             target -= fit.loadings(stage.families, weights, minus)
         return fit.sandwich(self.moments, target.take(stage.keep))

@@ -1,6 +1,6 @@
 """The second stage: a weighted regression of row effects on columns ``A``. With one factor, group means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,7 @@ class SecondStage:
     weights: Floats | None
     n_rows: int
     baseline: Floats | None = None
+    _masses: list[tuple[Ints | None, Matrix]] = field(default_factory=list, repr=False)
 
     @classmethod
     def means(cls, codes: Ints, n_terms: int, weights: Floats | None, baseline: Floats | None = None) -> "SecondStage":
@@ -70,9 +71,9 @@ class SecondStage:
         return np.flatnonzero((np.abs(vectors[:, values < 1e-11]) > 1e-4).any(axis=1))
 
     def unweight(self, totals: Floats) -> Floats:
-        """``totals (A'wA)^-1``, along the last axis."""
+        """``totals (A'wA)^-1``, along the last axis. It may overwrite ``totals``."""
         if self.is_means:
-            return totals * inverse(self.gram)
+            return np.multiply(totals, inverse(self.gram), out=totals)
         scale = self.gram.diagonal() ** -0.5
         return np.linalg.solve(self.gram * scale * scale[:, None], (totals * scale).T).T * scale
 
@@ -93,6 +94,12 @@ class SecondStage:
         """``A_c' w values`` for each cluster."""
         return cross([clusters], self.families, times(self.weights, values), self.n_rows)[:, self.keep]
 
+    def mass(self, groups: Family) -> Matrix:
+        """``A'w`` by level of a factor. It is kept, since the clusters are often the eliminated factor too."""
+        if not any(codes is groups.codes for codes, _ in self._masses):
+            self._masses.append((groups.codes, cross([groups], self.families, self.weights, self.n_rows)))
+        return next(table for codes, table in self._masses if codes is groups.codes)
+
     def members(self) -> Floats:
         """Which rows are in some term."""
         inside = np.zeros(self.n_rows, dtype=bool)
@@ -102,5 +109,7 @@ class SecondStage:
 
     def clusters_behind(self, clusters: Family, rows: Floats | None = None) -> Matrix:
         """Whether each cluster has a row in each term."""
+        if self.is_means and rows is None:
+            return self.mass(clusters)[:, self.keep] != 0
         absolute = [f if f.values is None else f._replace(values=np.abs(f.values)) for f in self.families]
         return cross([clusters], absolute, rows, self.n_rows)[:, self.keep] != 0

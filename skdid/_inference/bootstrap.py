@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import resample
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._effects.effects import root_of_draws
@@ -37,8 +36,12 @@ class _Draws:
     makes_copies: bool = True
 
     def clusters(self, number: int) -> Ints:
-        state = np.random.RandomState(np.random.PCG64(self.seeds[number]))
-        return np.concatenate([resample(stratum, random_state=state) for stratum in self.strata])
+        # sklearn.utils.resample takes only a RandomState, with which drawing costs more than all else in a fast draw.
+        generator = np.random.default_rng(self.seeds[number])
+        drawn = [
+            stratum.take(generator.integers(len(stratum), size=len(stratum)), mode="wrap") for stratum in self.strata
+        ]
+        return drawn[0] if len(drawn) == 1 else np.concatenate(drawn)
 
     def _batches(self, n_clusters: int) -> list[Ints]:
         return np.array_split(np.arange(self.count), min(self.count, -(-self.count * n_clusters // _BATCH)))

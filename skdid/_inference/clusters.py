@@ -77,8 +77,8 @@ def warn_of_few(
     estimates: Estimates, spread: Uncertainty, remedy: str = "inference='jackknife' (method= in ClusterRobust)"
 ) -> None:
     """One warning where the standard errors are not to be trusted."""
-    counts, errors = spread.n_treated_clusters, np.isnan(spread.root[0]) | spread.root.any(axis=0)
-    if len(single := estimates.values.index[(counts == 1) & errors]):
+    counts = spread.n_treated_clusters
+    if len(single := estimates.values.index[counts == 1][spread.root[:, counts == 1].any(axis=0)]):
         consequence = (
             "the jackknife gives no standard error"
             if np.isnan(spread.root[0]).any()

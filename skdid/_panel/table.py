@@ -94,7 +94,8 @@ class Table:
         if self._is_pandas:
             frame = self._frame.copy(deep=not _COPY_ON_WRITE)
             for name, values in columns.items():
-                frame[name] = pd.Series(getattr(values, "array", values), index=self.index, copy=False)
+                # set_axis keeps pandas' record of who shares the data, so a later edit copies it first.
+                frame[name] = pd.Series(values, copy=False).set_axis(self.index)
             return frame
         added = [_from_pandas(name, values, self._frame.implementation) for name, values in columns.items()]
         return self._frame.with_columns(added).to_native()

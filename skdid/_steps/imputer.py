@@ -84,7 +84,7 @@ def with_columns(imputation: Imputation) -> Any:
         event_time[~panel.treated & (event_time >= 0)] = np.nan
     weights = np.where(imputation.incomplete, np.nan, 1.0 if panel.weights is None else panel.weights)
     values = (imputation.prediction(), panel.treated.copy(), imputation.control.copy(), panel.cohort.values())
-    period, unit = panel.table.column(panel.roles.time).copy(), panel.table.column(panel.roles.unit).copy()
+    period, unit = panel.table.column(panel.roles.time), panel.table.column(panel.roles.unit)
     return panel.table.assign(dict(zip(COLUMNS, (*values, period, event_time, weights, unit), strict=True)))
 
 

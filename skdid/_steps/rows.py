@@ -110,10 +110,9 @@ class Frame(NamedTuple):
                 f"An aggregator reads the output of an imputer, but X lacks {listing(absent, 7)}. Put a "
                 "FixedEffectImputer before it in the pipeline."
             )
-        y0, weights, treated, control = (
-            read_numbers(table.column(name), name) for name in ("did_y0", "did_weight", "did_treated", "did_control")
-        )
-        return cls(table, read_vector(y, table, "y"), y0, weights, treated == 1, control == 1)
+        y0, weights = (read_numbers(table.column(name), name) for name in ("did_y0", "did_weight"))
+        treated, control = (table.column(name).to_numpy(dtype=bool) for name in ("did_treated", "did_control"))
+        return cls(table, read_vector(y, table, "y"), y0, weights, treated, control)
 
     def get_unit(self) -> Factor:
         return factorize(self.table.column("did_unit"))
@@ -122,17 +121,21 @@ class Frame(NamedTuple):
         return self.table
 
     def rows(self) -> Rows:
-        effect = self.y - self.y0
-        usable = ~np.isnan(effect) & (self.weights > 0)
-        time, start = factorize(self.table.column("did_period")), factorize(self.table.column("did_cohort"))
+        usable = ~(np.isnan(self.y) | np.isnan(self.y0)) & (self.weights > 0)
+        timing, kind = self._timing(usable), kinds(usable, self.control, self.treated)
+        values = self.y - self.y0, self.y, self.weights
+        effect, y, weights = values if usable.all() else (np.where(usable, x, 0.0) for x in values)
+        return Rows(effect, y, weights, kind, *timing, self.get_unit, self.get_table)
+
+    def _timing(self, usable: Bools) -> tuple[Grid, Dated, Dated]:
+        """Periods are read again; a cohort's place follows from any of its rows that has an event time."""
+        time = factorize(self.table.column("did_period"))
         calendar = Calendar(time.labels_in(self.weights != 0), "did_period")
         period = Dated.place(time, calendar.locate(time.labels, "did_period"))
         event_time = read_numbers(self.table.column("did_event_time"), "did_event_time")
-        timed = np.flatnonzero(~np.isnan(event_time) & usable)
-        starts = np.full(start.size, np.nan)
-        starts[start.codes[timed]] = period.at(period.codes[timed]) - event_time[timed]
+        start, timed = factorize(self.table.column("did_cohort")), ~np.isnan(event_time) & usable
+        example = np.full(start.size, -1)
+        example[start.codes[timed]] = np.flatnonzero(timed)
+        starts = np.where(example >= 0, period.at(period.codes[example]) - event_time[example], np.nan)
         cohort = tidy(Dated.place(start, starts[:-1]))
-        grid = Grid.build(cohort, period, calendar)
-        effect, y, weights = (np.where(usable, values, 0.0) for values in (effect, self.y, self.weights))
-        kind = kinds(usable, self.control, self.treated)
-        return Rows(effect, y, weights, kind, grid, cohort, period, self.get_unit, self.get_table)
+        return Grid.build(cohort, period, calendar), cohort, period

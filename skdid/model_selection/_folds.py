@@ -1,6 +1,7 @@
 """Scoring sets of candidate covariates on one fold, always on the same rows."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,15 +40,23 @@ class Fold:
         self.mass = base.panel.weights_on(self.scored) * (1 if self.weights is None else self.weights[self.test])
         contract.r2(base.panel.y, base.prediction(), self.mass, np.zeros_like(self.scored), self.scored, self.scored)
 
+    @cached_property
+    def _train_rows(self) -> Any:
+        return self.table.take(self.train).assign({})
+
+    @cached_property
+    def _test_rows(self) -> Any:
+        return self.table.take(self.test).assign({})
+
     def _fit(self, names: Sequence[Column]) -> Any:
         estimator = clone(self.estimator).set_params(**{self.parameter: [*self.fixed, *names]})
         parameters = fit_parameters(estimator, None if self.weights is None else self.weights[self.train], {})
-        return estimator.fit(self.table.take(self.train).assign({}), self.y[self.train], **parameters)
+        return estimator.fit(self._train_rows, self.y[self.train], **parameters)
 
     def _impute(self, names: Sequence[Column], fitted: Any = None) -> Imputation:
         with repeating():
             fitted = self._fit(names) if fitted is None else fitted
-            parts, rows = Parts.of(fitted), self.table.take(self.test).assign({})
+            parts, rows = Parts.of(fitted), self._test_rows
             if not parts.is_imputer:
                 raise InputError(f"{type(parts.model).__name__} has no model of Y(0) to cross-validate.")
             for step in parts.before:
@@ -99,6 +108,7 @@ class LinearFold(Fold):
             self.scored &= self._impute(candidates).known
         mass, y = self.mass * self.scored, base.panel.y
         test *= scale[:, None] * np.sqrt(mass)
+        del self._train_rows, self._test_rows
         self._test = test @ test.T / (mass @ (y - np.average(y, weights=mass)) ** 2)
         return self
 
