@@ -23,11 +23,12 @@ def _rows(unit: Ints, time: Ints, cohorts: Sequence[int], effect: _Effect) -> pd
         raise InputError("cohorts must hold at least one first treated period; 0 means never.")
     cohort = np.asarray(cohorts)[unit % len(cohorts)]
     treated = (cohort > 0) & (time >= cohort)
-    size = (
-        1 + 0.25 * (time - cohort) if effect is None else effect(time - cohort, cohort) if callable(effect) else effect
+    since, size = (time - cohort)[treated], np.zeros(len(unit))
+    size[treated] = (
+        effect(since, cohort[treated]) if callable(effect) else 1 + 0.25 * since if effect is None else effect
     )
     columns = {"unit": unit, "time": time, "cohort": cohort, "treated": treated}
-    return pd.DataFrame({**columns, "true_effect": np.where(treated, size, 0.0)})
+    return pd.DataFrame({**columns, "true_effect": size})
 
 
 def _finish(rows: pd.DataFrame, rest: Floats, n_covariates: int, generator: np.random.Generator) -> pd.DataFrame:

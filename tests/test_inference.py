@@ -221,7 +221,7 @@ def test_guidance_on_few_treated_clusters(recwarn):
     (warning,) = recwarn
     assert (
         warning.category is FewClustersWarning
-        and "Only 5" in str(warning.message)
+        and "Only 5 treated" in str(warning.message)
         and "jackknife" in str(warning.message)
     )
     DiDRegressor(**ROLES, inference="jackknife").fit(df, df["y"])

@@ -1,5 +1,6 @@
 """What an estimator hands to :class:`Effects`: the estimates, and apart from them their uncertainty."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from skdid._types import Floats, Ints
 IN_SAMPLE, OUT_OF_SAMPLE, MIXED, REFERENCE = "in-sample", "out-of-sample", "partly in-sample", "reference"
 FEW_CLUSTERS = 20
 """Below this many treated clusters, intervals from first-order scores cover too rarely: see docs/inference.md."""
+FEW_CONTROL_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Estimates:
     null: float | Floats = 0.0
     """The value that means no effect."""
     notes: tuple[str, ...] = ()
+    omitted: tuple[Hashable, ...] = ()
+    """Baseline levels that the terms are measured against. A resample that lacks one estimates something else."""
 
 
 @dataclass(frozen=True)

@@ -50,8 +50,9 @@ def label_ticks(axis: Any, labels: Any, most: int = 12) -> None:
 def whiskers(ax: Any, places: Floats, frame: pd.DataFrame, horizontal: bool = False, **style: Any) -> None:
     """Estimates as dots on their intervals."""
     if "conf_low" in frame:
-        lines = ax.hlines if horizontal else ax.vlines
-        lines(places, frame["conf_low"], frame["conf_high"], color=style["color"], linewidth=1.2)
+        # One broken line, not a collection, because the legend finds its place by avoiding lines.
+        ends = frame[["conf_low", "estimate", "conf_high"]].assign(gap=np.nan).to_numpy().ravel()
+        ax.plot(*(ends, places.repeat(4))[:: 1 if horizontal else -1], color=style["color"], linewidth=1.2)
     points = (frame["estimate"].to_numpy(), places) if horizontal else (places, frame["estimate"].to_numpy())
     ax.plot(*points, **{"linestyle": "none", "marker": "o", "markersize": 5.5 if len(frame) < 60 else 2, **style})
 

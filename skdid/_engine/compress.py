@@ -38,7 +38,8 @@ def compress(
             covariance[:, row, column] = np.bincount(cells, weighted * centred[column], n_cells) * per_mass
     spread = np.sqrt(np.einsum("cjj->cj", covariance))
     variances, axes = np.linalg.eigh(covariance * inverse(spread)[:, :, None] * inverse(spread)[:, None, :])
-    arms = spread[:, :, None] * axes * np.sqrt(width * np.where(variances > 1e-13, variances, 0))[:, None, :]
+    rounding = 1e-13 + 4e-16 * np.bincount(cells, minlength=n_cells)[:, None]
+    arms = spread[:, :, None] * axes * np.sqrt(width * np.where(variances > rounding, variances, 0))[:, None, :]
     points = (np.array(means).T[:, :, None] + np.concatenate([arms, -arms], axis=2))[mass > 0]
     new = {key: points[:, place].ravel() for place, key in enumerate(columns)}
     rows = member[mass > 0].repeat(2 * width)

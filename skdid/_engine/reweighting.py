@@ -38,7 +38,7 @@ def nested_fit(fit: LeastSquares, clusters: Family, used: Bools, n_terms: int) -
 class ClusterSums:
     """Each cluster's ``[U e]'w0[U e]``, ``A'w[U e]`` and ``A'wA``, with ``U`` the whitened first-stage basis."""
 
-    def __init__(self, fit: LeastSquares, effect: Floats, stage: SecondStage, clusters: Family) -> None:
+    def __init__(self, fit: LeastSquares, effect: Floats, treated: Bools, stage: SecondStage, clusters: Family) -> None:
         rows, whiten = fit.rows, fit.gram.whitening(width(fit.rows.effects))
         columns = [*rows.effects, *(Family(None, 1, z) for z in rows.covariates)]
         to_basis = linalg.block_diag(whiten, np.eye(len(rows.covariates)))
@@ -46,8 +46,9 @@ class ClusterSums:
         self._n_terms, self._full_gram = stage.n_terms, None if stage.is_means else stage.gram
         self._lower = tuple(index[:-1] for index in np.tril_indices(rank + 1))
         n_first, n_grams = len(self._lower[0]), 1 if stage.is_means else self._n_terms
-        self.sums = np.empty((clusters.size - 1, n_first + self._n_terms * (rank + 1 + n_grams)), order="F")
-        second = np.split(self.sums[:, n_first:], rank + 1 + n_grams, axis=1)
+        self.sums = np.empty((clusters.size - 1, n_first + self._n_terms * (rank + 1 + n_grams) + 1), order="F")
+        self.sums[:, -1] = clusters.sums(treated)[:-1]
+        second = np.split(self.sums[:, n_first:-1], rank + 1 + n_grams, axis=1)
         net = (rows.predict(Coefficients(-(fit.H @ column), column)) for column in whiten.T)
         for place, values in enumerate(chain(net, rows.covariates, [effect])):
             start, count = place * (place + 1) // 2, min(place + 1, rank)
@@ -63,12 +64,13 @@ class ClusterSums:
         return (total - self.sums[start : start + step] for start in range(0, len(self.sums), step))
 
     def solve(self, totals: Floats) -> tuple[Floats, Bools]:
-        """The estimates for each row of ``totals``, and which rows lose rank and need a real refit."""
+        """The estimates for each row of ``totals``, and which lose rank, or all treated rows, and need a real refit."""
         rank, n_terms, (row, column) = self._rank, self._n_terms, self._lower
-        first, second, gram = np.split(totals, [len(row), len(row) + n_terms * (rank + 1)], axis=1)
+        first, second, gram = np.split(totals[:, :-1], [len(row), len(row) + n_terms * (rank + 1)], axis=1)
         normal = np.zeros((len(totals), rank + 1, rank + 1))
         normal[:, row, column] = normal[:, column, row] = first
         shift, singular = _solve_each(normal[:, :rank, :rank], normal[:, :rank, rank])
+        singular |= totals[:, -1] == 0
         right = second[:, rank * n_terms :].copy()
         for place in range(rank):
             right -= second[:, place * n_terms : (place + 1) * n_terms] * shift[:, [place]]

@@ -161,7 +161,7 @@ class ClusterBootstrap(Wrapper):
             scheme, scores = "wild", self._engine.gmm_scores(aggregation)[:-1]
             draws = estimates.values.to_numpy() + self._plan.wild(scores)
         else:
-            scheme, draws = "pairs", self._engine.estimates(aggregator, terms, aggregation)
+            scheme, draws = "pairs", self._engine.estimates(aggregator, estimates, aggregation)
         if (lost := np.isnan(draws).sum(axis=0)).any():
             counts = [f"{term}: {count}" for term, count in zip(terms[lost > 0], lost[lost > 0], strict=True)]
             notes.append(

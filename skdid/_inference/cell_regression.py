@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from skdid._engine.basis import Design, Expanded
+from skdid._engine.basis import Design, Expanded, spans
 from skdid._engine.columns import Family, nests
 from skdid._engine.compress import compress
 from skdid._engine.least_squares import LeastSquares
@@ -67,11 +67,14 @@ class CellRegression:
         """The rank. As in fixest and reghdfe, effects nested in the clusters count as one constant."""
         rows = self.weights > 0
         nested = [
-            np.count_nonzero(level.mass) - 1
-            for block, level in zip(self.design.blocks[:-1], self.fit.basis.levels, strict=False)
+            Block(block.codes, block.size)
+            for block in self.design.blocks[:-1]
             if block.intercept and not count_nested and nests(block.codes[rows], block.size, self._clusters.codes[rows])
         ]
-        return self.fit.rank - int(max(nested, default=0))
+        # A factor that a finer one spans adds no rank, and would only cost a factorisation.
+        nested.sort(key=lambda block: -block.size)
+        design = Design([block for place, block in enumerate(nested) if not spans(nested[:place], block)])
+        return self.fit.rank - (LeastSquares(design, 1.0 * rows, 0, True).rank - 1 if nested else 0)
 
     def small_sample_factor(self, n_clusters: int, n_parameters: int | None = None) -> float:
         count = self.n_parameters() if n_parameters is None else n_parameters

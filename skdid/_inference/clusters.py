@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdid._effects.parts import FEW_CLUSTERS, Estimates, Uncertainty
+from skdid._effects.parts import FEW_CLUSTERS, FEW_CONTROL_CLUSTERS, Estimates, Uncertainty
 from skdid._engine.columns import Family, triangle
 from skdid._messages import counted, listing, warn
 from skdid._panel.factor import Factor
@@ -12,7 +12,7 @@ from skdid._panel.panel import read_clusters
 from skdid._panel.table import Table
 from skdid._partitions import is_partitioned, merged
 from skdid._steps.aggregator import Aggregation
-from skdid._steps.rows import TREATED
+from skdid._steps.rows import CONTROL, TREATED
 from skdid._steps.sample import Sample
 from skdid._types import Column, Floats, Ints
 from skdid.exceptions import FewClustersWarning, NotIdentifiedError
@@ -27,6 +27,7 @@ class Clusters:
     count: int
     is_local: bool
     """Whether each cluster lies within one partition."""
+    sample: Sample
 
     @classmethod
     def read(cls, table: Table, column: Column, sample: Sample) -> "Clusters":
@@ -37,7 +38,7 @@ class Clusters:
             raise NotIdentifiedError(
                 f"Standard errors need at least two clusters, but {name!r} has one. Use finer ones."
             )
-        return cls(factor, name, count, name == unit)
+        return cls(factor, name, count, name == unit, sample)
 
     @property
     def family(self) -> Family:
@@ -72,26 +73,30 @@ class Clusters:
     def describe(self, method: str, law: str) -> str:
         return f"{method}, {law} intervals, clustered by {self.name}"
 
+    def warn_of_few(self, estimates: Estimates, spread: Uncertainty, remedy: str) -> None:
+        """One warning where the standard errors are not to be trusted."""
+        counts = spread.n_treated_clusters
+        if len(single := estimates.values.index[counts == 1][spread.root[:, counts == 1].any(axis=0)]):
+            warn(
+                f"Only 1 treated cluster stands behind {counted(len(single), 'term')} ({listing(single)}): the "
+                "estimate stands, but its standard error can be a sixth of the truth. Use "
+                "skdid.diagnostics.permutation_test.",
+                FewClustersWarning,
+            )
+        elif estimates.kind == "att" and spread.thin_below == FEW_CLUSTERS:
+            side, count, least = "treated", int(counts[0]), FEW_CLUSTERS
+            if count >= least and self.count - count < FEW_CONTROL_CLUSTERS:
+                side, count, least = "control", self._n_controls(), FEW_CONTROL_CLUSTERS
+            if count < least:
+                warn(
+                    f"Only {counted(count, f'{side} cluster')} behind the overall effect. With fewer than {least}, "
+                    f"these intervals are too narrow. Use {remedy}.",
+                    FewClustersWarning,
+                )
 
-def warn_of_few(
-    estimates: Estimates, spread: Uncertainty, remedy: str = "inference='jackknife' (method= in ClusterRobust)"
-) -> None:
-    """One warning where the standard errors are not to be trusted."""
-    counts = spread.n_treated_clusters
-    if len(single := estimates.values.index[counts == 1][spread.root[:, counts == 1].any(axis=0)]):
-        consequence = (
-            "the jackknife gives no standard error"
-            if np.isnan(spread.root[0]).any()
-            else "its standard error can be a sixth of the truth"
-        )
-        warn(
-            f"Only 1 treated cluster stands behind {counted(len(single), 'term')} ({listing(single)}): the estimate "
-            f"stands, but {consequence}. Use skdid.diagnostics.permutation_test.",
-            FewClustersWarning,
-        )
-    elif estimates.kind == "att" and counts[0] < min(FEW_CLUSTERS, spread.thin_below):
-        warn(
-            f"Only {counts[0]} treated clusters stand behind the overall effect. With fewer than {FEW_CLUSTERS}, "
-            f"these intervals are too narrow. Use {remedy}.",
-            FewClustersWarning,
-        )
+    def _n_controls(self) -> int:
+        """Clusters with a control row in a period that has treated rows."""
+        period, kind = self.sample.panel.period, self.sample.kind
+        has_treated = np.append(merged(period.seen(kind == TREATED), np.logical_or), False)
+        seen = self.factor.seen((kind == CONTROL) & has_treated[period.codes])
+        return merged(int(seen.sum())) if self.is_local else int(merged(seen, np.logical_or).sum())

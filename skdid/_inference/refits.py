@@ -11,16 +11,18 @@ from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
+from skdid._effects.parts import Estimates
 from skdid._engine.columns import nests
 from skdid._engine.reweighting import ClusterSums, nested_fit
 from skdid._engine.scores import check_scores
 from skdid._inference.clusters import Clusters
-from skdid._inference.unwrap import Parts
+from skdid._inference.unwrap import Parts, without_aggregators
 from skdid._messages import repeating
 from skdid._panel.panel import SOURCE_UNIT
 from skdid._panel.table import Table
 from skdid._steps.aggregator import Aggregation, BaseAggregator
 from skdid._steps.named import NAMED
+from skdid._steps.rows import TREATED
 from skdid._types import Floats, Ints
 from skdid.exceptions import InputError, NotIdentifiedError
 
@@ -59,9 +61,8 @@ class Job:
         rows = self.order[np.repeat(self.edges[clusters] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())]
         table, columns = self.table.take(rows), {}
         if self.units is not None:
-            columns[self.unit] = pd.factorize(np.repeat(np.arange(len(sizes)), sizes) * len(self.y) + self.units[rows])[
-                0
-            ]
+            copies = np.repeat(np.arange(len(sizes)), sizes)
+            columns[self.unit] = pd.factorize(copies * len(self.y) + self.units[rows])[0]
             if SOURCE_UNIT not in table:
                 columns[SOURCE_UNIT] = table.column(self.unit)
         by_row = {name for name, value in self.parameters.items() if np.shape(value)[:1] == self.y.shape}
@@ -74,17 +75,16 @@ class Job:
             )
         return parts
 
-    def run(self, plan: Plan, numbers: Iterable[int], wanted: Sequence[tuple[BaseAggregator, pd.Index]]) -> list[Any]:
+    def run(self, plan: Plan, numbers: Iterable[int], wanted: Sequence[tuple[BaseAggregator, Estimates]]) -> list[Any]:
         """For each resample, the estimates of each aggregator on its terms, and the selected covariates."""
         results = []
         for number in numbers:
-            estimates, parts = [np.full(len(terms), np.nan) for _, terms in wanted], None
+            estimates, parts = [np.full(len(full.values), np.nan) for _, full in wanted], None
             with repeating():
                 parts = _unless_lost(self.refit, plan.clusters(number))
-                for values, (aggregator, terms) in zip(estimates, wanted if parts else [], strict=False):
-                    if found := _unless_lost(parts.estimates, aggregator):
-                        same = found.values.index.equals(terms)
-                        values[:] = found.values if same else found.values.reindex(terms)
+                for values, (aggregator, full) in zip(estimates, wanted if parts else [], strict=False):
+                    if (found := _unless_lost(parts.estimates, aggregator)) and found.omitted == full.omitted:
+                        values[:] = found.values.reindex(full.values.index)
             results.append((estimates, parts.selected if parts else None))
         return results
 
@@ -127,28 +127,38 @@ class Refits:
     def _job(self) -> Job:
         factor, panel = self.clusters.factor, self.parts.sample.panel
         edges = np.append(0, np.cumsum(np.bincount(factor.codes, minlength=factor.size)))
-        units = panel.unit.codes if self.plan.makes_copies and self._units_nest else None
+        relabels = self.plan.makes_copies and self._units_nest and panel.roles.unit != panel.roles.cohort
+        units = panel.unit.codes if relabels else None
         source, order = self.source, np.argsort(factor.codes, kind="stable")
         y = np.where(panel.missing, np.nan, panel.y)
-        return Job(source.estimator, source.table, y, source.parameters, panel.roles.unit, units, order, edges)
+        return Job(
+            without_aggregators(source.estimator),
+            source.table,
+            y,
+            source.parameters,
+            panel.roles.unit,
+            units,
+            order,
+            edges,
+        )
 
-    def estimates(self, aggregator: BaseAggregator, terms: pd.Index, aggregation: Aggregation | None) -> Floats:
+    def estimates(self, aggregator: BaseAggregator, full: Estimates, aggregation: Aggregation | None) -> Floats:
         """One row per resample, NaN where it identifies no row of a term."""
-        check_scores(self.plan.count, len(terms))
+        check_scores(self.plan.count, len(full.values))
         if aggregation is not None and (sums := self._sums(aggregation)) is not None:
             batches = [sums.solve(totals) for totals in self._progress(self.plan.totals(sums), None)]
             estimates, singular = (np.concatenate(part) for part in zip(*batches, strict=True))
             if singular.any():
-                estimates[singular] = self._refit(np.flatnonzero(singular), [(aggregator, terms)])[0]
+                estimates[singular] = self._refit(np.flatnonzero(singular), [(aggregator, full)])[0]
             return estimates
         if (key := _key(aggregator)) in self._kept:
             return self._kept[key].copy()
         # Refits are dear, so the first round also takes the aggregations that are likely to be asked for.
-        wanted = [(aggregator, terms)]
+        wanted = [(aggregator, full)]
         for other in [] if self._kept else [*self.parts.aggregators, *NAMED.values()]:
             try:
-                if _key(other) != key and len(labels := self.parts.estimates(other).values.index) <= _MAX_KEPT_TERMS:
-                    wanted.append((other, labels))
+                if _key(other) != key and len((own := self.parts.estimates(other)).values) <= _MAX_KEPT_TERMS:
+                    wanted.append((other, own))
             except (InputError, NotIdentifiedError):
                 continue
         results = self._refit(np.arange(self.plan.count), wanted)
@@ -163,11 +173,12 @@ class Refits:
         fit = nested_fit(
             self.parts.model._fitted.first_stage.fit, self.clusters.family, self.parts.sample.used, n_terms
         )
-        return None if fit is None else ClusterSums(fit, aggregation.rows.effect, stage, self.clusters.family)
+        rows = aggregation.rows
+        return None if fit is None else ClusterSums(fit, rows.effect, rows.kind == TREATED, stage, self.clusters.family)
 
-    def _refit(self, numbers: Ints, wanted: list[tuple[BaseAggregator, pd.Index]]) -> list[Floats]:
+    def _refit(self, numbers: Ints, wanted: list[tuple[BaseAggregator, Estimates]]) -> list[Floats]:
         batches = np.array_split(numbers, min(len(numbers), 50))
-        wanted = [(clone(aggregator), terms) for aggregator, terms in wanted]
+        wanted = [(clone(aggregator), full) for aggregator, full in wanted]
         tasks = (delayed(self._job.run)(self.plan, batch, wanted) for batch in batches)
         finished = Parallel(self.n_jobs, return_as="generator")(tasks)
         results = [result for batch in self._progress(finished, len(numbers)) for result in batch]

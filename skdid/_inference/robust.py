@@ -100,7 +100,7 @@ class ClusterRobust(Wrapper):
             note = "The model was chosen on these data; the standard errors take that choice as given."
             return replace(spread, notes=(note,)) if self._parts.is_tuned else spread
         count, terms = self._clusters.count, estimates.values.index
-        root = self._engine.estimates(aggregator, terms, aggregation)
+        root = self._engine.estimates(aggregator, estimates, aggregation)
         root -= estimates.values.to_numpy()
         root *= np.sqrt((count - 1) / count)
         notes: tuple[str, ...] = ()

@@ -51,6 +51,14 @@ def without_inference(estimator: Any) -> Any:
     return clone(estimator).set_params(**{f"{prefix}inference": None} if hasattr(model, "inference") else {})
 
 
+def without_aggregators(estimator: Any) -> Any:
+    """A clone for refits, in which one aggregator's lost terms cannot stop the others from being taken."""
+    if not isinstance(estimator, Pipeline):
+        return estimator
+    names = [name for name, step in estimator.steps if isinstance(step, BaseAggregator)]
+    return clone(estimator).set_params(**dict.fromkeys(names, "passthrough"))
+
+
 def fit_parameters(estimator: Any, sample_weight: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """``sample_weight`` under the name by which it reaches the imputer, with metadata routing on or off."""
     if sample_weight is None:

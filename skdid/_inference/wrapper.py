@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._effects.effects import Effects
 from skdid._effects.parts import Estimates, Uncertainty
-from skdid._inference.clusters import Clusters, warn_of_few
+from skdid._inference.clusters import Clusters
 from skdid._inference.refits import Source
 from skdid._inference.unwrap import Parts, fit_parameters, without_inference
 from skdid._panel.table import Table
@@ -75,7 +75,7 @@ class Wrapper(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimator):
         estimates = self._parts.estimates(aggregator) if aggregation is None else aggregation.estimates
         spread = self._uncertainty(aggregator, estimates, aggregation)
         effects = Effects(estimates, spread) if aggregation is None else aggregation.effects(spread)
-        warn_of_few(estimates, spread)
+        self._clusters.warn_of_few(estimates, spread, "inference='jackknife' (in ClusterRobust, method='jackknife')")
         return effects
 
     def _treated_clusters(self, aggregator: BaseAggregator, aggregation: Aggregation | None) -> Ints:

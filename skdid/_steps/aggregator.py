@@ -15,7 +15,8 @@ from skdid._messages import check_choice
 from skdid._panel.factor import Factor
 from skdid._partitions import merged
 from skdid._steps import contract
-from skdid._steps.rows import UNUSED, Frame, Rows
+from skdid._steps.rows import CONTROL, UNUSED, Frame, Rows
+from skdid._types import Bools
 from skdid.exceptions import NotIdentifiedError
 
 
@@ -32,14 +33,22 @@ class Aggregation:
         """The estimates as distances from no effect, which is what the second stage solves for."""
         return self.estimates.values.to_numpy() - self.estimates.null
 
+    def _rounding(self, rows: Bools | slice) -> float:
+        """A bound on the rounding error in a mean of these rows' effects."""
+        sizes = np.array(
+            [max(x[rows].max(initial=0), -x[rows].min(initial=0)) for x in (self.rows.y, self.rows.effect)]
+        )
+        return 1e-11 if self.estimates.null else float(merged(sizes, np.maximum) @ [3e-14, 1e-11])
+
     def effects(self, uncertainty: Uncertainty | None = None) -> Effects:
         """The result, in which a lead that the first stage fits exactly shows as the reference."""
         estimates = self.estimates
         if IN_SAMPLE not in estimates.leads:
             return Effects(estimates, uncertainty)
-        y = self.rows.y
-        rounding = 1e-11 * (1 if estimates.null else merged(max(y.max(initial=0), -y.min(initial=0)), max))
-        exact = (np.array(estimates.leads) == IN_SAMPLE) & (np.abs(self.centre) <= rounding)
+        exact = (np.array(estimates.leads) == IN_SAMPLE) & (np.abs(self.centre) <= self._rounding(slice(None)))
+        if exact.any():
+            rounding = self._rounding(self.rows.kind == CONTROL)
+            exact &= np.abs(self.centre) <= rounding
         if uncertainty is not None and exact.any():
             exact[exact] = ~(np.abs(uncertainty.root[:, exact]) > rounding).any(axis=0)
             uncertainty.root[:, exact] = 0.0

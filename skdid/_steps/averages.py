@@ -25,7 +25,7 @@ def _balanced(rows: Rows, terms: Factor, times: Floats, low: float, high: float,
     required, unit = rows.group(times, (low <= times) & (times <= high)), rows.get_unit()
     seen = cross([Family(unit.codes, unit.size)], [Family(required.codes, required.size)], None, len(unit.codes))
     complete = (seen[:, :-1] != 0).sum(axis=1) == len(required.labels)
-    reached = len(required.labels) and required.labels[0] < low + step and required.labels[-1] > high - step
+    reached = np.diff([low - 1, *required.labels, high + 1]).max() <= step
     if not reached or not merged(bool(complete.any()), max):
         raise NotIdentifiedError(
             f"balanced=True leaves no unit: none is seen, and identified, throughout {low:g} to {high:g}. Use a "
@@ -144,7 +144,11 @@ class DynamicAggregator(BaseAggregator):
     def _times(self, rows: Rows) -> tuple[Floats, Bools]:
         low, high = self._bounds()
         times = rows.cells.event_time.clip(low, high) if self.bin_endpoints else rows.cells.event_time
-        return times, (low <= times) & (times <= high)
+        chosen, kind = (low <= times) & (times <= high), rows.cells.kind
+        if rows.lead_cells:
+            # Across a gap in time, or in a bin, one cohort's reference would dilute another's estimate with zeros.
+            chosen &= (kind != CONTROL) | ~np.isin(times, times[kind == HELD_OUT])
+        return times, chosen
 
     def _assign(self, rows: Rows) -> Factor:
         terms = rows.group(*self._times(rows))
@@ -154,8 +158,8 @@ class DynamicAggregator(BaseAggregator):
         return Factor(terms.codes, terms.labels.rename("event_time"))
 
     def _describe(self, rows: Rows, estimates: Estimates) -> Estimates:
-        times, terms = self._times(rows)[0], estimates.values.index
-        found = np.array([np.isin(terms, times[rows.cells.kind == kind]) for kind in (CONTROL, HELD_OUT)])
+        (times, chosen), terms = self._times(rows), estimates.values.index
+        found = np.array([np.isin(terms, times[chosen & (rows.cells.kind == kind)]) for kind in (CONTROL, HELD_OUT)])
         fitted, held_out = merged(found, np.logical_or)
         leads = np.array(["", IN_SAMPLE, OUT_OF_SAMPLE, MIXED])[fitted + 2 * held_out]
         notes = ("The end terms pool all event times beyond them.",) * self.bin_endpoints
@@ -233,7 +237,7 @@ class GroupAggregator(BaseAggregator):
             return _by_timing(rows, name, chosen)
         if name == "did_event_time":
             return rows.group(rows.cells.event_time, chosen)
-        factor, inside = factorize(rows.get_table().column(name)).shared(), chosen[rows.cell]
+        factor, inside = factorize(rows.column(name)).shared(), chosen[rows.cell]
         if count := np.count_nonzero(factor.missing & inside):
             raise InputError(f"{name!r} is missing in {counted(count, 'treated row')}. Give them a level of their own.")
         factor = Factor(np.where(inside, factor.codes, len(factor.labels)), plain(factor.labels))

@@ -122,6 +122,7 @@ class CrossFitImputer(BaseImputer):
         values, design = self._features.read(panel), self._two_way.design(self._two_way.read(panel), len(panel.table))
         incomplete = values.any_missing(panel.incomplete)
         control = ~(panel.exposed | incomplete)
+        self._supported = {name: factor.seen(control & panel.present) for name, factor in values.factors.items()}
         fit = LeastSquares(design, panel.weights_on(control & panel.present), design.widest)
         (self._effects, two_way), self._basis = fit.solve(panel.y), fit.basis
         rows = panel.present & ~incomplete & (fit.rows.flaws == 0)
@@ -142,7 +143,16 @@ class CrossFitImputer(BaseImputer):
         harmonic = mass[later] * mass[later - 1] / np.where(learnable, mass[later] + mass[later - 1], 1)
         seed = int(seeds(self.random_state, 1)[0])
         self._folds = index.any_of(self._assign_folds(panel, rows, seed)[rows])
-        target, weights = (gap[later] - gap[later - 1]) / elapsed, harmonic if panel.weights is not None else None
+        target, weights = (
+            (gap[later] - gap[later - 1]) / elapsed,
+            harmonic if len(np.unique(harmonic[learnable])) > 1 else None,
+        )
+        if weights is not None and _weight_parameter(self.estimator) is None:
+            if panel.weights is not None:
+                raise InputError(
+                    f"{self.estimator!r} takes no sample_weight. Use another learner, or drop the weights."
+                )
+            weights = None
         training = [learnable & (self._folds[later] != fold) for fold in range(self._folds.max(initial=0) + 1)]
         if not all(map(np.any, training)):
             raise NotIdentifiedError(
@@ -227,8 +237,8 @@ class CrossFitImputer(BaseImputer):
         incomplete = values.any_missing(panel.incomplete)
         control = ~(panel.exposed | incomplete)
         rows = self._basis.expand(self._two_way.design(self._two_way.read(panel), n_rows))
-        for factor in values.factors.values():
-            rows.flag(Flaw.COVARIATE, factor.missing)
+        for name, factor in values.factors.items():
+            rows.flag(Flaw.COVARIATE, ~np.append(self._supported[name], False)[factor.codes])
         y0, known = rows.predict(self._effects), (rows.flaws == 0) & ~incomplete
         place, fitted = self._cells.index.latest(panel)
         # A unit-period that was not fitted is one predicted change away from the fitted one before it, or after.
@@ -253,16 +263,14 @@ def _encodes_categories(learner: Any) -> bool:
     )
 
 
-def _weight_parameter(learner: Any) -> str:
+def _weight_parameter(learner: Any) -> str | None:
     if isinstance(learner, Pipeline):
         name, last = learner.steps[-1]
         inner = _weight_parameter(last)
-        return inner if get_config()["enable_metadata_routing"] else f"{name}__{inner}"
+        return inner if inner is None or get_config()["enable_metadata_routing"] else f"{name}__{inner}"
     if has_fit_parameter(learner, "sample_weight"):
         return "sample_weight"
-    if hasattr(learner, "estimator"):
-        return _weight_parameter(learner.estimator)
-    raise InputError(f"{type(learner).__name__} takes no sample_weight. Use another learner, or drop the weights.")
+    return _weight_parameter(learner.estimator) if hasattr(learner, "estimator") else None
 
 
 def _fit_learner(learner: Any, features: pd.DataFrame, target: Floats, weights: Floats | None, seed: int) -> Any:

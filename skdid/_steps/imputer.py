@@ -74,6 +74,10 @@ class Output:
     parts: tuple[Floats, Bools, Bools, Ints]
 
     def __call__(self) -> Table:
+        return self._table
+
+    @cached_property
+    def _table(self) -> Table:
         return Table(with_columns(Imputation(self.panel, *self.parts)))
 
 

@@ -53,7 +53,7 @@ class RegressionAggregator(BaseAggregator):
         table, inside = rows.get_table(), rows.kind == TREATED if self.rows == "treated" else rows.kind != UNUSED
         regressors = []
         for name in map(table.resolve, names):
-            values = read_covariate(table.column(name), f"The regressor {name!r}")
+            values = read_covariate(rows.column(name), f"The regressor {name!r}")
             if isinstance(values, Factor):
                 values = values.shared()
                 factor = Factor(values.codes, pd.Index([f"{name}[{label}]" for label in values.labels], dtype=object))
@@ -77,6 +77,7 @@ def regress_effects(rows: Rows, regressors: list[Regressor], inside: Bools) -> A
     """The second stage on the rows ``inside``."""
     families: list[Family] = []
     labels: list[Any] = []
+    omitted: list[Any] = []
     spans_constant = False
     for name, values, factor, missing, may_drop_first in regressors:
         if count := np.count_nonzero(missing & inside):
@@ -93,7 +94,10 @@ def regress_effects(rows: Rows, regressors: list[Regressor], inside: Bools) -> A
             np.where(inside if values is None else values != 0, factor.codes, len(factor.labels)), factor.labels
         )
         kept = merged(factor.seen(), np.logical_or)
-        factor = factor.keep(kept & (np.cumsum(kept) > 1) if may_drop_first and spans_constant else kept)
+        if may_drop_first and spans_constant:
+            omitted += list(factor.labels[kept][:1])
+            kept = kept & (np.cumsum(kept) > 1)
+        factor = factor.keep(kept)
         spans_constant |= may_drop_first
         families.append(Family(factor.codes, factor.size, values))
         labels += list(factor.labels)
@@ -111,4 +115,4 @@ def regress_effects(rows: Rows, regressors: list[Regressor], inside: Bools) -> A
     if merged(bool((stage.members() & (rows.kind == CONTROL)).any()), max):
         notes = ("Some regressors are not zero on control rows, so in-sample residuals enter those terms.",)
     values = pd.Series(stage.estimate(rows.effect), index=terms)
-    return Aggregation(rows, stage, Estimates(values, stage.counts, "regression", notes=notes))
+    return Aggregation(rows, stage, Estimates(values, stage.counts, "regression", notes=notes, omitted=tuple(omitted)))

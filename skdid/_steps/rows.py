@@ -13,9 +13,10 @@ from skdid._panel.adoption import Dated, tidy
 from skdid._panel.calendar import Calendar
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.grid import Grid
+from skdid._panel.panel import SOURCE_UNIT
 from skdid._panel.table import Table
 from skdid._panel.values import read_numbers, read_vector
-from skdid._types import Bools, Floats, Ints
+from skdid._types import Bools, Column, Floats, Ints
 from skdid.exceptions import InputError
 
 COLUMNS = (
@@ -81,6 +82,13 @@ class Rows:
         # An untreated row after adoption has no event time.
         untimed = (kind == UNUSED) | (count == 0) | ((kind != TREATED) & (event_time >= 0))
         return Cells(kind, cohort, period, np.where(untimed, np.nan, event_time), np.where(untimed, np.nan, lag), count)
+
+    def column(self, name: Column) -> pd.Series:
+        """A column of the table. In a bootstrap draw, the unit's has the labels that the user gave."""
+        table = self.get_table()
+        values = table.column(name)
+        is_unit = SOURCE_UNIT in table and values.equals(table.column("did_unit"))
+        return table.column(SOURCE_UNIT) if is_unit else values
 
     def group(self, keys: Floats, chosen: Bools) -> Factor:
         """Group the rows of the ``chosen`` cells by an integer key per cell."""

@@ -14,6 +14,7 @@ from skdid._effects import plot
 from skdid._inference.clusters import Clusters
 from skdid._inference.unwrap import Parts, without_inference
 from skdid._messages import check_choice, check_count, listing, repeating
+from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.table import Table
 from skdid._steps.contract import seeds
@@ -95,6 +96,15 @@ def _reassigned(estimator: Any, table: Table, y: Floats, column: Column, values:
         return np.nan
 
 
+def _dates(panel: Panel, clusters: Factor) -> Ints:
+    """Each cluster's cohort."""
+    rows, dates = panel.present & ~clusters.missing, np.zeros(clusters.size, dtype=int)
+    dates[clusters.codes[rows]] = panel.cohort.codes[rows]
+    if len(mixed := clusters.labels_in(rows & (dates[clusters.codes] != panel.cohort.codes))):
+        raise InputError(f"These clusters hold several adoption dates: {listing(mixed)}. Permute at a finer level.")
+    return dates[:-1]
+
+
 def _column(panel: Panel, table: Table, rows: Ints, cohorts: Ints) -> Any:
     """The cohort or treatment column of ``rows`` when they belong to ``cohorts``."""
     if panel.roles.cohort is None:
@@ -155,20 +165,15 @@ def permutation_test(
     panel, observed = parts.sample.panel, _effect(parts)
     panel.require_absorbing("permutation_test")
     factor = Clusters.read(table, parts.cluster if cluster is None else cluster, parts.sample).factor.sorted()
-    rows = np.flatnonzero(panel.present & ~factor.missing)
-    dates = np.zeros(len(factor.labels), dtype=int)
-    dates[factor.codes[rows]] = panel.cohort.codes[rows]
-    if len(
-        mixed := factor.labels[np.unique(factor.codes[rows][dates[factor.codes[rows]] != panel.cohort.codes[rows]])]
-    ):
-        raise InputError(f"These clusters hold several adoption dates: {listing(mixed)}. Permute at a finer level.")
+    dates, rows = _dates(panel, factor), np.flatnonzero(~panel.incomplete & ~factor.missing)
+    outcome = np.where(panel.missing, np.nan, panel.y)[rows]
     log_count = math.lgamma(len(dates) + 1) - sum(math.lgamma(size + 1) for size in np.bincount(dates))
     exact = log_count < math.log(n_permutations + 1.5)
     generator = np.random.default_rng(seeds(random_state, 1))
     orders = _distinct_orders(dates) if exact else (generator.permutation(dates) for _ in range(n_permutations))
     kept, column = table.take(rows), panel.roles.treatment if panel.roles.cohort is None else panel.roles.cohort
     columns = (_column(panel, table, rows, order[factor.codes[rows]]) for order in orders)
-    found = np.array(Parallel(n_jobs)(delayed(_reassigned)(template, kept, panel.y[rows], column, x) for x in columns))
+    found = np.array(Parallel(n_jobs)(delayed(_reassigned)(template, kept, outcome, column, x) for x in columns))
     null = np.append(found[~np.isnan(found)], [] if exact else [observed])
     size = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
     p_value = float(np.mean(size(null) >= size(observed) - 1e-10 * np.abs(null).max()))

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._effects.effects import Effects
 from skdid._effects.parts import Estimates, Uncertainty
-from skdid._inference.clusters import Clusters, warn_of_few
+from skdid._inference.clusters import Clusters
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel, Roles, as_list, read_clusters, read_panel
 from skdid._steps import contract
@@ -53,7 +53,15 @@ class BaseDiD(contract.NeedsOutcome, BaseEstimator):
 
     def _aggregation(self, aggregator: BaseAggregator) -> Aggregation:
         self._check_aggregator(aggregator)
-        return aggregator._aggregate(self._rows)
+        aggregation = aggregator._aggregate(self._rows)
+        if getattr(aggregator, "balanced", False):
+            kept = np.bincount(self._rows.cell, aggregation.stage.members(), len(self._rows.cells.count))
+            if ((kept > 0) & (kept < self._rows.cells.count)).any():
+                raise InputError(
+                    f"balanced=True would keep only some units of a cohort, but {type(self).__name__} has one estimate "
+                    "for all of them. Drop the units with gaps first, or use DiDRegressor."
+                )
+        return aggregation
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Estimate the effects; ``effects_`` and ``att_`` then hold the overall one.
@@ -95,7 +103,7 @@ class BaseDiD(contract.NeedsOutcome, BaseEstimator):
     def _effects(self, aggregation: Aggregation) -> Effects:
         spread = self._uncertainty(aggregation)
         effects = aggregation.effects(replace(spread, notes=spread.notes + self._notes))
-        warn_of_few(aggregation.estimates, spread, "ClusterRobust(estimator, method='jackknife')")
+        self._clusters.warn_of_few(aggregation.estimates, spread, "ClusterRobust(estimator, method='jackknife')")
         return effects
 
     def _estimates(self, aggregator: BaseAggregator) -> Estimates:

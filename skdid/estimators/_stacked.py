@@ -86,6 +86,11 @@ class StackedDiD(Pooled):
                 "No cohort has a period before adoption, clean controls and (for corrective weights) the whole window. "
                 "Use a shorter window, or controls='not_yet_treated' with one."
             )
+        if not corrective and len(stacks) > 1 and self.window is None:
+            self._notes = (
+                "The stacks cover different event times, so effects that differ by cohort can show as false leads. "
+                "A window that all cohorts fill avoids that.",
+            )
         source = np.concatenate(list(stacks.values()))
         cohort = np.repeat(list(stacks), [len(rows) for rows in stacks.values()])
         own, weights = panel.cohort.codes[source] == cohort, panel.weights_on(usable)[source]

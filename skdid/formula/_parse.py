@@ -45,6 +45,16 @@ def unsupported(text: str) -> InputError:
     )
 
 
+def _is_literal(node: ast.expr) -> bool:
+    if isinstance(node, ast.UnaryOp):
+        return _is_literal(node.operand)
+    return (
+        isinstance(node, ast.Constant | ast.List | ast.Tuple)
+        or ast.unparse(node) in _CONSTANTS
+        or ast.unparse(node).startswith("c(")
+    )
+
+
 @dataclass(frozen=True)
 class Variable:
     """One factor of a term: numbers, or levels with the ones that ``i(ref=)`` omits."""
@@ -125,9 +135,13 @@ class Formula:
             is_i, options = ast.unparse(node.func) == "i", {option.arg: option.value for option in node.keywords}
             if not 1 <= len(node.args) <= 1 + is_i or set(options) - ({"ref"} if is_i else set()):
                 raise unsupported(self.text(node))
-            name = self.column(node.args[0])
+            name, second = self.column(node.args[0]), node.args[1:]
+            if second and _is_literal(second[0]) and ast.unparse(second[0]) not in table:
+                if options:
+                    raise unsupported(self.text(node))
+                options, second = {"ref": second[0]}, []  # as in fixest's i(f, -1)
             omitted = tuple(self._literals(options["ref"])) if options else () if is_i else None
-            slope = [Variable(self.text(x), self.numbers(x, table)) for x in node.args[1:]]
+            slope = [Variable(self.text(x), self.numbers(x, table)) for x in second]
             return [Variable(name, factorize(table.column(name)).sorted(), omitted), *slope]
         if isinstance(node, ast.Call) or (isinstance(node, ast.Constant) and node.value == 1):
             return [Variable(self.text(node), self.numbers(node, table))]

@@ -178,8 +178,8 @@ def table(
     results = {str(name): effects_of(model, by) for name, model in models.items()}
     columns = [_column(effects, digits, stars) for effects in results.values()]
     terms = list(dict.fromkeys(term for column in columns for term in column))
-    if not any(isinstance(term, str) for term in terms):
-        terms.sort(key=lambda term: (str(type(term)), term))
+    timed = sorted((term for term in terms if not isinstance(term, str)), key=lambda term: (str(type(term)), term))
+    terms = [term for term in terms if isinstance(term, str)] + timed
     rows = [[column.get(term, ("", ""))[line] for column in columns] for term in terms for line in (0, 1)]
     labels = [
         label for term in terms for label in (", ".join(map(str, term)) if isinstance(term, tuple) else str(term), "")
