@@ -49,15 +49,15 @@ def in_cross_validation() -> bool:
     return any(frame.f_globals["__name__"].endswith("model_selection._validation") for frame in _library_frames())
 
 
-def warn(message: str, category: type[Warning], topic: str = "") -> None:
-    """Warn at the user's line, once per category and topic in each call that the user makes."""
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, once per category in each call that the user makes."""
     if is_repeat():
         return
     frames = _library_frames()
     # The record lives on the outermost frame so that it also spans scikit-learn's loops over folds.
     given = frames[-1].f_locals.setdefault("_skdid_warnings", set())
-    if (category, topic) not in given:
-        given.add((category, topic))
+    if category not in given:
+        given.add(category)
         warnings.warn(message, category, stacklevel=len(frames) + 1)
 
 

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._effects.effects import Effects
 from skdid._inference.robust import METHODS, ClusterRobust
+from skdid._inference.unwrap import hide_cluster
 from skdid._messages import check_choice, counted, warn
 from skdid._panel.table import is_dask
 from skdid._panel.unit_periods import UnitPeriods
@@ -38,7 +39,7 @@ class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
         The level at which treatment starts, and the period.
     cohort, treatment : column
         Exactly one: the first treated period, or a 0/1 indicator, which may switch off again.
-    never_treated : scalar, optional
+    never_treated : scalar or list, optional
         The ``cohort`` value that means never, where it cannot be told.
     weights : column, optional
         Weights for both stages.
@@ -129,7 +130,7 @@ class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
         parameters = {name: getattr(self, name) for name in FixedEffectImputer().get_params()}
         imputer = FixedEffectImputer(**parameters)
         if self.inference is None:
-            self.imputer_ = imputer.fit(X, y, sample_weight)
+            self.imputer_ = hide_cluster(imputer, self.cluster).fit(X, y, sample_weight)
             self.imputer_._sample.require_treated()
             self.effects_ = self._aggregate("att")
         else:

@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from dense import ROLES, assert_same, random_panel
 from sklearn.linear_model import Ridge
@@ -177,3 +178,58 @@ def test_cross_fit_weights_of_one_and_unsupported_categories():
         plain, ones = (imputer.fit(df, df["y"], weights).predict(df) for weights in (None, np.ones(len(df))))
     np.testing.assert_allclose(plain, ones)
     np.testing.assert_array_equal(np.isnan(plain), odd)
+
+
+def test_corrective_stacking_ignores_unit_and_period_levels_on_unbalanced_data():
+    df, model = random_panel(0, n_units=50), StackedDiD(**ROLES, window=(-2, 1), weighting="corrective")
+    moved = df["y"] + 100 * (df["unit"] % 7) + 100 * (df["time"] == 3)
+    assert_same(*(model.fit(df, y).aggregate("dynamic") for y in (df["y"], moved)))
+
+
+@pytest.mark.parametrize("parameter", ["covariates", "slopes"])
+@pytest.mark.parametrize("wrap", [False, True])
+def test_a_selector_never_picks_the_cluster(df, parameter, wrap):
+    data = df[[*ROLES.values(), "x1"]].assign(state=df["unit"] // 2)
+
+    def fit(columns):
+        options = {
+            **ROLES,
+            "fixed_effects": ["time"],
+            parameter: columns if parameter == "covariates" else {"time": columns},
+        }
+        model = (
+            ClusterRobust(DiDRegressor(**options), cluster="state")
+            if wrap
+            else DiDRegressor(**options, cluster="state")
+        )
+        return model.fit(data, df["y"]).effects_
+
+    for selector in (lambda X: X.columns, lambda X: np.ones(X.shape[1], bool)):
+        assert_same(fit(selector), fit(["x1"]))
+
+
+def test_several_values_may_mean_never(df):
+    data = df.assign(cohort=df["cohort"].mask((df["cohort"] == 0) & (df["unit"] < 40), -5))
+    assert (
+        DiDRegressor(**ROLES, never_treated=[0, -5]).fit(data, df["y"]).att_
+        == DiDRegressor(**ROLES).fit(df, df["y"]).att_
+    )
+
+
+def test_month_codes_within_one_year_take_a_later_cohort():
+    df = make_panel(30, 4, cohorts=(3, 5), random_state=0)
+    coded = df.assign(time=df["time"] + 200600, cohort=df["cohort"] + 200600)
+    assert_same(*(DiDRegressor(**ROLES).fit(data, df["y"]).aggregate("dynamic") for data in (df, coded)))
+
+
+def test_groups_of_text_periods_are_in_time_order(df):
+    months = pd.Series(pd.date_range("2006-09", periods=8, freq="MS").strftime("%b %Y"), range(1, 9))
+    model = DiDRegressor(**ROLES).fit(df.assign(time=df["time"].map(months), cohort=df["cohort"].map(months)), df["y"])
+    assert model.aggregate(GroupAggregator("time")).to_frame().index.tolist() == months.loc[3:].tolist()
+    assert_same(model.aggregate(GroupAggregator("cohort")), model.aggregate("cohort"))
+
+
+def test_an_arrow_nan_is_missing(df):
+    units = pd.arrays.ArrowExtensionArray(pa.array(np.where(df.index == 0, np.nan, df["unit"])))
+    with pytest.raises(InputError, match="'unit' is missing"):
+        DiDRegressor(**ROLES).fit(df.assign(unit=units), df["y"])

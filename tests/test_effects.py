@@ -33,12 +33,15 @@ def model(df):
 @pytest.mark.parametrize(
     "aggregator",
     [
-        ATTAggregator(horizon=2), ATTAggregator(horizon=3, balanced=True), DynamicAggregator(window=(-2, 1)),
-        DynamicAggregator(window=(-2, 2), balanced=True), DynamicAggregator(window=(-2, 1), bin_endpoints=True),
+        ATTAggregator(horizon=2),
+        ATTAggregator(horizon=3, balanced=True),
+        DynamicAggregator(window=(-2, 1)),
+        DynamicAggregator(window=(-2, 2), balanced=True),
+        DynamicAggregator(window=(-2, 1), bin_endpoints=True),
         GroupAggregator(["kind", "did_cohort"]),
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_terms_are_weighted_means_of_the_rows(aggregator):
     df = random_panel(0, n_units=60)
     pipe = make_pipeline(FixedEffectImputer(**ROLES, weights="w"), aggregator).fit(df, df["y"])
@@ -69,10 +72,16 @@ def test_terms_are_weighted_means_of_the_rows(aggregator):
 
 @pytest.mark.parametrize(
     ("aggregator", "error"),
-    [(ATTAggregator(horizon=0), InputError), (ATTAggregator(balanced=True), InputError), (DynamicAggregator(window=(2, 1)), InputError),
-     (DynamicAggregator(window=(-6, 5), balanced=True), NotIdentifiedError), (DynamicAggregator(window=(50, 60)), NotIdentifiedError), ("event", InputError)],
+    [
+        (ATTAggregator(horizon=0), InputError),
+        (ATTAggregator(balanced=True), InputError),
+        (DynamicAggregator(window=(2, 1)), InputError),
+        (DynamicAggregator(window=(-6, 5), balanced=True), NotIdentifiedError),
+        (DynamicAggregator(window=(50, 60)), NotIdentifiedError),
+        ("event", InputError),
+    ],
     ids=str,
-)  # fmt: skip
+)
 def test_impossible_aggregations(model, aggregator, error):
     with pytest.raises(error):
         model.aggregate(aggregator)
@@ -108,6 +117,7 @@ def test_contrast_and_wald_test(model):
         dense.assert_matches(effects.contrast(given), weights @ estimate, weights @ covariance @ weights)
     statistic = estimate[[-3, -2]] @ np.linalg.solve(covariance.loc[[-3, -2], [-3, -2]], estimate[[-3, -2]])
     assert effects.wald_test([-3, -2])[:3] == pytest.approx((statistic, 2, stats.chi2.sf(statistic, 2)))
+    assert effects.wald_test(estimate.index < 0) == effects.wald_test(range(-6, 0))
     redundant = effects.contrast(pd.DataFrame([[1, 0], [0, 1], [1, 1]], columns=[-3, -2]))
     assert redundant.wald_test()[:2] == pytest.approx((statistic, 2))
     with pytest.raises(InputError, match="not terms"):
@@ -141,7 +151,10 @@ def test_labels_stay_text(df, model):
     comparison = compare(df, df["y"], **ROLES, estimators={NASTY: TWFE()})
     for markup in (effects._repr_html_(), results.to_html(), results.to_markdown(), comparison._repr_html_()):
         assert "<b>" not in markup and "&lt;b&gt;&amp;amp;" in markup
-    escaped = r"\textless{}b\textgreater{}\&amp;\textless{}/b\textgreater{} 5\% \$x\_1\textasciicircum{}2\$ \#\{\textasciitilde{}\} \textbackslash{}input\textbar{}{*}"
+    escaped = (
+        r"\textless{}b\textgreater{}\&amp;\textless{}/b\textgreater{} 5\% \$x\_1\textasciicircum{}2\$ "
+        r"\#\{\textasciitilde{}\} \textbackslash{}input\textbar{}{*}"
+    )
     assert results.to_latex().count(escaped) == results.to_text().count(NASTY) == 3
     for ax in (effects.plot(), comparison.plot()):
         ax.figure.canvas.draw()

@@ -83,7 +83,7 @@ def test_failure_to_converge_is_an_error(monkeypatch):
 
 
 def test_sparse_products_agree_with_a_sum_over_blocks():
-    """With effects by region and period, regions are separate problems; together their tables are too big to be dense."""
+    """With region-by-period effects, regions are separate problems whose joint tables are too big to be dense."""
     df = random_panel(0, n_units=3000).assign(region=lambda d: d["unit"] // 4)
     y0 = FixedEffectImputer(**ROLES, fixed_effects=["unit", ("region", "time")]).fit(df, df["y"]).predict(df)
     for region in (0, 300, 749):

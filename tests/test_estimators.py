@@ -92,7 +92,7 @@ def test_collapsed_cells_equal_the_rows(model):
 @pytest.mark.parametrize("by", ["att", "dynamic", "cohort", "calendar"])
 def test_one_stage_features_give_the_two_stage_estimates(by):
     df = random_panel(3, n_units=40)
-    options = {**ROLES, "covariates": ["x1", "kind"], "weights": "w", "anticipation": by == "dynamic" and 1 or 0}
+    options = {**ROLES, "covariates": ["x1", "kind"], "weights": "w", "anticipation": int(by == "dynamic")}
     features = OneStageFeatures(**options, by=by).fit(df)
     design = features.transform(df)
     model = DiDRegressor(**options, fixed_effects=["cohort", "time"], inference="one_stage").fit(df, df["y"])
@@ -223,13 +223,20 @@ def test_roth_santanna_with_beta_one_is_callaway_santanna(df):
 @pytest.mark.parametrize(
     ("model", "by"),
     [
-        (TWFE(), "cohort"), (StackedDiD(), "calendar"), (TWFE(), ATTAggregator(horizon=2, balanced=True)),
-        (CallawaySantAnna(), GroupAggregator("unit")), (SunAbraham(), ATTAggregator(scale="ratio")),
-        (RothSantAnna(weights="unit"), "att"), (RothSantAnna(cluster="cohort"), "att"), (StackedDiD(weighting="corrective"), "att"),
-        (FLEX(leads=True, trends=True), "att"), (FLEX(interact=["x1"]), "att"), (TWFE(reference=3), "att"),
+        (TWFE(), "cohort"),
+        (StackedDiD(), "calendar"),
+        (TWFE(), ATTAggregator(horizon=2, balanced=True)),
+        (CallawaySantAnna(), GroupAggregator("unit")),
+        (SunAbraham(), ATTAggregator(scale="ratio")),
+        (RothSantAnna(weights="unit"), "att"),
+        (RothSantAnna(cluster="cohort"), "att"),
+        (StackedDiD(weighting="corrective"), "att"),
+        (FLEX(leads=True, trends=True), "att"),
+        (FLEX(interact=["x1"]), "att"),
+        (TWFE(reference=3), "att"),
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_options_that_cannot_be_honoured_are_refused(df, model, by):
     with pytest.raises(InputError):
         model.set_params(**ROLES).fit(df, df["y"]).aggregate(by)

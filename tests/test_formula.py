@@ -67,12 +67,25 @@ def test_bootstrap():
 @pytest.mark.parametrize(
     ("first", "named"),
     [
-        ("~ x1^2 | unit", "outside I"), ("~ (x1^2) | unit", "outside I"), ("~ poly(x1, 2) | unit", "poly"), ("~ l(x1, 1) | unit", "l.x1"),
-        ("~ x1 | unit | x2", "second"), ("y ~ x1", "one-sided"), ("~ x1/x2", "/"), ("~ i(time, keep=2)", "keep"), ("~ 0 + x1", "constant"),
-        ("~ __import__('os').getpid() | unit", "__import__"), ("~ {x1 + 1}", "{"), ("~ .", "not supported"), ("~ 2:x1", "'2'"),
-        ("~ i(time, ref=x1)", "ref=x1"), ("~ i(time, ref=99)", "99"), ("~ 0 | sw(unit, time)", "sw"), ("~ i(time, i.kind)", "i.kind"),
+        ("~ x1^2 | unit", "outside I"),
+        ("~ (x1^2) | unit", "outside I"),
+        ("~ poly(x1, 2) | unit", "poly"),
+        ("~ l(x1, 1) | unit", "l.x1"),
+        ("~ x1 | unit | x2", "second"),
+        ("y ~ x1", "one-sided"),
+        ("~ x1/x2", "/"),
+        ("~ i(time, keep=2)", "keep"),
+        ("~ 0 + x1", "constant"),
+        ("~ __import__('os').getpid() | unit", "__import__"),
+        ("~ {x1 + 1}", "{"),
+        ("~ .", "not supported"),
+        ("~ 2:x1", "'2'"),
+        ("~ i(time, ref=x1)", "ref=x1"),
+        ("~ i(time, ref=99)", "99"),
+        ("~ 0 | sw(unit, time)", "sw"),
+        ("~ i(time, i.kind)", "i.kind"),
     ],
-)  # fmt: skip
+)
 def test_other_syntax_is_refused_by_name(first, named):
     with pytest.raises(InputError, match=named):
         run(first)

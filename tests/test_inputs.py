@@ -53,6 +53,7 @@ def relabel(df, periods, cohorts=None):
 
 MONTHS = pd.date_range("2006-09-01", periods=8, freq="MS")
 QUARTERS = pd.period_range("2006Q3", periods=8, freq="Q")
+HOURS = pd.date_range("2006-03-01", periods=8, freq="h", tz="Europe/Berlin")
 WORDS = ["one", "two", "three", "four", "five", "six", "seven", "eight"]
 PERIODS = {
     "whole float": np.arange(2001.0, 2009),
@@ -78,6 +79,14 @@ PERIODS = {
     "period": QUARTERS,
     "duration": pd.to_timedelta(range(1, 9), "D"),
     "ordered": pd.Categorical(WORDS, ["zero", *WORDS, "nine"], ordered=True),
+    "ordered numbers": pd.Categorical([10, 11, 12, 1, 2, 3, 4, 5], [10, 11, 12, 1, 2, 3, 4, 5], ordered=True),
+    "ordered by spelling": pd.Categorical(MONTHS.strftime("%b %Y"), ordered=True),
+    "fiscal years": pd.period_range("2001", periods=8, freq="Y-JUN"),
+    "fiscal quarters": pd.period_range("2006Q3", periods=8, freq="Q-MAR"),
+    "zoned hours": HOURS,
+    "naive hours": HOURS.tz_localize(None),
+    "hours as text": HOURS.astype(str),
+    "weeks that are not ISO's": [200650, 200651, 200652, 200653, 200701, 200702, 200703, 200704],
     "year text": [str(year) for year in range(997, 1005)],
     "quarter text": QUARTERS.astype(str),
     "quarter last": QUARTERS.strftime("Q%q %Y"),
@@ -115,11 +124,26 @@ def test_every_kind_of_period(df, kind):
 @pytest.mark.parametrize(
     ("time", "cohort"),
     [
-        ("nullable", "whole float"), ("month start", "%Y-%m"), ("%b %Y", "month start"), ("month end", "month start"),
-        ("month start", "month end"), ("zone", "date"), ("month code", "month start"), ("month start", "month code"),
-        ("period", "quarter text"), ("year ends", "nullable"), ("nullable", "year ends"), ("month start", "zone"),
+        ("nullable", "whole float"),
+        ("month start", "%Y-%m"),
+        ("%b %Y", "month start"),
+        ("month end", "month start"),
+        ("month start", "month end"),
+        ("zone", "date"),
+        ("month code", "month start"),
+        ("month start", "month code"),
+        ("fiscal years", "nullable"),
+        ("fiscal quarters", "quarter text"),
+        ("zoned hours", "naive hours"),
+        ("zoned hours", "hours as text"),
+        ("hours as text", "zoned hours"),
+        ("naive hours", "zoned hours"),
+        ("period", "quarter text"),
+        ("year ends", "nullable"),
+        ("nullable", "year ends"),
+        ("month start", "zone"),
     ],
-)  # fmt: skip
+)
 def test_cohort_typed_differently_from_time(df, time, cohort):
     assert_same_study(study(relabel(df, PERIODS[time], PERIODS[cohort])), study(df))
 
@@ -127,7 +151,7 @@ def test_cohort_typed_differently_from_time(df, time, cohort):
 @pytest.mark.parametrize(
     ("periods", "cause"),
     [
-        (MONTHS.strftime("%m/%d/%Y"), "Day and month"),
+        (MONTHS.strftime("%m/%d/%Y"), "day and month"),
         (WORDS, "no order"),
         (pd.Categorical(WORDS), "no order"),
         (np.sqrt(np.arange(2, 10)), "regular grid"),
@@ -312,6 +336,7 @@ def test_missing_role(df, column):
         ("w", np.inf, "'w' has 1 infinite"),
         ("y", -np.inf, "y has 1 infinite"),
         ("x1", np.inf, "'x1' has 1 infinite"),
+        ("unit", np.inf, "'unit' has 1 infinite"),
         ("time", np.inf, "'time' has .*infinite"),
     ],
 )
@@ -362,6 +387,11 @@ FRAMES = {
     ),
     "nullable": pd.DataFrame.convert_dtypes,
     "arrow": lambda df: df.convert_dtypes(dtype_backend="pyarrow"),
+    "arrow dictionary": lambda df: (
+        pl.from_pandas(relabel(df, MONTHS.strftime("%b %Y")))
+        .with_columns(pl.col("time", "cohort", "kind").cast(pl.Categorical))
+        .to_pandas(use_pyarrow_extension_array=True)
+    ),
     "objects": lambda df: df.astype(object),
     "huge ids": lambda df: df.assign(unit=df["unit"] + 2**62),
     "polars": pl.from_pandas,

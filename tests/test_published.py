@@ -25,7 +25,7 @@ def test_reference_case(shared, case):
 
 
 def with_flipped_sign(y, treated, post, weights, covariates, method):
-    """The doubly robust influence function with the earlier period's outcome model entering twice under the wrong sign."""
+    """The doubly robust influence function, with the sign of the earlier outcome model's term flipped."""
     estimate, influence = _two_by_two.compare_two(y, treated, post, weights, covariates, method)
     W, rows = np.column_stack([np.ones(len(y)), *covariates]), ~treated & ~post
     odds = np.exp(W @ sm.Logit(treated, W).fit(disp=False).params)

@@ -59,10 +59,17 @@ MODELS = [
     ),
 ]
 DATA_FREE = [
-    "check_estimator_cloneable", "check_estimator_repr", "check_no_attributes_set_in_init", "check_get_params_invariance",
-    "check_set_params", "check_do_not_raise_errors_in_init_or_set_params", "check_mixin_order", "check_valid_tag_types",
-    "check_estimator_tags_renamed", "check_parameters_default_constructible",
-]  # fmt: skip
+    "check_estimator_cloneable",
+    "check_estimator_repr",
+    "check_no_attributes_set_in_init",
+    "check_get_params_invariance",
+    "check_set_params",
+    "check_do_not_raise_errors_in_init_or_set_params",
+    "check_mixin_order",
+    "check_valid_tag_types",
+    "check_estimator_tags_renamed",
+    "check_parameters_default_constructible",
+]
 
 
 def name_of(estimator):
@@ -230,10 +237,22 @@ def test_the_outcome_is_no_covariate(df, covariates):
 
 @pytest.mark.parametrize(
     "options",
-    [{"treatment": "treated"}, {"cohort": None}, {"unit": None}, {"time": "unit"}, {"anticipation": -1}, {"anticipation": 1.5}, {"controls": "all"},
-     {"inference": "ols"}, {"slopes": ["x1"]}, {"fixed_effects": ("unit", "time")}, {"cluster": "nowhere"}, {"weights": ["x1"]}],
+    [
+        {"treatment": "treated"},
+        {"cohort": None},
+        {"unit": None},
+        {"time": "unit"},
+        {"anticipation": -1},
+        {"anticipation": 1.5},
+        {"controls": "all"},
+        {"inference": "ols"},
+        {"slopes": ["x1"]},
+        {"fixed_effects": ("unit", "time")},
+        {"cluster": "nowhere"},
+        {"weights": ["x1"]},
+    ],
     ids=str,
-)  # fmt: skip
+)
 def test_bad_parameters(df, options):
     with pytest.raises(InputError):
         DiDRegressor(**ROLES | options).fit(df, df["y"])

@@ -111,6 +111,12 @@ class Effects:
         return pd.DataFrame(self._uncertainty.draws.copy(), columns=self._terms).rename_axis(index="draw")
 
     def _locate(self, terms: Any) -> Ints:
+        if self._terms.inferred_type != "boolean" and any(isinstance(term, bool | np.bool_) for term in terms):
+            if len(terms) != len(self._terms):
+                raise InputError(f"A mask needs one entry for each of the {len(self._terms)} terms; got {len(terms)}.")
+            return np.flatnonzero(list(terms))
+        if not len(terms) or any(isinstance(term, slice) for term in terms):
+            raise InputError(f"List one or more of the terms: {listing(self._terms, 12)}.")
         known = {term: place for place, term in enumerate(self._terms)}
         if unknown := [term for term in terms if term not in known]:
             raise InputError(
@@ -165,7 +171,7 @@ class Effects:
         )
 
     def wald_test(self, terms: Any = None) -> WaldTest:
-        """Test that the given terms (default: all) are jointly at no effect.
+        """Test that the given terms (labels or a mask; default: all) are jointly at no effect.
 
         Returns
         -------

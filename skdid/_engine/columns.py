@@ -112,13 +112,13 @@ def _table(first: Family, second: Family, values: Floats | None, n_rows: int, is
         return table if is_dense else sparse.csr_array(table)
     if not is_dense:
         return sparse.csr_array((np.ones(n_rows) if values is None else values, (first.codes, second.codes)), shape)
-    table = np.zeros(first.size * second.size)
+    flat = np.zeros(first.size * second.size)
     for start in range(0, n_rows, CHUNK):
         rows = slice(start, start + CHUNK)
         joint = first.codes[rows] * second.size
         joint += second.codes[rows]
-        np.add.at(table, joint, 1.0 if values is None else values[rows])
-    return table.reshape(shape)
+        np.add.at(flat, joint, 1.0 if values is None else values[rows])
+    return flat.reshape(shape)
 
 
 def nests(inner: Ints, size: int, outer: Ints) -> bool:

@@ -166,7 +166,7 @@ class ClusterBootstrap(Wrapper):
             counts = [f"{term}: {count}" for term, count in zip(terms[lost > 0], lost[lost > 0], strict=True)]
             notes.append(
                 f"Draws lost because they identified no row of a term, out of {len(draws)}: "
-                f"{listing(counts).replace(chr(39), '')}. The other draws are used."
+                f"{listing(counts).replace(chr(39), '')}. Each term uses the draws that have it."
             )
             warn(
                 f"{notes[-1]} Few treated or control clusters stand behind them; use the jackknife.", FewClustersWarning

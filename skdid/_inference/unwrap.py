@@ -9,9 +9,11 @@ import pandas as pd
 from sklearn import get_config
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
 from skdid._effects.parts import Estimates
 from skdid._messages import listing
+from skdid._panel.panel import picked_columns
 from skdid._panel.table import Table
 from skdid._steps.aggregator import BaseAggregator
 from skdid._steps.fixed_effects import FixedEffectImputer
@@ -49,6 +51,35 @@ def without_inference(estimator: Any) -> Any:
     """A clone that spends no time on standard errors of its own."""
     prefix, model = require_model(estimator)
     return clone(estimator).set_params(**{f"{prefix}inference": None} if hasattr(model, "inference") else {})
+
+
+@dataclass
+class _Hiding:
+    """A column selector that does not see one column."""
+
+    selector: Any
+    column: Any
+
+    def __call__(self, frame: pd.DataFrame) -> Any:
+        table = Table(frame)
+        known = self.column in table or isinstance(self.column, int)
+        visible = frame.drop(columns=[table.resolve(self.column)], errors="ignore") if known else frame
+        return picked_columns(self.selector, visible)
+
+
+def hiding(columns: Any, cluster: Any) -> Any:
+    """``columns``, or a mapping to columns, with the cluster hidden from any selector."""
+    if isinstance(columns, Mapping):
+        return {key: hiding(value, cluster) for key, value in columns.items()}
+    return _Hiding(columns, cluster) if callable(columns) and cluster is not None else columns
+
+
+def hide_cluster(estimator: Any, cluster: Any) -> Any:
+    """Keep the model's selectors from picking a cluster column that the model itself is not told of."""
+    prefix, model = require_model(estimator)
+    names = [name for name in ("covariates", "frozen_covariates", "slopes") if hasattr(model, name)]
+    changed = {prefix + name: hiding(getattr(model, name), cluster) for name in names if cluster is not None}
+    return estimator.set_params(**changed)
 
 
 def without_aggregators(estimator: Any) -> Any:
@@ -100,11 +131,14 @@ class Parts:
             covariates = parts.sample.panel.select(getattr(parts.model, "covariates", None))
             return replace(parts, is_tuned=True, selected=covariates)
         if hasattr(fitted, "unit"):
+            check_is_fitted(fitted)
             return cls(getattr(fitted, "imputer_", fitted), getattr(fitted, "cluster", None))
         if hasattr(fitted, "estimator_"):
             parts = cls.of(fitted.estimator_)
             return replace(parts, cluster=parts.cluster if fitted.cluster is None else fitted.cluster)
-        raise InputError(f"{type(fitted).__name__} has no refitted model to take effects from. Set refit=True.")
+        raise InputError(
+            f"This {type(fitted).__name__} holds no fitted skdid model. Fit it; a search needs refit=True."
+        )
 
     @property
     def sample(self) -> Sample:

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, Self
 
 import pandas as pd
-from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -11,7 +11,7 @@ from skdid._effects.effects import Effects
 from skdid._effects.parts import Estimates, Uncertainty
 from skdid._inference.clusters import Clusters
 from skdid._inference.refits import Source
-from skdid._inference.unwrap import Parts, fit_parameters, without_inference
+from skdid._inference.unwrap import Parts, fit_parameters, hide_cluster, without_inference
 from skdid._panel.table import Table
 from skdid._steps import contract
 from skdid._steps.aggregator import Aggregation, BaseAggregator
@@ -47,9 +47,9 @@ class Wrapper(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimator):
         ``params`` go to the estimator's ``fit``. Like ``sample_weight``, any with a value per row is resampled.
         """
         self._check()
-        table, template = Table(X), without_inference(self.estimator)
+        table, template = Table(X), hide_cluster(without_inference(self.estimator), self.cluster)
         parameters = fit_parameters(template, sample_weight, params)
-        self.estimator_ = without_inference(template).fit(X, y, **parameters)
+        self.estimator_ = clone(template).fit(X, y, **parameters)
         self._parts = parts = Parts.of(self.estimator_)
         parts.check_roles(table)
         parts.sample.require_treated()

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skdid._messages import counted, in_cross_validation, is_repeat, listing, warn
-from skdid._panel.calendar import Calendar, plain
-from skdid._panel.factor import Factor, union
+from skdid._panel.calendar import Calendar
+from skdid._panel.factor import Factor, plain, union
 from skdid._panel.values import MISSING_WORDS, as_words, parse_numbers
 from skdid._partitions import merged
 from skdid._types import Bools, Floats
@@ -45,10 +45,10 @@ def _blank(labels: pd.Index, never_treated: Any) -> Bools:
     numbers = parse_numbers(labels)
     blank = as_words(labels).isin(_NEVER_WORDS) | (numbers == np.inf)
     if never_treated is not None:
-        given = pd.Index([never_treated])
-        blank |= as_words(labels).isin(as_words(given)) | (numbers == parse_numbers(given)[0])
-        if isinstance(labels, pd.DatetimeIndex) and isinstance(never_treated, str):
-            blank |= labels.strftime("%Y-%m-%d") == never_treated
+        given = pd.Index(list(never_treated) if pd.api.types.is_list_like(never_treated) else [never_treated])
+        blank |= as_words(labels).isin(as_words(given)) | np.isin(numbers, parse_numbers(given))
+        if isinstance(labels, pd.DatetimeIndex):
+            blank |= labels.strftime("%Y-%m-%d").isin(as_words(given))
     return blank
 
 

@@ -38,7 +38,8 @@ def code_style(numbers: Floats) -> tuple[int, str] | None:
         year, part = np.divmod(numbers, divisor)
         if year.min() < 1800 or year.max() > 2200 or part.min() < 1:
             continue
-        kinds = {10: "hq", 100: "qmw", 10_000: "d"}[divisor]
+        # Only a change of year shows how many periods a year has.
+        kinds = {10: "hq", 100: "qmw", 10_000: "d"}[divisor][int(divisor < 10_000 and np.ptp(year) == 0) :]
         for kind in kinds:
             if (kind == "d" or part.max() <= _PARTS_PER_YEAR[kind]) and from_codes(numbers, divisor, kind) is not None:
                 return divisor, kind
@@ -70,8 +71,11 @@ def date_readings(labels: pd.Index) -> dict[str, pd.DatetimeIndex]:
         return {"date": pd.DatetimeIndex([pd.Timestamp(value).as_unit("us") for value in values])}
     texts = [str(value).strip() for value in values]
     if all(_CLOCK.fullmatch(text) for text in texts):
-        # Offsets change with daylight saving; the wall clock names the period.
-        stamps = pd.to_datetime([text[:19] for text in texts], format="ISO8601", errors="coerce")
+        # Offsets that change with daylight saving name no zone; the wall clock then names the period.
+        one_offset = len({text[19:].lstrip(".0123456789") for text in texts}) == 1
+        stamps = pd.to_datetime(
+            texts if one_offset else [text[:19] for text in texts], format="ISO8601", errors="coerce"
+        )
         return {} if stamps.hasnans else {"date": stamps}
     texts = [re.sub(r"[\s/.,:_-]+", "-", text.lower()) for text in texts]
     readings: dict[str, pd.DatetimeIndex] = {}

@@ -70,6 +70,10 @@ class Factor:
         return pd.Index(pd.Series(self.labels).reindex(range(self.size))).take(self.codes)
 
 
+def plain(labels: pd.Index) -> pd.Index:
+    return pd.Index(list(labels)) if isinstance(labels, pd.CategoricalIndex) else labels
+
+
 def union(first: pd.Index, second: pd.Index) -> pd.Index:
     if not len(first) or not len(second):
         return first if len(first) else second
@@ -91,6 +95,8 @@ def factorize(values: Any) -> Factor:
             codes[codes < 0] = len(uniques)
         factor = Factor(codes, pd.Index(uniques, tupleize_cols=False))
     labels = factor.labels.astype(dtype.categories.dtype) if isinstance(dtype, pd.CategoricalDtype) else factor.labels
+    if labels.dtype.kind == "f":
+        return factor.keep(~np.isnan(labels.to_numpy(dtype=float)))  # Arrow tells NaN from null; skdid does not
     return factor.keep(np.asarray(labels != "", dtype=bool)) if labels.dtype.kind in "OU" else factor
 
 

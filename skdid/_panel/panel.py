@@ -15,7 +15,7 @@ from skdid._panel.factor import Factor, factorize, union
 from skdid._panel.grid import Grid
 from skdid._panel.table import Table
 from skdid._panel.values import read_covariate, read_indicator, read_numbers, read_vector
-from skdid._partitions import merged
+from skdid._partitions import is_partitioned, merged
 from skdid._types import Bools, Column, Columns, Floats
 from skdid.exceptions import InputError
 
@@ -114,11 +114,7 @@ class Panel:
         """The names in a list of columns, or those that a selector picks."""
         if callable(columns):
             roles = list(self.roles.columns().values())
-            frame = self.table.to_pandas()
-            picked = list(columns(frame))
-            if picked and all(isinstance(item, bool | np.bool_) for item in picked):
-                picked = list(frame.columns[picked])
-            names = map(self.table.resolve, picked)
+            names = map(self.table.resolve, picked_columns(columns, self.table.to_pandas()))
             return [name for name in names if name not in roles and not str(name).startswith("did_")]
         return list(dict.fromkeys(map(self.table.resolve, as_list(columns))))
 
@@ -175,8 +171,19 @@ class Panel:
         if not np.allclose(values[:100][head], self.y[:100][head], rtol=1e-6, atol=0):
             return
         y = self.y[self.present]
-        if len(y) and y.min() < y.max() and np.allclose(values[self.present], y, rtol=1e-6, atol=0):
+        if (
+            len(y) > (30 if is_partitioned() else 1)
+            and y.min() < y.max()
+            and np.allclose(values[self.present], y, rtol=1e-6, atol=0)
+        ):
             raise InputError(f"The covariate {name!r} equals the outcome y. Drop it from X or from the covariates.")
+
+
+def picked_columns(selector: Any, frame: pd.DataFrame) -> list[Any]:
+    """A selector may answer with names, positions or a mask."""
+    picked = list(selector(frame))
+    by_place = all(isinstance(item, int | np.integer | np.bool_) for item in picked)
+    return list(frame.columns[picked]) if picked and by_place and not frame.columns.isin(picked).any() else picked
 
 
 def as_list(columns: Any) -> list[Any]:
@@ -190,6 +197,14 @@ def require(absent: Bools, needed: Bools, what: str) -> None:
         raise InputError(
             f"{what} is missing (NaN) in {counted(count, 'row')} with an outcome. Fill it in, or drop those rows."
         )
+
+
+def _read_labels(table: Table, column: Column, role: str) -> Factor:
+    factor = factorize(table.column(column))
+    if factor.labels.dtype.kind == "f" and (infinite := np.isinf(factor.labels.to_numpy(dtype=float))).any():
+        count = np.append(infinite, False)[factor.codes].sum()
+        raise InputError(f"The {role} column {column!r} has {counted(count, 'infinite value')}. Correct those rows.")
+    return factor
 
 
 def read_weights(table: Table, column: Column, sample_weight: Any) -> tuple[Floats | None, str]:
@@ -218,7 +233,7 @@ def read_panel(X: Any, y: Any, roles: Roles, sample_weight: Any = None, timeline
     outcome = read_vector(y, table, "y") if fitting or y is not None else np.zeros(len(table))
     missing = np.isnan(outcome)
     weights, weights_name = read_weights(table, roles.weights, sample_weight)
-    unit, time = factorize(table.column(roles.unit)), factorize(table.column(roles.time))
+    unit, time = _read_labels(table, roles.unit, "unit"), _read_labels(table, roles.time, "time")
     gaps = {f"The unit column {roles.unit!r}": unit.missing, f"The time column {roles.time!r}": time.missing}
     indicator = None
     if roles.treatment is not None:
@@ -298,6 +313,6 @@ def read_clusters(table: Table, column: Column, panel: Panel, used: Bools) -> Fa
     if column is None or table.resolve(column) == panel.roles.unit:
         clusters = panel.unit
         return clusters if used.all() else clusters.keep(clusters.seen(used))
-    clusters = factorize(table.column(column)).shared()
+    clusters = _read_labels(table, column, "cluster").shared()
     require(clusters.missing, panel.present, f"The cluster column {column!r}")
     return clusters.keep(merged(clusters.seen(used), np.logical_or))

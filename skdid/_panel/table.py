@@ -61,9 +61,11 @@ class Table:
                 raise InputError(f"X has several columns named {key!r}. Rename or drop all but one.")
             return key
         if isinstance(key, numbers.Integral) and all(isinstance(name, str) for name in self.names):
-            if -len(self.names) <= int(key) < len(self.names):
+            if 0 <= int(key) < len(self.names):
                 return self.names[key]
-            raise InputError(f"There is no column at position {key}: X has {len(self.names)} feature(s).")
+            raise InputError(
+                f"There is no column at position {key}: positions count from 0, and X has {len(self.names)} feature(s)."
+            )
         if self.is_array:
             raise InputError(
                 f"X is an array, so it has no column {key!r}. Give positions, or pass a data frame; after a "
@@ -82,7 +84,10 @@ class Table:
         name = self.resolve(key)
         if not self._is_pandas:
             return to_pandas(self._frame[name])
-        return self._frame[name] if name in self.names else pd.Series(self.index.get_level_values(name))
+        values = self._frame[name] if name in self.names else pd.Series(self.index.get_level_values(name))
+        if str(values.dtype).startswith("dictionary<"):
+            return values.array.__arrow_array__().to_pandas().set_axis(values.index)
+        return values
 
     def to_pandas(self) -> pd.DataFrame:
         if self._is_pandas:

@@ -10,8 +10,7 @@ import pandas as pd
 from skdid._effects.parts import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, Estimates
 from skdid._engine.columns import Family, cross
 from skdid._messages import check_count, counted
-from skdid._panel.calendar import plain
-from skdid._panel.factor import Factor, factorize, interact
+from skdid._panel.factor import Factor, factorize, interact, plain
 from skdid._panel.panel import as_list
 from skdid._partitions import merged
 from skdid._steps.aggregator import BaseAggregator
@@ -86,7 +85,9 @@ class ATTAggregator(BaseAggregator):
     def _describe(self, rows: Rows, estimates: Estimates) -> Estimates:
         if self.horizon is None:
             return estimates
-        note = f"Averages the first {counted(self.horizon, 'period')}{', in units seen throughout' * self.balanced}."
+        note = (
+            f"Averages the first {counted(self.horizon, 'period')}{', in units seen throughout' * bool(self.balanced)}."
+        )
         return replace(estimates, notes=(*estimates.notes, note))
 
 
@@ -162,7 +163,7 @@ class DynamicAggregator(BaseAggregator):
         found = np.array([np.isin(terms, times[chosen & (rows.cells.kind == kind)]) for kind in (CONTROL, HELD_OUT)])
         fitted, held_out = merged(found, np.logical_or)
         leads = np.array(["", IN_SAMPLE, OUT_OF_SAMPLE, MIXED])[fitted + 2 * held_out]
-        notes = ("The end terms pool all event times beyond them.",) * self.bin_endpoints
+        notes = ("The end terms pool all event times beyond them.",) * bool(self.bin_endpoints)
         return replace(estimates, leads=tuple(leads.tolist()), notes=estimates.notes + notes)
 
 
@@ -241,4 +242,9 @@ class GroupAggregator(BaseAggregator):
         if count := np.count_nonzero(factor.missing & inside):
             raise InputError(f"{name!r} is missing in {counted(count, 'treated row')}. Give them a level of their own.")
         factor = Factor(np.where(inside, factor.codes, len(factor.labels)), plain(factor.labels))
-        return factor.keep(merged(factor.seen(), np.logical_or))
+        factor = factor.keep(merged(factor.seen(), np.logical_or))
+        for dated in (rows.period, rows.cohort) if factor.labels.inferred_type == "string" else ():
+            # The user's own time or cohort column: text periods go in time order.
+            if factor.labels.isin(dated.labels).all():
+                return factor.recode(plain(dated.labels[dated.labels.isin(factor.labels)]))
+        return factor

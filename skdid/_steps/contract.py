@@ -89,7 +89,6 @@ def r2(y: Floats, predicted: Floats, weights: Floats | None, missing: Bools, con
             f"The score leaves out {counted(int(missing.sum()), 'row')} with missing values and "
             f"{counted(int(unknown.sum()), 'treated or held-out row')} that cannot be predicted.",
             DroppedRowsWarning,
-            topic="score",
         )
     if np.count_nonzero(rows := scored & ~unknown) < 2:
         raise NotIdentifiedError("Fewer than two rows can be scored. Split with UntreatedKFold or PlaceboSplit.")

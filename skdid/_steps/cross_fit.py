@@ -117,6 +117,8 @@ class CrossFitImputer(BaseImputer):
         self.n_jobs = n_jobs
 
     def _learn(self, panel: Panel) -> Imputation:
+        if not hasattr(self.estimator, "predict"):
+            raise InputError(f"estimator must be a scikit-learn regressor; got {self.estimator!r}.")
         self._two_way = Specification(panel, None, None, None)
         self._features = Specification(panel, self.covariates, [], None)
         values, design = self._features.read(panel), self._two_way.design(self._two_way.read(panel), len(panel.table))
@@ -277,5 +279,5 @@ def _fit_learner(learner: Any, features: pd.DataFrame, target: Floats, weights: 
     unset = [name for name, value in learner.get_params().items() if name.endswith("random_state") and value is None]
     learner = clone(learner).set_params(**dict.fromkeys(unset, seed))
     return learner.fit(
-        features, target, **{} if weights is None else {_weight_parameter(learner): weights / weights.mean()}
+        features, target, **{} if weights is None else {str(_weight_parameter(learner)): weights / weights.mean()}
     )

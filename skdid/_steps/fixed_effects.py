@@ -172,7 +172,7 @@ class FixedEffectImputer(_IndexImputer):
         The level at which treatment starts, and the period. A unit may have many rows in a period.
     cohort, treatment : column
         Exactly one: the first treated period, or a 0/1 indicator, which may switch off again.
-    never_treated : scalar, optional
+    never_treated : scalar or list, optional
         The ``cohort`` value that means never, where it cannot be told.
     weights : column, optional
         Weights for both stages.

@@ -96,6 +96,7 @@ class BaseImputer(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
     """A model of Y(0). A subclass stores the column roles and implements ``_learn`` and ``_impute``."""
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
 
     _runs_on_dask = False
 
@@ -155,13 +156,12 @@ class BaseImputer(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         self.fit(X, y, sample_weight)
         return self.transform(X) if is_dask(X) else with_columns(self._fitted)
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The weighted R² of Y(0) on the control rows of ``X``."""
         imputation = self._impute(self._read(X, y))
         panel, missing = imputation.panel, imputation.panel.missing | imputation.incomplete
-        return contract.r2(
-            panel.y, imputation.prediction(), panel.weights, missing, imputation.control, imputation.control
-        )
+        weights = contract.score_weights(panel.table, panel.weights, sample_weight)
+        return contract.r2(panel.y, imputation.prediction(), weights, missing, imputation.control, imputation.control)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_timeline")

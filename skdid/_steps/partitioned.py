@@ -32,8 +32,11 @@ def refuse_on_dask(estimator: Any, what: str) -> None:
 
 
 def _fit_then(estimator: Any, method: str | None, arguments: Sequence[Any], rows: pd.DataFrame) -> Any:
-    fitted = clone(estimator).fit(rows, _OUTCOME)
-    return fitted if method is None else getattr(fitted, method)(*arguments)
+    if method is None:
+        return clone(estimator).fit(rows, _OUTCOME)
+    with repeating():
+        fitted = clone(estimator).fit(rows, _OUTCOME)
+    return getattr(fitted, method)(*arguments)
 
 
 def _on_worker(job: Any, rows: pd.DataFrame, totals: Sequence[Any]) -> Any:
@@ -123,7 +126,9 @@ def fit_partitioned(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     table = Table(X._meta)
     Roles.of(estimator).check()
     _check_options(estimator, table.to_pandas(), sample_weight)
-    if not isinstance(y, str) and not is_dask(y):
+    if is_dask(y) and y.ndim == 2 and len(y.columns) == 1:
+        y = y[y.columns[0]]
+    if not isinstance(y, str) and not (is_dask(y) and y.ndim == 1):
         raise InputError("With a Dask frame, y must be a Dask series of that frame, or the name of its column.")
     frame = X.assign(**{_OUTCOME: X[table.resolve(y)] if isinstance(y, str) else y})
     unit = table.resolve(estimator.unit)

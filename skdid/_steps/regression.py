@@ -82,8 +82,8 @@ def regress_effects(rows: Rows, regressors: list[Regressor], inside: Bools) -> A
     for name, values, factor, missing, may_drop_first in regressors:
         if count := np.count_nonzero(missing & inside):
             raise InputError(
-                f"The regressor {name!r} is missing in {counted(count, 'row')}. Fill it in: 0, or a level that is "
-                "omitted, takes a row out of that term. RegressionAggregator(rows='treated') needs treated rows only."
+                f"The regressor {name!r} is missing in {counted(count, 'row')}. Fill it in: 0 takes a row out of "
+                "a term. Or omit those rows, with RegressionAggregator(rows='treated') or a formula's i(f, ref=NA)."
             )
         values = None if values is None else np.where(inside, values, 0.0)
         if factor is None:

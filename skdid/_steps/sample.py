@@ -81,7 +81,7 @@ class Sample:
             ("always treated", loose & lacks(~panel.treated & ~panel.incomplete), *unit),
             ("no controls in that period", left & loose & ~period_has_controls[panel.period.codes], *period),
             ("no control rows for that unit", loose & lacks(control), *unit),
-            ("no controls in that fixed-effect level", left & empty, *unit),
+            ("no controls in that fixed-effect level or category", left & empty, *unit),
             ("too few control rows for the slopes", left & (self.flaws == Flaw.SLOPE), *unit),
             ("covariate without support", left & (self.flaws == Flaw.COVARIATE), *unit),
             ("not connected to the controls", left, *unit),

@@ -9,7 +9,7 @@ import numpy as np
 from skdid._effects.parts import Uncertainty
 from skdid._engine.columns import Family, cross, inverse, nests
 from skdid._engine.scores import check_scores
-from skdid._messages import check_choice, listing, warn
+from skdid._messages import check_choice, listing
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._steps.aggregator import Aggregation
@@ -20,7 +20,7 @@ from skdid._types import Bools, Column, Columns, Floats
 from skdid.estimators._base import effect_rows
 from skdid.estimators._cells import CellAverage, CellEstimator
 from skdid.estimators._two_by_two import NoOverlap, compare_two
-from skdid.exceptions import DroppedRowsWarning, InputError
+from skdid.exceptions import InputError
 
 
 class CallawaySantAnna(CellEstimator):
@@ -124,7 +124,6 @@ class CallawaySantAnna(CellEstimator):
             found[cell] = estimate, np.bincount(clusters.codes[rows], influence, clusters.size)
             estimated[now[own_now]] = True
             reference[then[own_then]] = self.base_period == "universal"
-        self._report_overlap(panel, failed)
         # As in R, a cohort with no effect of its own serves as a control only.
         has_effect = np.append(panel.cohort.seen(estimated & panel.treated), False)
         estimated, reference = (rows & has_effect[panel.cohort.codes] for rows in (estimated, reference))
@@ -140,9 +139,9 @@ class CallawaySantAnna(CellEstimator):
         )
         if self.base_period == "varying":
             self._notes = ("Each lead is the change from the period before it, so leads share no reference.",)
-        kind = kinds(usable & (estimated | ~panel.treated), ~panel.exposed, panel.treated)
+        kind = kinds(usable & (estimated | ~(panel.treated | panel.within(failed))), ~panel.exposed, panel.treated)
         reasons = {
-            "no overlap in covariates": panel.within(failed),
+            self._no_overlap(panel, failed): panel.within(failed),
             "always treated, or no period before adoption": panel.within(grid.lag - grid.period >= -self.anticipation),
             "no controls, or not seen in the base period": usable,
         }
@@ -175,21 +174,14 @@ class CallawaySantAnna(CellEstimator):
                 members[cohort] = True
                 yield int(cell), int(earlier[-1]), members
 
-    def _report_overlap(self, panel: Panel, failed: Bools) -> None:
-        if failed.any():
-            cells = list(
-                zip(
-                    panel.cohort.labels[panel.grid.cohort[failed]].tolist(),
-                    panel.period.labels[panel.grid.period[failed]].tolist(),
-                    strict=True,
-                )
-            )
-            warn(
-                f"No overlap in the (cohort, period) cells {listing(cells, 10)}: the covariates tell their units from "
-                "the controls almost surely, so they are left out. Use fewer or coarser covariates.",
-                DroppedRowsWarning,
-                topic="overlap",
-            )
+    @staticmethod
+    def _no_overlap(panel: Panel, failed: Bools) -> str:
+        cohorts, periods = (
+            panel.cohort.labels[panel.grid.cohort[failed]],
+            panel.period.labels[panel.grid.period[failed]],
+        )
+        cells = list(zip(cohorts.tolist(), periods.tolist(), strict=True))
+        return f"no overlap in covariates in the (cohort, period) cells {listing(cells, 10)}"
 
     def _set_rows(self, panel: Panel, clusters: Factor, mass: Floats, estimated: Bools, reference: Bools) -> None:
         """Weight the rows so that each cell counts as its cohort's size."""

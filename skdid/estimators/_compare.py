@@ -179,6 +179,8 @@ def compare(
     8
     """
     aggregator, roles = as_aggregator(by), Roles(unit, time, cohort, treatment, weights, cluster, never_treated)
+    if estimators is not None and not (isinstance(estimators, Mapping) and estimators):
+        raise InputError("estimators must map names to estimators, as in {'TWFE': TWFE(), 'Mine': pipeline}.")
     if estimators is None or unit is not None:
         # Input that no estimator could read is an error, not eight failures.
         read_panel(X, y, roles).select(covariates)

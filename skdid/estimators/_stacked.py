@@ -14,7 +14,7 @@ from skdid._steps.averages import DynamicAggregator
 from skdid._steps.rows import kinds
 from skdid._steps.sample import Sample
 from skdid._steps.specification import read_design
-from skdid._types import Bools, Column, Columns, Ints
+from skdid._types import Bools, Column, Columns, Floats, Ints
 from skdid.estimators._pooled import Pooled, Stack
 from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
 
@@ -36,13 +36,11 @@ class StackedDiD(Pooled):
         ``"plain"`` has unit and period effects for each stack (Gardner 2021), and weights cohorts by the variance of
         treatment. ``"corrective"`` (Wing, Freedman and Hollingsworth 2024) needs a window, keeps the cohorts seen
         throughout it, and reweights the controls so that cohorts count by their size; its overall effect is the mean
-        of the lags.
+        of the lags. On unbalanced data it too gets unit and period effects for each stack.
     controls : {"never_treated", "not_yet_treated"}, optional
         The second also admits cohorts that adopt after the window. Default: the first for plain stacks and the
         second for corrective ones, as in the two papers.
     """
-
-    _count_nested = True
 
     def __init__(
         self,
@@ -78,6 +76,7 @@ class StackedDiD(Pooled):
             )
         if corrective:
             panel.require_absorbing(type(self).__name__)
+        self._count_nested = not corrective
         extra, missing = read_design(panel, self.covariates, [])
         usable = panel.present & ~missing
         stacks = self._stacks(panel, usable, low, high, not_yet)
@@ -98,12 +97,15 @@ class StackedDiD(Pooled):
         blocks = [_block(cohort * panel.unit.size + panel.unit.codes[source]), period]
         if corrective:
             event_time = panel.period.at(panel.period.codes[source]) - panel.cohort.at(cohort)
-            blocks = [_block(own.astype(np.intp)), _block(event_time.astype(np.intp))]
+            by_event_time = _block(event_time.astype(np.intp))
             shares = []
             for side in (own, ~own):
-                mass = [np.bincount(block.codes, weights * side)[block.codes] for block in (period, blocks[1])]
+                mass = [np.bincount(block.codes, weights * side)[block.codes] for block in (period, by_event_time)]
                 shares.append(mass[0] * inverse(mass[1]))
             weights = weights * np.where(own, 1.0, shares[0] * inverse(shares[1]))
+            # The authors' two small effects remove unit levels only if a unit weighs the same in all its periods.
+            if _is_balanced(blocks[0], by_event_time, panel.weights_on(usable)[source]):
+                blocks, self._count_nested = [_block(own.astype(np.intp)), by_event_time], True
         extra = extra.take(source)
         design = Design([*blocks, *extra.blocks], extra.covariates)
         self._stack = Stack(panel, design, source, weights, own, Factor(clusters.codes[source], clusters.labels))
@@ -134,6 +136,12 @@ class StackedDiD(Pooled):
                 f"The stacks would have {total:,} rows; the limit is {MAX_STACKED_ROWS:,}. Use a shorter window."
             )
         return {cohort: np.flatnonzero(panel.within(cells) & usable) for cohort, cells in chosen.items()}
+
+
+def _is_balanced(units: Block, times: Block, weights: Floats) -> bool:
+    cells = _block(units.codes * times.size + times.codes).codes
+    share = np.bincount(cells, weights)[cells] / np.bincount(units.codes, weights)[units.codes]
+    return bool(np.allclose(share * (times.size - 1), 1, rtol=1e-9, atol=0))
 
 
 def _block(keys: Ints) -> Block:

@@ -14,7 +14,8 @@ from skdid._effects.effects import Effects
 from skdid._inference.bootstrap import ClusterBootstrap
 from skdid._inference.robust import ClusterRobust
 from skdid._messages import is_repeat, listing
-from skdid._panel.factor import Factor, interact
+from skdid._panel.factor import Factor, factorize, interact
+from skdid._panel.panel import require
 from skdid._panel.table import Table
 from skdid._steps.aggregator import Aggregation, BaseAggregator
 from skdid._steps.fixed_effects import FixedEffectImputer
@@ -163,7 +164,11 @@ def did2s(
     """
     table, formula = Table(data), Formula(first_stage)
     parameters, columns = _first_stage(formula, table)
-    outcome = table.column(yname)
+    outcome, second = table.column(yname), Formula(second_stage)
+    # Checked here, errors speak of the user's columns and not of the derived ones.
+    require(factorize(table.column(cluster_var)).missing, outcome.notna().to_numpy(), f"cluster_var {cluster_var!r}")
+    for term in second.terms:
+        second.variables(term, table)
     # The formulas name no unit or period. The clusters stand in for the units, within a single period.
     frame = table.assign(columns | {"[unit]": table.column(cluster_var), "[period]": np.zeros(len(table), dtype=int)})
     imputer = FixedEffectImputer(unit="[unit]", time="[period]", treatment=treatment, weights=weights, **parameters)

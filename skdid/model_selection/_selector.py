@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from skdid._effects import plot
 from skdid._effects.effects import Effects
-from skdid._inference.unwrap import Parts, fit_parameters, require_model, without_inference
+from skdid._inference.unwrap import Parts, fit_parameters, hiding, require_model, without_inference
 from skdid._inference.wrapper import inner_has
 from skdid._messages import counted, repeating, warn
 from skdid._panel.factor import Factor
@@ -20,7 +20,7 @@ from skdid._panel.panel import Panel, Roles, read_panel
 from skdid._panel.table import Table
 from skdid._steps import contract
 from skdid._steps.named import as_aggregator
-from skdid._types import Column, Columns, Floats
+from skdid._types import Bools, Column, Columns, Floats
 from skdid.exceptions import DroppedRowsWarning, InputError
 from skdid.model_selection._folds import Fold, LinearFold
 from skdid.model_selection._split import UntreatedKFold
@@ -94,43 +94,45 @@ class CovariateSelectorCV(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimat
             parts = Parts.of(clone(template).fit(X, y, **parameters))
         parts.check_roles(table)
         panel = parts.sample.panel
-        fixed = panel.select(model.covariates)
+        fixed = panel.select(parts.model.covariates)
         staying = [*fixed, *panel.select(getattr(model, "frozen_covariates", None))]
-        self.candidates_ = [name for name in panel.select(self.candidates) if name not in staying]
+        self.candidates_ = [
+            name for name in panel.select(hiding(self.candidates, parts.cluster)) if name not in staying
+        ]
         if not self.candidates_:
             raise InputError("candidates must name at least one column that the estimator does not already use.")
-        outcome = self._complete_outcome(panel)
+        lacking = self._lacking(panel)
+        outcome = np.where(panel.missing | lacking, np.nan, panel.y)
         kind, weights = LinearFold if parts.is_plain_linear else Fold, None if sample_weight is None else raw.weights
         parallel = Parallel(None if kind is LinearFold else self.n_jobs)
         splits = self._splitter(model, parts).split(X, np.where(raw.present, outcome, np.nan))
         folds = [kind(template, f"{prefix}covariates", table, outcome, weights, split) for split in splits]
         if len(folds) < 2:
             raise InputError("The one-standard-error rule needs at least two folds.")
-        self._choose(
-            *self._forward(parallel(delayed(fold.prepare)(fixed, self.candidates_) for fold in folds), parallel)
-        )
+        folds = parallel(delayed(fold.prepare)(fixed, self.candidates_) for fold in folds)
+        self._choose(*self._forward(folds, parallel))
         self.best_estimator_ = clone(self.estimator).set_params(**{f"{prefix}covariates": fixed + self.selected_})
         self.best_estimator_.fit(X, y, **fit_parameters(self.estimator, sample_weight, {}))
+        if lacking.any():
+            warn(
+                f"The selection left out {counted(lacking.sum(), 'untreated row')} with a missing candidate, so that "
+                "all were scored on the same rows. The refit uses every row that has the chosen ones.",
+                DroppedRowsWarning,
+            )
         contract.record_columns(self, table)
         return self
 
-    def _complete_outcome(self, panel: Panel) -> Floats:
-        """The outcome, NaN on untreated rows that lack a candidate."""
-        lacking = np.zeros(len(panel.y), dtype=bool)
+    def _lacking(self, panel: Panel) -> Bools:
+        """The untreated rows that lack a candidate."""
+        untreated, lacking = ~panel.exposed & panel.present, np.zeros(len(panel.y), dtype=bool)
         for name in self.candidates_:
             values = panel.covariate(name)
             lacking |= values.missing if isinstance(values, Factor) else np.isnan(values)
+            if lacking[untreated].all():
+                raise InputError(f"With the candidate {name!r}, no untreated row has every candidate. Drop it.")
             if not isinstance(values, Factor):
                 panel.check_not_outcome(name, values)
-        lacking &= ~panel.exposed & panel.present
-        if lacking.any():
-            warn(
-                f"The selection leaves out {counted(int(lacking.sum()), 'untreated row')} with a missing candidate, so "
-                "that all are scored on the same rows. The refit uses every row that has the chosen ones.",
-                DroppedRowsWarning,
-                topic="selection",
-            )
-        return np.where(panel.missing | lacking, np.nan, panel.y)
+        return lacking & untreated
 
     def _splitter(self, model: Any, parts: Parts) -> Any:
         if self.cv is not None and not isinstance(self.cv, int | np.integer):

@@ -10,6 +10,7 @@ from skdid._inference.unwrap import Parts
 from skdid._messages import import_extra, listing, repeating
 from skdid._panel.panel import Roles, read_panel
 from skdid._panel.table import Table
+from skdid._steps.partitioned import refuse_on_dask
 from skdid._steps.rows import UNUSED
 from skdid._types import Column
 from skdid.exceptions import InputError
@@ -34,6 +35,7 @@ def plot_adoption(
     :class:`~skdid.DiDRegressor`.
     """
     table = Table(X)
+    table = table.take(np.flatnonzero(table.column(unit).notna())) if unit is not None else table
     with repeating():
         panel = read_panel(
             table, np.zeros(len(table)), Roles(unit, time, cohort, treatment, never_treated=never_treated)
@@ -86,6 +88,7 @@ def plot_imputation(model: Any, *, cohorts: Any = None, ax: Any = None) -> Any:
         raise InputError(
             f"{type(parts.model).__name__} imputes no Y(0). Pass a DiDRegressor, or a pipeline with an imputer."
         )
+    refuse_on_dask(parts.model, "plot_imputation")
     rows = parts.rows
     weights = (rows.kind != UNUSED) * (1.0 if rows.weights is None else rows.weights)
     known = {rows.cohort.labels[code]: code for code in np.flatnonzero(rows.cohort.seen(weights > 0))}

@@ -105,11 +105,11 @@ class ResultsTable:
 def effects_of(model: Any, by: Any) -> Effects:
     if isinstance(model, Effects):
         return model
+    parts = Parts.of(model)
     if hasattr(model, "aggregate"):
         return model.effects_ if by is None else model.aggregate(by)
     if hasattr(model, "best_estimator_"):
         return effects_of(model.best_estimator_, by)
-    parts = Parts.of(model)
     if by is None and parts.aggregators:
         return parts.aggregators[-1].effects_
     return as_aggregator("att" if by is None else by)._aggregate(parts.rows).effects()
@@ -175,6 +175,8 @@ def table(
         }
     if not models:
         raise InputError("table needs at least one fitted model.")
+    if by is not None and any(isinstance(model, Effects) for model in models.values()):
+        raise InputError("by= re-aggregates a fitted estimator, which Effects are not. Pass the estimators.")
     results = {str(name): effects_of(model, by) for name, model in models.items()}
     columns = [_column(effects, digits, stars) for effects in results.values()]
     terms = list(dict.fromkeys(term for column in columns for term in column))

@@ -40,9 +40,8 @@ def main(millions, scattered):
         print(model.aggregate("dynamic"))
         peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
         print(f"with the event study: {time.perf_counter() - start:.0f} s; the true lags are 1 + 0.1 e")
-        print(
-            f"peak GiB: workers {max(peaks.values()):.2f}, client {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f}"
-        )
+        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(f"peak GiB: workers {max(peaks.values()):.2f}, client {own:.2f}")
 
 
 if __name__ == "__main__":
