@@ -164,6 +164,12 @@ class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "att_")
         return self.imputer_.row_status_
 
+    @property
+    def coef_(self) -> pd.Series:
+        """The covariates' coefficients in Y(0)."""
+        check_is_fitted(self, "att_")
+        return self.imputer_.coef_
+
     def predict_counterfactual(self, X: Any) -> Floats:
         """Y(0); NaN where it is not identified."""
         check_is_fitted(self, "att_")

@@ -44,14 +44,16 @@ class Gram:
         self._matrix = merged(rest) * scale * scale[:, None] + np.eye(len(live))
         # The rank found without weights overrides the tolerance: weights shrink pivots but identify nothing.
         tolerance = _RANK_TOLERANCE if rank is None else 0.0
-        self._factor, self._pivots = np.empty((0, 0)), np.empty(0, dtype=int)
+        self._root, self._pivots = np.empty((0, 0)), np.empty(0, dtype=int)
         if len(live) and self._matrix.diagonal().max() > tolerance:
             factor, pivots, found, _ = linalg.lapack.dpstrf(self._matrix, tol=tolerance)
             if rank is not None and found < rank:
                 raise ConvergenceError("The weights span too many orders of magnitude to solve for. Trim them.")
             found = found if rank is None else rank
-            self._factor, self._pivots = np.triu(factor[:found, :found]), pivots[:found] - 1
-        self.is_delicate = bool(self._factor.diagonal().min(initial=1.0) ** 2 < 1e-3)
+            # An explicit inverse keeps later solves in NumPy: waking SciPy's BLAS threads too costs milliseconds.
+            self._pivots = pivots[:found] - 1
+            self._root = linalg.lapack.dtrtri(np.triu(factor[:found, :found]))[0] if found else self._root
+        self.is_delicate = bool(self._root.diagonal().max(initial=1.0) ** 2 > 1e3)
 
     @property
     def rank(self) -> int:
@@ -78,7 +80,7 @@ class Gram:
             for place, column in enumerate(right.T):
                 solution[:, place] = self._iterate(column)
         elif len(self._pivots):
-            solution[self._pivots] = linalg.cho_solve((self._factor, False), right[self._pivots], check_finite=False)
+            solution[self._pivots] = self._root @ (self._root.T @ right[self._pivots])
         return solution
 
     def _iterate(self, right: Floats) -> Floats:
@@ -112,6 +114,5 @@ class Gram:
     def whitening(self, n_columns: int) -> Floats:
         """``T`` with ``T'ST = I``, on independent columns."""
         transform = np.zeros((n_columns, self.rank))
-        root = np.linalg.inv(self._factor)
-        transform[self._live[self._pivots]] = root * self._scale[self._pivots, None]
+        transform[self._live[self._pivots]] = self._root * self._scale[self._pivots, None]
         return transform

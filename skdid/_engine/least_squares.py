@@ -17,7 +17,19 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skdid._engine.basis import Basis, Coefficients, Design, Expanded
-from skdid._engine.columns import Families, Family, cross, dense, evaluate, inverse, scale_rows, sums, triangle, width
+from skdid._engine.columns import (
+    CHUNK,
+    Families,
+    Family,
+    cross,
+    dense,
+    evaluate,
+    inverse,
+    scale_rows,
+    sums,
+    triangle,
+    width,
+)
 from skdid._engine.gram import Gram
 from skdid._engine.levels import Flaw, LevelBasis, noise_floor, visible
 from skdid._partitions import add_each, merged
@@ -145,15 +157,17 @@ class LeastSquares:
         absorbed = cross(left, rows.absorbed, weights, len(rows)) if absorbed is None else absorbed
         return Loadings(absorbed, effects - absorbed @ self.H if absorbed.size else effects, covariates)
 
-    def sandwich(self, left: Loadings, right: Loadings) -> Floats:
-        """``L'W (W'wW)^- W'R`` from the loadings of ``L`` and ``R``."""
+    def add_sandwich(self, total: Floats, left: Loadings, right: Loadings, factors: Floats) -> None:
+        """Add ``L'W (W'wW)^- W'R diag(factors)`` to ``total``, from the loadings of ``L`` and ``R``."""
         effects, covariates = merged((dense(right.effects), right.covariates), add_each)
-        product = left.effects @ self.gram.solve(effects.T)
-        if covariates.size:
-            product += left.covariates @ covariates.T
+        effects, covariates = self.gram.solve(effects.T) * factors, covariates.T * factors
+        step = max(1, len(total) if sparse.issparse(left.effects) else 16 * CHUNK // len(factors))
+        for rows in (slice(start, start + step) for start in range(0, len(total), step)):
+            total[rows] += left.effects[rows] @ effects
+            if covariates.size:
+                total[rows] += left.covariates[rows] @ covariates
         if left.absorbed.size:
-            product += dense(left.absorbed @ scale_rows(right.absorbed.T, self.inverse_norms))
-        return product
+            total += dense(left.absorbed @ scale_rows(right.absorbed.T, self.inverse_norms)) * factors
 
 
 def _join(parts: list[Floats]) -> Floats:

@@ -34,8 +34,8 @@ class FirstStage:
     """A fitted model of Y(0), linearised."""
 
     fit: LeastSquares
-    moment: Floats
-    """``w e1``, which is zero off the fitted rows."""
+    residuals: Floats
+    """Of the fit, so that its weights times these are the moments ``w e1``. Any finite value off its rows."""
     rows: Expanded
     """The design at which Y(0) is predicted."""
     slope: Floats | None = None
@@ -56,18 +56,22 @@ class Scores:
         assert self.clusters.codes is not None
         nested = all(nests(f.codes, f.size, self.clusters.codes) for f in fit.rows.absorbed[:1] if f.codes is not None)
         zero = sparse.csr_array((self.clusters.size, len(fit.inverse_norms))) if nested else None
-        return fit.loadings([self.clusters], self.first.moment, fit.rows, zero)
+        return fit.loadings([self.clusters], fit.weights * self.first.residuals, fit.rows, zero)
 
-    def of_prediction(self, stage: SecondStage, rows: Expanded, minus: Expanded | None = None) -> Floats:
-        """The scores of ``A'w`` times the fit's predictions at ``rows``, less those at ``minus``."""
-        n_terms = stage.n_terms
-        check_scores(max(self.clusters.size, self.first.fit.gram.size), n_terms)
-        fit, weights = self.first.fit, times(stage.weights, self.first.slope)
-        plain = len(rows.absorbed) == 1 and rows.absorbed[0].values is None and self.first.slope is None
-        target = fit.loadings(stage.families, weights, rows, stage.mass(rows.absorbed[0]).T if plain else None)
-        if minus is not None:
-            target -= fit.loadings(stage.families, weights, minus)
-        return fit.sandwich(self.moments, target.take(stage.keep))
+    def _target(self, stage: SecondStage, rows: Expanded) -> Loadings:
+        """``A'wW`` at ``rows``."""
+        fit, slope = self.first.fit, self.first.slope
+        check_scores(max(self.clusters.size, fit.gram.size), stage.n_terms)
+        plain = len(rows.absorbed) == 1 and rows.absorbed[0].values is None and slope is None
+        known = stage.mass(rows.absorbed[0]).T if plain else None
+        return fit.loadings(stage.families, times(stage.weights, slope), rows, known).take(stage.keep)
+
+    def of_difference(self, stage: SecondStage, rows: Expanded, minus: Expanded) -> Floats:
+        """The scores of ``A'w`` times the fit's predictions at ``rows`` less those at ``minus``."""
+        target = self._target(stage, rows) - self._target(stage, minus)
+        scores = np.zeros((self.clusters.size, stage.n_terms))
+        self.first.fit.add_sandwich(scores, self.moments, target, np.ones(stage.n_terms))
+        return scores
 
     def two_stage(self, stage: SecondStage, estimate: Floats, residuals: Floats) -> Floats:
         return self.two_stage_at(self.first.rows, self.clusters, stage, estimate, residuals)
@@ -76,10 +80,10 @@ class Scores:
         self, rows: Expanded, clusters: Family, stage: SecondStage, estimate: Floats, residuals: Floats
     ) -> Floats:
         """The scores of a second stage on ``y`` less the predictions at ``rows``, which lie in ``clusters``."""
-        scores = self.of_prediction(stage, rows)
-        if stage.baseline is not None:
-            scores *= 1 + estimate
-        return stage.unweight(np.subtract(dense(stage.by_cluster(clusters, residuals)), scores, out=scores))
+        target, moments = self._target(stage, rows), self.moments
+        scores = dense(stage.by_cluster(clusters, residuals))
+        self.first.fit.add_sandwich(scores, moments, target, -1 - estimate * (stage.baseline is not None))
+        return stage.unweight(scores)
 
 
 def _compact(codes: Ints) -> tuple[Ints, int]:

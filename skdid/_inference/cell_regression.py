@@ -35,7 +35,7 @@ class CellRegression:
             points, rows = self.design, slice(None)
         self.fit = LeastSquares(points, weights, points.widest)
         self.coefficients, fitted = self.fit.solve(y)
-        self.first = FirstStage(self.fit, weights * (y - fitted), self.fit.rows)
+        self.first = FirstStage(self.fit, y - fitted, self.fit.rows)
         self.scores = Scores(self.first, Family(clusters.codes[rows], clusters.size))
         self.places = np.flatnonzero((cells.codes < cells.size - 1) & (self.weights > 0))
         self._in_cells = self.expand_both(self.design.take(self.places))
@@ -61,7 +61,7 @@ class CellRegression:
         ``source`` gives each of the regression's rows its row in the second stage, if they differ.
         """
         own = stage.take(self.places if source is None else source[self.places])
-        return stage.unweight(self.scores.of_prediction(own, *self._in_cells))
+        return stage.unweight(self.scores.of_difference(own, *self._in_cells))
 
     def n_parameters(self, count_nested: bool = False) -> int:
         """The rank. As in fixest and reghdfe, effects nested in the clusters count as one constant."""

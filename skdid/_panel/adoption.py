@@ -92,10 +92,10 @@ def tidy(cohort: Dated) -> Dated:
 
 
 def check_one_cohort_per_unit(unit: Factor, cohort: Factor, rows: Bools | slice, what: str) -> None:
-    units, cohorts = unit.codes[rows], cohort.codes[rows]
-    of_unit = np.zeros(unit.size, dtype=np.min_scalar_type(cohort.size))
+    units, cohorts = unit.codes[rows], cohort.codes[rows].astype(np.min_scalar_type(cohort.size))
+    of_unit = np.zeros(unit.size, dtype=cohorts.dtype)
     of_unit[units] = cohorts
-    if (differs := of_unit[units] != cohorts).any():
+    if (differs := of_unit.take(units, mode="wrap") != cohorts).any():
         culprits = unit.labels[np.unique(units[differs])]
         raise InputError(
             f"{what} differs within {counted(len(culprits), 'unit')}: {listing(culprits)}. Give every row of a unit "

@@ -41,10 +41,10 @@ class Factor:
         if len(labels) == len(new_codes) and np.array_equal(new_codes, np.arange(len(labels))):
             return Factor(self.codes, labels)
         lookup = np.append(np.where(new_codes < 0, len(labels), new_codes), len(labels))
-        return Factor(lookup[self.codes], labels)
+        return Factor(lookup.take(self.codes, mode="wrap"), labels)
 
     def keep(self, kept: Bools) -> "Factor":
-        return self.renumber(np.where(kept, np.cumsum(kept) - 1, -1), self.labels[kept])
+        return self if kept.all() else self.renumber(np.where(kept, np.cumsum(kept) - 1, -1), self.labels[kept])
 
     def recode(self, labels: pd.Index) -> "Factor":
         """The same rows in another vocabulary."""
@@ -58,6 +58,8 @@ class Factor:
             return self.labels.map(str).argsort()
 
     def sorted(self) -> "Factor":
+        if self.labels.is_monotonic_increasing:
+            return self
         order = self.order()
         return self.renumber(np.argsort(order), self.labels[order])
 
@@ -107,9 +109,13 @@ def _count_integers(values: Ints) -> Factor | None:
     low, high = int(values.min()), int(values.max())
     if high - low > 2 * len(values) + 10_000:
         return None
-    factor = Factor(np.subtract(values, low, dtype=np.intp), pd.RangeIndex(low, high + 1))
-    seen = factor.seen()
-    return Factor(factor.keep(seen).codes, pd.Index(np.flatnonzero(seen) + low))
+    offsets = np.subtract(values, low, dtype=np.intp) if low else np.ascontiguousarray(values, dtype=np.intp)
+    seen = np.zeros(high - low + 1, dtype=bool)
+    seen[offsets[:: 1 + len(offsets) // 997]] = True
+    if not seen.all():
+        seen[offsets] = True
+    codes = offsets if seen.all() else (np.cumsum(seen) - 1).take(offsets, mode="wrap")
+    return Factor(codes, pd.Index(np.flatnonzero(seen) + low, copy=False))
 
 
 def interact(factors: Sequence[Factor]) -> Factor:

@@ -10,6 +10,14 @@ from skdid._panel.factor import factorize
 from skdid._types import Floats, Ints
 
 
+def compact_if_large(keys: Ints, size: int) -> tuple[Ints, Ints]:
+    """Codes for ``keys`` and the key of each code. Keys that do not occur are dropped only where that saves work."""
+    if size <= max(len(keys) // 8, 4096):
+        return keys, np.arange(size)
+    occurring = factorize(keys)
+    return occurring.codes, occurring.labels.to_numpy()
+
+
 @dataclass(frozen=True)
 class Grid:
     """Each row's cell, and each cell's timing. Times are NaN for the never treated."""
@@ -26,11 +34,7 @@ class Grid:
     def build(cls, cohort: Dated, period: Dated, calendar: Calendar) -> "Grid":
         codes = cohort.codes * period.size
         codes += period.codes
-        if cohort.size * period.size <= max(len(codes) // 8, 1024):
-            cells = np.arange(cohort.size * period.size)
-        else:
-            occurring = factorize(codes)
-            codes, cells = occurring.codes, occurring.labels.to_numpy()
+        codes, cells = compact_if_large(codes, cohort.size * period.size)
         of_cohort, of_period = np.divmod(cells, period.size)
         start_rank, rank = (np.append(calendar.rank(dated.positions), np.nan) for dated in (cohort, period))
         event_time = period.at(of_period) - cohort.at(of_cohort)

@@ -230,7 +230,7 @@ def read_panel(X: Any, y: Any, roles: Roles, sample_weight: Any = None, timeline
     roles = replace(roles, **names)
     if len({roles.unit, roles.time, roles.cohort, roles.treatment} - {None}) < 3 and roles.unit != roles.cohort:
         raise InputError(f"One column cannot play two of these roles: {roles.columns()}.")
-    outcome = read_vector(y, table, "y") if fitting or y is not None else np.zeros(len(table))
+    outcome = read_vector(y, table, "y").copy() if fitting or y is not None else np.zeros(len(table))
     missing = np.isnan(outcome)
     weights, weights_name = read_weights(table, roles.weights, sample_weight)
     unit, time = _read_labels(table, roles.unit, "unit"), _read_labels(table, roles.time, "time")

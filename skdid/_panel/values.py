@@ -105,7 +105,7 @@ def read_covariate(series: pd.Series, what: str) -> Floats | Factor:
 
 
 def read_vector(values: Any, table: Table, what: str) -> Floats:
-    """An outcome or weights passed beside ``X``, checked to belong to its rows."""
+    """An outcome or weights passed beside ``X``, checked to belong to its rows. It may share their memory."""
     if values is None:
         raise InputError(f"This estimator requires {what} to be passed, but the target {what} is None.")
     if isinstance(values, str):
@@ -126,7 +126,7 @@ def read_vector(values: Any, table: Table, what: str) -> Floats:
         )
     if has_index and table.has_index:
         _check_aligned(values.index, table.index, what)
-    return np.array(read_numbers(values, what))
+    return read_numbers(values, what)
 
 
 def _check_aligned(index: pd.Index, expected: pd.Index, what: str) -> None:

@@ -245,6 +245,6 @@ class GroupAggregator(BaseAggregator):
         factor = factor.keep(merged(factor.seen(), np.logical_or))
         for dated in (rows.period, rows.cohort) if factor.labels.inferred_type == "string" else ():
             # The user's own time or cohort column: text periods go in time order.
-            if factor.labels.isin(dated.labels).all():
-                return factor.recode(plain(dated.labels[dated.labels.isin(factor.labels)]))
+            if (own := set(factor.labels)) <= set(dated.labels):
+                return factor.recode(pd.Index([label for label in dated.labels if label in own]))
         return factor

@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._engine.basis import Coefficients, Design
+from skdid._engine.columns import inverse
 from skdid._engine.least_squares import LeastSquares
 from skdid._engine.levels import Flaw
 from skdid._engine.poisson import fit_poisson
@@ -109,7 +110,8 @@ class _IndexImputer(BaseImputer):
     def coef_(self) -> pd.Series:
         """Covariate coefficients, NaN where the control rows do not identify one.
 
-        A categorical covariate has one per level after its first, named ``column[level]``.
+        A categorical covariate has one per level after its first, named ``column[level]``. One that also has
+        slopes by a factor is in ``slopes_`` instead.
         """
         check_is_fitted(self)
         specification, basis = self._specification, self._basis
@@ -207,9 +209,7 @@ class FixedEffectImputer(_IndexImputer):
         weights, absorb = panel.weights_on(fitted), self._specification.block_to_eliminate(design, panel)
         fit = LeastSquares(design, weights, absorb, unit_weights=panel.weights is None)
         coefficients, y0 = fit.solve(panel.y)
-        moment = panel.y - y0
-        moment *= weights
-        return coefficients, y0, FirstStage(fit, moment, fit.rows), None
+        return coefficients, y0, FirstStage(fit, panel.y - y0, fit.rows), None
 
 
 class PoissonImputer(_IndexImputer):
@@ -244,7 +244,6 @@ class PoissonImputer(_IndexImputer):
                 f"y has {counted(count, 'negative value')}, but a multiplicative model needs a non-negative outcome. "
                 "Pass the outcome in levels, or use FixedEffectImputer."
             )
-        weights = panel.weights_on(fitted)
-        fit, coefficients, index, separated = fit_poisson(design, panel.y, weights)
+        fit, coefficients, index, separated = fit_poisson(design, panel.y, panel.weights_on(fitted))
         y0 = self._from_index(np.where(fit.rows.flaws == 0, index, 0.0))
-        return coefficients, y0, FirstStage(fit, weights * ~separated * (panel.y - y0), fit.rows, y0), separated
+        return coefficients, y0, FirstStage(fit, (panel.y - y0) * inverse(y0), fit.rows, y0), separated

@@ -53,7 +53,8 @@ class Imputation:
     @cached_property
     def rows(self) -> Rows:
         panel, sample = self.panel, self.sample
-        effect = panel.y - self.y0
+        first = self.first_stage
+        effect = first.residuals if first is not None and first.slope is None else panel.y - self.y0
         if not sample.used.all():
             effect[~sample.used] = 0.0
         timing = panel.grid, panel.cohort, panel.period

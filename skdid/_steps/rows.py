@@ -12,7 +12,7 @@ from skdid._messages import listing
 from skdid._panel.adoption import Dated, tidy
 from skdid._panel.calendar import Calendar
 from skdid._panel.factor import Factor, factorize
-from skdid._panel.grid import Grid
+from skdid._panel.grid import Grid, compact_if_large
 from skdid._panel.panel import SOURCE_UNIT
 from skdid._panel.table import Table
 from skdid._panel.values import read_numbers, read_vector
@@ -66,22 +66,24 @@ class Rows:
     """Whether effects by cohort and period include the cells before adoption."""
 
     @cached_property
+    def _split_grid(self) -> tuple[Ints, Ints]:
+        codes = self.grid.codes * 4
+        codes += self.kind
+        return compact_if_large(codes, 4 * len(self.grid.cohort))
+
+    @property
     def cell(self) -> Ints:
-        cell = self.grid.codes * 4
-        cell += self.kind
-        return cell
+        """Each row's place in ``cells``."""
+        return self._split_grid[0]
 
     @cached_property
     def cells(self) -> Cells:
-        grid = self.grid
-        kind = np.tile(np.arange(4), len(grid.cohort))
-        cohort, period, event_time, lag = (
-            part.repeat(4) for part in (grid.cohort, grid.period, grid.event_time, grid.lag)
-        )
-        count = np.bincount(self.cell, minlength=len(kind))
+        grid, (place, kind) = self.grid, np.divmod(self._split_grid[1], 4)
+        count, event_time = np.bincount(self.cell, minlength=len(kind)), grid.event_time[place]
         # An untreated row after adoption has no event time.
         untimed = (kind == UNUSED) | (count == 0) | ((kind != TREATED) & (event_time >= 0))
-        return Cells(kind, cohort, period, np.where(untimed, np.nan, event_time), np.where(untimed, np.nan, lag), count)
+        event_time, lag = (np.where(untimed, np.nan, times) for times in (event_time, grid.lag[place]))
+        return Cells(kind, grid.cohort[place], grid.period[place], event_time, lag, count)
 
     def column(self, name: Column) -> pd.Series:
         """A column of the table. In a bootstrap draw, the unit's has the labels that the user gave."""
@@ -93,11 +95,10 @@ class Rows:
     def group(self, keys: Floats, chosen: Bools) -> Factor:
         """Group the rows of the ``chosen`` cells by an integer key per cell."""
         chosen = chosen & (self.cells.count > 0)
-        labels, inverse = np.unique(keys[chosen].astype(np.int64), return_inverse=True)
-        codes = np.full(len(keys), len(labels))
-        codes[chosen] = inverse
-        by_cell = Factor(codes, pd.Index(labels)).shared()
-        return Factor(by_cell.codes.take(self.cell, mode="wrap"), by_cell.labels)
+        groups = factorize(keys[chosen].astype(np.int64)).shared()
+        codes = np.full(len(keys), len(groups.labels))
+        codes[chosen] = groups.codes
+        return Factor(codes.take(self.cell, mode="wrap"), groups.labels)
 
 
 class Frame(NamedTuple):
@@ -133,7 +134,9 @@ class Frame(NamedTuple):
         timing, kind = self._timing(usable), kinds(usable, self.control, self.treated)
         values = self.y - self.y0, self.y, self.weights
         effect, y, weights = values if usable.all() else (np.where(usable, x, 0.0) for x in values)
-        return Rows(effect, y, weights, kind, *timing, self.get_unit, self.get_table)
+        return Rows(
+            effect, y, None if (weights == usable).all() else weights, kind, *timing, self.get_unit, self.get_table
+        )
 
     def _timing(self, usable: Bools) -> tuple[Grid, Dated, Dated]:
         """Periods are read again; a cohort's place follows from any of its rows that has an event time."""

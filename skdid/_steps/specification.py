@@ -73,6 +73,8 @@ class Specification:
                     self._term(tuple(dict.fromkeys((*_key(panel, key), name)))).intercept = True
                 else:
                     self._term(_key(panel, key)).slopes.append(name)
+        # Slopes by a factor already span the common slope.
+        self.covariates = [x for x in self.covariates if not any(x in term.slopes for term in self.terms.values())]
         if not any(term.intercept for term in self.terms.values()):
             self._term(()).intercept = True
         n_columns = len(self.covariates) + sum(len(term.slopes) for term in self.terms.values())

@@ -153,7 +153,7 @@ class FLEX(Saturated):
             if (known := (both[0].flaws == 0) & (both[1].flaws == 0)).any():
                 stage = SecondStage.means(np.where(known, 0, 1), 1, mass)
                 slope = stage.estimate(regression.difference(both) - regression.difference(base)) / step
-                scores = regression.scores.of_prediction(stage, *both) - regression.scores.of_prediction(stage, *base)
+                scores = regression.scores.of_difference(stage, *both) - regression.scores.of_difference(stage, *base)
                 behind = self._all_clusters.seen(treated[known[inverse]]).sum()
                 found[label] = slope[0], stage.unweight(scores)[:, 0] / step, sizes[known].sum(), behind
         if not found:
