@@ -13,7 +13,8 @@ from skdid._steps.averages import (
     GroupAggregator,
 )
 from skdid._steps.cross_fit import CrossFitImputer
-from skdid._steps.fixed_effects import FixedEffectImputer, PoissonImputer
+from skdid._steps.fixed_effects import FixedEffectImputer
+from skdid._steps.poisson import PoissonImputer
 from skdid._steps.regression import RegressionAggregator
 
 __version__ = "0.1.0"

@@ -8,7 +8,7 @@ from skdid._effects.parts import FEW_CLUSTERS, FEW_CONTROL_CLUSTERS, Estimates, 
 from skdid._engine.columns import Family, triangle
 from skdid._messages import counted, listing, warn
 from skdid._panel.factor import Factor
-from skdid._panel.panel import read_clusters
+from skdid._panel.reading import read_clusters
 from skdid._panel.table import Table
 from skdid._partitions import is_partitioned, merged
 from skdid._steps.aggregator import Aggregation

@@ -18,7 +18,7 @@ from skdid._engine.scores import check_scores
 from skdid._inference.clusters import Clusters
 from skdid._inference.unwrap import Parts, without_aggregators
 from skdid._messages import repeating
-from skdid._panel.panel import SOURCE_UNIT
+from skdid._panel.roles import SOURCE_UNIT
 from skdid._panel.table import Table
 from skdid._steps.aggregator import Aggregation, BaseAggregator
 from skdid._steps.named import NAMED

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._effects.parts import Estimates
 from skdid._messages import listing
-from skdid._panel.panel import picked_columns
+from skdid._panel.roles import picked_columns
 from skdid._panel.table import Table
 from skdid._steps.aggregator import BaseAggregator
 from skdid._steps.fixed_effects import FixedEffectImputer

@@ -11,7 +11,7 @@ from skdid._effects.parts import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, Estimates
 from skdid._engine.columns import Family, cross
 from skdid._messages import check_count, counted
 from skdid._panel.factor import Factor, factorize, interact, plain
-from skdid._panel.panel import as_list
+from skdid._panel.roles import as_list
 from skdid._partitions import merged
 from skdid._steps.aggregator import BaseAggregator
 from skdid._steps.rows import CONTROL, HELD_OUT, TREATED, Rows

@@ -5,21 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import get_config
-from sklearn.base import clone
-from sklearn.compose import ColumnTransformer
-from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
-from sklearn.utils.validation import has_fit_parameter
 
+from skdid._engine.columns import inverse
 from skdid._engine.least_squares import LeastSquares
 from skdid._engine.levels import Flaw
 from skdid._messages import check_count, listing
 from skdid._panel.factor import Factor
-from skdid._panel.panel import Panel, read_clusters
+from skdid._panel.panel import Panel
+from skdid._panel.reading import read_clusters
 from skdid._panel.unit_periods import UnitPeriods
 from skdid._steps.contract import seeds
 from skdid._steps.imputer import BaseImputer, Imputation
+from skdid._steps.learners import encodes_categories, fit_learner, weight_parameter
 from skdid._steps.specification import Specification, Values, check_dense
 from skdid._types import Bools, Column, Columns, Floats, Ints
 from skdid.exceptions import InputError, NotIdentifiedError
@@ -125,56 +123,46 @@ class CrossFitImputer(BaseImputer):
         incomplete = values.any_missing(panel.incomplete)
         control = ~(panel.exposed | incomplete)
         self._supported = {name: factor.seen(control & panel.present) for name, factor in values.factors.items()}
+        if not (control & panel.present).any():
+            raise NotIdentifiedError("There are no control rows to learn Y(0) from. Add untreated rows.")
         fit = LeastSquares(design, panel.weights_on(control & panel.present), design.widest)
         (self._effects, two_way), self._basis = fit.solve(panel.y), fit.basis
         rows = panel.present & ~incomplete & (fit.rows.flaws == 0)
-        self._cells = cells = self._collapse(panel, values, rows)
-        index, unit, n_cells = cells.index, cells.index.unit, len(cells.period)
-        mass = np.bincount(index.of_row, panel.weights_on(control)[rows], n_cells)
-        gap = np.bincount(index.of_row, (panel.weights_on(control) * (panel.y - two_way))[rows], n_cells)
-        is_control = mass > 0
-        gap = np.divide(gap, mass, out=np.zeros(n_cells), where=is_control)
-
-        later = np.flatnonzero(unit[1:] == unit[:-1]) + 1
-        changes = cells.covariates.select_dtypes("number").diff().iloc[later]
-        self._varying = list(changes.columns[(changes != 0).any()])
-        self._periods = np.unique(cells.period[later])
-        features = self._describe(cells, later, later - 1)
-        elapsed = cells.period[later] - cells.period[later - 1]
-        learnable = is_control[later] & is_control[later - 1]
-        harmonic = mass[later] * mass[later - 1] / np.where(learnable, mass[later] + mass[later - 1], 1)
+        self._cells = self._collapse(panel, values, rows)
+        index, weights = self._cells.index, panel.weights_on(control)[rows]
+        mass = np.bincount(index.of_row, weights)
+        residual = np.bincount(index.of_row, weights * (panel.y - two_way)[rows]) * inverse(mass)
         seed = int(seeds(self.random_state, 1)[0])
         self._folds = index.any_of(self._assign_folds(panel, rows, seed)[rows])
-        target, weights = (
-            (gap[later] - gap[later - 1]) / elapsed,
-            harmonic if len(np.unique(harmonic[learnable])) > 1 else None,
-        )
-        if weights is not None and _weight_parameter(self.estimator) is None:
-            if panel.weights is not None:
-                raise InputError(
-                    f"{self.estimator!r} takes no sample_weight. Use another learner, or drop the weights."
-                )
-            weights = None
-        training = [learnable & (self._folds[later] != fold) for fold in range(self._folds.max(initial=0) + 1)]
+        changes = self._learn_changes(residual, mass, seed, is_weighted=panel.weights is not None)
+        self._offsets = _cumulate(changes, residual, mass, index.unit)
+        return self._impute(panel)
+
+    def _learn_changes(self, residual: Floats, mass: Floats, seed: int, is_weighted: bool) -> Floats:
+        """Each cell's out-of-fold change from the one before it, given the control cells' two-way residuals."""
+        cells, unit = self._cells, self._cells.index.unit
+        later = np.flatnonzero(unit[1:] == unit[:-1]) + 1
+        differences = cells.covariates.select_dtypes("number").diff().iloc[later]
+        self._varying, self._periods = list(differences.columns[differences.any()]), np.unique(cells.period[later])
+        features, elapsed = self._describe(cells, later, later - 1), cells.period[later] - cells.period[later - 1]
+        target = (residual[later] - residual[later - 1]) / elapsed
+        precision = mass[later] * mass[later - 1] * inverse(mass[later] + mass[later - 1])
+        uneven = len(np.unique(precision[precision > 0])) > 1
+        if uneven and is_weighted and weight_parameter(self.estimator) is None:
+            raise InputError(f"{self.estimator!r} takes no sample_weight. Use another learner, or drop the weights.")
+        weighs = uneven and weight_parameter(self.estimator) is not None
+        training = [(precision > 0) & (self._folds[later] != fold) for fold in range(self._folds.max() + 1)]
         if not all(map(np.any, training)):
             raise NotIdentifiedError(
                 "A fold has no change between two control periods to learn from. Add untreated periods or clusters."
             )
         self.estimators_ = Parallel(self.n_jobs)(
-            delayed(_fit_learner)(
-                self.estimator, features[own], target[own], None if weights is None else weights[own], seed
-            )
+            delayed(fit_learner)(self.estimator, features[own], target[own], precision[own] if weighs else None, seed)
             for own in training
         )
-
-        steps = np.zeros(n_cells)
-        steps[later] = self._predict_changes(features, self._folds[later]) * elapsed
-        path = pd.Series(steps).groupby(unit).cumsum().to_numpy()
-        level = pd.Series(np.where(is_control, gap - path, np.nan)).groupby(unit)
-        anchored = level.ffill().fillna(level.bfill()).to_numpy()
-        average = np.bincount(unit, mass * (gap - path))[unit] / np.bincount(unit, mass)[unit]
-        self._offsets = np.array([path + anchored, path + average])
-        return self._impute(panel)
+        changes = np.zeros(len(unit))
+        changes[later] = self._predict_changes(features, self._folds[later]) * elapsed
+        return changes
 
     def _collapse(self, panel: Panel, values: Values, rows: Bools) -> _Cells:
         index = UnitPeriods(panel, rows)
@@ -183,7 +171,7 @@ class CrossFitImputer(BaseImputer):
         columns: dict[str, Any] = {str(name): index.means(x[rows], weights) for name, x in values.numbers.items()}
         for name in self._features.categorical:
             codes, labels = values.factors[name].codes[rows], values.factors[name].labels
-            if not _encodes_categories(self.estimator):
+            if not encodes_categories(self.estimator):
                 check_dense(len(labels), len(index.keys))
                 columns |= {
                     f"{name}_{label}": index.means(1.0 * (codes == k), weights) for k, label in enumerate(labels)
@@ -258,26 +246,9 @@ class CrossFitImputer(BaseImputer):
         return Imputation(panel, y0, control, incomplete, rows.flaws)
 
 
-def _encodes_categories(learner: Any) -> bool:
-    parts = [learner, *learner.get_params().values()]
-    return any(
-        isinstance(part, ColumnTransformer) or type(part).__name__.endswith(("Encoder", "Vectorizer")) for part in parts
-    )
-
-
-def _weight_parameter(learner: Any) -> str | None:
-    if isinstance(learner, Pipeline):
-        name, last = learner.steps[-1]
-        inner = _weight_parameter(last)
-        return inner if inner is None or get_config()["enable_metadata_routing"] else f"{name}__{inner}"
-    if has_fit_parameter(learner, "sample_weight"):
-        return "sample_weight"
-    return _weight_parameter(learner.estimator) if hasattr(learner, "estimator") else None
-
-
-def _fit_learner(learner: Any, features: pd.DataFrame, target: Floats, weights: Floats | None, seed: int) -> Any:
-    unset = [name for name, value in learner.get_params().items() if name.endswith("random_state") and value is None]
-    learner = clone(learner).set_params(**dict.fromkeys(unset, seed))
-    return learner.fit(
-        features, target, **{} if weights is None else {str(_weight_parameter(learner)): weights / weights.mean()}
-    )
+def _cumulate(changes: Floats, residual: Floats, mass: Floats, unit: Ints) -> Floats:
+    """What to add to the two-way Y(0): from the last control cell for other rows, about their mean for controls."""
+    path = pd.Series(changes).groupby(unit).cumsum().to_numpy()
+    level = pd.Series(np.where(mass > 0, residual - path, np.nan)).groupby(unit)
+    average = np.bincount(unit, mass * (residual - path))[unit] / np.bincount(unit, mass)[unit]
+    return np.array([path + level.ffill().fillna(level.bfill()).to_numpy(), path + average])

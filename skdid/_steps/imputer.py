@@ -11,7 +11,9 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._engine.scores import FirstStage
-from skdid._panel.panel import Panel, Roles, read_panel
+from skdid._panel.panel import Panel
+from skdid._panel.reading import read_panel
+from skdid._panel.roles import Roles
 from skdid._panel.table import Table, is_dask
 from skdid._steps import contract
 from skdid._steps.partitioned import Partitions, fit_partitioned, refuse_on_dask, transform_partitioned

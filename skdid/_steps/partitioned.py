@@ -17,7 +17,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from skdid._messages import Unavailable, import_extra, listing, repeating
-from skdid._panel.panel import Roles, as_list
+from skdid._panel.roles import Roles, as_list
 from skdid._panel.table import Table, is_dask
 from skdid._partitions import Part, replay
 from skdid._steps import contract
@@ -124,7 +124,7 @@ def fit_partitioned(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     """Fit ``estimator`` in place."""
     dask = import_extra("dask", "A Dask frame")
     table = Table(X._meta)
-    Roles.of(estimator).check()
+    Roles.of(estimator).resolve(table)
     _check_options(estimator, table.to_pandas(), sample_weight)
     if is_dask(y) and y.ndim == 2 and len(y.columns) == 1:
         y = y[y.columns[0]]

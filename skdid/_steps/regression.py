@@ -10,7 +10,7 @@ from skdid._engine.columns import Family
 from skdid._engine.second_stage import SecondStage
 from skdid._messages import check_choice, counted, listing
 from skdid._panel.factor import Factor
-from skdid._panel.panel import as_list
+from skdid._panel.roles import as_list
 from skdid._panel.values import read_covariate
 from skdid._partitions import merged
 from skdid._steps.aggregator import Aggregation, BaseAggregator

@@ -13,7 +13,7 @@ from skdid._panel.adoption import Dated, tidy
 from skdid._panel.calendar import Calendar
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.grid import Grid, compact_if_large
-from skdid._panel.panel import SOURCE_UNIT
+from skdid._panel.roles import SOURCE_UNIT
 from skdid._panel.table import Table
 from skdid._panel.values import read_numbers, read_vector
 from skdid._types import Bools, Column, Floats, Ints

@@ -10,7 +10,8 @@ import pandas as pd
 from skdid._engine.basis import Design, spans
 from skdid._engine.levels import Block
 from skdid._panel.factor import Factor, interact
-from skdid._panel.panel import Panel, as_list
+from skdid._panel.panel import Panel
+from skdid._panel.roles import as_list
 from skdid._partitions import is_partitioned
 from skdid._types import Bools, Column, Columns, Floats, Slopes
 from skdid.exceptions import InputError, TooLargeError

@@ -9,7 +9,9 @@ import pandas as pd
 
 from skdid._effects import plot
 from skdid._messages import listing
-from skdid._panel.panel import Panel, Roles, read_panel
+from skdid._panel.panel import Panel
+from skdid._panel.reading import read_panel
+from skdid._panel.roles import Roles
 from skdid._steps.rows import kinds
 from skdid._steps.sample import Sample
 from skdid._types import Column, Floats

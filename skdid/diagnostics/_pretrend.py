@@ -15,7 +15,8 @@ from skdid._inference.cell_regression import CellRegression
 from skdid._inference.clusters import Clusters
 from skdid._messages import check_count, counted, listing, warn
 from skdid._panel.factor import factorize
-from skdid._panel.panel import Roles, read_panel
+from skdid._panel.reading import read_panel
+from skdid._panel.roles import Roles
 from skdid._steps.rows import kinds
 from skdid._steps.sample import Sample
 from skdid._steps.specification import read_design
@@ -149,16 +150,21 @@ def pretrend_test(
     behind = stage.clusters_behind(clusters.family).sum(axis=0)
     factor = regression.small_sample_factor(clusters.count, n_parameters)
     effects = Effects(estimates, clusters.from_scores(regression.effect_scores(stage), behind, "regression", factor))
+    return _joint_test(effects, int(behind.min()), clusters.count)
+
+
+def _joint_test(effects: Effects, n_treated: int, n_clusters: int) -> PretrendTest:
+    n_leads = len(effects._terms)
     try:
         joint = effects.wald_test()
         statistic, p_value = joint.statistic / joint.df, joint.p_value
     except NotIdentifiedError:
         statistic = p_value = np.nan
-    if np.isnan(p_value) or behind.min() < _CLUSTERS_PER_LEAD * len(values):
+    if np.isnan(p_value) or n_treated < _CLUSTERS_PER_LEAD * n_leads:
         warn(
-            f"Too few clusters for {counted(len(values), 'lead')}: {counted(int(behind.min()), 'treated cluster')} of "
-            f"{clusters.count:,}. The joint test {'cannot be computed' if np.isnan(p_value) else 'rejects too often'}. "
+            f"Too few clusters for {counted(n_leads, 'lead')}: {counted(n_treated, 'treated cluster')} of "
+            f"{n_clusters:,}. The joint test {'cannot be computed' if np.isnan(p_value) else 'rejects too often'}. "
             "Test fewer leads.",
             FewClustersWarning,
         )
-    return PretrendTest(effects, statistic, p_value, (len(values), clusters.count - 1))
+    return PretrendTest(effects, statistic, p_value, (n_leads, n_clusters - 1))

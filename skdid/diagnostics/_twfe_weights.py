@@ -8,7 +8,8 @@ import pandas as pd
 
 from skdid._effects import plot
 from skdid._engine.least_squares import LeastSquares
-from skdid._panel.panel import Roles, read_panel
+from skdid._panel.reading import read_panel
+from skdid._panel.roles import Roles
 from skdid._steps.rows import kinds
 from skdid._steps.sample import Sample
 from skdid._steps.specification import read_design

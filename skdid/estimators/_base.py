@@ -12,7 +12,9 @@ from skdid._effects.effects import Effects
 from skdid._effects.parts import Estimates, Uncertainty
 from skdid._inference.clusters import Clusters
 from skdid._panel.factor import Factor
-from skdid._panel.panel import Panel, Roles, as_list, read_clusters, read_panel
+from skdid._panel.panel import Panel
+from skdid._panel.reading import read_clusters, read_panel
+from skdid._panel.roles import Roles, as_list
 from skdid._steps import contract
 from skdid._steps.aggregator import Aggregation, BaseAggregator
 from skdid._steps.averages import GroupAggregator

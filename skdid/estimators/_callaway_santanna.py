@@ -16,7 +16,7 @@ from skdid._steps.aggregator import Aggregation
 from skdid._steps.rows import kinds
 from skdid._steps.sample import Sample
 from skdid._steps.specification import numeric_columns
-from skdid._types import Bools, Column, Columns, Floats
+from skdid._types import Bools, Column, Columns, Floats, Ints
 from skdid.estimators._base import effect_rows
 from skdid.estimators._cells import CellAverage, CellEstimator
 from skdid.estimators._two_by_two import NoOverlap, compare_two
@@ -85,58 +85,44 @@ class CallawaySantAnna(CellEstimator):
         check_choice("base_period", self.base_period, ("universal", "varying"))
         check_choice("method", self.method, ("dr", "ipw", "reg"))
         panel.require_absorbing(type(self).__name__)
-        columns = [
-            x for group in numeric_columns(panel, panel.select(self.covariates)).values() for x in group.values()
-        ]
-        missing = np.logical_or.reduce([panel.missing, *map(np.isnan, columns)])
-        usable = panel.present & ~missing
-        weights, paired, grid = panel.weights_on(usable), self._is_panel(panel, usable, clusters), panel.grid
-        order = np.flatnonzero(usable)[np.argsort(panel.period.codes[usable], kind="stable")]
-        by_period = np.split(order, np.searchsorted(panel.period.codes[order], np.arange(1, panel.period.size)))
-        occupied = np.bincount(grid.codes, usable, len(grid.cohort)) > 0
-        check_scores(clusters.size, int(occupied.sum()))
-        estimated, reference, failed = np.zeros_like(usable), np.zeros_like(usable), np.zeros(len(occupied), dtype=bool)
+        groups = numeric_columns(panel, panel.select(self.covariates)).values()
+        columns = [values for group in groups for values in group.values()]
+        missing, grid = np.logical_or.reduce([panel.missing, *map(np.isnan, columns)]), panel.grid
+        usable, cohorts = panel.present & ~missing, panel.cohort.codes
+        mass, paired = panel.weights_on(usable), self._is_panel(panel, usable, clusters)
+        check_scores(clusters.size, int(np.count_nonzero(np.bincount(grid.codes))))
+        estimated, reference, failed = np.zeros_like(usable), np.zeros_like(usable), np.zeros(len(grid.lag), dtype=bool)
         found: dict[int, tuple[float, Floats]] = {}
-        for cell, base, members in self._comparisons(panel, occupied):
-            now, then = (
-                rows[members[panel.cohort.codes[rows]]] for rows in (by_period[grid.period[cell]], by_period[base])
-            )
+        for cell, now, then in self._samples(panel, usable, paired):
+            own = np.arange(panel.cohort.size) == grid.cohort[cell]
             if paired:
-                partner = np.full(panel.unit.size, -1)
-                partner[panel.unit.codes[then]] = then
-                then = partner[panel.unit.codes[now]]
-                now, then = now[then >= 0], then[then >= 0]
-            own_now, own_then = (panel.cohort.codes[rows] == grid.cohort[cell] for rows in (now, then))
-            if any(side.all() or not side.any() for side in (own_now, own_then)):
-                continue
-            rows = np.concatenate([now, then]) if not paired else then if base < grid.period[cell] else now
-            y, post = (
-                (panel.y[now] - panel.y[then], None) if paired else (panel.y[rows], np.arange(len(rows)) < len(now))
-            )
+                rows, y, post = (
+                    min(now, then, key=lambda x: panel.period.codes[x[0]]),
+                    panel.y[now] - panel.y[then],
+                    None,
+                )
+            else:
+                rows = np.concatenate([now, then])
+                y, post = panel.y[rows], np.arange(len(rows)) < len(now)
             try:
-                treated = own_now if paired else np.concatenate([own_now, own_then])
-                estimate, influence = compare_two(
-                    y, treated, post, weights[rows], [x[rows] for x in columns], self.method
+                effect, influence = compare_two(
+                    y, own[cohorts[rows]], post, mass[rows], [x[rows] for x in columns], self.method
                 )
             except NoOverlap:
                 failed[cell] = True
                 continue
-            found[cell] = estimate, np.bincount(clusters.codes[rows], influence, clusters.size)
-            estimated[now[own_now]] = True
-            reference[then[own_then]] = self.base_period == "universal"
+            found[cell] = effect, np.bincount(clusters.codes[rows], influence, clusters.size)
+            estimated[now[own[cohorts[now]]]] = True
+            reference[then[own[cohorts[then]]]] = self.base_period == "universal"
         # As in R, a cohort with no effect of its own serves as a control only.
         has_effect = np.append(panel.cohort.seen(estimated & panel.treated), False)
-        estimated, reference = (rows & has_effect[panel.cohort.codes] for rows in (estimated, reference))
+        estimated, reference = (rows & has_effect[cohorts] for rows in (estimated, reference))
         self._cells = np.array([cell for cell in found if has_effect[grid.cohort[cell]]], dtype=int)
         self._effects_by_cell = np.array([found[cell][0] for cell in self._cells])
         self._influence = np.array([found.pop(cell)[1] for cell in self._cells]).T
-        self._set_rows(
-            panel,
-            clusters,
-            weights / (np.bincount(panel.unit.codes, usable).clip(1)[panel.unit.codes] if paired else 1),
-            estimated,
-            reference,
-        )
+        if paired:  # a cohort's size then counts units, not rows
+            mass /= np.bincount(panel.unit.codes, usable).clip(1)[panel.unit.codes]
+        self._set_rows(panel, clusters, mass, estimated, reference)
         if self.base_period == "varying":
             self._notes = ("Each lead is the change from the period before it, so leads share no reference.",)
         kind = kinds(usable & (estimated | ~(panel.treated | panel.within(failed))), ~panel.exposed, panel.treated)
@@ -157,6 +143,21 @@ class CallawaySantAnna(CellEstimator):
                 "Pass panel=False to treat the rows as repeated cross-sections."
             )
         return bool(paired)
+
+    def _samples(self, panel: Panel, usable: Bools, paired: bool) -> Iterator[tuple[int, Ints, Ints]]:
+        """Each cell that has both groups in both periods, with the rows of its period and of its base period."""
+        grid, cohorts = panel.grid, panel.cohort.codes
+        order = np.flatnonzero(usable)[np.argsort(panel.period.codes[usable], kind="stable")]
+        by_period = np.split(order, np.searchsorted(panel.period.codes[order], np.arange(1, panel.period.size)))
+        for cell, base, members in self._comparisons(panel, np.bincount(grid.codes, usable, len(grid.lag)) > 0):
+            now, then = (rows[members[cohorts[rows]]] for rows in (by_period[grid.period[cell]], by_period[base]))
+            if paired:
+                partner = np.full(panel.unit.size, -1)
+                partner[panel.unit.codes[then]] = then
+                then = partner[panel.unit.codes[now]]
+                now, then = now[then >= 0], then[then >= 0]
+            if all(0 < np.count_nonzero(cohorts[rows] == grid.cohort[cell]) < len(rows) for rows in (now, then)):
+                yield cell, now, then
 
     def _comparisons(self, panel: Panel, occupied: Bools) -> Iterator[tuple[int, int, Bools]]:
         """Each cell, its base period, and the cohorts in its comparison."""

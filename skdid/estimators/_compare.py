@@ -14,7 +14,8 @@ from skdid._effects.parts import IN_SAMPLE
 from skdid._inference.robust import ClusterRobust
 from skdid._inference.unwrap import require_model
 from skdid._messages import check_choice, listing
-from skdid._panel.panel import Roles, read_panel
+from skdid._panel.reading import read_panel
+from skdid._panel.roles import Roles
 from skdid._regressor import DiDRegressor
 from skdid._steps.named import as_aggregator
 from skdid._types import Column, Columns

@@ -13,7 +13,8 @@ from skdid._engine.basis import Design, spans
 from skdid._engine.second_stage import SecondStage
 from skdid._messages import Unavailable, check_choice, listing, warn
 from skdid._panel.factor import Factor
-from skdid._panel.panel import Panel, as_list
+from skdid._panel.panel import Panel
+from skdid._panel.roles import as_list
 from skdid._steps.rows import HELD_OUT, TREATED
 from skdid._steps.sample import Sample
 from skdid._steps.specification import numeric_columns, read_design

@@ -76,7 +76,6 @@ class StackedDiD(Pooled):
             )
         if corrective:
             panel.require_absorbing(type(self).__name__)
-        self._count_nested = not corrective
         extra, missing = read_design(panel, self.covariates, [])
         usable = panel.present & ~missing
         stacks = self._stacks(panel, usable, low, high, not_yet)
@@ -90,31 +89,35 @@ class StackedDiD(Pooled):
                 "The stacks cover different event times, so effects that differ by cohort can show as false leads. "
                 "A window that all cohorts fill avoids that.",
             )
+        self._stack = stack = self._pile(panel, clusters, stacks, extra)
+        used = np.zeros(len(usable), dtype=bool)
+        used[stack.source[stack.weights > 0]] = True
+        in_window = panel.within((low <= panel.grid.event_time) & (panel.grid.event_time <= high))
+        reasons = {"no stack: no earlier period, no clean controls or not the whole window": in_window & panel.treated}
+        kind = kinds(used, ~panel.treated, panel.treated)
+        return Sample(panel, kind, missing, np.zeros(len(used), np.int8), reasons, outside=~used)
+
+    def _pile(self, panel: Panel, clusters: Factor, stacks: dict[int, Ints], extra: Design) -> Stack:
         source = np.concatenate(list(stacks.values()))
         cohort = np.repeat(list(stacks), [len(rows) for rows in stacks.values()])
-        own, weights = panel.cohort.codes[source] == cohort, panel.weights_on(usable)[source]
+        own, weights = panel.cohort.codes[source] == cohort, panel.weights_on(panel.present)[source]
         period = _block(cohort * panel.period.size + panel.period.codes[source])
         blocks = [_block(cohort * panel.unit.size + panel.unit.codes[source]), period]
-        if corrective:
+        self._count_nested = self.weighting == "plain"
+        if self.weighting == "corrective":
             event_time = panel.period.at(panel.period.codes[source]) - panel.cohort.at(cohort)
             by_event_time = _block(event_time.astype(np.intp))
             shares = []
             for side in (own, ~own):
                 mass = [np.bincount(block.codes, weights * side)[block.codes] for block in (period, by_event_time)]
                 shares.append(mass[0] * inverse(mass[1]))
-            weights = weights * np.where(own, 1.0, shares[0] * inverse(shares[1]))
             # The authors' two small effects remove unit levels only if a unit weighs the same in all its periods.
-            if _is_balanced(blocks[0], by_event_time, panel.weights_on(usable)[source]):
+            if _is_balanced(blocks[0], by_event_time, weights):
                 blocks, self._count_nested = [_block(own.astype(np.intp)), by_event_time], True
+            weights = weights * np.where(own, 1.0, shares[0] * inverse(shares[1]))
         extra = extra.take(source)
         design = Design([*blocks, *extra.blocks], extra.covariates)
-        self._stack = Stack(panel, design, source, weights, own, Factor(clusters.codes[source], clusters.labels))
-        used = np.zeros(len(usable), dtype=bool)
-        used[source[weights > 0]] = True
-        in_window = panel.within((low <= panel.grid.event_time) & (panel.grid.event_time <= high))
-        reasons = {"no stack: no earlier period, no clean controls or not the whole window": in_window & panel.treated}
-        kind = kinds(used, ~panel.treated, panel.treated)
-        return Sample(panel, kind, missing, np.zeros(len(used), np.int8), reasons, outside=~used)
+        return Stack(panel, design, source, weights, own, Factor(clusters.codes[source], clusters.labels))
 
     def _stacks(self, panel: Panel, usable: Bools, low: float, high: float, not_yet: bool) -> dict[int, Ints]:
         """For each cohort, its rows and its controls' in the periods of the window that have both."""

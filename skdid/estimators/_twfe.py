@@ -7,7 +7,8 @@ import numpy as np
 
 from skdid._messages import listing
 from skdid._panel.factor import Factor
-from skdid._panel.panel import Panel, as_list
+from skdid._panel.panel import Panel
+from skdid._panel.roles import as_list
 from skdid._steps.rows import kinds
 from skdid._steps.sample import Sample
 from skdid._steps.specification import read_design

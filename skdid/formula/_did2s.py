@@ -15,7 +15,7 @@ from skdid._inference.bootstrap import ClusterBootstrap
 from skdid._inference.robust import ClusterRobust
 from skdid._messages import is_repeat, listing
 from skdid._panel.factor import Factor, factorize, interact
-from skdid._panel.panel import require
+from skdid._panel.reading import require
 from skdid._panel.table import Table
 from skdid._steps.aggregator import Aggregation, BaseAggregator
 from skdid._steps.fixed_effects import FixedEffectImputer

@@ -16,7 +16,9 @@ from skdid._inference.unwrap import Parts, fit_parameters, hiding, require_model
 from skdid._inference.wrapper import inner_has
 from skdid._messages import counted, repeating, warn
 from skdid._panel.factor import Factor
-from skdid._panel.panel import Panel, Roles, read_panel
+from skdid._panel.panel import Panel
+from skdid._panel.reading import read_panel
+from skdid._panel.roles import Roles
 from skdid._panel.table import Table
 from skdid._steps import contract
 from skdid._steps.named import as_aggregator

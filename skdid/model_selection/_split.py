@@ -9,7 +9,8 @@ from sklearn.model_selection import BaseCrossValidator
 
 from skdid._engine.least_squares import LeastSquares
 from skdid._messages import check_count, repeating
-from skdid._panel.panel import Roles, read_panel
+from skdid._panel.reading import read_panel
+from skdid._panel.roles import Roles
 from skdid._panel.table import Table
 from skdid._panel.unit_periods import UnitPeriods
 from skdid._steps.contract import seeds

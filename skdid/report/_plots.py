@@ -8,7 +8,8 @@ from skdid._effects import plot
 from skdid._engine.columns import inverse
 from skdid._inference.unwrap import Parts
 from skdid._messages import import_extra, listing, repeating
-from skdid._panel.panel import Roles, read_panel
+from skdid._panel.reading import read_panel
+from skdid._panel.roles import Roles
 from skdid._panel.table import Table
 from skdid._steps.partitioned import refuse_on_dask
 from skdid._steps.rows import UNUSED

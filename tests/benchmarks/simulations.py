@@ -177,7 +177,7 @@ STUDIES = {
     "methods": methods,
     "papers": papers,
     "selection": lambda runs=200: learned(selection_run, runs),
-    "boosting": lambda runs=60: learned(boosting_run, runs),
+    "boosting": lambda runs=40: learned(boosting_run, runs),
 }
 
 if __name__ == "__main__":
