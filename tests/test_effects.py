@@ -153,7 +153,7 @@ def test_labels_stay_text(df, model):
         assert "<b>" not in markup and "&lt;b&gt;&amp;amp;" in markup
     escaped = (
         r"\textless{}b\textgreater{}\&amp;\textless{}/b\textgreater{} 5\% \$x\_1\textasciicircum{}2\$ "
-        r"\#\{\textasciitilde{}\} \textbackslash{}input\textbar{}{*}"
+        r"\#\{\textasciitilde{}\} \textbackslash{}input\textbar{}*"
     )
     assert results.to_latex().count(escaped) == results.to_text().count(NASTY) == 3
     for ax in (effects.plot(), comparison.plot()):

@@ -68,7 +68,8 @@ def date_readings(labels: pd.Index) -> dict[str, pd.DatetimeIndex]:
     if all(isinstance(value, datetime.timedelta) for value in values):
         return {"date": pd.Timestamp(0) + pd.TimedeltaIndex(values)}
     if all(isinstance(value, datetime.date | np.datetime64) for value in values):
-        return {"date": pd.DatetimeIndex([pd.Timestamp(value).as_unit("us") for value in values])}
+        zoned = any(getattr(value, "tzinfo", None) for value in values)
+        return {"date": pd.DatetimeIndex(values) if zoned else _index(values)}
     texts = [str(value).strip() for value in values]
     if all(_CLOCK.fullmatch(text) for text in texts):
         # Offsets that change with daylight saving name no zone; the wall clock then names the period.

@@ -75,7 +75,7 @@ class Panel:
         """Like ``Table.resolve``, but the cohort and period that skdid derives may be named too."""
         derived = {"did_cohort": "did_cohort", "did_period": self.roles.time, "did_unit": self.roles.unit}
         name = derived[key] if isinstance(key, str) and key in derived else self.table.resolve(key)
-        return "did_cohort" if name == self.roles.cohort else name
+        return "did_cohort" if name == self.roles.cohort != self.roles.unit else name
 
     def select(self, columns: Columns) -> list[Column]:
         """The names in a list of columns, or those that a selector picks."""

@@ -149,6 +149,9 @@ def _from_pandas(name: str, values: Any, backend: Any) -> Any:
     series = pd.Series(values)
     if series.dtype.kind in "biuf" and isinstance(series.dtype, np.dtype):
         return nw.new_series(name, series.to_numpy(), backend=backend)
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        utc = nw.new_series(name, series.dt.tz_convert(None).to_numpy("datetime64[us]"), backend=backend)
+        return utc.dt.replace_time_zone("UTC").dt.convert_time_zone(str(series.dtype.tz))
     codes, labels = pd.factorize(series, use_na_sentinel=False)
     ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered and backend.is_polars()
     dtype = nw.Enum(list(series.dtype.categories)) if ordered else None

@@ -117,7 +117,8 @@ class Sample:
         used = f"{counts[CONTROL]:,} control, {counts[TREATED]:,} treated"
         used += f", {counts[HELD_OUT]:,} held out" if counts[HELD_OUT] else ""
         head = f"Rows: {counts.sum():,} given; {counts[1:].sum():,} used ({used}); {counts[UNUSED]:,} dropped"
-        periods, cohorts = self.panel.timeline.calendar.labels, self.panel.cohort.labels
+        periods, cohort = self.panel.timeline.calendar.labels, self.panel.cohort
+        cohorts = cohort.labels[merged(cohort.seen(self.used), np.logical_or)]
         span = f"Units: {self.n_units:,} used. Periods: {len(periods):,}, from {periods[0]} to {periods[-1]}. "
         return "\n  ".join([head, *self.dropped_lines()]) + f"\n{span}Cohorts: {listing(cohorts, 8)}."
 

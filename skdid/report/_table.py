@@ -23,16 +23,15 @@ _LATEX = {
     "|": r"\textbar{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
     display.THIN_MARK: r"\dag{}",
 }
 _LEVELS = (0.1, 0.05, 0.01)
 
 
 def _latex(text: str) -> str:
-    return " ".join(text.split()).translate(str.maketrans(_LATEX))
+    escaped = " ".join(text.split()).translate(str.maketrans(_LATEX))
+    # At the start of a row, these would be read as options of the line break before it.
+    return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
 
 
 def _markdown(text: str) -> str:
