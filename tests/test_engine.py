@@ -6,8 +6,10 @@ import pandas as pd
 import pytest
 from dense import ROLES, assert_matches, assert_same, random_panel
 
-from skdid import DiDRegressor, FixedEffectImputer, RegressionAggregator
-from skdid._engine import gram
+from skdid import DiDRegressor, DynamicAggregator, FixedEffectImputer, RegressionAggregator
+from skdid._engine import columns, gram
+from skdid.datasets import make_panel
+from skdid.estimators import FLEX, CallawaySantAnna, SunAbraham
 from skdid.exceptions import ConvergenceError, NotIdentifiedError
 
 pytestmark = pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
@@ -72,6 +74,34 @@ def test_iterative_solve_gives_the_same_errors(model, monkeypatch):
     expected = DiDRegressor(**options).fit(df, df["y"]).aggregate("dynamic")
     monkeypatch.setattr(gram, "MAX_DENSE", 0)
     assert_same(DiDRegressor(**options).fit(df, df["y"]).aggregate("dynamic"), expected)
+
+
+@pytest.mark.parametrize("cluster", ["unit", "state", "cut"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(DiDRegressor(**model) for model in MODELS),
+        *(DiDRegressor(covariates=["x1", "kind"], inference=method) for method in ("jackknife", "bjs")),
+        FLEX(covariates=["x1"]),
+        SunAbraham(variance="stata"),
+        CallawaySantAnna(panel=False),
+    ],
+    ids=str,
+)
+def test_sparse_tables_and_small_chunks_change_nothing(model, cluster, monkeypatch):
+    df, model = random_panel(1, repeats=2), model.set_params(**ROLES, weights="w", cluster=cluster)
+    aggregators = ["dynamic", DynamicAggregator(window=(-1, 1), balanced=True), RegressionAggregator(["x1", "kind"])]
+    aggregators = aggregators if isinstance(model, DiDRegressor) else aggregators[:1]
+    expected = list(map(model.fit(df, df["y"]).aggregate, aggregators))
+    for name, value in (("CHUNK", 50), ("DENSE_PER_ROW", 0)):
+        monkeypatch.setattr(columns, name, value)
+        for found, wanted in zip(map(model.fit(df, df["y"]).aggregate, aggregators), expected, strict=True):
+            assert_same(found, wanted)
+
+
+def test_long_panel_with_many_cohorts():
+    df = make_panel(80, 70, cohorts=[0] * 11 + list(range(2, 71)), random_state=0).rename(columns={"treated": "d"})
+    assert_matches(DiDRegressor(**ROLES).fit(df, df["y"]).aggregate("dynamic"), *dense.did(df, "dynamic")[1:])
 
 
 def test_failure_to_converge_is_an_error(monkeypatch):

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from skdid._types import Floats, Ints, Matrix
 
+DENSE_PER_ROW = 3
 CHUNK = 2**15
 """Rows handled at once where a temporary array would otherwise leave the cache."""
 
@@ -93,7 +94,7 @@ def cross(left: Families, right: Families, weights: Floats | None, n_rows: int) 
     if shape[0] < shape[1]:
         # Rows tend to be sorted by the larger factor, and then fill a table in its order from cache.
         return cross(right, left, weights, n_rows).T
-    is_dense = shape[0] * shape[1] <= 3 * n_rows * max(len(left), len(right)) + 2**18
+    is_dense = shape[0] * shape[1] <= DENSE_PER_ROW * (n_rows * max(len(left), len(right)) + 2**16)
     blocks = []
     for first in left:
         scaled = times(weights, first.values)
