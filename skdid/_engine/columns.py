@@ -76,6 +76,8 @@ def sums(families: Families, weights: Floats) -> Floats:
 
 def evaluate(families: Families, coefficients: Floats, n_rows: int) -> Floats:
     """``F coefficients``."""
+    if len(families) == 1 and families[0].codes is not None and families[0].values is None:
+        return coefficients.take(families[0].codes, mode="wrap")
     total = np.zeros(n_rows)
     by_family = np.split(coefficients, np.cumsum([family.size for family in families])[:-1]) if families else []
     for start in range(0, n_rows, CHUNK):

@@ -76,7 +76,8 @@ class Clusters:
     def warn_of_few(self, estimates: Estimates, spread: Uncertainty, remedy: str) -> None:
         """One warning where the standard errors are not to be trusted."""
         counts = spread.n_treated_clusters
-        if len(single := estimates.values.index[counts == 1][spread.root[:, counts == 1].any(axis=0)]):
+        if (alone := spread.root[:, counts == 1].any(axis=0)).any():
+            single = estimates.values.index[counts == 1][alone]
             warn(
                 f"Only 1 treated cluster stands behind {counted(len(single), 'term')} ({listing(single)}): the "
                 "estimate stands, but its standard error can be a sixth of the truth. Use "

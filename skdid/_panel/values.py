@@ -110,12 +110,12 @@ def read_vector(values: Any, table: Table, what: str) -> Floats:
         raise InputError(f"This estimator requires {what} to be passed, but the target {what} is None.")
     if isinstance(values, str):
         values = table.column(values)
-    elif isinstance(series := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
-        values = values if isinstance(values, pd.Series) else to_pandas(series).set_axis(table.index[: len(series)])
     elif isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     has_index = isinstance(values, pd.Series)
-    if not has_index:
+    if not has_index and isinstance(series := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
+        values = to_pandas(series)
+    elif not has_index:
         array = np.asarray(values)
         if array.ndim == 0 or array.size != len(array):
             raise InputError(f"{what} must be one column, but has shape {array.shape}.")

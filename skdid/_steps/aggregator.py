@@ -16,7 +16,6 @@ from skdid._panel.factor import Factor
 from skdid._partitions import merged
 from skdid._steps import contract
 from skdid._steps.rows import CONTROL, UNUSED, Frame, Rows
-from skdid._types import Bools
 from skdid.exceptions import NotIdentifiedError
 
 
@@ -33,11 +32,11 @@ class Aggregation:
         """The estimates as distances from no effect, which is what the second stage solves for."""
         return self.estimates.values.to_numpy() - self.estimates.null
 
-    def _rounding(self, rows: Bools | slice) -> float:
-        """A bound on the rounding error in a mean of these rows' effects."""
-        sizes = np.array(
-            [max(x[rows].max(initial=0), -x[rows].min(initial=0)) for x in (self.rows.y, self.rows.effect)]
-        )
+    def _rounding(self) -> float:
+        """The rounding error to expect in a mean of control rows' effects, judged from a spread of those rows."""
+        rows = np.arange(0, len(self.rows.y), len(self.rows.y) // 9_973 + 1)
+        rows = rows[self.rows.kind[rows] == CONTROL]
+        sizes = np.array([np.abs(values[rows]).max(initial=0) for values in (self.rows.y, self.rows.effect)])
         return 1e-11 if self.estimates.null else float(merged(sizes, np.maximum) @ [3e-14, 1e-11])
 
     def effects(self, uncertainty: Uncertainty | None = None) -> Effects:
@@ -45,11 +44,10 @@ class Aggregation:
         estimates = self.estimates
         if IN_SAMPLE not in estimates.leads:
             return Effects(estimates, uncertainty)
-        exact = (np.array(estimates.leads) == IN_SAMPLE) & (np.abs(self.centre) <= self._rounding(slice(None)))
-        if exact.any():
-            rounding = self._rounding(self.rows.kind == CONTROL)
-            exact &= np.abs(self.centre) <= rounding
-        if uncertainty is not None and exact.any():
+        rounding = self._rounding()
+        if not (exact := (np.array(estimates.leads) == IN_SAMPLE) & (np.abs(self.centre) <= rounding)).any():
+            return Effects(estimates, uncertainty)
+        if uncertainty is not None:
             exact[exact] = ~(np.abs(uncertainty.root[:, exact]) > rounding).any(axis=0)
             uncertainty.root[:, exact] = 0.0
             if uncertainty.draws is not None:

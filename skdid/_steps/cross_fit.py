@@ -17,7 +17,7 @@ from skdid._panel.reading import read_clusters
 from skdid._panel.unit_periods import UnitPeriods
 from skdid._steps.contract import seeds
 from skdid._steps.imputer import BaseImputer, Imputation
-from skdid._steps.learners import encodes_categories, fit_learner, weight_parameter
+from skdid._steps.learners import Calibration, encodes_categories, fit_learner, weight_parameter
 from skdid._steps.specification import Specification, Values, check_dense
 from skdid._types import Bools, Column, Columns, Floats, Ints
 from skdid.exceptions import InputError, NotIdentifiedError
@@ -44,7 +44,8 @@ class CrossFitImputer(BaseImputer):
     .. math:: y_{it} - y_{is} = \gamma_t - \gamma_s + (t - s) f(x_{it}, x_{it} - x_{is}, t).
 
     It is fitted on changes between control periods, and a unit's changes are predicted by a copy that saw none of its
-    cluster. Y(0) cumulates them from the unit's last control period. Use :class:`ClusterBootstrap` for standard
+    cluster. Those predictions are stretched to undo the learner's shrinkage, and centred on the controls in each
+    period. Y(0) cumulates them from the unit's last control period. Use :class:`ClusterBootstrap` for standard
     errors. The output columns are those of :class:`FixedEffectImputer`.
 
     Parameters
@@ -160,8 +161,9 @@ class CrossFitImputer(BaseImputer):
             delayed(fit_learner)(self.estimator, features[own], target[own], precision[own] if weighs else None, seed)
             for own in training
         )
-        changes = np.zeros(len(unit))
-        changes[later] = self._predict_changes(features, self._folds[later]) * elapsed
+        changes, predicted = np.zeros(len(unit)), self._predict_changes(features, self._folds[later])
+        self._calibration = Calibration.fit(predicted, target, precision, cells.period[later])
+        changes[later] = self._calibration.apply(predicted, cells.period[later]) * elapsed
         return changes
 
     def _collapse(self, panel: Panel, values: Values, rows: Bools) -> _Cells:
@@ -242,7 +244,8 @@ class CrossFitImputer(BaseImputer):
             features = self._describe(cells, np.arange(len(starts)), starts)
             for name in self._varying:
                 features[f"{name}_change"] *= np.sign(elapsed)
-            y0[new] += (self._predict_changes(features, self._folds[starts]) * elapsed)[cells.index.of_row]
+            changes = self._calibration.apply(self._predict_changes(features, self._folds[starts]), cells.period)
+            y0[new] += (changes * elapsed)[cells.index.of_row]
         return Imputation(panel, y0, control, incomplete, rows.flaws)
 
 

@@ -1,7 +1,9 @@
 """Fitting a user's regressor, pipeline or search."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn import get_config
 from sklearn.base import clone
@@ -9,6 +11,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
+from skdid._engine.columns import inverse
 from skdid._types import Floats
 
 
@@ -35,3 +38,29 @@ def fit_learner(learner: Any, features: pd.DataFrame, target: Floats, weights: F
     return learner.fit(
         features, target, **{} if weights is None else {str(weight_parameter(learner)): weights / weights.mean()}
     )
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A slope and period intercepts for out-of-fold predictions.
+
+    Regularised learners shrink towards the controls' mean, which leaves part of any confounding in place. The slope
+    only ever stretches: one below 1 would answer noise in the predictions by shrinking them further.
+    """
+
+    slope: float
+    intercepts: pd.Series
+
+    @classmethod
+    def fit(cls, predicted: Floats, target: Floats, weights: Floats, period: Floats) -> "Calibration":
+        periods, codes = np.unique(period, return_inverse=True)
+        means = [np.bincount(codes, weights * x) * inverse(np.bincount(codes, weights)) for x in (predicted, target)]
+        spread, gap = predicted - means[0][codes], target - means[1][codes]
+        variance = weights @ spread**2
+        slope = (
+            float(np.clip(weights @ (spread * gap) / variance, 1, 2)) if variance > 1e-12 * (weights @ gap**2) else 1.0
+        )
+        return cls(slope, pd.Series(means[1] - slope * means[0], index=periods))
+
+    def apply(self, predicted: Floats, period: Floats) -> Floats:
+        return self.slope * predicted + self.intercepts.reindex(period, fill_value=0.0).to_numpy()
