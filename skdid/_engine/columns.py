@@ -33,12 +33,6 @@ class Family(NamedTuple):
             )
         return total
 
-    def within(self, groups: "Family") -> "Family":
-        """A copy of these columns for each group, ordered by group."""
-        assert groups.codes is not None
-        codes = groups.codes if self.codes is None else groups.codes * self.size + self.codes
-        return Family(codes, groups.size * self.size, self.values)
-
 
 Families = Sequence[Family]
 
