@@ -17,6 +17,9 @@ from skdid import (
     GroupAggregator,
     RegressionAggregator,
 )
+from skdid._partitions import settle
+from skdid._steps import partitioned
+from skdid.datasets import make_panel
 from skdid.exceptions import DroppedRowsWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -87,6 +90,94 @@ def test_sorted_partitions_are_not_shuffled_and_may_be_empty(df, monkeypatch):
     parts = [df[df["unit"] < 1], df[:0], df[df["unit"] >= 1]]
     frame = dd.from_delayed(list(map(dask.delayed, parts)), meta=df[:0])
     assert_same(DiDRegressor(**ROLES).fit(frame, frame["y"]).effects_, DiDRegressor(**ROLES).fit(df, df["y"]).effects_)
+
+
+@pytest.mark.parametrize("unit", ["unit", "name", "region"])
+@pytest.mark.parametrize("as_index", [False, True])
+def test_sorted_partitions_may_cut_through_units_without_a_shuffle(df, unit, as_index, monkeypatch):
+    monkeypatch.setattr(dd.DataFrame, "shuffle", None)
+    df = df.sort_values(unit, ignore_index=True)
+    df = df.set_index(unit) if as_index else df
+    # Each piece has its own categories, as files written one by one do.
+    cuts = [df.iloc[rows] for rows in np.array_split(np.arange(len(df)), 11)]
+    cuts = [dask.delayed(rows.assign(kind=rows["kind"].cat.remove_unused_categories())) for rows in cuts]
+    frame = dd.from_delayed(cuts, meta=df[:0], verify_meta=False)
+    options = ROLES | {"unit": unit, "cohort": None, "treatment": "d", "covariates": ["kind"]}
+    model, expected = DiDRegressor(**options).fit(frame, "y"), DiDRegressor(**options).fit(df, "y")
+    assert_same(model.effects_, expected.effects_)
+    assert model.row_status_.compute().tolist() == expected.row_status_.tolist()
+
+
+def test_partitions_that_could_not_be_fitted_alone(df):
+    df = df.sort_values(["cohort", "unit"])
+    df["unit"] = pd.factorize(df["unit"])[0]
+    frame = dd.from_delayed([dask.delayed(rows) for _, rows in df.groupby("cohort", dropna=False)], meta=df[:0])
+    model, expected = (DiDRegressor(**ROLES, covariates=["x1"], cluster="state").fit(X, "y") for X in (frame, df))
+    for by in ["att", "dynamic", "cohort_time"]:
+        assert_same(model.aggregate(by), expected.aggregate(by))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wrong_guesses_change_nothing(df, seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+
+    def spoil(guesses, parts):
+        settled, later = settle(guesses, parts)
+        near = [value * (1 + 1e-6) if getattr(value, "dtype", None) == np.float64 else value for value in later]
+        choices = [[right] * 3 + [wrong, wrong, later[0], None] for right, wrong in zip(later, near, strict=True)]
+        return settled, [choice[rng.integers(len(choice))] for choice in choices]
+
+    options = ROLES | {"covariates": ["x1"], "weights": "w"}
+    frame = dd.from_pandas(df.sort_values("unit", ignore_index=True), npartitions=2)
+    expected = DiDRegressor(**options).fit(frame, "y")
+    monkeypatch.setattr(partitioned, "settle", spoil)
+    model = DiDRegressor(**options).fit(frame, "y")
+    assert model._partitions.n_passes > expected._partitions.n_passes
+    pd.testing.assert_frame_equal(model.effects_.to_frame(), expected.effects_.to_frame(), check_exact=True)
+
+
+@pytest.mark.parametrize(("covariates", "passes"), [([], 3), (["x1", "x2"], 5)])
+def test_passes_are_few(covariates, passes):
+    frame = dd.from_pandas(make_panel(300, n_covariates=2, random_state=0), npartitions=3)
+    model = DiDRegressor(**ROLES, covariates=covariates).fit(frame, "y")
+    assert model._partitions.n_passes == passes
+    model.aggregate("dynamic")
+    assert model._partitions.n_passes == passes + 2
+
+
+def test_only_named_columns_are_read(df):
+    read = set()
+
+    def load(rows, columns=None):
+        read.update(columns or df.columns)
+        return df.iloc[rows][columns or df.columns]
+
+    frame = dd.from_map(load, [slice(100), slice(100, None)], meta=df[:0])
+    model = DiDRegressor(**ROLES, covariates=["x1"], never_treated=0).fit(frame, frame["y"])
+    model.aggregate(ATTAggregator(horizon=2))
+    assert read == {"unit", "time", "cohort", "x1", "y"}
+    model.aggregate(GroupAggregator("region"))
+    assert read == {"unit", "time", "cohort", "x1", "y", "region"}
+    by_position = DiDRegressor(**ROLES, covariates=[df.columns.get_loc("x1")]).fit(frame, frame["y"])
+    assert_same(by_position.effects_, model.effects_)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("y", np.inf, "1 infinite value"),
+        ("w", -1.0, "1 negative value"),
+        ("cohort", 99, "differs within 1 unit"),
+        ("x1", -np.inf, "1 infinite value"),
+        ("state", np.nan, "missing .* in 1 row"),
+    ],
+)
+def test_one_bad_value_in_the_last_partition_is_found(column, value, message):
+    df = make_panel(60, n_covariates=1, random_state=0).assign(w=1.0, state=lambda df: df["unit"] % 7 * 1.0)
+    df = df.sort_values("cohort", kind="stable", ignore_index=True).assign(unit=lambda df: pd.factorize(df["unit"])[0])
+    df.loc[len(df) - 1, column] = value
+    with pytest.raises(InputError, match=f"{message}.*found in one partition"):
+        DiDRegressor(**ROLES, covariates=["x1"], weights="w", cluster="state").fit(dd.from_pandas(df, 3), "y")
 
 
 @pytest.mark.parametrize("fit_on_dask", [True, False])

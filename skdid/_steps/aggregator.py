@@ -27,12 +27,16 @@ class Aggregation:
     stage: SecondStage
     estimates: Estimates
 
+    def __post_init__(self) -> None:
+        # Taken now, so that on partitions it shares a pass with the estimates.
+        self._rounding = self._expected_rounding() if IN_SAMPLE in self.estimates.leads else None
+
     @property
     def centre(self) -> Any:
         """The estimates as distances from no effect, which is what the second stage solves for."""
         return self.estimates.values.to_numpy() - self.estimates.null
 
-    def _rounding(self) -> float:
+    def _expected_rounding(self) -> float:
         """The rounding error to expect in a mean of control rows' effects, judged from a spread of those rows."""
         rows = np.arange(0, len(self.rows.y), len(self.rows.y) // 9_973 + 1)
         rows = rows[self.rows.kind[rows] == CONTROL]
@@ -41,10 +45,9 @@ class Aggregation:
 
     def effects(self, uncertainty: Uncertainty | None = None) -> Effects:
         """The result, in which a lead that the first stage fits exactly shows as the reference."""
-        estimates = self.estimates
-        if IN_SAMPLE not in estimates.leads:
+        estimates, rounding = self.estimates, self._rounding
+        if rounding is None:
             return Effects(estimates, uncertainty)
-        rounding = self._rounding()
         if not (exact := (np.array(estimates.leads) == IN_SAMPLE) & (np.abs(self.centre) <= rounding)).any():
             return Effects(estimates, uncertainty)
         if uncertainty is not None:

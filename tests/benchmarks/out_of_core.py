@@ -36,7 +36,7 @@ def main(millions, scattered):
         dask.compute(*(dask.delayed(write)(folder, number, scattered) for number in range(millions)))
         frame, start = dd.read_parquet(folder), time.perf_counter()
         model = DiDRegressor(**ROLES, covariates=["x1"]).fit(frame, frame["y"])
-        print(f"fit: {time.perf_counter() - start:.0f} s, {len(model._partitions.totals)} passes")
+        print(f"fit: {time.perf_counter() - start:.0f} s, {model._partitions.n_passes} passes")
         print(model.aggregate("dynamic"))
         peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
         print(f"with the event study: {time.perf_counter() - start:.0f} s; the true lags are 1 + 0.1 e")
