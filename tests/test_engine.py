@@ -7,13 +7,15 @@ import pytest
 from dense import ROLES, assert_matches, assert_same, random_panel
 
 from skdid import DiDRegressor, DynamicAggregator, FixedEffectImputer, RegressionAggregator
-from skdid._engine import columns, gram
+from skdid._engine import columns, compress, gram, stream
+from skdid._engine.basis import Mixed
 from skdid.datasets import make_panel
 from skdid.estimators import FLEX, CallawaySantAnna, SunAbraham
 from skdid.exceptions import ConvergenceError, NotIdentifiedError
 
 pytestmark = pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
 
+POWERS = ["born", "born2", "born3"]
 MODELS = [
     {},
     {"covariates": ["x1", "x2", "kind"]},
@@ -93,10 +95,57 @@ def test_sparse_tables_and_small_chunks_change_nothing(model, cluster, monkeypat
     aggregators = ["dynamic", DynamicAggregator(window=(-1, 1), balanced=True), RegressionAggregator(["x1", "kind"])]
     aggregators = aggregators if isinstance(model, DiDRegressor) else aggregators[:1]
     expected = list(map(model.fit(df, df["y"]).aggregate, aggregators))
-    for name, value in (("CHUNK", 50), ("DENSE_PER_ROW", 0)):
-        monkeypatch.setattr(columns, name, value)
+    for setting in ((stream, "CHUNK", 50), (columns, "_NARROW", 0), (columns, "DENSE_PER_ROW", 0)):
+        monkeypatch.setattr(*setting)
         for found, wanted in zip(map(model.fit(df, df["y"]).aggregate, aggregators), expected, strict=True):
             assert_same(found, wanted)
+
+
+@pytest.mark.parametrize("model", MODELS[6:], ids=str)
+@pytest.mark.parametrize("cluster", ["unit", "cut"])
+@pytest.mark.parametrize("slab", [1_024, 7, 2])
+def test_a_fit_by_cell_equals_dense_algebra(model, cluster, slab, monkeypatch):
+    monkeypatch.setattr(compress, "_SLAB", slab)
+    df = random_panel(2, n_units=10, repeats=40, switch_off=True)
+    # One unit identifies no slope on x1, which matters only for those treated rows that leave its constant value.
+    df.loc[(df["unit"] == df.loc[df["d"], "unit"].iloc[0]) & ~(df["d"] & (df["copy"] < 5)), "x1"] = 3.0
+    df.loc[df["copy"] == 7, "w"] = 0.0
+    options = {"weights": "w", "cluster": cluster, **model}
+    fitted = DiDRegressor(unit="unit", time="time", treatment="d", **options).fit(df, df["y"])
+    assert isinstance(fitted.imputer_._fitted.first_stage.rows, Mixed)
+    df = df[df["w"] > 0]
+    identified = dense.identified(dense.design(df, **model), ~df["d"].to_numpy())
+    np.testing.assert_array_equal(fitted.row_status_[df.index] == "not_identified", ~identified)
+    for by in ("att", "dynamic"):
+        assert_matches(fitted.aggregate(by), *dense.did(df.reset_index(drop=True), by, **options)[1:])
+
+
+@pytest.mark.parametrize("inference", ["gmm", "jackknife", "bjs"])
+def test_a_fit_by_cell_equals_one_by_row(inference, monkeypatch):
+    df = random_panel(3, n_units=10, repeats=40)
+    model = DiDRegressor(**ROLES, slopes={"unit": ["x1"], "time": ["x1"]}, covariates=["x2"], inference=inference)
+    aggregators = ["dynamic", RegressionAggregator(["x1", "kind"], rows="treated")]
+    found = list(map(model.fit(df, df["y"]).aggregate, aggregators))
+    predicted = model.predict_counterfactual(df)
+    monkeypatch.setattr(compress, "ROWS_PER_POINT", np.inf)
+    for by_cell, by_row in zip(found, map(model.fit(df, df["y"]).aggregate, aggregators), strict=True):
+        assert_same(by_cell, by_row)
+    np.testing.assert_allclose(predicted, model.predict_counterfactual(df), atol=1e-10)
+
+
+@pytest.mark.parametrize("repeats", [8, 80])
+@pytest.mark.parametrize(
+    "model",
+    [FLEX(covariates=POWERS), DiDRegressor(covariates=POWERS), DiDRegressor(slopes={"unit": POWERS})],
+    ids=str,
+)
+def test_a_cubic_in_the_year_of_birth_needs_no_centring(model, repeats):
+    df, results = random_panel(4, repeats=repeats), []
+    born = np.random.default_rng(0).integers(1940, 1990, len(df)).astype(float)
+    for values in (born, (born - 1965) / 15):
+        X = df.assign(**{name: values**power for power, name in enumerate(POWERS, 1)})
+        results.append(model.set_params(**ROLES).fit(X, df["y"] + ((born - 1965) / 15) ** 3).effects_)
+    assert_same(*results)
 
 
 def test_long_panel_with_many_cohorts():

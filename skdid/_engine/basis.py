@@ -1,14 +1,15 @@
 """A design, and its rows in the orthogonal basis that a fit found."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from skdid._engine.columns import Family, evaluate, nests
+from skdid._engine.columns import Families, Family, cross, evaluate, nests
 from skdid._engine.levels import Block, Flaw, LevelBasis
-from skdid._types import Bools, Floats, Ints
+from skdid._engine.stream import Stream, Values, chunks
+from skdid._types import Bools, Floats, Ints, Matrix
 
 _PROBE_TOLERANCE = 1e-6
 
@@ -65,11 +66,39 @@ class Expanded:
         if rows.any():
             np.maximum(self.flaws, rows * np.int8(flaw), out=self.flaws)
 
-    def predict(self, coefficients: Coefficients) -> Floats:
+    def stream(self, coefficients: Coefficients) -> Stream:
         values = evaluate([*self.absorbed, *self.effects], np.concatenate(coefficients[:2]), len(self))
-        if len(coefficients.covariates):
-            values += coefficients.covariates @ self.covariates
-        return values
+        if not len(coefficients.covariates):
+            return values
+        return values + Stream(len(self), lambda rows: coefficients.covariates @ self.covariates[:, rows])
+
+    def predict(self, coefficients: Coefficients) -> Floats:
+        return self.stream(coefficients).array()
+
+    def products(self, left: Families, weights: Values | None) -> Callable[[Families], Matrix]:
+        """``L'wF`` as a function of any of the families ``F`` of ``points``."""
+        return lambda families: cross(left, families, weights, len(self))
+
+    @property
+    def points(self) -> "Expanded":
+        return self
+
+
+@dataclass
+class Mixed:
+    """Rows that are the product of ``shares`` with a few expanded ``points``, which saves expanding each."""
+
+    shares: list[Family]
+    points: Expanded
+    flaws: Ints
+
+    def predict(self, coefficients: Coefficients) -> Floats:
+        return evaluate(self.shares, self.points.predict(coefficients), len(self.flaws)).array()
+
+    def products(self, left: Families, weights: Values | None) -> Callable[[Families], Matrix]:
+        shares, count = cross(left, self.shares, weights, len(self.flaws)), len(self.points)
+        by_point = self.points.products([Family(np.arange(count), count)], None)
+        return lambda families: shares @ by_point(families)
 
 
 @dataclass
@@ -98,7 +127,8 @@ class Basis:
             rows.flaws = self.unweighted.expand(Design(design.blocks)).flaws
         net = np.empty((len(design.covariates), len(rows)))
         for place, values in enumerate(design.covariates):
-            np.subtract(values - self.means[place], rows.predict(self.projections[place]), out=net[place])
+            np.subtract(values, self.means[place], out=net[place])
+            rows.stream(self.projections[place]).subtract_from(net[place])
         self.rotate(rows, net)
         return rows
 
@@ -126,9 +156,12 @@ class Basis:
             rows.flag(Flaw.DISCONNECTED, np.abs(values, out=values) > _PROBE_TOLERANCE)
 
     def rotate(self, rows: Expanded, net: Floats) -> None:
+        """Turn covariates net of the effects into ``Z``, in place."""
         for combination, tolerance in zip(self.redundancies, self.tolerances, strict=True):
             rows.flag(Flaw.COVARIATE, np.abs(combination @ net) > tolerance)
-        rows.covariates = self.rotation @ net
+        rows.covariates = net[: len(self.rotation)]
+        for chunk in chunks(len(rows), 8) if len(net) else ():
+            rows.covariates[:, chunk] = self.rotation @ net[:, chunk]
 
     def slopes(self, coefficients: Coefficients) -> Floats:
         """The coefficients of the raw covariates; NaN for those that take part in a redundancy."""

@@ -1,16 +1,18 @@
 """Sparse design columns kept as codes, and their products. No dummy matrix is ever built."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from skdid._engine.stream import Stream, Values, chunks, times
 from skdid._types import Floats, Ints, Matrix
 
 DENSE_PER_ROW = 3
-CHUNK = 2**15
-"""Rows handled at once where a temporary array would otherwise leave the cache."""
+_NARROW = 64
+"""A table up to this wide is stored by column, so that arithmetic on it runs along the long side."""
 
 
 class Family(NamedTuple):
@@ -20,26 +22,12 @@ class Family(NamedTuple):
     size: int
     values: Floats | None = None
 
-    def sums(self, weights: Floats) -> Floats:
+    def sums(self, weights: Values) -> Floats:
         """``F' weights``."""
-        weights = np.asarray(weights, dtype=float)
-        if self.codes is None:
-            return np.atleast_1d(weights.sum() if self.values is None else self.values @ weights)
-        total = np.zeros(self.size)
-        for start in range(0, len(weights), CHUNK):
-            rows = slice(start, start + CHUNK)
-            np.add.at(
-                total, self.codes[rows], weights[rows] if self.values is None else weights[rows] * self.values[rows]
-            )
-        return total
+        return sums([self], weights)
 
 
 Families = Sequence[Family]
-
-
-def times(first: Floats | None, second: Floats | None) -> Any:
-    """A product in which None stands for ones."""
-    return second if first is None else first if second is None else first * second
 
 
 def dense(matrix: Matrix) -> Floats:
@@ -64,25 +52,30 @@ def scale_rows(matrix: Matrix, factors: Floats) -> Matrix:
     return sparse.diags_array(factors) @ matrix if sparse.issparse(matrix) else matrix * factors[:, None]
 
 
-def sums(families: Families, weights: Floats) -> Floats:
-    return np.concatenate([np.empty(0), *(family.sums(weights) for family in families)])
+def sums(families: Families, weights: Values) -> Floats:
+    """``F' weights``."""
+    tables = _dense_tables(families, [Family(None, 1)], weights, len(weights)) if families else [[np.empty(0)]]
+    return tables[0][0].ravel() if len(tables) == 1 else np.concatenate([table.ravel() for (table,) in tables])
 
 
-def evaluate(families: Families, coefficients: Floats, n_rows: int) -> Floats:
+def evaluate(families: Families, coefficients: Floats, n_rows: int) -> Stream:
     """``F coefficients``."""
-    if len(families) == 1 and families[0].codes is not None and families[0].values is None:
-        return coefficients.take(families[0].codes, mode="wrap")
-    total = np.zeros(n_rows)
-    by_family = np.split(coefficients, np.cumsum([family.size for family in families])[:-1]) if families else []
-    for start in range(0, n_rows, CHUNK):
-        rows = slice(start, start + CHUNK)
+    edges = pairwise(accumulate((family.size for family in families), initial=0))
+    by_family = [np.ascontiguousarray(coefficients[start:stop]) for start, stop in edges]
+
+    def compute(rows: slice) -> Floats:
+        count, total = len(range(n_rows)[rows]), None
         for (codes, _, values), own in zip(families, by_family, strict=True):
-            part = own if codes is None else own.take(codes[rows], mode="wrap")
-            total[rows] += part if values is None else part * values[rows]
-    return total
+            part = own.repeat(count) if codes is None else own.take(codes[rows], mode="wrap")
+            if values is not None:
+                part *= values[rows]
+            total = part if total is None else np.add(total, part, out=total)
+        return np.zeros(count) if total is None else total
+
+    return Stream(n_rows, compute)
 
 
-def cross(left: Families, right: Families, weights: Floats | None, n_rows: int) -> Matrix:
+def cross(left: Families, right: Families, weights: Values | None, n_rows: int) -> Matrix:
     """``L' diag(weights) R``: dense while that takes no more room than the rows do, else sparse."""
     shape = width(left), width(right)
     if not left or not right:
@@ -90,32 +83,58 @@ def cross(left: Families, right: Families, weights: Floats | None, n_rows: int) 
     if shape[0] < shape[1]:
         # Rows tend to be sorted by the larger factor, and then fill a table in its order from cache.
         return cross(right, left, weights, n_rows).T
-    is_dense = shape[0] * shape[1] <= DENSE_PER_ROW * (n_rows * max(len(left), len(right)) + 2**16)
-    blocks = []
-    for first in left:
-        scaled = times(weights, first.values)
-        blocks.append([_table(first, second, times(scaled, second.values), n_rows, is_dense) for second in right])
-    if len(left) == len(right) == 1:
-        return blocks[0][0]
-    return np.block(blocks) if is_dense else sparse.block_array(blocks, format="csr")
+    if shape[0] * shape[1] <= DENSE_PER_ROW * (n_rows * max(len(left), len(right)) + 2**16):
+        tables = _dense_tables(left, right, weights, n_rows)
+        return tables[0][0] if len(left) == len(right) == 1 else np.block(tables)
+    tables = [[_sparse_table(first, second, weights, n_rows) for second in right] for first in left]
+    return tables[0][0] if len(left) == len(right) == 1 else sparse.block_array(tables, format="csr")
 
 
-def _table(first: Family, second: Family, values: Floats | None, n_rows: int, is_dense: bool) -> Matrix:
-    """Sum ``values`` by the codes of two families."""
-    shape = first.size, second.size
+def _dense_tables(left: Families, right: Families, weights: Values | None, n_rows: int) -> list[list[Floats]]:
+    """The block of :func:`cross` for each pair of families, in one pass over the rows."""
+    flats = [[np.zeros(first.size * second.size) for second in right] for first in left]
+    for rows in chunks(n_rows):
+        chunk = None if weights is None else np.asarray(weights[rows], dtype=float)
+        places: dict[tuple[int, int], Any] = {}  # a factor's intercepts and slopes share their codes
+        for first, row_of_flats in zip(left, flats, strict=True):
+            scaled = _scaled(chunk, first, rows)
+            for second, flat in zip(right, row_of_flats, strict=True):
+                if (key := (id(first.codes), id(second.codes))) not in places:
+                    places[key] = _places(first, second, rows)
+                values = _scaled(scaled, second, rows)
+                if places[key] is None:
+                    flat += len(range(n_rows)[rows]) if values is None else values.sum()
+                else:
+                    np.add.at(flat, places[key], 1.0 if values is None else values)
+    return [
+        [
+            flat.reshape(first.size, second.size, order="F" if second.size <= _NARROW else "C")
+            for second, flat in zip(right, row_of_flats, strict=True)
+        ]
+        for first, row_of_flats in zip(left, flats, strict=True)
+    ]
+
+
+def _scaled(chunk: Floats | None, family: Family, rows: slice) -> Floats | None:
+    return chunk if family.values is None else family.values[rows] if chunk is None else chunk * family.values[rows]
+
+
+def _places(first: Family, second: Family, rows: slice) -> Any:
+    """Each row's place in the flat table of two families; None if the table has one entry."""
+    fast, slow = (first, second) if second.size <= _NARROW else (second, first)
+    if fast.codes is None or slow.codes is None:
+        return next((codes[rows] for codes in (fast.codes, slow.codes) if codes is not None), None)
+    places = slow.codes[rows] * fast.size
+    places += fast.codes[rows]
+    return places
+
+
+def _sparse_table(first: Family, second: Family, weights: Values | None, n_rows: int) -> Matrix:
     if first.codes is None or second.codes is None:
-        coded = second if first.codes is None else first
-        table = Family(coded.codes, coded.size).sums(np.ones(n_rows) if values is None else values).reshape(shape)
-        return table if is_dense else sparse.csr_array(table)
-    if not is_dense:
-        return sparse.csr_array((np.ones(n_rows) if values is None else values, (first.codes, second.codes)), shape)
-    flat = np.zeros(first.size * second.size)
-    for start in range(0, n_rows, CHUNK):
-        rows = slice(start, start + CHUNK)
-        joint = first.codes[rows] * second.size
-        joint += second.codes[rows]
-        np.add.at(flat, joint, 1.0 if values is None else values[rows])
-    return flat.reshape(shape)
+        return sparse.csr_array(_dense_tables([first], [second], weights, n_rows)[0][0])
+    values = times(times(weights, first.values), second.values)
+    entries = np.ones(n_rows) if values is None else values[:]
+    return sparse.csr_array((entries, (first.codes, second.codes)), (first.size, second.size))
 
 
 def nests(inner: Ints, size: int, outer: Ints) -> bool:

@@ -1,52 +1,127 @@
-"""Many rows in few cells: replace each cell by a few points with its weight, mean and covariance.
+"""Many rows in few cells, as in repeated cross-sections. A cell is a combination of the levels of all factors.
 
-Least squares and cluster scores depend on a cell's rows only through those moments, so nothing changes but the time.
+Least squares and cluster scores depend on a cell's rows only through their weight, mean and covariance, and within a
+cell every column of the design is linear in the numeric variables. So a few points can stand in for its rows.
 """
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skdid._engine.basis import Design
-from skdid._engine.columns import inverse
+from skdid._engine.basis import Basis, Coefficients, Design, Mixed
+from skdid._engine.columns import Family, evaluate
+from skdid._engine.least_squares import LeastSquares
+from skdid._engine.stream import chunks
+from skdid._partitions import is_partitioned
 from skdid._types import Floats, Ints
 
+ROWS_PER_POINT = 8
+"""With fewer rows than this for each cell and variable, nothing is gained."""
+_SLAB = 1_024
 
-def compress(
-    design: Design, y: Floats, weights: Floats, cells: Ints, n_cells: int
-) -> tuple[Design, Floats, Floats, Ints]:
-    """The design, outcome and weights of the points, and a row from each one's cell.
 
-    All factors must be constant within ``cells``. If little would be saved, the rows come back as they are.
-    """
-    columns = {id(x): x for x in (y, *design.covariates, *(x for block in design.blocks for x in block.slopes))}
-    width = len(columns)
-    if 8 * width * n_cells > len(y):
-        return design, y, weights, np.arange(len(y))
-    mass, member = np.bincount(cells, weights, n_cells), np.zeros(n_cells, dtype=np.intp)
-    member[cells[weights > 0]] = np.flatnonzero(weights)
-    per_mass, means, centred = inverse(mass), [], []
-    for values in columns.values():
-        shifted = values - values[member][cells]
-        offset = np.bincount(cells, weights * shifted, n_cells) * per_mass
-        means.append(values[member] + offset)
-        centred.append(np.subtract(shifted, offset[cells], out=shifted))
-    covariance = np.zeros((n_cells, width, width))
-    for row, values in enumerate(centred):
-        weighted = weights * values
-        for column in range(row + 1):
-            covariance[:, row, column] = np.bincount(cells, weighted * centred[column], n_cells) * per_mass
-    spread = np.sqrt(np.einsum("cjj->cj", covariance))
-    variances, axes = np.linalg.eigh(covariance * inverse(spread)[:, :, None] * inverse(spread)[:, None, :])
-    rounding = 1e-13 + 4e-16 * np.bincount(cells, minlength=n_cells)[:, None]
-    arms = spread[:, :, None] * axes * np.sqrt(width * np.where(variances > rounding, variances, 0))[:, None, :]
-    points = (np.array(means).T[:, :, None] + np.concatenate([arms, -arms], axis=2))[mass > 0]
-    new = {key: points[:, place].ravel() for place, key in enumerate(columns)}
-    rows = member[mass > 0].repeat(2 * width)
-    blocks = [replace(b, codes=b.codes[rows], slopes=tuple(new[id(x)] for x in b.slopes)) for b in design.blocks]
-    return (
-        Design(blocks, [new[id(x)] for x in design.covariates]),
-        new[id(y)],
-        mass[mass > 0].repeat(2 * width) / (2 * width),
-        rows,
-    )
+class Cells(NamedTuple):
+    codes: Ints
+    size: int
+
+
+def _variables(design: Design) -> dict[int, Floats]:
+    """The numeric columns, each once, however many blocks have slopes on it."""
+    return {id(x): x for x in (*design.covariates, *(x for block in design.blocks for x in block.slopes))}
+
+
+def _at(design: Design, rows: Ints, variables: dict[int, Floats]) -> Design:
+    """The levels of ``rows``, with other values of the variables."""
+    blocks = [replace(b, codes=b.codes[rows], slopes=tuple(variables[id(x)] for x in b.slopes)) for b in design.blocks]
+    return Design(blocks, [variables[id(x)] for x in design.covariates])
+
+
+def few_cells(design: Design, *more: Cells) -> Cells | None:
+    """The cells of the design's factors and any ``more``, if they are few enough to be worth compressing."""
+    factors = [*(Cells(block.codes, block.size) for block in design.blocks), *more]
+    most = design.n_rows / (ROWS_PER_POINT * (len(_variables(design)) + 1))
+    if is_partitioned() or not design.n_rows or max(factor.size for factor in factors) > most + 1:
+        return None
+    cells = Cells(np.zeros(design.n_rows, dtype=np.intp), 1)
+    for codes, size in factors:
+        if cells.size * size > 4 * design.n_rows:
+            return None
+        joint, seen = cells.codes * size + codes, np.zeros(cells.size * size, dtype=bool)
+        seen[joint] = True
+        cells = Cells((np.cumsum(seen) - 1).take(joint), int(seen.sum()))
+    return cells if cells.size <= most else None
+
+
+def _slabs(cells: Cells, weights: Floats) -> tuple[Ints, Floats]:
+    """The rows of positive weight and their weights, as tables in which each line lies in one cell."""
+    rows = np.flatnonzero(weights)
+    codes = cells.codes[rows].astype(np.min_scalar_type(cells.size))  # NumPy sorts short integers in linear time
+    counts = np.bincount(codes)
+    length = min(_SLAB, len(rows) // max(1, int(np.count_nonzero(counts))) + 1)
+    ends, lines = np.cumsum(counts), -(-counts // length)
+    cell = np.repeat(np.arange(len(counts)), lines)
+    line_in_cell = np.arange(len(cell)) - (np.cumsum(lines) - lines)[cell]
+    places, end = ((ends - counts)[cell] + length * line_in_cell)[:, None] + np.arange(length), ends[cell, None]
+    # A short line is filled up with copies of its last row, at weight zero.
+    table = rows[np.argsort(codes, kind="stable")][np.minimum(places, end - 1)]
+    return table, weights[table] * (places < end)
+
+
+def _moments(variables: list[Floats], table: Ints, shares: Floats) -> tuple[Floats, Any]:
+    """The means of the variables in each line of ``table``, and a root of their covariance."""
+    centred = np.array([values.take(table) for values in variables])
+    anchors = centred[:, :, :1].copy()  # subtracting one of the cell's own values is exact
+    centred -= anchors
+    offsets = np.einsum("vlr,lr->vl", centred, shares)[:, :, None]
+    centred -= offsets
+    centred *= np.sqrt(shares)
+    # QR, because a covariance matrix would square the condition number of, say, a cubic in the year of birth.
+    return (anchors + offsets).transpose(1, 2, 0), np.linalg.qr(centred.transpose(1, 2, 0), mode="r")
+
+
+def compress(design: Design, y: Floats, weights: Floats, cells: Cells) -> tuple[Design, Floats, Floats, Ints]:
+    """Points with each cell's moments: their design, outcome and weights, and a row from each one's cell."""
+    variables = {id(y): y} | _variables(design)
+    table, shares = _slabs(cells, weights)
+    mass, count = shares.sum(axis=1), 2 * min(len(variables), table.shape[1])
+    points = np.empty((len(table), count, len(variables)))
+    for lines in chunks(*table.shape):
+        means, root = _moments(list(variables.values()), table[lines], shares[lines] / mass[lines, None])
+        points[lines] = means + np.concatenate([root, -root], axis=1) * np.sqrt(count / 2)
+    new = {key: points[:, :, place].ravel() for place, key in enumerate(variables)}
+    rows = table[:, 0].repeat(count)
+    return _at(design, rows, new), new[id(y)], mass.repeat(count) / count, rows
+
+
+def _mix(basis: Basis, design: Design, weights: Floats, cells: Cells) -> Mixed:
+    """Each row as a mixture of one row of its cell and that row's steps along each variable."""
+    variables, fitted = _variables(design), np.flatnonzero(weights)
+    member, count = np.empty(cells.size, dtype=np.intp), len(variables) + 1
+    member[cells.codes] = np.arange(design.n_rows)
+    member[cells.codes[fitted]] = fitted
+    shares, corners = np.empty((count, design.n_rows)), {}
+    shares[0] = 1.0
+    for place, (key, values) in enumerate(variables.items(), 1):
+        share = (values - evaluate([Family(*cells)], values[member], len(values))).array(out=shares[place])
+        step = max(share.max(), -share.min())
+        share /= step or 1.0
+        shares[0] -= share
+        corners[key] = (values[member] + step * (np.arange(count) == place)[:, None]).ravel()
+    points = basis.expand(_at(design, np.tile(member, count), corners))
+    # A mixture of identified points is identified. Any other row is looked at by itself.
+    flaws = np.zeros(design.n_rows, dtype=np.int8)
+    doubtful = np.flatnonzero(points.flaws.reshape(count, -1).max(axis=0)[cells.codes] * (weights == 0))
+    flaws[doubtful] = basis.expand(design.take(doubtful)).flaws
+    return Mixed([Family(*cells, share) for share in shares], points, flaws)
+
+
+def fit_by_cell(
+    design: Design, y: Floats, weights: Floats, absorb: int | None, cells: Cells
+) -> tuple[LeastSquares, Coefficients, Mixed]:
+    """The fit of the rows and the coefficients of ``y``, found from points; and the rows, as mixtures of points."""
+    points, outcome, mass, _ = compress(design, y, weights, cells)
+    fit = LeastSquares(points, mass, absorb)
+    coefficients, _ = fit.solve(outcome)
+    fit.stand_for(design, weights)
+    return fit, coefficients, _mix(fit.basis, design, weights, cells)

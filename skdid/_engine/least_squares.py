@@ -10,15 +10,15 @@ Rows of weight zero take no part in the fit. Whether it identifies their predict
 identified when it is orthogonal to the null space of the fitted rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from skdid._engine.basis import Basis, Coefficients, Design, Expanded
+from skdid._engine.basis import Basis, Coefficients, Design, Expanded, Mixed
 from skdid._engine.columns import (
-    CHUNK,
     Families,
     Family,
     cross,
@@ -31,7 +31,8 @@ from skdid._engine.columns import (
     width,
 )
 from skdid._engine.gram import Gram
-from skdid._engine.levels import Flaw, LevelBasis, noise_floor, visible
+from skdid._engine.levels import Block, Flaw, LevelBasis, noise_floor, visible
+from skdid._engine.stream import Values, chunks, times
 from skdid._partitions import add_each, merged
 from skdid._types import Bools, Floats, Ints, Matrix
 from skdid.exceptions import ConvergenceError
@@ -90,6 +91,22 @@ class LeastSquares:
                 )
             rows.flaws[fitted] = Flaw.NONE
 
+    @cached_property
+    def rows(self) -> Expanded:
+        """The design in the basis."""
+        rows = self.basis.expand(self.design)
+        rows.flaws[self.weights > 0] = Flaw.NONE
+        return rows
+
+    def stand_for(self, design: Design, weights: Floats) -> None:
+        """Become the fit of other rows that have the same normal equations."""
+        self.design, self.weights = design, weights
+        del self.rows
+
+    @property
+    def eliminated(self) -> Block | None:
+        return None if self.basis.absorb is None else self.design.blocks[self.basis.absorb]
+
     @property
     def rank(self) -> int:
         return int(np.count_nonzero(self.inverse_norms)) + self.gram.rank + len(self.basis.rotation)
@@ -98,7 +115,7 @@ class LeastSquares:
         """Regress each column on the blocks alone."""
         found = self._project_once(columns)
         if self.gram.is_delicate:
-            left = [column - self.rows.predict(fit) for column, fit in zip(columns, found, strict=True)]
+            left = [(column - self.rows.stream(fit)).array() for column, fit in zip(columns, found, strict=True)]
             extra = self._project_once(left)
             found = [Coefficients(a[0] + b[0], a[1] + b[1]) for a, b in zip(found, extra, strict=True)]
         return found
@@ -106,11 +123,9 @@ class LeastSquares:
     def _project_once(self, columns: Sequence[Floats]) -> list[Coefficients]:
         rows, means, right = self.rows, [], []
         for column in columns:
-            means.append(sums(rows.absorbed, self.weights * column) * self.inverse_norms)
-            within = evaluate(rows.absorbed, -means[-1], len(rows))
-            within += column
-            within *= self.weights
-            right.append(sums(rows.effects, within))
+            means.append(sums(rows.absorbed, times(self.weights, column)) * self.inverse_norms)
+            within = column - evaluate(rows.absorbed, means[-1], len(rows))
+            right.append(sums(rows.effects, times(self.weights, within)))
         effects = self.gram.solve(merged(np.array(right).T))
         return [Coefficients(mean - self.H @ own, own) for mean, own in zip(means, effects.T, strict=True)]
 
@@ -124,10 +139,10 @@ class LeastSquares:
         net = np.empty((len(covariates), len(weights)))
         for place, values in enumerate(covariates):
             np.subtract(values, basis.means[place], out=net[place])
-        basis.spreads = spread = np.sqrt(merged(np.array([(x * weights) @ x for x in net])) / mass)
+        basis.spreads = spread = np.sqrt(merged(np.einsum("jr,jr,r->j", net, net, weights)) / mass)
         basis.projections = self._project(list(net))
         for values, projection in zip(net, basis.projections, strict=True):
-            values -= self.rows.predict(projection)
+            self.rows.stream(projection).subtract_from(values)
         # In units of each column's rounding error, so that rank does not depend on how a column is scaled.
         scale = inverse(noise_floor(spread, basis.means) * np.sqrt(mass))
         factor, order = linalg.qr(merged(_weighted_triangle(net, weights), triangle) * scale, mode="r", pivoting=True)
@@ -146,32 +161,41 @@ class LeastSquares:
         (found,) = self._project([y])
         fitted = self.rows.predict(found)
         if len(self.rows.covariates):
-            found = found._replace(covariates=merged(self.rows.covariates @ (self.weights * (y - fitted))))
-            fitted += found.covariates @ self.rows.covariates
+            Z, spans = self.rows.covariates, list(chunks(len(y)))
+            parts = (Z[:, span] @ (self.weights[span] * (y[span] - fitted[span])) for span in spans)
+            found = found._replace(covariates=merged(sum(parts, np.zeros(len(Z)))))
+            for span in spans:
+                fitted[span] += found.covariates @ Z[:, span]
         return found, fitted
 
-    def loadings(self, left: Families, weights: Floats | None, rows: Expanded, absorbed: Matrix = None) -> Loadings:
+    def loadings(
+        self, left: Families, weights: Values | None, rows: Expanded | Mixed, absorbed: Matrix = None
+    ) -> Loadings:
         """Products of ``left`` with the basis. ``absorbed`` is ``L'wQ``, if it is already known."""
-        effects = cross(left, rows.effects, weights, len(rows))
-        covariates = dense(cross(left, [Family(None, 1, z) for z in rows.covariates], weights, len(rows)))
-        absorbed = cross(left, rows.absorbed, weights, len(rows)) if absorbed is None else absorbed
+        product, points = rows.products(left, weights), rows.points
+        effects, covariates = product(points.effects), dense(product([Family(None, 1, z) for z in points.covariates]))
+        absorbed = product(points.absorbed) if absorbed is None else absorbed
         return Loadings(absorbed, effects - absorbed @ self.H if absorbed.size else effects, covariates)
 
     def add_sandwich(self, total: Floats, left: Loadings, right: Loadings, factors: Floats) -> None:
         """Add ``L'W (W'wW)^- W'R diag(factors)`` to ``total``, from the loadings of ``L`` and ``R``."""
         effects, covariates = merged((dense(right.effects), right.covariates), add_each)
         effects, covariates = self.gram.solve(effects.T) * factors, covariates.T * factors
-        step = max(1, len(total) if sparse.issparse(left.effects) else 16 * CHUNK // len(factors))
-        for rows in (slice(start, start + step) for start in range(0, len(total), step)):
-            total[rows] += left.effects[rows] @ effects
-            if covariates.size:
-                total[rows] += left.covariates[rows] @ covariates
+        _add_product(total, left.effects, effects)
+        _add_product(total, left.covariates, covariates)
         if left.absorbed.size:
             total += dense(left.absorbed @ scale_rows(right.absorbed.T, self.inverse_norms)) * factors
 
 
 def _join(parts: list[Floats]) -> Floats:
     return np.concatenate([np.empty(0), *parts])
+
+
+def _add_product(total: Floats, left: Matrix, right: Floats) -> None:
+    for rows in chunks(len(total), min(total.shape[1], 64)) if right.size else ():
+        part = total[rows]
+        # In the layout of `total`, which is by column for narrow tables.
+        part += (right.T @ left[rows].T).T if part.strides[0] < part.strides[1] else left[rows] @ right
 
 
 def _between_blocks(blocks: list[list[Family]], weights: Floats) -> Matrix:
@@ -193,8 +217,15 @@ def _spans_widely(weights: Floats, fitted: Bools) -> bool:
     return bool(largest > -smallest * _WIDE_WEIGHTS)
 
 
-def _weighted_triangle(columns: Floats, weights: Floats, chunk: int = 2**13) -> Floats:
-    """The R of a weighted QR factorisation, from chunks that stay in cache."""
-    spans = [slice(start, start + chunk) for start in range(0, len(weights), chunk)]
-    parts = [triangle((columns[:, span] * np.sqrt(weights[span])).T) for span in spans]
-    return triangle(np.zeros((len(columns),) * 2), *parts)
+def _weighted_triangle(columns: Floats, weights: Floats) -> Floats:
+    """The R of a weighted QR factorisation: by Cholesky where that loses at most three digits, as it is faster."""
+
+    def parts() -> Iterator[Floats]:
+        return (columns[:, span] * np.sqrt(weights[span]) for span in chunks(len(weights), 4))
+
+    zero = np.zeros((len(columns),) * 2)
+    gram = sum((part @ part.T for part in parts()), zero)
+    scale = inverse(np.sqrt(gram.diagonal()))
+    if np.isfinite(gram).all() and np.linalg.eigvalsh(gram * scale * scale[:, None])[0] > 1e-3:
+        return np.linalg.cholesky(gram).T
+    return triangle(zero, *(triangle(part.T) for part in parts()))

@@ -5,7 +5,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from skdid._engine.columns import Family, inverse
+from skdid._engine.columns import Family, evaluate, inverse
+from skdid._engine.stream import times
 from skdid._partitions import merged
 from skdid._types import Bools, Floats, Ints
 
@@ -70,19 +71,22 @@ class LevelBasis:
         self.mass = level.sums(weights) if local else merged(level.sums(weights))
         self.norms = [self.mass] if block.intercept else []
         families, flaws = self._start(block)
-        per_mass, fitted = inverse(self.mass), np.flatnonzero(weights) if block.slopes else None
+        if not block.slopes:
+            return families, flaws
+        per_mass, fitted, member = inverse(self.mass), np.flatnonzero(weights), np.full(block.size, -1)
+        member[block.codes[fitted]] = fitted
+        anchored = np.flatnonzero((member >= 0) & block.intercept)
         for raw in block.slopes:
             # Subtracting one of the level's own values is exact, however far they are from zero.
             anchor = np.zeros(block.size)
-            if block.intercept:
-                anchor[block.codes[fitted]] = raw[fitted]
-            values = raw - anchor[block.codes]
+            anchor[anchored] = raw[member[anchored]]
+            values = (raw - evaluate([level], anchor, len(raw))).array()
             projections, explained = [], np.zeros(block.size)
             for family, norm in zip(families, self.norms, strict=True):
-                projections.append(family.sums(weights * values) * inverse(norm))
-                values -= _spread(projections[-1], family)
+                projections.append(family.sums(times(weights, values)) * inverse(norm))
+                evaluate([family], projections[-1], len(values)).subtract_from(values)
                 explained += projections[-1] ** 2 * norm
-            norm = level.sums(weights * values**2)
+            norm = level.sums(times(weights, times(values, values)))
             spread = np.sqrt((norm + explained) * per_mass)
             redundant = np.sqrt(norm * per_mass) <= noise_floor(spread, anchor)
             self._slopes.append(_Slope(anchor, projections, redundant, visible(spread, anchor)))
@@ -94,9 +98,9 @@ class LevelBasis:
         """Any rows in this basis, and those that reach outside it."""
         families, flaws = self._start(block)
         for raw, slope in zip(block.slopes, self._slopes, strict=True):
-            values = raw - slope.anchor[block.codes]
+            values = (raw - evaluate([Family(block.codes, block.size)], slope.anchor, len(raw))).array()
             for family, projection in zip(families, slope.projections, strict=True):
-                values -= _spread(projection, family)
+                evaluate([family], projection, len(values)).subtract_from(values)
             self._finish(block, values, slope, families, flaws)
         return families, flaws
 
@@ -129,8 +133,3 @@ class LevelBasis:
         for place, slope in enumerate(self._slopes if first else [], first):
             raw[0] -= raw[place] * slope.anchor
         return raw
-
-
-def _spread(per_level: Floats, family: Family) -> Floats:
-    values = per_level[family.codes]
-    return values if family.values is None else np.multiply(values, family.values, out=values)

@@ -15,6 +15,7 @@ from skdid._engine.basis import Coefficients
 from skdid._engine.columns import Family, cross, dense, nests, width
 from skdid._engine.least_squares import LeastSquares
 from skdid._engine.second_stage import SecondStage
+from skdid._engine.stream import times
 from skdid._types import Bools, Floats
 
 MAX_SUMS = 150_000_000
@@ -52,11 +53,13 @@ class ClusterSums:
         net = (rows.predict(Coefficients(-(fit.H @ column), column)) for column in whiten.T)
         for place, values in enumerate(chain(net, rows.covariates, [effect])):
             start, count = place * (place + 1) // 2, min(place + 1, rank)
-            first = cross([clusters], columns, fit.weights * values, len(rows)) @ to_basis[:, :count]
+            first = cross([clusters], columns, times(fit.weights, values), len(rows)) @ to_basis[:, :count]
             self.sums[:, start : start + count] = first[:-1]
             second[place][:] = dense(stage.by_cluster(clusters, values))[:-1]
-        for target, unit in zip(second[rank + 1 :], np.eye(n_grams), strict=True):
-            target[:] = dense(stage.by_cluster(clusters, None if stage.is_means else stage.spread(unit)))[:-1]
+        if stage.is_means:
+            second[-1][:] = dense(stage.mass(clusters)[:, stage.keep])[:-1]
+        for target, unit in () if stage.is_means else zip(second[rank + 1 :], np.eye(n_grams), strict=True):
+            target[:] = dense(stage.by_cluster(clusters, stage.spread(unit)))[:-1]
 
     def left_out(self) -> Iterator[Floats]:
         """The totals without each cluster, in batches."""

@@ -11,10 +11,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from skdid._engine.basis import Design, Expanded
-from skdid._engine.columns import Family, dense, inverse, nests, times
+from skdid._engine.basis import Design, Expanded, Mixed
+from skdid._engine.columns import Family, dense, inverse, nests
 from skdid._engine.least_squares import LeastSquares, Loadings
 from skdid._engine.second_stage import SecondStage
+from skdid._engine.stream import Values, times
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import TooLargeError
 
@@ -36,8 +37,8 @@ class FirstStage:
     fit: LeastSquares
     residuals: Floats
     """Of the fit, so that its weights times these are the moments ``w e1``. Any finite value off its rows."""
-    rows: Expanded
-    """The design at which Y(0) is predicted."""
+    rows: Expanded | Mixed
+    """The fit's design, at which Y(0) is predicted."""
     slope: Floats | None = None
     """The derivative of Y(0) in the linear index, if it is not 1."""
 
@@ -54,16 +55,16 @@ class Scores:
         """``W_c' w e1_c``. Where the eliminated levels nest in clusters, their part is zero."""
         fit = self.first.fit
         assert self.clusters.codes is not None
-        nested = all(nests(f.codes, f.size, self.clusters.codes) for f in fit.rows.absorbed[:1] if f.codes is not None)
+        nested = (block := fit.eliminated) is None or nests(block.codes, block.size, self.clusters.codes)
         zero = sparse.csr_array((self.clusters.size, len(fit.inverse_norms))) if nested else None
-        return fit.loadings([self.clusters], fit.weights * self.first.residuals, fit.rows, zero)
+        return fit.loadings([self.clusters], times(fit.weights, self.first.residuals), self.first.rows, zero)
 
-    def _target(self, stage: SecondStage, rows: Expanded) -> Loadings:
+    def _target(self, stage: SecondStage, rows: Expanded | Mixed) -> Loadings:
         """``A'wW`` at ``rows``."""
         fit, slope = self.first.fit, self.first.slope
         check_scores(max(self.clusters.size, fit.gram.size), stage.n_terms)
-        plain = len(rows.absorbed) == 1 and rows.absorbed[0].values is None and slope is None
-        known = stage.mass(rows.absorbed[0]).T if plain else None
+        absorbed = rows.absorbed if isinstance(rows, Expanded) and slope is None else []
+        known = stage.mass(absorbed[0]).T if len(absorbed) == 1 and absorbed[0].values is None else None
         return fit.loadings(stage.families, times(stage.weights, slope), rows, known).take(stage.keep)
 
     def of_difference(self, stage: SecondStage, rows: Expanded, minus: Expanded) -> Floats:
@@ -73,11 +74,11 @@ class Scores:
         self.first.fit.add_sandwich(scores, self.moments, target, np.ones(stage.n_terms))
         return scores
 
-    def two_stage(self, stage: SecondStage, estimate: Floats, residuals: Floats) -> Floats:
+    def two_stage(self, stage: SecondStage, estimate: Floats, residuals: Values) -> Floats:
         return self.two_stage_at(self.first.rows, self.clusters, stage, estimate, residuals)
 
     def two_stage_at(
-        self, rows: Expanded, clusters: Family, stage: SecondStage, estimate: Floats, residuals: Floats
+        self, rows: Expanded | Mixed, clusters: Family, stage: SecondStage, estimate: Floats, residuals: Values
     ) -> Floats:
         """The scores of a second stage on ``y`` less the predictions at ``rows``, which lie in ``clusters``."""
         target, moments = self._target(stage, rows), self.moments

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from skdid._engine.columns import Families, Family, cross, dense, evaluate, inverse, sums, times, width
+from skdid._engine.columns import Families, Family, cross, dense, evaluate, inverse, sums, width
+from skdid._engine.stream import Stream, Values, times
 from skdid._partitions import merged
 from skdid._types import Floats, Ints, Matrix
 
@@ -80,17 +81,16 @@ class SecondStage:
     def estimate(self, effect: Floats) -> Floats:
         return self.unweight(merged(sums(self.families, times(self.weights, effect))[self.keep]))
 
-    def spread(self, per_term: Floats) -> Floats:
+    def spread(self, per_term: Floats) -> Stream:
         """``A per_term``."""
         padded = np.zeros(width(self.families))
         padded[self.keep] = per_term
         return evaluate(self.families, padded, self.n_rows)
 
-    def residuals(self, effect: Floats, estimate: Floats) -> Floats:
-        fitted = times(self.spread(estimate), self.baseline)
-        return np.subtract(effect, fitted, out=fitted)
+    def residuals(self, effect: Floats, estimate: Floats) -> Stream:
+        return effect - times(self.spread(estimate), self.baseline)
 
-    def by_cluster(self, clusters: Family, values: Floats | None) -> Matrix:
+    def by_cluster(self, clusters: Family, values: Values | None) -> Matrix:
         """``A_c' w values`` for each cluster."""
         return cross([clusters], self.families, times(self.weights, values), self.n_rows)[:, self.keep]
 

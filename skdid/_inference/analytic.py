@@ -46,7 +46,7 @@ class Analytic:
         rows, stage, centre = aggregation.rows, aggregation.stage, aggregation.centre
         if stage.baseline is not None:
             raise InputError("'bjs' covers differences only. For scale='ratio' use 'gmm' or 'jackknife'.")
-        residuals = stage.residuals(rows.effect, centre)
+        residuals = stage.residuals(rows.effect, centre).array()
         imputed = np.flatnonzero((rows.kind >= HELD_OUT) & stage.members())
         effect, cells, clusters = rows.effect[imputed], rows.cell[imputed], self.clusters.factor.codes[imputed]
         weights = np.ones(len(imputed)) if rows.weights is None else rows.weights[imputed]
@@ -59,7 +59,7 @@ class Analytic:
             scores = self.scores.two_stage(stage, centre, residuals)
             # Each coefficient weights the rows in its own way, and so has its own cell averages.
             for term, bread in enumerate(stage.unweight(np.eye(len(centre)))):
-                share = weights * stage.spread(bread)[imputed]
+                share = weights * stage.spread(bread).array()[imputed]
                 change = share * (bjs_residuals(effect, share, cells, clusters) - residuals[imputed])
                 scores[:, term] += np.bincount(clusters, change, len(scores))
         return self.clusters.from_scores(scores, self.clusters.behind(aggregation), "Borusyak-Jaravel-Spiess")
@@ -72,7 +72,7 @@ class Analytic:
         imputed = (rows.kind >= HELD_OUT) & stage.members()
         weights = np.ones(len(imputed)) if rows.weights is None else rows.weights
         own, rank = one_stage_residuals(fit.design, rows.effect, weights, terms, imputed)
-        residuals = np.where(imputed, own, stage.residuals(rows.effect, aggregation.centre))
+        residuals = np.where(imputed, own, stage.residuals(rows.effect, aggregation.centre).array())
         n_rows = np.count_nonzero(imputed | (rows.kind == CONTROL))
         factor = small_sample_factor(self.clusters.count, int(n_rows), fit.rank + rank)
         scores = self.scores.two_stage(stage, aggregation.centre, residuals)

@@ -3,16 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from skdid._engine.basis import Design, Expanded, spans
 from skdid._engine.columns import Family, nests
-from skdid._engine.compress import compress
+from skdid._engine.compress import Cells, compress, few_cells
 from skdid._engine.least_squares import LeastSquares
 from skdid._engine.levels import Block
 from skdid._engine.scores import FirstStage, Scores, small_sample_factor
 from skdid._engine.second_stage import SecondStage
-from skdid._panel.factor import Factor, interact
+from skdid._panel.factor import Factor
 from skdid._types import Floats, Ints
 
 
@@ -26,11 +25,9 @@ class CellRegression:
     def __init__(self, design: Design, cells: Block, y: Floats, weights: Floats, clusters: Factor) -> None:
         self.design, self.weights = Design([*design.blocks, cells], design.covariates), weights
         self._clusters = clusters
-        factors = [Factor(block.codes, pd.RangeIndex(block.size)) for block in self.design.blocks]
         rows: Ints | slice
-        if max(factor.size for factor in (*factors, clusters)) * 16 < len(y):
-            joint = interact([*factors, Factor(clusters.codes, pd.RangeIndex(clusters.size))])
-            points, y, weights, rows = compress(self.design, y, weights, joint.codes, joint.size)
+        if joint := few_cells(self.design, Cells(clusters.codes, clusters.size)):
+            points, y, weights, rows = compress(self.design, y, weights, joint)
         else:
             points, rows = self.design, slice(None)
         self.fit = LeastSquares(points, weights, points.widest)

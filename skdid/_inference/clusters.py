@@ -53,7 +53,9 @@ class Clusters:
         return np.where(treated > 0, treated, counts)
 
     def _count(self, aggregation: Aggregation, rows: Floats | None) -> Ints:
-        present = aggregation.stage.clusters_behind(self.family, rows)
+        # Units without a used row add nothing, and the table by unit is usually at hand.
+        groups = self.sample.panel.unit if self.is_local else self.factor
+        present = aggregation.stage.clusters_behind(Family(groups.codes, groups.size), rows)
         return merged(present.sum(axis=0)) if self.is_local else (merged(present.astype(np.int32)) != 0).sum(axis=0)
 
     def root(self, scores: Floats) -> Floats:

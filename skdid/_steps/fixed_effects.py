@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._engine.basis import Coefficients, Design
+from skdid._engine.basis import Coefficients, Design, Expanded, Mixed
+from skdid._engine.compress import few_cells, fit_by_cell
 from skdid._engine.least_squares import LeastSquares
 from skdid._engine.levels import Flaw
 from skdid._engine.scores import FirstStage
@@ -205,6 +206,11 @@ class FixedEffectImputer(IndexImputer):
 
     def _solve(self, design: Design, panel: Panel, fitted: Bools) -> tuple[Coefficients, Floats, FirstStage, None]:
         weights, absorb = panel.weights_on(fitted), self._specification.block_to_eliminate(design, panel)
-        fit = LeastSquares(design, weights, absorb, unit_weights=panel.weights is None)
-        coefficients, y0 = fit.solve(panel.y)
-        return coefficients, y0, FirstStage(fit, panel.y - y0, fit.rows), None
+        rows: Expanded | Mixed
+        if any(block.slopes for block in design.blocks) and (cells := few_cells(design)):
+            fit, coefficients, rows = fit_by_cell(design, panel.y, weights, absorb, cells)
+            y0 = rows.predict(coefficients)
+        else:
+            fit = LeastSquares(design, weights, absorb, unit_weights=panel.weights is None)
+            rows, (coefficients, y0) = fit.rows, fit.solve(panel.y)
+        return coefficients, y0, FirstStage(fit, panel.y - y0, rows), None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from skdid._effects.parts import Uncertainty
-from skdid._engine.columns import inverse
+from skdid._engine.columns import inverse, triangle
 from skdid._engine.scores import check_scores
 from skdid._messages import check_choice
 from skdid._panel.factor import Factor
@@ -111,9 +111,7 @@ class RothSantAnna(CellEstimator):
         for code in np.flatnonzero(self._sizes):
             own = outcomes[cohort == code]
             self._means[code] = own.mean(axis=0)
-            self._deviations[code] = np.linalg.qr(own - self._means[code], mode="r") / np.sqrt(
-                len(own) * (len(own) - 1)
-            )
+            self._deviations[code] = triangle(own - self._means[code]) / np.sqrt(len(own) * (len(own) - 1))
 
     def _loadings(self, shares: Floats) -> tuple[Floats, Floats]:
         """The weights, by cohort, period and term, of the raw comparison and of the adjusted one."""

@@ -64,6 +64,7 @@ JOBS = {
         WORKLOADS["survey"],
         lambda df: FLEX(**ROLES, covariates=covariates(df), cells="unit").fit(df, df["y"]),
     ),
+    "survey, covariates": (WORKLOADS["survey"], study),
     "survey, slopes": (
         WORKLOADS["survey"],
         lambda df: study(df, slopes=dict.fromkeys(["unit", "time"], covariates(df))),

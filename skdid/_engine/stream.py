@@ -1,0 +1,63 @@
+"""Arithmetic on rows, a chunk at a time.
+
+On millions of rows, filling a new array costs as much as the arithmetic. A chunk stays in the processor's cache.
+"""
+
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from skdid._types import Floats
+
+CHUNK = 2**15
+
+
+def chunks(length: int, width: int = 1) -> Iterator[slice]:
+    """Slices of a table that has ``width`` numbers in each row."""
+    step = CHUNK // width or 1
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+class Stream:
+    """A number for each row, computed when a slice of rows is asked for."""
+
+    __array_ufunc__ = None  # so that an array on the left defers to the operators below
+
+    def __init__(self, n_rows: int, compute: Callable[[slice], Floats]) -> None:
+        self._n_rows, self._compute = n_rows, compute
+
+    def __len__(self) -> int:
+        return self._n_rows
+
+    def __getitem__(self, rows: slice) -> Floats:
+        return self._compute(rows)
+
+    def __add__(self, other: "Values") -> "Stream":
+        return _combine(operator.add, self, other)
+
+    def __rsub__(self, other: "Values") -> "Stream":
+        return _combine(operator.sub, other, self)
+
+    def array(self, out: Floats | None = None) -> Floats:
+        out = np.empty(len(self)) if out is None else out
+        for rows in chunks(len(self)):
+            out[rows] = self[rows]
+        return out
+
+    def subtract_from(self, values: Floats) -> None:
+        for rows in chunks(len(self)):
+            values[rows] -= self[rows]
+
+
+Values: TypeAlias = Floats | Stream
+
+
+def _combine(operation: Callable[[Floats, Floats], Floats], first: Values, second: Values) -> Stream:
+    return Stream(len(first), lambda rows: operation(first[rows], second[rows]))
+
+
+def times(first: Values | None, second: Values | None) -> Any:
+    """A product in which None stands for ones."""
+    return second if first is None else first if second is None else _combine(operator.mul, first, second)
