@@ -134,7 +134,11 @@ def _sparse_table(first: Family, second: Family, weights: Values | None, n_rows:
         return sparse.csr_array(_dense_tables([first], [second], weights, n_rows)[0][0])
     values = times(times(weights, first.values), second.values)
     entries = np.ones(n_rows) if values is None else values[:]
-    return sparse.csr_array((entries, (first.codes, second.codes)), (first.size, second.size))
+    # SciPy keeps the type of the indices, and products with short ones are faster.
+    index = np.int32 if max(first.size, second.size, n_rows) < 2**31 else np.intp
+    return sparse.csr_array(
+        (entries, (first.codes.astype(index), second.codes.astype(index))), (first.size, second.size)
+    )
 
 
 def nests(inner: Ints, size: int, outer: Ints) -> bool:

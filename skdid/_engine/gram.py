@@ -35,7 +35,7 @@ class Gram:
                 )
             to_live = sparse.csr_array((scale, (live, np.arange(len(live)))), (len(diagonal), len(live)))
             self._own = sparse.eye_array(len(live)) + (0 if between is None else to_live.T @ between @ to_live)
-            self._Ct, self._H = (C @ to_live).T, H @ to_live
+            self._to_live, self._Ct, self._H = to_live, C.T, H
             self.is_delicate = True
             return
         rest = -dense((C.T @ H)[live][:, live])
@@ -72,7 +72,9 @@ class Gram:
         return solution
 
     def _multiply(self, vector: Floats) -> Floats:
-        return self._matrix @ vector if self.is_dense else self._own @ vector - self._Ct @ (self._H @ vector)
+        if self.is_dense:
+            return self._matrix @ vector
+        return self._own @ vector - (self._Ct @ (self._H @ (self._to_live @ vector)))[self._live] * self._scale
 
     def _solve_scaled(self, right: Floats) -> Floats:
         solution = np.zeros(right.shape)

@@ -180,9 +180,9 @@ class LeastSquares:
     def add_sandwich(self, total: Floats, left: Loadings, right: Loadings, factors: Floats) -> None:
         """Add ``L'W (W'wW)^- W'R diag(factors)`` to ``total``, from the loadings of ``L`` and ``R``."""
         effects, covariates = merged((dense(right.effects), right.covariates), add_each)
-        effects, covariates = self.gram.solve(effects.T) * factors, covariates.T * factors
-        _add_product(total, left.effects, effects)
-        _add_product(total, left.covariates, covariates)
+        for terms in chunks(len(factors), 64):
+            _add_product(total[:, terms], left.effects, self.gram.solve(effects[terms].T) * factors[terms])
+        _add_product(total, left.covariates, covariates.T * factors)
         if left.absorbed.size:
             total += dense(left.absorbed @ scale_rows(right.absorbed.T, self.inverse_norms)) * factors
 
@@ -192,6 +192,9 @@ def _join(parts: list[Floats]) -> Floats:
 
 
 def _add_product(total: Floats, left: Matrix, right: Floats) -> None:
+    if sparse.issparse(left):
+        total += left @ right
+        return
     for rows in chunks(len(total), min(total.shape[1], 64)) if right.size else ():
         part = total[rows]
         # In the layout of `total`, which is by column for narrow tables.

@@ -107,7 +107,7 @@ def _count_integers(values: Ints) -> Factor | None:
     if not len(values):
         return None
     low, high = int(values.min()), int(values.max())
-    if high - low > 2 * len(values) + 10_000:
+    if high - low > 4 * len(values) + 10_000:
         return None
     offsets = np.subtract(values, low, dtype=np.intp) if low else np.ascontiguousarray(values, dtype=np.intp)
     seen = np.zeros(high - low + 1, dtype=bool)

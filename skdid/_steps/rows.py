@@ -36,15 +36,33 @@ def kinds(usable: Bools, control: Bools, treated: Bools) -> Ints:
     return (HELD_OUT + treated.view(np.int8) - control.view(np.int8)) * usable.view(np.int8)
 
 
-class Cells(NamedTuple):
-    """The grid's cells, split by kind of row."""
+@dataclass
+class Cells:
+    """The grid's cells, split by kind of row. A long panel has millions, so their timing is looked up on demand."""
 
+    grid: Grid
+    place: Ints
     kind: Ints
-    cohort: Ints
-    period: Ints
-    event_time: Floats
-    lag: Floats
-    count: Ints  # type: ignore[assignment]
+    count: Ints
+
+    @property
+    def cohort(self) -> Ints:
+        return self.grid.cohort[self.place]
+
+    @property
+    def period(self) -> Ints:
+        return self.grid.period[self.place]
+
+    @cached_property
+    def event_time(self) -> Floats:
+        times = self.grid.event_time[self.place]
+        # An untreated row after adoption has no event time.
+        times[(self.kind == UNUSED) | (self.count == 0) | ((self.kind != TREATED) & (times >= 0))] = np.nan
+        return times
+
+    @property
+    def lag(self) -> Floats:
+        return np.where(np.isnan(self.event_time), np.nan, self.grid.lag[self.place])
 
 
 @dataclass
@@ -66,24 +84,20 @@ class Rows:
     """Whether effects by cohort and period include the cells before adoption."""
 
     @cached_property
-    def _split_grid(self) -> tuple[Ints, Ints]:
+    def _split_grid(self) -> tuple[Ints, Cells]:
         codes = self.grid.codes * 4
         codes += self.kind
-        return compact_if_large(codes, 4 * len(self.grid.cohort))
+        codes, keys = compact_if_large(codes, 4 * len(self.grid.cohort))
+        return codes, Cells(self.grid, keys // 4, (keys % 4).astype(np.int8), np.bincount(codes, minlength=len(keys)))
 
     @property
     def cell(self) -> Ints:
         """Each row's place in ``cells``."""
         return self._split_grid[0]
 
-    @cached_property
+    @property
     def cells(self) -> Cells:
-        grid, (place, kind) = self.grid, np.divmod(self._split_grid[1], 4)
-        count, event_time = np.bincount(self.cell, minlength=len(kind)), grid.event_time[place]
-        # An untreated row after adoption has no event time.
-        untimed = (kind == UNUSED) | (count == 0) | ((kind != TREATED) & (event_time >= 0))
-        event_time, lag = (np.where(untimed, np.nan, times) for times in (event_time, grid.lag[place]))
-        return Cells(kind, grid.cohort[place], grid.period[place], event_time, lag, count)
+        return self._split_grid[1]
 
     def column(self, name: Column) -> pd.Series:
         """A column of the table. In a bootstrap draw, the unit's has the labels that the user gave."""
