@@ -1,6 +1,6 @@
 """skdid beside other Python tools: an event study with standard errors, timed from the data frame.
 
-Usage: pip install --group peers && python tests/benchmarks/peers.py [workload ...]
+Usage: pip install --group peers && python tests/benchmarks/peers.py [job ...]
 
 Each run is a process of its own, under a cap on memory and time, warmed up on a small panel. ``Gap`` is the largest
 difference between the tool's lags and those of the skdid estimator that it corresponds to.
@@ -16,9 +16,10 @@ import time
 import warnings
 
 import numpy as np
+import pandas as pd
 from workloads import ROLES, WORKLOADS, covariates, panel
 
-MEMORY, SECONDS = 18 * 2**30, 100
+MEMORY, SECONDS = 18 * 2**30, 150
 
 
 def skdid_run(df, name):
@@ -28,6 +29,7 @@ def skdid_run(df, name):
     xs = covariates(df)
     model = {
         "two-stage": DiDRegressor(**ROLES, covariates=xs),
+        "slopes": DiDRegressor(**ROLES, slopes={"unit": xs, "time": xs}),
         "Sun-Abraham": SunAbraham(**ROLES, covariates=xs),
         "FLEX": FLEX(**ROLES, covariates=xs, fixed_effects=["unit", "time"]),
         "FLEX by unit": FLEX(**ROLES, covariates=xs, cells="unit"),
@@ -67,24 +69,37 @@ def py2sdid_run(df, name):
     return dict(result.event_study.select("rel_time", "estimate").rows())
 
 
-OURS = {f"skdid {name}": (skdid_run, name, None) for name in ("two-stage", "Sun-Abraham", "FLEX", "FLEX by unit")}
-PEERS = {
-    "diff-diff ImputationDiD": (diff_diff_run, "ImputationDiD", "skdid two-stage"),
-    "diff-diff TwoStageDiD": (diff_diff_run, "TwoStageDiD", "skdid two-stage"),
-    "diff-diff WooldridgeDiD": (diff_diff_run, "WooldridgeDiD", "skdid FLEX"),
-    "pyfixest did2s": (pyfixest_run, "did2s", "skdid two-stage"),
-    "pyfixest saturated": (pyfixest_run, "saturated", "skdid Sun-Abraham"),
-    "py2sdid": (py2sdid_run, "", "skdid two-stage"),
+RUNS = {"skdid": skdid_run, "diff-diff": diff_diff_run, "pyfixest": pyfixest_run, "py2sdid": py2sdid_run}
+TWO_STAGE = ["py2sdid", "diff-diff ImputationDiD", "diff-diff TwoStageDiD", "pyfixest did2s"]
+FLEX_PEERS = {"skdid FLEX": ["diff-diff WooldridgeDiD"]}
+PANEL = {"skdid two-stage": TWO_STAGE, "skdid Sun-Abraham": ["pyfixest saturated"], **FLEX_PEERS}
+JOBS = {  # each skdid estimator with the peers that fit its model; times are compared with the first
+    **dict.fromkeys(["small", "million", "million_covariates", "ten_million"], PANEL),
+    "survey, slopes": {"skdid slopes": TWO_STAGE},
+    "survey, FLEX": {"skdid FLEX by unit": [], **FLEX_PEERS},
 }
 
 
-def measure(workload, tool):
+def data(job, tool):
+    df = WORKLOADS[job.partition(",")[0]]()
+    xs = covariates(df)
+    if xs:
+        # WooldridgeDiD evaluates effects at the cohorts' mean covariates and FLEX at the cells'; this makes them equal.
+        df[xs] -= df.groupby(["cohort", "time"])[xs].transform("mean")
+    if job.endswith("slopes") and not tool.startswith("skdid"):
+        # The peers have no slopes, so they get the products as columns, built before the clock starts.
+        levels = pd.get_dummies(df[["unit", "time"]].astype(str)).iloc[:, :-1]
+        df = pd.concat([df.drop(columns=xs), *(levels.mul(df[x], axis=0).add_prefix(f"{x}_") for x in xs)], axis=1)
+    return df
+
+
+def measure(job, tool):
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
     warnings.simplefilter("ignore")
-    function, name, _ = (OURS | PEERS)[tool]
-    df, times = WORKLOADS[workload](), []
+    package, _, name = tool.partition(" ")
+    function, df, times = RUNS[package], data(job, tool), []
     with contextlib.redirect_stdout(io.StringIO()):
-        function(panel(400, n_covariates=len(covariates(df)) * (name != "FLEX by unit")), name)
+        function(panel(400, n_covariates=int(bool(covariates(df)) and name != "FLEX by unit")), name)
         while len(times) < 5 and sum(times) < 5:
             start = time.perf_counter()
             terms = function(df, name)
@@ -97,10 +112,10 @@ def measure(workload, tool):
     )
 
 
-def in_process(workload, tool):
+def in_process(job, tool):
     try:
         done = subprocess.run(
-            [sys.executable, __file__, "--one", workload, tool], capture_output=True, text=True, timeout=SECONDS
+            [sys.executable, __file__, "--one", job, tool], capture_output=True, text=True, timeout=SECONDS
         )
     except subprocess.TimeoutExpired:
         return f"over {SECONDS} s"
@@ -109,26 +124,24 @@ def in_process(workload, tool):
     return json.loads(done.stdout)
 
 
-def main(workloads):
-    print("| Workload | Tool | Seconds | Times skdid's | Peak GiB | Gap |\n|---|---|--:|--:|--:|--:|")
-    for workload in workloads or WORKLOADS:
-        is_survey = workload == "survey"
-        names = ["skdid FLEX by unit", "skdid FLEX"] if is_survey else list(OURS)[:3]
-        results = {}
-        for tool in [*names, *(["diff-diff WooldridgeDiD"] if is_survey else PEERS)]:
-            results[tool] = result = in_process(workload, tool)
-            if isinstance(result, str):
-                print(f"| {workload} | {tool} | {result} | | | |", flush=True)
-                continue
-            ours = results[PEERS[tool][2]]["lags"] if tool in PEERS else result["lags"]
-            gap, ratio = (
-                max(abs(result["lags"][term] - ours[term]) for term in ours),
-                result["seconds"] / results[names[0]]["seconds"],
-            )
-            print(
-                f"| {workload} | {tool} | {result['seconds']:.3f} | {ratio:.1f} | {result['GiB']:.1f} | {gap:.0e} |",
-                flush=True,
-            )
+def row(job, tool, result, ours, baseline):
+    if isinstance(result, str):
+        return f"| {job} | {tool} | {result} | | | |"
+    gap = max(abs(result["lags"][term] - value) for term, value in ours["lags"].items())
+    ratio = result["seconds"] / baseline["seconds"]
+    return f"| {job} | {tool} | {result['seconds']:.3f} | {ratio:.1f} | {result['GiB']:.1f} | {gap:.0e} |"
+
+
+def main(jobs):
+    print("| Job | Tool | Seconds | Times skdid's | Peak GiB | Gap |\n|---|---|--:|--:|--:|--:|")
+    for job in jobs or JOBS:
+        baseline = None
+        for estimator, peers in JOBS[job].items():
+            ours = in_process(job, estimator)
+            baseline = baseline or ours
+            print(row(job, estimator, ours, ours, baseline), flush=True)
+            for tool in peers:
+                print(row(job, tool, in_process(job, tool), ours, baseline), flush=True)
 
 
 if __name__ == "__main__":
