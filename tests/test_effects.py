@@ -109,6 +109,13 @@ def test_every_output_names_its_leads(df, options, kinds):
     assert (effects.to_frame().loc[-1, ["estimate", "std_error"]] == 0).all() == ("Reference" in kinds)
 
 
+def test_the_large_statistics_of_large_data_are_printed_in_full():
+    df = make_panel(noise=0.005, effect=1.0, random_state=0)
+    effects = DiDRegressor(**ROLES).fit(df, df["y"]).effects_
+    statistic = effects.to_frame()["statistic"].item()
+    assert statistic > 1_000 and f" {statistic:.2f} " in repr(effects)
+
+
 def test_contrast_and_wald_test(model):
     effects = model.aggregate("dynamic")
     estimate, covariance = effects.to_frame()["estimate"], effects.vcov

@@ -60,7 +60,9 @@ def _cells(frame: pd.DataFrame, estimates: Estimates, spread: Uncertainty | None
     size = np.nan_to_num(frame.get("std_error", frame["estimate"].abs()).to_numpy())
     size = size[size > 1e-9 * frame["estimate"].abs().max()]
     digits = int(np.clip(3 - np.floor(np.log10(np.median(size))), 0, 12)) if len(size) else 4
-    formats = {"statistic": "{:.3g}", "p_value": "{:.3f}", "n_obs": "{:,}", "n_treated_clusters": "{:,}"}
+    # Noise-free data give statistics of 15 digits.
+    statistic = "{:.3g}" if "statistic" in frame and frame["statistic"].abs().max() >= 1e6 else "{:.2f}"
+    formats = {"statistic": statistic, "p_value": "{:.3f}", "n_obs": "{:,}", "n_treated_clusters": "{:,}"}
     cells = pd.DataFrame({name: frame[name].map(formats.get(name, f"{{:.{digits}f}}").format) for name in frame})
     cells = cells.where(frame.notna(), "-")
     if (marked := thin(estimates, spread)).any():
