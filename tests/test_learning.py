@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from benchmarks.workloads import nonlinear
 from dense import ROLES, random_panel
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.compose import make_column_transformer
@@ -178,15 +179,6 @@ def test_bootstrap_repeats_the_selection():
     boot = ClusterBootstrap(selector, n_resamples=12, random_state=0).fit(df, df["y"] + df["x1"])
     assert boot.selection_frequencies_["x1"] == 1 > boot.selection_frequencies_["noise0"]
     assert "not uniformly valid" in repr(boot.effects_)
-
-
-def nonlinear(seed, n_units=4000):
-    rng = np.random.default_rng(seed)
-    df, z = make_panel(n_units, 8, cohorts=[0], random_state=seed), rng.uniform(-2, 2, (n_units, 2))
-    slope = 0.3 * z[:, 0] ** 2 + 0.3 * (z[:, 0] * z[:, 1] > 0)
-    cohort = np.where(rng.random(n_units) < 0.1 + 0.45 * slope, rng.choice([4, 6], n_units), 0)
-    df = df.assign(z1=z[df["unit"], 0], z2=z[df["unit"], 1], cohort=cohort[df["unit"]])
-    return df.assign(y=df["y"] + slope[df["unit"]] * df["time"] + df["cohort"].between(1, df["time"]))
 
 
 def test_boosting_removes_the_bias_of_a_linear_model():

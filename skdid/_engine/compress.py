@@ -21,7 +21,7 @@ ROWS_PER_POINT = 8
 _SLAB = 1_024
 
 
-class Cells(NamedTuple):
+class Grouping(NamedTuple):
     codes: Ints
     size: int
 
@@ -37,23 +37,23 @@ def _at(design: Design, rows: Ints, variables: dict[int, Floats]) -> Design:
     return Design(blocks, [variables[id(x)] for x in design.covariates])
 
 
-def few_cells(design: Design, *more: Cells) -> Cells | None:
+def few_cells(design: Design, *more: Grouping) -> Grouping | None:
     """The cells of the design's factors and any ``more``, if they are few enough to be worth compressing."""
-    factors = [*(Cells(block.codes, block.size) for block in design.blocks), *more]
+    factors = [*(Grouping(block.codes, block.size) for block in design.blocks), *more]
     most = design.n_rows / (ROWS_PER_POINT * (len(_variables(design)) + 1))
     if is_partitioned() or not design.n_rows or max(factor.size for factor in factors) > most + 1:
         return None
-    cells = Cells(np.zeros(design.n_rows, dtype=np.intp), 1)
+    cells = Grouping(np.zeros(design.n_rows, dtype=np.intp), 1)
     for codes, size in factors:
         if cells.size * size > 4 * design.n_rows:
             return None
         joint, seen = cells.codes * size + codes, np.zeros(cells.size * size, dtype=bool)
         seen[joint] = True
-        cells = Cells((np.cumsum(seen) - 1).take(joint), int(seen.sum()))
+        cells = Grouping((np.cumsum(seen) - 1).take(joint), int(seen.sum()))
     return cells if cells.size <= most else None
 
 
-def _slabs(cells: Cells, weights: Floats) -> tuple[Ints, Floats]:
+def _slabs(cells: Grouping, weights: Floats) -> tuple[Ints, Floats]:
     """The rows of positive weight and their weights, as tables in which each line lies in one cell."""
     rows = np.flatnonzero(weights)
     codes = cells.codes[rows].astype(np.min_scalar_type(cells.size))  # NumPy sorts short integers in linear time
@@ -80,7 +80,7 @@ def _moments(variables: list[Floats], table: Ints, shares: Floats) -> tuple[Floa
     return (anchors + offsets).transpose(1, 2, 0), np.linalg.qr(centred.transpose(1, 2, 0), mode="r")
 
 
-def compress(design: Design, y: Floats, weights: Floats, cells: Cells) -> tuple[Design, Floats, Floats, Ints]:
+def compress(design: Design, y: Floats, weights: Floats, cells: Grouping) -> tuple[Design, Floats, Floats, Ints]:
     """Points with each cell's moments: their design, outcome and weights, and a row from each one's cell."""
     variables = {id(y): y} | _variables(design)
     table, shares = _slabs(cells, weights)
@@ -94,7 +94,7 @@ def compress(design: Design, y: Floats, weights: Floats, cells: Cells) -> tuple[
     return _at(design, rows, new), new[id(y)], mass.repeat(count) / count, rows
 
 
-def _mix(basis: Basis, design: Design, weights: Floats, cells: Cells) -> Mixed:
+def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> Mixed:
     """Each row as a mixture of one row of its cell and that row's steps along each variable."""
     variables, fitted = _variables(design), np.flatnonzero(weights)
     member, count = np.empty(cells.size, dtype=np.intp), len(variables) + 1
@@ -117,7 +117,7 @@ def _mix(basis: Basis, design: Design, weights: Floats, cells: Cells) -> Mixed:
 
 
 def fit_by_cell(
-    design: Design, y: Floats, weights: Floats, absorb: int | None, cells: Cells
+    design: Design, y: Floats, weights: Floats, absorb: int | None, cells: Grouping
 ) -> tuple[LeastSquares, Coefficients, Mixed]:
     """The fit of the rows and the coefficients of ``y``, found from points; and the rows, as mixtures of points."""
     points, outcome, mass, _ = compress(design, y, weights, cells)

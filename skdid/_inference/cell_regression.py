@@ -6,7 +6,7 @@ import numpy as np
 
 from skdid._engine.basis import Design, Expanded, spans
 from skdid._engine.columns import Family, nests
-from skdid._engine.compress import Cells, compress, few_cells
+from skdid._engine.compress import Grouping, compress, few_cells
 from skdid._engine.least_squares import LeastSquares
 from skdid._engine.levels import Block
 from skdid._engine.scores import FirstStage, Scores, small_sample_factor
@@ -26,7 +26,7 @@ class CellRegression:
         self.design, self.weights = Design([*design.blocks, cells], design.covariates), weights
         self._clusters = clusters
         rows: Ints | slice
-        if joint := few_cells(self.design, Cells(clusters.codes, clusters.size)):
+        if joint := few_cells(self.design, Grouping(clusters.codes, clusters.size)):
             points, y, weights, rows = compress(self.design, y, weights, joint)
         else:
             points, rows = self.design, slice(None)

@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.parallel import Parallel, delayed
-from workloads import ROLES
+from workloads import ROLES, nonlinear
 
 from skdid import ATTAggregator, ClusterBootstrap, ClusterRobust, CrossFitImputer, DiDRegressor
 from skdid.datasets import make_panel
@@ -151,20 +151,14 @@ def selection_run(seed):
     return {name: interval(wrapper.fit(df, df["y"]).effects_, 1) for name, wrapper in wrappers.items()}
 
 
-def boosting_run(seed, n_units=4_000):
-    """Trends are a nonlinear function of two covariates that also drive adoption."""
-    rng = np.random.default_rng(seed)
-    df, z = make_panel(n_units, 8, cohorts=[0], random_state=seed), rng.uniform(-2, 2, (n_units, 2))
-    slope = 0.3 * z[:, 0] ** 2 + 0.3 * (z[:, 0] * z[:, 1] > 0)
-    cohort = np.where(rng.random(n_units) < 0.1 + 0.45 * slope, rng.choice([4, 6], n_units), 0)
-    df = df.assign(z1=z[df["unit"], 0], z2=z[df["unit"], 1], cohort=cohort[df["unit"]])
-    y = df["y"] + slope[df["unit"]] * df["time"] + df["cohort"].between(1, df["time"])
+def boosting_run(seed):
+    df = nonlinear(seed)
     imputer = CrossFitImputer(HistGradientBoostingRegressor(), ["z1", "z2"], **ROLES, cv=2, random_state=seed)
     wrappers = {
         "linear, gmm": DiDRegressor(**ROLES, slopes={"time": ["z1", "z2"]}),
         "boosting, bootstrap": ClusterBootstrap(make_pipeline(imputer), n_resamples=19, random_state=seed),
     }
-    return {name: interval(wrapper.fit(df, y).effects_, 1) for name, wrapper in wrappers.items()}
+    return {name: interval(wrapper.fit(df, df["y"]).effects_, 1) for name, wrapper in wrappers.items()}
 
 
 def learned(function, runs):

@@ -6,6 +6,8 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 
+from skdid.datasets import make_panel
+
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
 COHORTS = (0, 0, 0, 4, 5, 6, 7, 8, 9)
 
@@ -39,6 +41,16 @@ def survey():
     state, period = rng.integers(34, size=440_000), rng.integers(1, 15, 440_000)
     cohort = np.resize([0, 0, 0, 8, 9, 10, 11, 12], 34)[state]
     return _with_outcome(pd.DataFrame({"unit": state, "time": period, "cohort": cohort, "state": state}), rng, 7)
+
+
+def nonlinear(seed, n_units=4_000):
+    """Trends are a nonlinear function of two covariates that also drive adoption. The effect is 1."""
+    rng = np.random.default_rng(seed)
+    df, z = make_panel(n_units, 8, cohorts=[0], random_state=seed), rng.uniform(-2, 2, (n_units, 2))
+    slope = 0.3 * z[:, 0] ** 2 + 0.3 * (z[:, 0] * z[:, 1] > 0)
+    cohort = np.where(rng.random(n_units) < 0.1 + 0.45 * slope, rng.choice([4, 6], n_units), 0)
+    df = df.assign(z1=z[df["unit"], 0], z2=z[df["unit"], 1], cohort=cohort[df["unit"]])
+    return df.assign(y=df["y"] + slope[df["unit"]] * df["time"] + df["cohort"].between(1, df["time"]))
 
 
 WORKLOADS = {
