@@ -148,6 +148,39 @@ def test_a_cubic_in_the_year_of_birth_needs_no_centring(model, repeats):
     assert_same(*results)
 
 
+@pytest.mark.parametrize("repeats", [4, 80], ids=["by row", "by cell"])
+@pytest.mark.parametrize("size", 10.0 ** np.arange(2, 10) - 1)
+@pytest.mark.parametrize("trouble", ["outliers", "offset"])
+def test_nearly_redundant_slopes_are_solved_or_refused(trouble, size, repeats):
+    df = random_panel(5, n_units=10, repeats=repeats, keep=1.0)
+    control, x = ~df["d"].to_numpy(), df["x1"].to_numpy().copy()
+    units, periods = dense.dummies(df, "unit"), dense.dummies(df, "time")
+    if trouble == "outliers":
+        x[np.random.default_rng(0).choice(np.flatnonzero(control), 3)] = size
+        model = {"slopes": {"unit": ["x1"], "time": ["x1"]}}
+        W = np.column_stack([units, periods[:, 1:], units * x[:, None], periods[:, 1:] * x[:, None]])
+    else:
+        x += size
+        model = {"fixed_effects": ["time"], "slopes": {"unit": ["x1"]}}
+        W = np.column_stack([periods, units[:, 1:] * x[:, None], x - size])
+    try:
+        y0 = FixedEffectImputer(**ROLES, **model).fit(df.assign(x1=x), df["y"]).predict(df.assign(x1=x))
+    except ConvergenceError as error:
+        assert size > 1e3 and "extreme values" in str(error)
+    else:
+        W /= np.maximum(np.linalg.norm(W[control], axis=0), 1)
+        expected = W @ np.linalg.lstsq(W[control], df["y"][control], rcond=1e-14)[0]
+        np.testing.assert_allclose(y0[control], expected[control], atol=1e-6)
+
+
+@pytest.mark.parametrize("repeats", [4, 80], ids=["by row", "by cell"])
+@pytest.mark.parametrize("shift", [0, 1e4, 1e8])
+def test_slopes_that_are_redundant_up_to_rounding_are_not_refused(shift, repeats):
+    df = random_panel(5, n_units=10, repeats=repeats).assign(x2=lambda d: 0.3 * d["x1"] + shift)
+    fits = [DiDRegressor(**ROLES, slopes={"unit": ["x1"], "time": [x]}).fit(df, df["y"]) for x in ("x1", "x2")]
+    assert_same(fits[0].effects_, fits[1].effects_, 1e-6)
+
+
 def test_long_panel_with_many_cohorts():
     df = make_panel(80, 70, cohorts=[0] * 11 + list(range(2, 71)), random_state=0).rename(columns={"treated": "d"})
     assert_matches(DiDRegressor(**ROLES).fit(df, df["y"]).aggregate("dynamic"), *dense.did(df, "dynamic")[1:])

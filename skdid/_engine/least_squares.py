@@ -82,14 +82,36 @@ class LeastSquares:
             probes = [Coefficients(-(self.H @ vector), vector) for vector in vectors]
             basis.probes = [probe for probe in probes if not basis.only_shifts_constants(probe)]
             basis.probe(rows)
+            self._check_rank(fitted)
         self._learn_covariates(design.covariates)
         if rows.flaws.any():
-            if (rows.flaws[fitted] == Flaw.DISCONNECTED).any():
-                raise ConvergenceError(
-                    "The fixed effects and slopes are so nearly redundant that their rank cannot be told. Drop one "
-                    "of the overlapping terms, or centre the slope variables."
-                )
             rows.flaws[fitted] = Flaw.NONE
+
+    def _check_rank(self, fitted: Bools) -> None:
+        """The Gram matrix squares small singular values out of sight, so its null vectors are tried on the rows."""
+        flaws, has_slopes = self.rows.flaws, any(block.slopes for block in self.design.blocks)
+        if (flaws.any() and (flaws[fitted] == Flaw.DISCONNECTED).any()) or (
+            has_slopes and not all(self._vanishes(probe, fitted) for probe in self.basis.probes)
+        ):
+            raise ConvergenceError(
+                "The fixed effects and slopes are so nearly redundant that their rank cannot be told. Look for "
+                "extreme values in the slope variables, such as 99999999 for a missing value; centre those "
+                "variables; or drop one of the overlapping terms."
+            )
+
+    def _vanishes(self, vector: Coefficients, fitted: Bools) -> bool:
+        """Whether only rounding error is left of a combination of columns of size 1 on the fitted rows."""
+        values = self.rows.predict(vector)
+        if not merged(bool(_largest(values, fitted) > noise_floor(1.0, 0.0)), max):
+            return True
+        self.rows.stream(*self._project([values * fitted])).subtract_from(values)
+        terms = [
+            _largest(slope[block.codes] * x, fitted)
+            for block, raw in zip(self.design.blocks, self.basis.raw(vector), strict=True)
+            for slope, x in zip(raw[int(block.intercept) :], block.slopes, strict=True)
+        ]
+        left, *sizes = merged(np.array([_largest(values, fitted), *terms]), np.maximum)
+        return bool(left <= noise_floor(1.0, sum(sizes)))
 
     @cached_property
     def rows(self) -> Expanded:
@@ -189,6 +211,10 @@ class LeastSquares:
 
 def _join(parts: list[Floats]) -> Floats:
     return np.concatenate([np.empty(0), *parts])
+
+
+def _largest(values: Floats, rows: Bools) -> float:
+    return float(np.abs(values).max(initial=0.0, where=rows))
 
 
 def _add_product(total: Floats, left: Matrix, right: Floats) -> None:

@@ -35,7 +35,7 @@ class Block:
         return self.size * (self.intercept + len(self.slopes))
 
 
-def noise_floor(spread: Floats, magnitude: Floats) -> Floats:
+def noise_floor(spread: Floats | float, magnitude: Floats | float) -> Floats:
     """Below this root mean square, what is left of a column after projection is rounding error."""
     return 1e-9 * spread + 4e-15 * np.abs(magnitude)
 
