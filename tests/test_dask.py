@@ -206,6 +206,25 @@ def test_unsupported_options_are_named(df, options, named):
         ClusterBootstrap(DiDRegressor(**ROLES)).fit(frame, frame["y"])
 
 
+@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize("column", ["kind", "unit"])
+def test_a_unit_cut_between_partitions_with_different_categories(column, ordered):
+    df = make_panel(20, random_state=0).assign(kind=lambda d: (d["time"] + d["unit"]) % (2 + (d["unit"] > 14)))
+    parts = [part.astype({column: pd.CategoricalDtype(ordered=ordered)}) for part in (df[:55], df[55:])]
+    frame = dd.from_delayed(list(map(dask.delayed, parts)), meta=parts[1][:0], verify_meta=False)
+    model = DiDRegressor(**ROLES, covariates=["kind"])
+    assert_same(model.fit(frame, "y").effects_, model.fit(df.astype({column: "category"}), "y").effects_)
+
+
+@pytest.mark.parametrize("early", [["0.5", "1.5"], ["1", "2"], ["a", "b"]], ids=str)
+@pytest.mark.parametrize("late", [["0.5", "2"], ["1", "3"]], ids=str)
+def test_a_text_regressor_is_read_from_all_partitions(early, late):
+    df = make_panel(40, random_state=0)
+    df["dose"] = np.where(df["unit"] < 20, np.resize(early, len(df)), np.resize(late, len(df)))
+    aggregator = RegressionAggregator(["dose"], rows="treated")
+    assert_same(*(DiDRegressor(**ROLES).fit(X, "y").aggregate(aggregator) for X in (dd.from_pandas(df, 2), df)))
+
+
 class LoseAWorker(SchedulerPlugin):
     """Drops the worker that finishes the 40th task, with the data that it holds."""
 

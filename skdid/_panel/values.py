@@ -9,6 +9,7 @@ import pandas as pd
 from skdid._messages import counted, listing
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.table import Table, to_pandas
+from skdid._partitions import merged
 from skdid._types import Floats
 from skdid.exceptions import InputError, TooLargeError
 
@@ -88,8 +89,9 @@ def read_covariate(series: pd.Series, what: str) -> Floats | Factor:
     if not isinstance(series.dtype, pd.CategoricalDtype):
         parsed = parse_numbers(factor.labels)
         numbers = parsed[~as_words(factor.labels).isin(MISSING_WORDS)]
-        is_text = factor.labels.inferred_type == "string"
-        if not np.isnan(numbers).any() and (not is_text or (numbers != np.round(numbers)).any()):
+        found = [factor.labels.inferred_type == "string", np.isnan(numbers).any(), (numbers != np.round(numbers)).any()]
+        is_text, has_words, has_fractions = merged(np.array(found), np.logical_or)
+        if not has_words and (not is_text or has_fractions):
             return read_numbers(series, what)
         if np.count_nonzero(~np.isnan(numbers)) > _MAX_NUMERIC_CODES:
             raise InputError(

@@ -44,5 +44,11 @@ def _select(unit: Column, label: Any, inside: bool, rows: pd.DataFrame) -> pd.Da
 
 
 def _stack(*pieces: pd.DataFrame) -> pd.DataFrame:
-    """Unlike pandas, Dask keeps a column categorical when the pieces' categories differ."""
-    return import_extra("dask.dataframe.dispatch", "A Dask frame").concat(list(pieces))
+    """Unlike pandas, Dask keeps a column categorical when the pieces' categories differ, if they claim no order."""
+    unordered = {
+        name: pd.CategoricalDtype(ordered=False)
+        for name, dtype in pieces[0].dtypes.items()
+        if isinstance(dtype, pd.CategoricalDtype) and any(piece.dtypes[name] != dtype for piece in pieces)
+    }
+    concat = import_extra("dask.dataframe.dispatch", "A Dask frame").concat
+    return concat([piece.astype(unordered) for piece in pieces])
