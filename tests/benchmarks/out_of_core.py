@@ -24,6 +24,10 @@ def write(folder, number, scattered):
         rows.to_parquet(f"{folder}/{half}-{number:04}.parquet", index=False)
 
 
+def peak_gib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def main(millions, scattered):
     options = {
         "n_workers": 2,
@@ -35,13 +39,20 @@ def main(millions, scattered):
     with tempfile.TemporaryDirectory() as folder, LocalCluster(**options) as cluster, Client(cluster) as client:
         dask.compute(*(dask.delayed(write)(folder, number, scattered) for number in range(millions)))
         frame, start = dd.read_parquet(folder), time.perf_counter()
+
+        def report(step):
+            workers, own = max(client.run(peak_gib).values()), peak_gib()
+            print(
+                f"{step}: {time.perf_counter() - start:.0f} s so far, {model._partitions.n_passes} passes; "
+                f"peak GiB: workers {workers:.2f}, client {own:.2f}"
+            )
+
         model = DiDRegressor(**ROLES, covariates=["x1"]).fit(frame, frame["y"])
-        print(f"fit: {time.perf_counter() - start:.0f} s, {model._partitions.n_passes} passes")
-        print(model.aggregate("dynamic"))
-        peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
-        print(f"with the event study: {time.perf_counter() - start:.0f} s; the true lags are 1 + 0.1 e")
-        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(f"peak GiB: workers {max(peaks.values()):.2f}, client {own:.2f}")
+        report("fit")
+        print(model.aggregate("dynamic"), "The true lags are 1 + 0.1 e.", sep="\n")
+        report("event study")
+        print(f"{model.imputer_.transform(frame)['did_y0'].count().compute():,} rows imputed")
+        report("transform")
 
 
 if __name__ == "__main__":
