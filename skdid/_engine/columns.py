@@ -66,7 +66,7 @@ def evaluate(families: Families, coefficients: Floats, n_rows: int) -> Stream:
     def compute(rows: slice) -> Floats:
         count, total = len(range(n_rows)[rows]), None
         for (codes, _, values), own in zip(families, by_family, strict=True):
-            part = own.repeat(count) if codes is None else own.take(codes[rows], mode="wrap")
+            part = own.repeat(count) if codes is None else own.take(codes[rows])
             if values is not None:
                 part *= values[rows]
             total = part if total is None else np.add(total, part, out=total)

@@ -55,10 +55,13 @@ def few_cells(design: Design, *more: Grouping) -> Grouping | None:
 
 def _slabs(cells: Grouping, weights: Floats) -> tuple[Ints, Floats]:
     """The rows of positive weight and their weights, as tables in which each line lies in one cell."""
-    rows = np.flatnonzero(weights)
+    rows = np.flatnonzero(weights > 0)
     codes = cells.codes[rows].astype(np.min_scalar_type(cells.size))  # NumPy sorts short integers in linear time
     counts = np.bincount(codes)
-    length = min(_SLAB, len(rows) // max(1, int(np.count_nonzero(counts))) + 1)
+    # At exactly the mean count, half of the cells would spill into a second line that is nearly all padding.
+    mean = len(rows) / max(1, int(np.count_nonzero(counts)))
+    lengths = [min(_SLAB, int(mean * slack) + 1) for slack in (1, 1.125, 1.25, 1.5)]
+    length = min(lengths, key=lambda length: length * (-(-counts // length)).sum())
     ends, lines = np.cumsum(counts), -(-counts // length)
     cell = np.repeat(np.arange(len(counts)), lines)
     line_in_cell = np.arange(len(cell)) - (np.cumsum(lines) - lines)[cell]
@@ -68,11 +71,10 @@ def _slabs(cells: Grouping, weights: Floats) -> tuple[Ints, Floats]:
     return table, weights[table] * (places < end)
 
 
-def _moments(variables: list[Floats], table: Ints, shares: Floats) -> tuple[Floats, Any]:
-    """The means of the variables in each line of ``table``, and a root of their covariance."""
-    centred = np.array([values.take(table) for values in variables])
-    anchors = centred[:, :, :1].copy()  # subtracting one of the cell's own values is exact
-    centred -= anchors
+def _moments(slabs: Floats, shares: Floats) -> tuple[Floats, Any]:
+    """The means of the variables in each line of their ``slabs``, and a root of their covariance."""
+    anchors = slabs[:, :, :1]  # subtracting one of the cell's own values is exact
+    centred = slabs - anchors
     offsets = np.einsum("vlr,lr->vl", centred, shares)[:, :, None]
     centred -= offsets
     centred *= np.sqrt(shares)
@@ -85,9 +87,11 @@ def compress(design: Design, y: Floats, weights: Floats, cells: Grouping) -> tup
     variables = {id(y): y} | _variables(design)
     table, shares = _slabs(cells, weights)
     mass, count = shares.sum(axis=1), 2 * min(len(variables), table.shape[1])
-    points = np.empty((len(table), count, len(variables)))
+    slabs, points = np.empty((len(variables), *table.shape)), np.empty((len(table), count, len(variables)))
+    for values, slab in zip(variables.values(), slabs, strict=True):
+        values.take(table, out=slab, mode="clip")  # one variable at a time stays in cache; "clip" needs no buffer
     for lines in chunks(*table.shape):
-        means, root = _moments(list(variables.values()), table[lines], shares[lines] / mass[lines, None])
+        means, root = _moments(slabs[:, lines], shares[lines] / mass[lines, None])
         points[lines] = means + np.concatenate([root, -root], axis=1) * np.sqrt(count / 2)
     new = {key: points[:, :, place].ravel() for place, key in enumerate(variables)}
     rows = table[:, 0].repeat(count)
@@ -96,7 +100,7 @@ def compress(design: Design, y: Floats, weights: Floats, cells: Grouping) -> tup
 
 def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> Mixed:
     """Each row as a mixture of one row of its cell and that row's steps along each variable."""
-    variables, fitted = _variables(design), np.flatnonzero(weights)
+    variables, fitted = _variables(design), np.flatnonzero(weights > 0)
     member, count = np.empty(cells.size, dtype=np.intp), len(variables) + 1
     member[cells.codes] = np.arange(design.n_rows)
     member[cells.codes[fitted]] = fitted

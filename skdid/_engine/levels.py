@@ -73,7 +73,7 @@ class LevelBasis:
         families, flaws = self._start(block)
         if not block.slopes:
             return families, flaws
-        per_mass, fitted, member = inverse(self.mass), np.flatnonzero(weights), np.full(block.size, -1)
+        per_mass, fitted, member = inverse(self.mass), np.flatnonzero(weights > 0), np.full(block.size, -1)
         member[block.codes[fitted]] = fitted
         anchored = np.flatnonzero((member >= 0) & block.intercept)
         for raw in block.slopes:

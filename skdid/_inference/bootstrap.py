@@ -38,9 +38,7 @@ class _Draws:
     def clusters(self, number: int) -> Ints:
         # sklearn.utils.resample takes only a RandomState, with which drawing costs more than all else in a fast draw.
         generator = np.random.default_rng(self.seeds[number])
-        drawn = [
-            stratum.take(generator.integers(len(stratum), size=len(stratum)), mode="wrap") for stratum in self.strata
-        ]
+        drawn = [stratum.take(generator.integers(len(stratum), size=len(stratum))) for stratum in self.strata]
         return drawn[0] if len(drawn) == 1 else np.concatenate(drawn)
 
     def _batches(self, n_clusters: int) -> list[Ints]:

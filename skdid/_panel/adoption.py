@@ -95,7 +95,7 @@ def check_one_cohort_per_unit(unit: Factor, cohort: Factor, rows: Bools | slice,
     units, cohorts = unit.codes[rows], cohort.codes[rows].astype(np.min_scalar_type(cohort.size))
     of_unit = np.zeros(unit.size, dtype=cohorts.dtype)
     of_unit[units] = cohorts
-    if (differs := of_unit.take(units, mode="wrap") != cohorts).any():
+    if (differs := of_unit.take(units) != cohorts).any():
         culprits = unit.labels[np.unique(units[differs])]
         raise InputError(
             f"{what} differs within {counted(len(culprits), 'unit')}: {listing(culprits)}. Give every row of a unit "

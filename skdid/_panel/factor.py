@@ -41,7 +41,7 @@ class Factor:
         if len(labels) == len(new_codes) and np.array_equal(new_codes, np.arange(len(labels))):
             return Factor(self.codes, labels)
         lookup = np.append(np.where(new_codes < 0, len(labels), new_codes), len(labels))
-        return Factor(lookup.take(self.codes, mode="wrap"), labels)
+        return Factor(lookup.take(self.codes), labels)
 
     def keep(self, kept: Bools) -> "Factor":
         return self if kept.all() else self.renumber(np.where(kept, np.cumsum(kept) - 1, -1), self.labels[kept])
@@ -114,7 +114,7 @@ def _count_integers(values: Ints) -> Factor | None:
     seen[offsets[:: 1 + len(offsets) // 997]] = True
     if not seen.all():
         seen[offsets] = True
-    codes = offsets if seen.all() else (np.cumsum(seen) - 1).take(offsets, mode="wrap")
+    codes = offsets if seen.all() else (np.cumsum(seen) - 1).take(offsets)
     return Factor(codes, pd.Index(np.flatnonzero(seen) + low, copy=False))
 
 

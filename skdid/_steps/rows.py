@@ -112,7 +112,7 @@ class Rows:
         groups = factorize(keys[chosen].astype(np.int64)).shared()
         codes = np.full(len(keys), len(groups.labels))
         codes[chosen] = groups.codes
-        return Factor(codes.take(self.cell, mode="wrap"), groups.labels)
+        return Factor(codes.take(self.cell), groups.labels)
 
 
 class Frame(NamedTuple):
