@@ -1,21 +1,19 @@
 """Difference-in-differences under staggered adoption, as scikit-learn estimators."""
 
-from skdid import datasets, diagnostics, estimators, exceptions, formula, model_selection, report
+from skdid import base, datasets, diagnostics, estimators, exceptions, formula, model_selection, report
+from skdid._aggregators.att import ATTAggregator
+from skdid._aggregators.calendar import CalendarAggregator
+from skdid._aggregators.cohort import CohortAggregator
+from skdid._aggregators.dynamic import DynamicAggregator
+from skdid._aggregators.group import GroupAggregator
+from skdid._aggregators.regression import RegressionAggregator
 from skdid._effects.effects import Effects
+from skdid._imputers.cross_fit import CrossFitImputer
+from skdid._imputers.fixed_effects import FixedEffectImputer
+from skdid._imputers.poisson import PoissonImputer
 from skdid._inference.bootstrap import ClusterBootstrap
 from skdid._inference.robust import ClusterRobust
 from skdid._regressor import DiDRegressor
-from skdid._steps.averages import (
-    ATTAggregator,
-    CalendarAggregator,
-    CohortAggregator,
-    DynamicAggregator,
-    GroupAggregator,
-)
-from skdid._steps.cross_fit import CrossFitImputer
-from skdid._steps.fixed_effects import FixedEffectImputer
-from skdid._steps.poisson import PoissonImputer
-from skdid._steps.regression import RegressionAggregator
 
 __version__ = "0.1.0"
 
@@ -33,6 +31,7 @@ __all__ = [
     "GroupAggregator",
     "PoissonImputer",
     "RegressionAggregator",
+    "base",
     "datasets",
     "diagnostics",
     "estimators",

@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
-from types import FrameType
-from typing import Any, SupportsInt
+from types import FrameType, ModuleType
+from typing import SupportsInt
 
 from skdid.exceptions import InputError
 
@@ -23,7 +23,7 @@ class Unavailable(InputError, AttributeError):
 
 @contextmanager
 def repeating() -> Iterator[None]:
-    """Mark fits that repeat one whose input was already checked and reported on: draws, folds, partitions."""
+    """Mark fits that repeat one whose input was already checked and reported on: draws and folds."""
     token = _REPEATING.set(True)
     try:
         yield
@@ -61,7 +61,7 @@ def warn(message: str, category: type[Warning]) -> None:
         warnings.warn(message, category, stacklevel=len(frames) + 1)
 
 
-def listing(values: Collection[Any], most: int = 5) -> str:
+def listing(values: Collection[object], most: int = 5) -> str:
     """Name the first few culprits."""
     shown = ", ".join(repr(str(value)) if isinstance(value, str) else str(value) for value in islice(values, most))
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
@@ -71,17 +71,18 @@ def counted(count: SupportsInt, noun: str) -> str:
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise InputError(f"{name}={value!r} is not supported. Choose from {listing(choices, 20)}.")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
+def check_count(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
 
 
-def import_extra(module: str, purpose: str) -> Any:
+def import_extra(module: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(module)

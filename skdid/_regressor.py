@@ -1,26 +1,39 @@
 """The usual imputer, aggregator and inference in one estimator."""
 
-from typing import Any, ClassVar, Self
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin, clone
+from sklearn.compose import make_column_selector
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._effects.effects import Effects
-from skdid._inference.robust import METHODS, ClusterRobust
-from skdid._inference.unwrap import hide_cluster
+from skdid import _distributed
+from skdid._aggregators.named import By, rule_for
+from skdid._effects.effects import Effects, estimates_of
+from skdid._imputers.fixed_effects import FixedEffectImputer
+from skdid._inference.clusters import Clusters
+from skdid._inference.inference import METHODS, Inference, method_named
+from skdid._inference.locate import hide_cluster, weights_as_parameters
+from skdid._inference.refitters import Source
+from skdid._inference.steps import Composite, FittedSteps
 from skdid._messages import check_choice, counted, warn
-from skdid._panel.table import is_dask
+from skdid._panel.roles import as_list
+from skdid._panel.table import Data, Vector
 from skdid._panel.unit_periods import UnitPeriods
-from skdid._steps import contract
-from skdid._steps.fixed_effects import FixedEffectImputer
-from skdid._steps.imputer import Imputation
-from skdid._steps.named import as_aggregator
-from skdid._steps.partitioned import Partitions, fit_partitioned
-from skdid._steps.rows import TREATED
-from skdid._types import Bools, Column, Columns, Floats, Slopes
-from skdid.exceptions import DroppedRowsWarning, InferenceWarning
+from skdid._types import Column, Columns, FixedEffects, Floats, Slopes
+from skdid.base import _contract as contract
+from skdid.base._imputation import Imputation, timing_of
+from skdid.base._imputer import BaseImputer
+from skdid.base._model import ReadsRoles
+from skdid.base._rows import Timing
+from skdid.base._rule import Rule
+from skdid.base._status import TREATED
+from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError
 
 
 class Summary(str):
@@ -30,8 +43,8 @@ class Summary(str):
         return str(self)
 
 
-class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
-    """Two-stage difference-in-differences: :class:`FixedEffectImputer` inside :class:`ClusterRobust`.
+class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
+    """Two-stage difference-in-differences: an imputer, any aggregation of its effects, and standard errors.
 
     Parameters
     ----------
@@ -47,8 +60,13 @@ class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
         The model of Y(0), as in :class:`FixedEffectImputer`.
     cluster : column, default=unit
         The clusters for standard errors.
-    inference : {"gmm", "jackknife", "bjs", "one_stage", None}, default="gmm"
-        A method of :class:`ClusterRobust`, or None for estimates alone.
+    inference : {"auto", "gmm", "jackknife", "bjs", "one_stage", None}, default="auto"
+        A method of :class:`ClusterRobust`, or None for estimates alone. ``"auto"`` is ``"gmm"`` if the imputer has
+        analytic errors. Otherwise it is a seeded bootstrap or, with few clusters, the jackknife. Standard errors
+        are computed when they are first read, so a search does not pay for them.
+    imputer : imputer, default=FixedEffectImputer()
+        The model of Y(0). A clone of it gets the roles, and those other parameters above that are set. One that it
+        does not take, or has set differently, is an error.
 
     Attributes
     ----------
@@ -56,7 +74,7 @@ class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
         The average effect on the treated.
     effects_ : Effects
         The same, with its uncertainty.
-    imputer_ : FixedEffectImputer
+    imputer_ : imputer
         The fitted model of Y(0).
 
     Examples
@@ -71,8 +89,6 @@ class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
     [4, 6, 8]
     """
 
-    imputer_: FixedEffectImputer
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
     __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
 
     def __init__(
@@ -82,16 +98,17 @@ class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
         time: Column = None,
         cohort: Column = None,
         treatment: Column = None,
-        never_treated: Any = None,
+        never_treated: object = None,
         weights: Column = None,
         covariates: Columns = None,
-        fixed_effects: Any = None,
+        fixed_effects: FixedEffects = None,
         slopes: Slopes = None,
         frozen_covariates: Columns = None,
         anticipation: int = 0,
         controls: str = "not_yet_treated",
         cluster: Column = None,
-        inference: str | None = "gmm",
+        inference: str | None = "auto",
+        imputer: BaseImputer | None = None,
     ) -> None:
         self.unit = unit
         self.time = time
@@ -107,8 +124,32 @@ class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
         self.controls = controls
         self.cluster = cluster
         self.inference = inference
+        self.imputer = imputer
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def __skdid_model__(self) -> BaseImputer:
+        if self.imputer is not None and not isinstance(self.imputer, BaseImputer):
+            raise InputError(
+                f"imputer must be an instance of one of skdid's imputers, or of a subclass of skdid.base.BaseImputer; "
+                f"got {self.imputer!r}. A scikit-learn regressor goes inside CrossFitImputer."
+            )
+        imputer = FixedEffectImputer() if self.imputer is None else self.imputer
+        name, own, given = type(imputer).__name__, imputer.get_params(deep=False), self.get_params(deep=False)
+        handed = {}
+        for parameter, default in _MODEL_DEFAULTS.items():
+            value = given[parameter]
+            # The regressor has a use of its own for the cluster.
+            if _is_same(value, default) or (parameter == "cluster" and parameter not in own):
+                continue
+            if parameter not in own:
+                raise InputError(f"{name} does not take {parameter}. Leave it unset, or use an imputer that does.")
+            if not _is_same(own[parameter], default) and not _is_same(own[parameter], value):
+                raise InputError(
+                    f"{parameter} is {value!r} in DiDRegressor but {own[parameter]!r} in its {name}. Set it in one."
+                )
+            handed[parameter] = clone(value, safe=False)
+        return clone(imputer).set_params(**handed)
+
+    def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
         """Fit Y(0) on the control rows, and estimate the ATT.
 
         Parameters
@@ -121,64 +162,78 @@ class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
             Weights, if no ``weights`` column is named.
         """
         check_choice("inference", self.inference, (*METHODS, None))
-        self._partitions: Partitions | None = None
-        if is_dask(X):
-            fit_partitioned(self, X, y, sample_weight)
-            self.imputer_._partitions = self._partitions
-            return self
-        self._robust: ClusterRobust | None = None
-        parameters = {name: getattr(self, name) for name in FixedEffectImputer().get_params()}
-        imputer = FixedEffectImputer(**parameters)
-        if self.inference is None:
-            self.imputer_ = hide_cluster(imputer, self.cluster).fit(X, y, sample_weight)
-            self.imputer_._sample.require_treated()
-            self.effects_ = self._aggregate("att")
+        imputer, overall = self.__skdid_model__(), rule_for("att")
+        cluster = imputer.get_params(deep=False).get("cluster") if self.cluster is None else self.cluster
+        if _distributed.accepts(X):
+            effects = _distributed.fit_with_errors(imputer, X, y, sample_weight, cluster, self.inference)
+            steps, result = FittedSteps.of(imputer), _Result(effects, effects(overall))
         else:
-            self._robust = ClusterRobust(imputer, cluster=self.cluster, method=self.inference).fit(X, y, sample_weight)
-            self.imputer_, self.effects_ = self._robust.estimator_, self._robust.effects_
-        self.att_ = float(self.effects_._estimates.values.iloc[0])
-        contract.record_columns(self, self.imputer_._fitted.panel.table)
+            imputer = hide_cluster(imputer, cluster).fit(X, y, sample_weight)
+            steps = FittedSteps(imputer, imputer.__skdid_fit__(), cluster)
+            result = self._add_inference(steps, overall)
+        self.imputer_, self._steps, self._result = imputer, steps, result
+        self.att_ = float(estimates_of(result.overall_estimate).values.iloc[0])
+        contract.record_columns(self, imputer.__skdid_fit__().header)
         return self
 
-    def aggregate(self, by: Any = "att") -> Effects:
-        """Any aggregation, without refitting.
+    def _add_inference(self, steps: FittedSteps, overall: Rule) -> "_Result":
+        status, panel = steps.panel_fit.status, steps.panel_fit.panel
+        status.require_treated()
+        estimate = steps.effects(overall)
+        if self.inference is None:
+            return _Result(steps.effects, estimate)
+        clusters = Clusters.read(panel.columns, steps.cluster, status)
+        weights = weights_as_parameters(steps.model, panel.weights if panel.roles.weights is None else None)
+        source = Source(steps.model, panel.table, weights)
+        inference = Inference(steps, clusters, method_named(self.inference, steps, source, clusters))
+        inference.warn_in_advance(estimates_of(estimate))
+        return _Result(inference.effects, estimate, partial(inference.effects, overall, warn=False))
+
+    def __skdid_steps__(self) -> FittedSteps:
+        check_is_fitted(self, "att_")
+        return self._steps
+
+    def __skdid_effects__(self, rule: Rule | None) -> Effects:
+        check_is_fitted(self, "att_")
+        return self._result.overall if rule is None else self._result.effects(rule)
+
+    @property
+    def effects_(self) -> Effects:
+        """The average effect on the treated, with its uncertainty."""
+        return self.__skdid_effects__(None)
+
+    def aggregate(self, by: By = "att", **options: object) -> Effects:
+        """Any aggregation of the same fit.
 
         Parameters
         ----------
         by : {"att", "dynamic", "cohort", "calendar", "cohort_time"} or aggregator
             Which averages to take.
+        **options
+            Parameters of that aggregator, as in ``aggregate("dynamic", window=(-5, 5))``.
         """
-        check_is_fitted(self, "att_")
-        if self._partitions is not None:
-            return self._partitions.call("aggregate", by)
-        return self._aggregate(by)
-
-    def _aggregate(self, by: Any) -> Effects:
-        if self._robust is not None:
-            return self._robust.aggregate(by)
-        return as_aggregator(by)._aggregate(self.imputer_._fitted.rows).effects()
+        return self.__skdid_effects__(rule_for(by, **options))
 
     @property
     def row_status_(self) -> pd.Series:
         """What became of each fitted row: control, treated, held_out, missing or not_identified."""
-        check_is_fitted(self, "att_")
-        return self.imputer_.row_status_
+        return self.__skdid_steps__().fit.row_status()
 
     @property
     def coef_(self) -> pd.Series:
-        """The covariates' coefficients in Y(0)."""
+        """The covariates' coefficients in Y(0), if the imputer has any."""
         check_is_fitted(self, "att_")
         return self.imputer_.coef_
 
-    def predict_counterfactual(self, X: Any) -> Floats:
+    def predict_counterfactual(self, X: Data) -> Floats:
         """Y(0); NaN where it is not identified."""
         check_is_fitted(self, "att_")
         return self.imputer_.predict(X)
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Data) -> Floats:
         """The expected observed outcome: Y(0), plus on treated rows the effect in their cohort and period."""
         check_is_fitted(self, "att_")
-        imputation = self.imputer_._impute(self.imputer_._read(X))
+        imputation = self.imputer_.__skdid_impute__(X)
         predicted = self._expected(imputation)
         if count := np.count_nonzero(np.isnan(predicted) & imputation.panel.treated & ~imputation.incomplete):
             warn(
@@ -189,50 +244,74 @@ class DiDRegressor(contract.NeedsOutcome, RegressorMixin, BaseEstimator):
         return predicted
 
     def _expected(self, imputation: Imputation) -> Floats:
-        rows, panel = self.imputer_._fitted.rows, imputation.panel
-        weights = (rows.kind == TREATED) * (1.0 if rows.weights is None else rows.weights)
-        mass, total = (np.bincount(rows.grid.codes, x, len(rows.grid.cohort)) for x in (weights, weights * rows.effect))
+        rows, panel = self._steps.rows, imputation.panel
+        grid, weights = rows.timing.grid, rows.weights_on(rows.kind == TREATED)
+        mass = np.bincount(grid.codes, weights, len(grid.cohort))
+        total = np.bincount(grid.codes, weights * rows.effect, len(grid.cohort))
+        fitted = pd.Series(total[mass > 0] / mass[mass > 0], index=_cell_positions(rows.timing)[mass > 0])
+        effects = fitted.reindex(_cell_positions(timing_of(panel))).to_numpy()
+        return imputation.prediction() + np.where(panel.treated, panel.within(effects), 0.0)
 
-        def cells(source: Any) -> pd.MultiIndex:
-            return pd.MultiIndex.from_arrays(
-                [source.cohort.at(source.grid.cohort), source.period.at(source.grid.period)]
-            )
-
-        effects = pd.Series(total[mass > 0] / mass[mass > 0], index=cells(rows)[mass > 0]).reindex(cells(panel))
-        return imputation.prediction() + np.where(panel.treated, panel.within(effects.to_numpy()), 0.0)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
         """The weighted R² of :meth:`predict`. To tune a model, score folds from :mod:`skdid.model_selection`."""
         check_is_fitted(self, "att_")
-        imputation = self.imputer_._impute(self.imputer_._read(X, y))
+        imputation, status = self.imputer_.__skdid_impute__(X, y), self._steps.panel_fit.status
         panel, predicted = imputation.panel, self._expected(imputation)
-        if (scored := panel.treated & panel.present & ~np.isnan(predicted)).any() and (
-            scored & self._unseen(imputation)
-        ).any():
-            warn(
-                "Treated unit-periods that were not fitted are being scored, so a choice by this score selects on the "
-                "effect. Split with skdid.model_selection.UntreatedKFold or PlaceboSplit.",
-                InferenceWarning,
-            )
+        if (scored := panel.treated & panel.present & ~np.isnan(predicted)).any():
+            _, was_fitted = UnitPeriods(status.panel, status.kind == TREATED).latest(panel)
+            if (scored & ~was_fitted).any():
+                warn(
+                    "Treated unit-periods that were not fitted are being scored, so a choice by this score selects on "
+                    "the effect. Split with skdid.model_selection.UntreatedKFold or PlaceboSplit.",
+                    InferenceWarning,
+                )
         weights = contract.score_weights(panel.table, panel.weights, sample_weight)
         missing = panel.missing | imputation.incomplete
         return contract.r2(panel.y, predicted, weights, missing, imputation.control, ~missing)
 
-    def _unseen(self, imputation: Imputation) -> Bools:
-        sample = self.imputer_._sample
-        return ~UnitPeriods(sample.panel, sample.kind == TREATED).latest(imputation.panel)[1]
-
     def summary(self) -> str:
         """The model, the sample with its dropped rows, the clusters and the effect, as text."""
         check_is_fitted(self, "att_")
-        if self._partitions is not None:
-            return self._partitions.call("summary")
-        imputer = self.imputer_
-        lines = [
-            "Two-stage difference-in-differences",
-            f"Y(0): {imputer._specification.describe()}; {imputer.controls.replace('_', '-')} controls"
-            + (f"; anticipation {imputer.anticipation}" if imputer.anticipation else "")
-            + ("" if imputer._fitted.panel.weights is None else f"; weighted by {imputer.weights or 'sample_weight'}"),
-            imputer._sample.describe(),
-        ]
+        fit = self.imputer_.__skdid_fit__()
+        roles, model = fit.predictor.roles, [fit.predictor.model.describe()]
+        if roles.anticipation:
+            model.append(f"anticipation {roles.anticipation}")
+        if fit.is_weighted:
+            model.append(f"weighted by {'sample_weight' if roles.weights is None else roles.weights}")
+        lines = ["Two-stage difference-in-differences", f"Y(0): {'; '.join(model)}", fit.describe_sample()]
         return Summary("\n".join([*lines, "", repr(self.effects_)]))
+
+
+_MODEL_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(DiDRegressor).parameters.items()
+    if name not in ("inference", "imputer")
+}
+
+
+@dataclass(frozen=True)
+class _Result:
+    effects: Callable[[Rule], Effects]
+    overall_estimate: Effects
+    find_overall: Callable[[], Effects] | None = None
+    """Adds the standard error, where that is left until someone reads it."""
+
+    @cached_property
+    def overall(self) -> Effects:
+        return self.overall_estimate if self.find_overall is None else self.find_overall()
+
+
+def _is_same(first: object, second: object) -> bool:
+    """Whether two values of a parameter are equal, be they numbers, arrays, mappings or selectors."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(_is_same(first[key], second[key]) for key in first)
+    if pd.api.types.is_list_like(first) and pd.api.types.is_list_like(second):
+        mine, theirs = as_list(first), as_list(second)
+        return len(mine) == len(theirs) and all(map(_is_same, mine, theirs))
+    if isinstance(first, make_column_selector) and isinstance(second, make_column_selector):
+        return _is_same(vars(first), vars(second))
+    return first is second or (first == second) is True or (first == second) is np.True_
+
+
+def _cell_positions(timing: Timing) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays([timing.cohort.at(timing.grid.cohort), timing.period.at(timing.grid.period)])

@@ -1,16 +1,31 @@
 """Type aliases shared by every layer."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Protocol, Self, TypeAlias, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-# The names document the dtype; NumPy's stubs cannot follow dtypes through arithmetic.
-Floats: TypeAlias = NDArray[Any]
-Ints: TypeAlias = NDArray[Any]
-Bools: TypeAlias = NDArray[Any]
-Matrix: TypeAlias = Any  # a dense or a SciPy sparse array
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.signedinteger]
+Bools: TypeAlias = NDArray[np.bool_]
+Matrix: TypeAlias = Floats | sparse.sparray
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 Column: TypeAlias = Hashable
-Columns: TypeAlias = Sequence[Column] | Callable[[Any], Any] | Column | None
-Slopes: TypeAlias = Mapping[Any, Columns] | None
+Selector: TypeAlias = Callable[..., Sequence[Column]]
+Columns: TypeAlias = Sequence[Column] | Selector | Column | None
+Effect: TypeAlias = Column | Sequence[Column]
+"""A fixed effect: a column, or the columns of an interaction."""
+FixedEffects: TypeAlias = Sequence[Effect] | Column | None
+Slopes: TypeAlias = Mapping[Column, Columns] | None
+Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
+
+
+class Addable(Protocol):
+    def __add__(self, other: Self, /) -> Self: ...
+
+
+Sum = TypeVar("Sum", bound=Addable)
+"""A record of sums over units. Those of two blocks of whole units add up to that of both."""

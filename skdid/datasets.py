@@ -3,14 +3,13 @@
 import importlib.util
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skdid._messages import check_count, import_extra
-from skdid._steps.contract import seeds
-from skdid._types import Floats, Ints
+from skdid._types import Floats, Ints, Seed
+from skdid.base._contract import seeds
 from skdid.exceptions import InputError
 
 __all__ = ["load_castle", "make_cross_sections", "make_panel"]
@@ -50,7 +49,7 @@ def make_panel(
     n_covariates: int = 0,
     noise: float = 1.0,
     autocorrelation: float = 0.0,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> pd.DataFrame:
     """A balanced panel in which parallel trends hold.
 
@@ -97,7 +96,7 @@ def make_cross_sections(
     effect: _Effect = None,
     n_covariates: int = 2,
     noise: float = 1.0,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> pd.DataFrame:
     """Repeated cross-sections: different people in each unit (a state, say) and period.
 
@@ -125,8 +124,9 @@ def load_castle() -> pd.DataFrame:
         such year, 0 for never), ``l_homicide`` (the log homicide rate) and ``popwt`` (population weights).
     """
     # Finding the file does not import the package, which would load statsmodels.
-    package = importlib.util.find_spec("causaldata") or import_extra("causaldata", "load_castle").__spec__
-    frame = pd.read_stata(Path(str(package.origin)).parent / "castle" / "castle.dta")
+    package = importlib.util.find_spec("causaldata")
+    origin = import_extra("causaldata", "load_castle").__file__ if package is None else package.origin
+    frame = pd.read_stata(Path(str(origin)).parent / "castle" / "castle.dta")
     frame = frame.loc[:, ~frame.columns.str.fullmatch(r"(r20|trend_|lead|lag)\d+")]
     frame = frame.astype(
         dict.fromkeys(frame.select_dtypes("float32"), float) | dict.fromkeys(["sid", "year", "post"], int)

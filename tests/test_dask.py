@@ -1,3 +1,4 @@
+import collections
 import logging
 import time
 
@@ -13,12 +14,12 @@ from skdid import (
     ATTAggregator,
     ClusterBootstrap,
     DiDRegressor,
+    DynamicAggregator,
     FixedEffectImputer,
     GroupAggregator,
     RegressionAggregator,
 )
-from skdid._partitions import settle
-from skdid._steps import partitioned
+from skdid._distributed import timing_scores
 from skdid.datasets import make_panel
 from skdid.exceptions import DroppedRowsWarning, InputError
 
@@ -117,32 +118,83 @@ def test_partitions_that_could_not_be_fitted_alone(df):
         assert_same(model.aggregate(by), expected.aggregate(by))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_wrong_guesses_change_nothing(df, seed, monkeypatch):
-    rng = np.random.default_rng(seed)
+def counting(df, n_partitions, reads):
+    def load(rows):
+        reads[rows[0]] += 1
+        return df.iloc[rows]
 
-    def spoil(guesses, parts):
-        settled, later = settle(guesses, parts)
-        near = [value * (1 + 1e-6) if getattr(value, "dtype", None) == np.float64 else value for value in later]
-        choices = [[right] * 3 + [wrong, wrong, later[0], None] for right, wrong in zip(later, near, strict=True)]
-        return settled, [choice[rng.integers(len(choice))] for choice in choices]
-
-    options = ROLES | {"covariates": ["x1"], "weights": "w"}
-    frame = dd.from_pandas(df.sort_values("unit", ignore_index=True), npartitions=2)
-    expected = DiDRegressor(**options).fit(frame, "y")
-    monkeypatch.setattr(partitioned, "settle", spoil)
-    model = DiDRegressor(**options).fit(frame, "y")
-    assert model._partitions.n_passes > expected._partitions.n_passes
-    pd.testing.assert_frame_equal(model.effects_.to_frame(), expected.effects_.to_frame(), check_exact=True)
+    return dd.from_map(load, np.array_split(np.arange(len(df)), n_partitions), meta=df[:0])
 
 
-@pytest.mark.parametrize(("covariates", "passes"), [([], 3), (["x1", "x2"], 5)])
-def test_passes_are_few(covariates, passes):
-    frame = dd.from_pandas(make_panel(300, n_covariates=2, random_state=0), npartitions=3)
-    model = DiDRegressor(**ROLES, covariates=covariates).fit(frame, "y")
-    assert model._partitions.n_passes == passes
-    model.aggregate("dynamic")
-    assert model._partitions.n_passes == passes + 2
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [
+        ({"covariates": ["x1", "x2"]}, 3),
+        ({"covariates": ["x1", "kind"], "weights": "wide", "cluster": "cut"}, 4),
+        ({"covariates": ["x1"], "cohort": None, "treatment": "d", "fixed_effects": ["did_cohort", "time"]}, 3),
+    ],
+    ids=str,
+)
+def test_averages_by_timing_need_no_pass(df, options, most):
+    reads, df = collections.Counter(), df.sort_values("unit")
+    model, expected = (DiDRegressor(**ROLES | options).fit(X, "y") for X in (counting(df, 4, reads), df))
+    pooled = DynamicAggregator(window=(-2, 1), bin_endpoints=True)
+    for by in ["dynamic", "cohort", "calendar", "cohort_time", pooled, ATTAggregator(horizon=2)]:
+        pd.testing.assert_frame_equal(model.aggregate(by).to_frame(), expected.aggregate(by).to_frame(), atol=1e-8)
+    assert model.summary() and set(reads.values()) == {most}
+
+
+@pytest.mark.parametrize("cluster", ["unit", "cut"])
+@pytest.mark.parametrize("by_table", [True, False], ids=["table", "passes"])
+def test_ratios_and_long_panels(df, cluster, by_table, monkeypatch):
+    monkeypatch.setattr(timing_scores, "_MAX_VECTOR", 400 * by_table)
+    df = df.assign(y=df["y"] + 20)
+    fits = [DiDRegressor(**ROLES, cluster=cluster, weights="w").fit(X, "y") for X in (dd.from_pandas(df, 3), df)]
+    for by in ("att", "dynamic"):
+        pd.testing.assert_frame_equal(*(fit.aggregate(by, scale="ratio").to_frame() for fit in fits), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariates": ["far"]},
+        {"covariates": ["far", "x2"], "fixed_effects": ["time"]},
+        {"covariates": ["x1", "twin", "flat", "trend"]},
+        {"fixed_effects": [("unit", "kind"), "time"]},
+        {"fixed_effects": ["unit", "time"], "slopes": {"unit": ["kind"]}},
+    ],
+    ids=str,
+)
+def test_designs_that_need_more_passes_or_levels(df, options):
+    x = np.round(df["x1"] * 64) / 64
+    df = df.assign(far=x + 1e12, twin=2 * df["x1"], flat=df["unit"] / 3, trend=df["x2"] + 1e5 * df["time"])
+    found, wanted = (DiDRegressor(**ROLES, **options).fit(X, "y") for X in (dd.from_pandas(df, 3), df))
+    assert_same(found.aggregate("dynamic"), wanted.aggregate("dynamic"))
+    pd.testing.assert_series_equal(found.coef_, wanted.coef_)
+
+
+def test_an_error_in_a_partition_is_not_swallowed(df):
+    def load(number):
+        reads[number] += 1
+        if number == 1 and reads[number] == 3:
+            raise OSError("the disk is gone")
+        return df[df["unit"] // 25 == number]
+
+    reads = collections.Counter()
+    with pytest.raises(OSError, match="the disk is gone"):
+        DiDRegressor(**ROLES).fit(dd.from_map(load, [0, 1], meta=df[:0]), "y")
+
+
+def test_the_outcome_is_no_covariate(df):
+    with pytest.raises(InputError, match="equals the outcome"):
+        DiDRegressor(**ROLES, covariates=["x1", "y"]).fit(dd.from_pandas(df, 2), "y")
+
+
+def test_set_output_leaves_a_dask_frame_lazy(df):
+    imputer, frame = FixedEffectImputer(**ROLES), dd.from_pandas(df, 2)
+    assert imputer.set_output(transform="pandas").fit_transform(frame, "y")["did_y0"].dtype == float
+    with pytest.raises(InputError, match="polars"):
+        imputer.set_output(transform="polars").transform(frame)
 
 
 def test_only_named_columns_are_read(df):
@@ -196,6 +248,7 @@ def test_transform_is_lazy(df, fit_on_dask):
         ({"inference": "jackknife"}, "jackknife"),
         ({"slopes": {"time": ["x1"]}}, "slopes"),
         ({"covariates": ["name"]}, "'name'"),
+        ({"slopes": ["x1"]}, "slopes must map"),
     ],
 )
 def test_unsupported_options_are_named(df, options, named):

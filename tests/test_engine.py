@@ -8,7 +8,7 @@ from dense import ROLES, assert_matches, assert_same, random_panel
 
 from skdid import DiDRegressor, DynamicAggregator, FixedEffectImputer, RegressionAggregator
 from skdid._engine import columns, compress, gram, stream
-from skdid._engine.basis import Mixed
+from skdid._engine.basis import MixedRows
 from skdid.datasets import make_panel
 from skdid.estimators import FLEX, CallawaySantAnna, SunAbraham
 from skdid.exceptions import ConvergenceError, NotIdentifiedError
@@ -112,7 +112,7 @@ def test_a_fit_by_cell_equals_dense_algebra(model, cluster, slab, monkeypatch):
     df.loc[df["copy"] == 7, "w"] = 0.0
     options = {"weights": "w", "cluster": cluster, **model}
     fitted = DiDRegressor(unit="unit", time="time", treatment="d", **options).fit(df, df["y"])
-    assert isinstance(fitted.imputer_._fitted.first_stage.rows, Mixed)
+    assert isinstance(fitted.imputer_._fit.imputation.linearisation.rows, MixedRows)
     df = df[df["w"] > 0]
     identified = dense.identified(dense.design(df, **model), ~df["d"].to_numpy())
     np.testing.assert_array_equal(fitted.row_status_[df.index] == "not_identified", ~identified)

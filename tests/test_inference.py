@@ -19,7 +19,7 @@ from skdid import (
     GroupAggregator,
     RegressionAggregator,
 )
-from skdid._inference.refits import Job
+from skdid._inference.refits import _Job
 from skdid.datasets import make_panel
 from skdid.estimators import TWFE
 from skdid.exceptions import FewClustersWarning, InferenceWarning, InputError
@@ -108,13 +108,13 @@ def test_draws_are_refits_on_resampled_clusters(cluster):
         DiDRegressor(**ROLES, covariates=["x1"]), cluster=cluster, n_resamples=5, random_state=0
     ).fit(df, df["y"])
     for number, found in enumerate(boot.effects_.draws["ATT"]):
-        drawn = np.sort(df[cluster].unique())[boot._plan.clusters(number)]
+        drawn = np.sort(df[cluster].unique())[boot._inference.method.plan.clusters(number)]
         sample = pd.concat([df[df[cluster] == label] for label in drawn], ignore_index=True)
         assert found == pytest.approx(dense.did(sample, covariates=["x1"])[1][0], abs=1e-8)
 
 
 def test_the_fast_path_makes_no_refit(df, monkeypatch):
-    monkeypatch.setattr(Job, "refit", None)
+    monkeypatch.setattr(_Job, "run", None)
     for wrapper in (
         ClusterBootstrap(DiDRegressor(**ROLES), random_state=0),
         ClusterRobust(DiDRegressor(**ROLES), method="jackknife"),

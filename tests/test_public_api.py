@@ -9,6 +9,7 @@ import pytest
 import skdid
 
 PINNED = Path(__file__).with_name("public_api.json")
+HOOKS = ("fit_controls", "impute", "terms")  # for subclasses of the base classes alone
 
 
 def parameters(function):
@@ -31,7 +32,7 @@ def public(module):
             for owner in (base for base in item.__mro__[::-1] if base.__module__.startswith("skdid")):
                 for attribute in [*vars(owner), *getattr(owner, "__dataclass_fields__", ())]:
                     member = getattr(item, attribute, None)
-                    if not attribute.startswith(("_", "set_")):
+                    if not attribute.startswith(("_", "set_")) and (attribute not in HOOKS or owner is item):
                         yield f"{path}.{attribute}", parameters(member) if inspect.isfunction(member) else []
 
 
@@ -44,7 +45,7 @@ def test_pinned_calls_still_work(path, pinned):
     now = dict(public(skdid))[path]
     positional = [parameter for parameter in pinned if not parameter.endswith("(keyword)")]
     assert now[: len(positional)] == positional and set(pinned) <= set(now)
-    assert all("=" in parameter for parameter in set(now) - set(pinned))
+    assert all("=" in parameter or parameter.startswith("**") for parameter in set(now) - set(pinned))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import reference
 import statsmodels.api as sm
 
 from skdid import DiDRegressor
-from skdid._steps.named import NAMED
+from skdid._aggregators.named import rule_for
 from skdid.datasets import load_castle
 from skdid.estimators import CallawaySantAnna, _callaway_santanna, _two_by_two
 from skdid.exceptions import DroppedRowsWarning, EventTimeWarning
@@ -46,7 +46,7 @@ def test_why_cross_section_errors_differ_from_r(shared, monkeypatch, method, con
     model = CallawaySantAnna(**reference.MPDTA, covariates=["lpop"], method=method, controls=controls).fit(
         df, df["lemp"]
     )
-    cells = (model._influence @ model._aggregation(NAMED["att"]).shares)[:-1, 0]
+    cells = (model._fit.influence @ model._fit.aggregate(rule_for("att")).shares)[:-1, 0]
     shares = model.effects_._uncertainty.root[:, 0] - cells
     by_period, by_county = (df.sort_values(keys, kind="stable").index for keys in (["year", "start"], ["county"]))
     published = reference.cases()[CROSS_SECTIONS]["values"][f"{method}:{controls.replace('_', '')}"][1]

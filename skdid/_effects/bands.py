@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from skdid._effects.parts import Uncertainty
+from skdid._effects.records import Uncertainty
 from skdid._types import Floats
 
 _SIMULATIONS = 50_000

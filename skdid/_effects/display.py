@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from skdid._effects.parts import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates, Uncertainty
+from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates, Uncertainty
 from skdid._messages import listing
 from skdid._types import Bools
 

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import special
 
 from skdid._effects import display, plot
 from skdid._effects.bands import limits, two_sided_p
-from skdid._effects.parts import Estimates, Uncertainty, WaldTest
+from skdid._effects.plot import Axes
+from skdid._effects.records import Estimates, Uncertainty, WaldTest
 from skdid._messages import listing
-from skdid._types import Floats, Ints
+from skdid._types import Floats, Ints, Scalar
 from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
 
 MAX_COVARIANCE_TERMS = 20_000
@@ -40,6 +42,10 @@ class Effects:
 
     def __init__(self, estimates: Estimates, uncertainty: Uncertainty | None = None) -> None:
         self._estimates, self._uncertainty = estimates, uncertainty
+
+    def __skdid_records__(self) -> tuple[Estimates, Uncertainty | None]:
+        """For skdid's tables and figures."""
+        return self._estimates, self._uncertainty
 
     @property
     def _terms(self) -> pd.Index:
@@ -154,7 +160,7 @@ class Effects:
             chosen = values[..., places]
             return np.where(np.isnan(chosen) @ involved.T, np.nan, np.nan_to_num(chosen) @ matrix.T)
 
-        def fewest(values: Floats) -> Floats:
+        def fewest(values: NDArray[Scalar]) -> NDArray[Scalar]:
             return np.where(involved, values[places], values.max()).min(axis=1)
 
         source = self._estimates
@@ -181,7 +187,7 @@ class Effects:
         """
         listed = terms if pd.api.types.is_list_like(terms) else [terms]
         places = np.arange(len(self._terms)) if terms is None else self._locate(list(listed))
-        gap, error = (self._estimates.values.to_numpy() - self._estimates.null)[places], self._errors[places]
+        gap, error = self._estimates.centre[places], self._errors[places]
         if (unknown := np.isnan(error) | ((error == 0) & (gap != 0))).any() or not error.any():
             culprits = self._terms[places[unknown] if unknown.any() else places]
             raise NotIdentifiedError(f"These terms have no standard error to test with: {listing(culprits)}.")
@@ -199,7 +205,7 @@ class Effects:
         p = special.chdtrc(df, statistic) if np.isinf(denominator) else special.fdtrc(df, denominator, statistic / df)
         return WaldTest(statistic, df, float(p), denominator)
 
-    def plot(self, ax: Any = None, *, level: float = 0.95, simultaneous: bool = False) -> Any:
+    def plot(self, ax: Axes | None = None, *, level: float = 0.95, simultaneous: bool = False) -> Axes:
         """Draw an event study, or a dot-and-whisker plot, and return its matplotlib axes.
 
         ``simultaneous=True`` adds the sup-t band behind the pointwise intervals.
@@ -212,6 +218,10 @@ class Effects:
 
     def _repr_html_(self) -> str:
         return display.html(self.to_frame(), self._estimates, self._uncertainty)
+
+
+def estimates_of(effects: Effects) -> Estimates:
+    return effects.__skdid_records__()[0]
 
 
 def root_of_draws(draws: Floats) -> Floats:

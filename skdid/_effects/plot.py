@@ -1,13 +1,20 @@
 """Effects as figures, and the style that all of skdid's figures share."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from skdid._effects.parts import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates
+from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates
 from skdid._messages import import_extra
 from skdid._types import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.axis import Axis
+else:
+    Axes = Axis = object  # matplotlib is imported on use
 
 # Okabe and Ito's palette. Every colour goes with a marker of its own, so figures also read in grey.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
@@ -21,33 +28,33 @@ _EVENT_STYLES = {
 }
 
 
-def style(place: int) -> dict[str, Any]:
+def style(place: int) -> dict[str, str]:
     return {"color": COLORS[place % len(COLORS)], "marker": MARKERS[place % len(MARKERS)]}
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     return import_extra("matplotlib.pyplot", "Plotting")
 
 
-def axes(ax: Any, size: tuple[float, float] = (7, 4.2)) -> Any:
+def axes(ax: Axes | None, size: tuple[float, float] = (7, 4.2)) -> Axes:
     ax = pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def label(term: Any) -> str:
+def label(term: object) -> str:
     """A term as plain text: a dollar sign must not start mathematics."""
     if isinstance(term, tuple):
         return ", ".join(map(label, term))
     return str(term.date() if isinstance(term, pd.Timestamp) and term == term.normalize() else term).replace("$", r"\$")
 
 
-def label_ticks(axis: Any, labels: Any, most: int = 12) -> None:
+def label_ticks(axis: Axis, labels: pd.Index, most: int = 12) -> None:
     step = -(-len(labels) // most)
     axis.set_ticks(range(0, len(labels), step), [label(term) for term in labels[::step]])
 
 
-def whiskers(ax: Any, places: Floats, frame: pd.DataFrame, horizontal: bool = False, **style: Any) -> None:
+def whiskers(ax: Axes, places: Floats, frame: pd.DataFrame, horizontal: bool, **style: object) -> None:
     """Estimates as dots on their intervals."""
     if "conf_low" in frame:
         # One broken line, not a collection, because the legend finds its place by avoiding lines.
@@ -57,14 +64,14 @@ def whiskers(ax: Any, places: Floats, frame: pd.DataFrame, horizontal: bool = Fa
     ax.plot(*points, **{"linestyle": "none", "marker": "o", "markersize": 5.5 if len(frame) < 60 else 2, **style})
 
 
-def event_axis(ax: Any, times: Floats) -> None:
+def event_axis(ax: Axes, times: Floats) -> None:
     if (times < 0).any() and (times >= 0).any():
         ax.axvline((times[times < 0].max() + times[times >= 0].min()) / 2, color="#999999", linestyle=":", linewidth=1)
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set_xlabel("Time since adoption")
 
 
-def draw(frame: pd.DataFrame, band: pd.DataFrame | None, estimates: Estimates, level: float, ax: Any) -> Any:
+def draw(frame: pd.DataFrame, band: pd.DataFrame | None, estimates: Estimates, level: float, ax: Axes | None) -> Axes:
     dynamic = estimates.kind == "dynamic"
     horizontal = not dynamic and estimates.kind != "calendar"
     ax = axes(ax, (7, min(9, 1.4 + 0.35 * len(frame))) if horizontal else (7, 4.2))
@@ -77,7 +84,9 @@ def draw(frame: pd.DataFrame, band: pd.DataFrame | None, estimates: Estimates, l
     if dynamic:
         for kind, (name, color, marker, face) in _EVENT_STYLES.items():
             if (rows := np.array(estimates.leads) == kind).any():
-                whiskers(ax, places[rows], frame[rows], color=color, marker=marker, markerfacecolor=face, label=name)
+                whiskers(
+                    ax, places[rows], frame[rows], False, color=color, marker=marker, markerfacecolor=face, label=name
+                )
         event_axis(ax, places)
     else:
         whiskers(ax, places, frame, horizontal, color=COLORS[0])

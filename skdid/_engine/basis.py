@@ -6,40 +6,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdid._engine.columns import Families, Family, cross, evaluate, nests
-from skdid._engine.levels import Block, Flaw, LevelBasis
+from skdid._engine.columns import CodedColumns, cross, evaluate, nests
+from skdid._engine.levels import DesignFactor, Flaw, LevelBasis, LevelColumns
 from skdid._engine.stream import Stream, Values, chunks
 from skdid._types import Bools, Floats, Ints, Matrix
 
-_PROBE_TOLERANCE = 1e-6
+PROBE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
 class Design:
-    """The columns of a model. At least one block has an intercept."""
+    """The columns of a model. At least one factor has an intercept."""
 
-    blocks: Sequence[Block]
+    factors: Sequence[DesignFactor]
     covariates: Sequence[Floats] = ()
 
     @property
     def n_rows(self) -> int:
-        return len(self.blocks[0].codes)
+        return len(self.factors[0].codes)
 
     @property
     def widest(self) -> int:
-        return max(range(len(self.blocks)), key=lambda place: self.blocks[place].width)
+        return max(range(len(self.factors)), key=lambda place: self.factors[place].width)
 
     def take(self, rows: Ints) -> "Design":
-        blocks = [replace(b, codes=b.codes[rows], slopes=tuple(x[rows] for x in b.slopes)) for b in self.blocks]
-        return Design(blocks, [x[rows] for x in self.covariates])
+        factors = [replace(b, codes=b.codes[rows], slopes=tuple(x[rows] for x in b.slopes)) for b in self.factors]
+        return Design(factors, [x[rows] for x in self.covariates])
 
 
-def spans(blocks: Sequence[Block], block: Block) -> bool:
-    """Whether the intercepts of one of ``blocks`` span those of ``block``.
+def spans(factors: Sequence[DesignFactor], factor: DesignFactor) -> bool:
+    """Whether the intercepts of one of ``factors`` span those of ``factor``.
 
-    Adding such intercepts changes nothing, and lets the block's slopes be centred.
+    Adding such intercepts changes nothing, and lets the factor's slopes be centred.
     """
-    return any(other.intercept and nests(other.codes, other.size, block.codes) for other in blocks)
+    return any(other.intercept and nests(other.codes, other.size, factor.codes) for other in factors)
 
 
 class Coefficients(NamedTuple):
@@ -51,23 +51,25 @@ class Coefficients(NamedTuple):
 
 
 @dataclass
-class Expanded:
+class BasisRows:
     """Rows of a design in the fitted basis."""
 
-    absorbed: list[Family]
-    effects: list[Family]
+    absorbed: list[CodedColumns]
+    effects: list[CodedColumns]
     flaws: Ints
     covariates: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     def __len__(self) -> int:
         return len(self.flaws)
 
-    def flag(self, flaw: Flaw, rows: Bools) -> None:
-        if rows.any():
+    def flag(self, flaw: Flaw, rows: Bools | None) -> None:
+        if rows is not None and rows.any():
             np.maximum(self.flaws, rows * np.int8(flaw), out=self.flaws)
 
     def stream(self, coefficients: Coefficients) -> Stream:
-        values = evaluate([*self.absorbed, *self.effects], np.concatenate(coefficients[:2]), len(self))
+        values = evaluate(
+            [*self.absorbed, *self.effects], np.concatenate([coefficients.absorbed, coefficients.effects]), len(self)
+        )
         if not len(coefficients.covariates):
             return values
         return values + Stream(len(self), lambda rows: coefficients.covariates @ self.covariates[:, rows])
@@ -75,93 +77,56 @@ class Expanded:
     def predict(self, coefficients: Coefficients) -> Floats:
         return self.stream(coefficients).array()
 
-    def products(self, left: Families, weights: Values | None) -> Callable[[Families], Matrix]:
-        """``L'wF`` as a function of any of the families ``F`` of ``points``."""
-        return lambda families: cross(left, families, weights, len(self))
+    def products(
+        self, left: Sequence[CodedColumns], weights: Values | None
+    ) -> Callable[[Sequence[CodedColumns]], Matrix]:
+        """``L'wF`` as a function of any of the columns ``F`` of ``points``."""
+        return lambda columns: cross(left, columns, weights, len(self))
 
     @property
-    def points(self) -> "Expanded":
+    def points(self) -> "BasisRows":
         return self
 
 
-@dataclass
-class Mixed:
+@dataclass(frozen=True)
+class MixedRows:
     """Rows that are the product of ``shares`` with a few expanded ``points``, which saves expanding each."""
 
-    shares: list[Family]
-    points: Expanded
+    shares: list[CodedColumns]
+    points: BasisRows
     flaws: Ints
 
     def predict(self, coefficients: Coefficients) -> Floats:
         return evaluate(self.shares, self.points.predict(coefficients), len(self.flaws)).array()
 
-    def products(self, left: Families, weights: Values | None) -> Callable[[Families], Matrix]:
+    def products(
+        self, left: Sequence[CodedColumns], weights: Values | None
+    ) -> Callable[[Sequence[CodedColumns]], Matrix]:
         shares, count = cross(left, self.shares, weights, len(self.flaws)), len(self.points)
-        by_point = self.points.products([Family(np.arange(count), count)], None)
-        return lambda families: shares @ by_point(families)
+        by_point = self.points.products([CodedColumns(np.arange(count), count)], None)
+        return lambda columns: shares @ by_point(columns)
 
 
-@dataclass
-class Basis:
-    """What it takes to expand new rows; it holds nothing of the length of the fitted rows."""
+@dataclass(frozen=True)
+class CovariateBasis:
+    """How covariates that are net of the effects become the orthonormal ``Z``."""
 
-    absorb: int | None
-    levels: list[LevelBasis]
-    probes: list[Coefficients] = field(default_factory=list)
-    unweighted: "Basis | None" = None
-    means: Floats = field(default_factory=lambda: np.empty(0))
-    spreads: Floats = field(default_factory=lambda: np.empty(0))
-    projections: list[Coefficients] = field(default_factory=list)
-    rotation: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    """From covariates net of the effects to ``Z``."""
-    redundancies: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    """Combinations of those covariates that vanish on the fitted rows."""
-    tolerances: Floats = field(default_factory=lambda: np.empty(0))
+    centre: Floats
+    """What is subtracted from each before anything else."""
+    spreads: Floats
+    rotation: Floats
+    redundancies: Floats
+    """Combinations of the covariates that vanish on the fitted rows."""
+    tolerances: Floats
 
-    def expand(self, design: Design) -> Expanded:
-        rows = self.gather(
-            [basis.expand(block) for basis, block in zip(self.levels, design.blocks, strict=True)], design
-        )
-        self.probe(rows)
-        if self.unweighted is not None:
-            rows.flaws = self.unweighted.expand(Design(design.blocks)).flaws
-        net = np.empty((len(design.covariates), len(rows)))
-        for place, values in enumerate(design.covariates):
-            np.subtract(values, self.means[place], out=net[place])
-            rows.stream(self.projections[place]).subtract_from(net[place])
-        self.rotate(rows, net)
-        return rows
-
-    def gather(self, parts: list[tuple[list[Family], list[tuple[Flaw, Bools]]]], design: Design) -> Expanded:
-        rows = Expanded([], [], np.zeros(design.n_rows, dtype=np.int8))
-        for place, (families, flaws) in enumerate(parts):
-            (rows.absorbed if place == self.absorb else rows.effects).extend(families)
-            for flaw, where in flaws:
-                rows.flag(flaw, where)
-        return rows
-
-    def only_shifts_constants(self, vector: Coefficients) -> bool:
-        """Whether a null vector just moves a constant between factors, which no row of known levels can see."""
-        if self.absorb is None or any(len(level.norms) > 1 or not level.has_intercept for level in self.levels):
-            return False
-        others = [level for place, level in enumerate(self.levels) if place != self.absorb]
-        parts = np.split(vector.effects, np.cumsum([len(level.mass) for level in others])[:-1])
-        return all(
-            np.ptp(part[level.mass > 0]) < 1e-3 * _PROBE_TOLERANCE for part, level in zip(parts, others, strict=True)
-        )
-
-    def probe(self, rows: Expanded) -> None:
-        for vector in self.probes:
-            values = rows.predict(vector)
-            rows.flag(Flaw.DISCONNECTED, np.abs(values, out=values) > _PROBE_TOLERANCE)
-
-    def rotate(self, rows: Expanded, net: Floats) -> None:
-        """Turn covariates net of the effects into ``Z``, in place."""
+    def rotate(self, rows: BasisRows, net: Floats) -> None:
+        """Give ``rows`` their ``Z``, which takes the place of ``net`` in memory."""
         for combination, tolerance in zip(self.redundancies, self.tolerances, strict=True):
             rows.flag(Flaw.COVARIATE, np.abs(combination @ net) > tolerance)
         rows.covariates = net[: len(self.rotation)]
-        for chunk in chunks(len(rows), 8) if len(net) else ():
-            rows.covariates[:, chunk] = self.rotation @ net[:, chunk]
+        if len(net):
+            for chunk in chunks(len(rows), 8):
+                rows.covariates[:, chunk] = self.rotation @ net[:, chunk]
 
     def slopes(self, coefficients: Coefficients) -> Floats:
         """The coefficients of the raw covariates; NaN for those that take part in a redundancy."""
@@ -169,8 +134,50 @@ class Basis:
         involved |= self.redundancies == 1
         return np.where(involved.any(axis=0), np.nan, coefficients.covariates @ self.rotation)
 
+
+NO_COVARIATES = CovariateBasis(np.empty(0), np.empty(0), np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What it takes to expand new rows; it holds nothing of the length of the fitted rows."""
+
+    absorb: int | None
+    levels: Sequence[LevelBasis]
+    probes: Sequence[Coefficients] = ()
+    """Vectors of the effects' null space. A row that is not orthogonal to them is not identified."""
+    unweighted: "Basis | None" = None
+    """Decides what is identified, where the weights span too widely for that."""
+    covariates: CovariateBasis = NO_COVARIATES
+    projections: Sequence[Coefficients] = ()
+    """Each covariate's regression on the effects."""
+
+    def expand(self, design: Design) -> BasisRows:
+        parts = [level.expand(factor) for level, factor in zip(self.levels, design.factors, strict=True)]
+        rows = self.gather(parts, design)
+        if self.unweighted is not None:
+            rows.flaws = self.unweighted.expand(Design(design.factors)).flaws
+        net = np.empty((len(design.covariates), len(rows)))
+        for place, values in enumerate(design.covariates):
+            np.subtract(values, self.covariates.centre[place], out=net[place])
+            rows.stream(self.projections[place]).subtract_from(net[place])
+        self.covariates.rotate(rows, net)
+        return rows
+
+    def gather(self, parts: Sequence[LevelColumns], design: Design) -> BasisRows:
+        """The factors' columns side by side, with the flaws that they show."""
+        rows = BasisRows([], [], np.zeros(design.n_rows, dtype=np.int8))
+        for place, (part, level, factor) in enumerate(zip(parts, self.levels, design.factors, strict=True)):
+            (rows.absorbed if place == self.absorb else rows.effects).extend(part.columns)
+            rows.flag(Flaw.SLOPE, part.beyond_slopes)
+            rows.flag(Flaw.EMPTY_LEVEL, level.in_empty_level(factor))
+        for vector in self.probes:
+            values = rows.predict(vector)
+            rows.flag(Flaw.DISCONNECTED, np.abs(values, out=values) > PROBE_TOLERANCE)
+        return rows
+
     def level_gaps(self, coefficients: Coefficients, place: int) -> Floats:
-        """One block's intercepts less its first; NaN where some null vector moves the difference."""
+        """One factor's intercepts less its first; NaN where some null vector moves the difference."""
 
         def gaps(basis: Basis, vector: Coefficients) -> Floats:
             intercepts = basis.raw(vector)[place][0]
@@ -179,22 +186,24 @@ class Basis:
         plain, mass = self.unweighted or self, self.levels[place].mass
         unknown = (mass == 0) | (mass[0] == 0)
         for vector in plain.probes:
-            unknown |= np.abs(gaps(plain, vector)) > _PROBE_TOLERANCE
+            unknown |= np.abs(gaps(plain, vector)) > PROBE_TOLERANCE
         projected = np.array([gaps(self, projection) for projection in self.projections]).reshape(-1, len(mass))
-        unknown |= (np.abs(self.redundancies @ projected) > self.tolerances[:, None]).any(axis=0)
+        unknown |= (np.abs(self.covariates.redundancies @ projected) > self.covariates.tolerances[:, None]).any(axis=0)
         return np.where(unknown, np.nan, gaps(self, coefficients))
 
     def raw(self, coefficients: Coefficients) -> list[Floats]:
-        """Each block's intercepts and slopes on the raw columns, under an arbitrary normalisation."""
-        slopes = coefficients.covariates @ self.rotation if len(coefficients.covariates) else np.zeros(len(self.means))
+        """Each factor's intercepts and slopes on the raw columns, under an arbitrary normalisation."""
+        slopes = np.zeros(len(self.projections))
+        if len(coefficients.covariates):
+            slopes = coefficients.covariates @ self.covariates.rotation
         absorbed, effects = coefficients.absorbed, coefficients.effects
         for slope, projection in zip(slopes, self.projections, strict=True):
             absorbed, effects = absorbed - slope * projection.absorbed, effects - slope * projection.effects
-        blocks = []
+        factors = []
         for place, level in enumerate(self.levels):
             size = len(level.norms) * len(level.mass)
             own, effects = (absorbed, effects) if place == self.absorb else (effects[:size], effects[size:])
-            blocks.append(level.raw_coefficients(own))
-        with_intercept = next(block for block, level in zip(blocks, self.levels, strict=True) if level.has_intercept)
-        with_intercept[0] -= slopes @ self.means
-        return blocks
+            factors.append(level.raw_coefficients(own))
+        with_intercept = next(factor for factor, level in zip(factors, self.levels, strict=True) if level.has_intercept)
+        with_intercept[0] -= slopes @ self.covariates.centre
+        return factors

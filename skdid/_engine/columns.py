@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from skdid._engine.stream import Stream, Values, chunks, times
-from skdid._types import Floats, Ints, Matrix
+from skdid._types import Bools, Floats, Ints, Matrix
 
 DENSE_PER_ROW = 3
 _NARROW = 64
 """A table up to this wide is stored by column, so that arithmetic on it runs along the long side."""
 
 
-class Family(NamedTuple):
+class CodedColumns(NamedTuple):
     """``size`` columns: row ``i`` holds ``values[i]`` (or 1) in column ``codes[i]`` (or in the only one)."""
 
     codes: Ints | None
@@ -27,23 +27,25 @@ class Family(NamedTuple):
         return sums([self], weights)
 
 
-Families = Sequence[Family]
-
-
 def dense(matrix: Matrix) -> Floats:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def triangle(*parts: Floats) -> Any:
+def triangle(*parts: Floats) -> Floats:
     """A triangular matrix with the cross-product of the stacked ``parts``."""
-    return np.linalg.qr(np.vstack(parts), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
 
-def width(families: Families) -> int:
-    return sum(family.size for family in families)
+def width(columns: Sequence[CodedColumns]) -> int:
+    return sum(part.size for part in columns)
 
 
-def inverse(values: Floats) -> Floats:
+def sum_by(codes: Ints, values: Floats | Ints | Bools, size: int = 0) -> Floats:
+    """The sum of ``values`` for each code, up to the largest or to ``size``."""
+    return np.bincount(codes, values, size).astype(float, copy=False)
+
+
+def inverse(values: Floats | Ints) -> Floats:
     """``1 / values``, and 0 for 0."""
     return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)
 
@@ -52,30 +54,37 @@ def scale_rows(matrix: Matrix, factors: Floats) -> Matrix:
     return sparse.diags_array(factors) @ matrix if sparse.issparse(matrix) else matrix * factors[:, None]
 
 
-def sums(families: Families, weights: Values) -> Floats:
+def sums(columns: Sequence[CodedColumns], weights: Values) -> Floats:
     """``F' weights``."""
-    tables = _dense_tables(families, [Family(None, 1)], weights, len(weights)) if families else [[np.empty(0)]]
-    return tables[0][0].ravel() if len(tables) == 1 else np.concatenate([table.ravel() for (table,) in tables])
+    if not columns:
+        return np.empty(0)
+    totals = [table.ravel() for (table,) in _dense_tables(columns, [CodedColumns(None, 1)], weights, len(weights))]
+    return totals[0] if len(totals) == 1 else np.concatenate(totals)
 
 
-def evaluate(families: Families, coefficients: Floats, n_rows: int) -> Stream:
+def join(parts: Sequence[Floats]) -> Floats:
+    """The parts end to end, of which there may be none."""
+    return np.concatenate([np.empty(0), *parts])
+
+
+def evaluate(columns: Sequence[CodedColumns], coefficients: Floats, n_rows: int) -> Stream:
     """``F coefficients``."""
-    edges = pairwise(accumulate((family.size for family in families), initial=0))
-    by_family = [np.ascontiguousarray(coefficients[start:stop]) for start, stop in edges]
+    edges = pairwise(accumulate((part.size for part in columns), initial=0))
+    by_part = [np.ascontiguousarray(coefficients[start:stop]) for start, stop in edges]
 
     def compute(rows: slice) -> Floats:
         count, total = len(range(n_rows)[rows]), None
-        for (codes, _, values), own in zip(families, by_family, strict=True):
-            part = own.repeat(count) if codes is None else own.take(codes[rows])
+        for (codes, _, values), own in zip(columns, by_part, strict=True):
+            term = own.repeat(count) if codes is None else own.take(codes[rows])
             if values is not None:
-                part *= values[rows]
-            total = part if total is None else np.add(total, part, out=total)
+                term *= values[rows]
+            total = term if total is None else np.add(total, term, out=total)
         return np.zeros(count) if total is None else total
 
     return Stream(n_rows, compute)
 
 
-def cross(left: Families, right: Families, weights: Values | None, n_rows: int) -> Matrix:
+def cross(left: Sequence[CodedColumns], right: Sequence[CodedColumns], weights: Values | None, n_rows: int) -> Matrix:
     """``L' diag(weights) R``: dense while that takes no more room than the rows do, else sparse."""
     shape = width(left), width(right)
     if not left or not right:
@@ -90,22 +99,24 @@ def cross(left: Families, right: Families, weights: Values | None, n_rows: int) 
     return tables[0][0] if len(left) == len(right) == 1 else sparse.block_array(tables, format="csr")
 
 
-def _dense_tables(left: Families, right: Families, weights: Values | None, n_rows: int) -> list[list[Floats]]:
-    """The block of :func:`cross` for each pair of families, in one pass over the rows."""
+def _dense_tables(
+    left: Sequence[CodedColumns], right: Sequence[CodedColumns], weights: Values | None, n_rows: int
+) -> list[list[Floats]]:
+    """The block of :func:`cross` for each pair of columns, in one pass over the rows."""
     flats = [[np.zeros(first.size * second.size) for second in right] for first in left]
     for rows in chunks(n_rows):
         chunk = None if weights is None else np.asarray(weights[rows], dtype=float)
-        places: dict[tuple[int, int], Any] = {}  # a factor's intercepts and slopes share their codes
+        places: dict[tuple[int, int], Ints | None] = {}  # a factor's intercepts and slopes share their codes
         for first, row_of_flats in zip(left, flats, strict=True):
             scaled = _scaled(chunk, first, rows)
             for second, flat in zip(right, row_of_flats, strict=True):
                 if (key := (id(first.codes), id(second.codes))) not in places:
                     places[key] = _places(first, second, rows)
                 values = _scaled(scaled, second, rows)
-                if places[key] is None:
+                if (place := places[key]) is None:
                     flat += len(range(n_rows)[rows]) if values is None else values.sum()
                 else:
-                    np.add.at(flat, places[key], 1.0 if values is None else values)
+                    np.add.at(flat, place, 1.0 if values is None else values)
     return [
         [
             flat.reshape(first.size, second.size, order="F" if second.size <= _NARROW else "C")
@@ -115,12 +126,14 @@ def _dense_tables(left: Families, right: Families, weights: Values | None, n_row
     ]
 
 
-def _scaled(chunk: Floats | None, family: Family, rows: slice) -> Floats | None:
-    return chunk if family.values is None else family.values[rows] if chunk is None else chunk * family.values[rows]
+def _scaled(chunk: Floats | None, part: CodedColumns, rows: slice) -> Floats | None:
+    if part.values is None:
+        return chunk
+    return part.values[rows] if chunk is None else chunk * part.values[rows]
 
 
-def _places(first: Family, second: Family, rows: slice) -> Any:
-    """Each row's place in the flat table of two families; None if the table has one entry."""
+def _places(first: CodedColumns, second: CodedColumns, rows: slice) -> Ints | None:
+    """Each row's place in the flat table of two columns; None if the table has one entry."""
     fast, slow = (first, second) if second.size <= _NARROW else (second, first)
     if fast.codes is None or slow.codes is None:
         return next((codes[rows] for codes in (fast.codes, slow.codes) if codes is not None), None)
@@ -129,7 +142,7 @@ def _places(first: Family, second: Family, rows: slice) -> Any:
     return places
 
 
-def _sparse_table(first: Family, second: Family, weights: Values | None, n_rows: int) -> Matrix:
+def _sparse_table(first: CodedColumns, second: CodedColumns, weights: Values | None, n_rows: int) -> Matrix:
     if first.codes is None or second.codes is None:
         return sparse.csr_array(_dense_tables([first], [second], weights, n_rows)[0][0])
     values = times(times(weights, first.values), second.values)

@@ -5,15 +5,14 @@ cell every column of the design is linear in the numeric variables. So a few poi
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from skdid._engine.basis import Basis, Coefficients, Design, Mixed
-from skdid._engine.columns import Family, evaluate
-from skdid._engine.least_squares import LeastSquares
+from skdid._engine.basis import Basis, Coefficients, Design, MixedRows
+from skdid._engine.columns import CodedColumns, evaluate
+from skdid._engine.least_squares import LeastSquares, least_squares
 from skdid._engine.stream import chunks
-from skdid._partitions import is_partitioned
 from skdid._types import Floats, Ints
 
 ROWS_PER_POINT = 8
@@ -27,24 +26,26 @@ class Grouping(NamedTuple):
 
 
 def _variables(design: Design) -> dict[int, Floats]:
-    """The numeric columns, each once, however many blocks have slopes on it."""
-    return {id(x): x for x in (*design.covariates, *(x for block in design.blocks for x in block.slopes))}
+    """The numeric columns, each once, however many factors have slopes on it."""
+    return {id(x): x for x in (*design.covariates, *(x for factor in design.factors for x in factor.slopes))}
 
 
 def _at(design: Design, rows: Ints, variables: dict[int, Floats]) -> Design:
     """The levels of ``rows``, with other values of the variables."""
-    blocks = [replace(b, codes=b.codes[rows], slopes=tuple(variables[id(x)] for x in b.slopes)) for b in design.blocks]
-    return Design(blocks, [variables[id(x)] for x in design.covariates])
+    factors = [
+        replace(b, codes=b.codes[rows], slopes=tuple(variables[id(x)] for x in b.slopes)) for b in design.factors
+    ]
+    return Design(factors, [variables[id(x)] for x in design.covariates])
 
 
 def few_cells(design: Design, *more: Grouping) -> Grouping | None:
     """The cells of the design's factors and any ``more``, if they are few enough to be worth compressing."""
-    factors = [*(Grouping(block.codes, block.size) for block in design.blocks), *more]
+    groupings = [*(Grouping(factor.codes, factor.size) for factor in design.factors), *more]
     most = design.n_rows / (ROWS_PER_POINT * (len(_variables(design)) + 1))
-    if is_partitioned() or not design.n_rows or max(factor.size for factor in factors) > most + 1:
+    if not design.n_rows or max(grouping.size for grouping in groupings) > most + 1:
         return None
     cells = Grouping(np.zeros(design.n_rows, dtype=np.intp), 1)
-    for codes, size in factors:
+    for codes, size in groupings:
         if cells.size * size > 4 * design.n_rows:
             return None
         joint, seen = cells.codes * size + codes, np.zeros(cells.size * size, dtype=bool)
@@ -71,7 +72,7 @@ def _slabs(cells: Grouping, weights: Floats) -> tuple[Ints, Floats]:
     return table, weights[table] * (places < end)
 
 
-def _moments(slabs: Floats, shares: Floats) -> tuple[Floats, Any]:
+def _moments(slabs: Floats, shares: Floats) -> tuple[Floats, Floats]:
     """The means of the variables in each line of their ``slabs``, and a root of their covariance."""
     anchors = slabs[:, :, :1]  # subtracting one of the cell's own values is exact
     centred = slabs - anchors
@@ -79,7 +80,7 @@ def _moments(slabs: Floats, shares: Floats) -> tuple[Floats, Any]:
     centred -= offsets
     centred *= np.sqrt(shares)
     # QR, because a covariance matrix would square the condition number of, say, a cubic in the year of birth.
-    return (anchors + offsets).transpose(1, 2, 0), np.linalg.qr(centred.transpose(1, 2, 0), mode="r")
+    return (anchors + offsets).transpose(1, 2, 0), np.asarray(np.linalg.qr(centred.transpose(1, 2, 0), mode="r"))
 
 
 def compress(design: Design, y: Floats, weights: Floats, cells: Grouping) -> tuple[Design, Floats, Floats, Ints]:
@@ -98,7 +99,7 @@ def compress(design: Design, y: Floats, weights: Floats, cells: Grouping) -> tup
     return _at(design, rows, new), new[id(y)], mass.repeat(count) / count, rows
 
 
-def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> Mixed:
+def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> MixedRows:
     """Each row as a mixture of one row of its cell and that row's steps along each variable."""
     variables, fitted = _variables(design), np.flatnonzero(weights > 0)
     member, count = np.empty(cells.size, dtype=np.intp), len(variables) + 1
@@ -107,7 +108,7 @@ def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> Mixe
     shares, corners = np.empty((count, design.n_rows)), {}
     shares[0] = 1.0
     for place, (key, values) in enumerate(variables.items(), 1):
-        share = (values - evaluate([Family(*cells)], values[member], len(values))).array(out=shares[place])
+        share = (values - evaluate([CodedColumns(*cells)], values[member], len(values))).array(out=shares[place])
         step = max(share.max(), -share.min())
         share /= step or 1.0
         shares[0] -= share
@@ -117,15 +118,14 @@ def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> Mixe
     flaws = np.zeros(design.n_rows, dtype=np.int8)
     doubtful = np.flatnonzero(points.flaws.reshape(count, -1).max(axis=0)[cells.codes] * (weights == 0))
     flaws[doubtful] = basis.expand(design.take(doubtful)).flaws
-    return Mixed([Family(*cells, share) for share in shares], points, flaws)
+    return MixedRows([CodedColumns(*cells, share) for share in shares], points, flaws)
 
 
 def fit_by_cell(
     design: Design, y: Floats, weights: Floats, absorb: int | None, cells: Grouping
-) -> tuple[LeastSquares, Coefficients, Mixed]:
-    """The fit of the rows and the coefficients of ``y``, found from points; and the rows, as mixtures of points."""
+) -> tuple[LeastSquares, Coefficients, MixedRows]:
+    """A fit of points with the rows' normal equations, its coefficients, and the rows as mixtures of points."""
     points, outcome, mass, _ = compress(design, y, weights, cells)
-    fit = LeastSquares(points, mass, absorb)
+    fit = least_squares(points, mass, absorb)
     coefficients, _ = fit.solve(outcome)
-    fit.stand_for(design, weights)
     return fit, coefficients, _mix(fit.basis, design, weights, cells)

@@ -1,11 +1,12 @@
 """Solving with the Gram matrix that is left once the largest factor is eliminated."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from skdid._engine.columns import dense
-from skdid._partitions import is_partitioned, merged
 from skdid._types import Floats, Matrix
 from skdid.exceptions import ConvergenceError, TooLargeError
 
@@ -13,35 +14,42 @@ MAX_DENSE = 4_096
 _RANK_TOLERANCE = 1e-9
 
 
+class Unformed(NamedTuple):
+    """``between - C'H``, where that is too large to form."""
+
+    between: Matrix | None
+    C: Matrix
+    H: Matrix
+
+
+def off_diagonal(between: Matrix | None, C: Matrix, H: Matrix, diagonal: Floats) -> Matrix | Unformed:
+    """``S`` less the ``diagonal`` of ``R'wR``. The rest of ``R'wR`` is ``between`` factors, and ``C`` is ``Q'wR``."""
+    if np.count_nonzero(diagonal) > MAX_DENSE:
+        return Unformed(between, C, H)
+    return -(C.T @ H) if between is None else between - C.T @ H
+
+
 class Gram:
     """``S = R'wR - C'H``, singular in general, on the columns that the fitted rows touch.
-
-    ``R'wR`` comes as its ``diagonal`` and the products ``between`` blocks; ``C`` is ``Q'wR``.
 
     Up to ``MAX_DENSE`` columns it is factored by pivoted Cholesky, which reveals its rank. Beyond that it is never
     formed, and conjugate gradients solve with it.
     """
 
-    def __init__(self, between: Matrix | None, C: Matrix, H: Matrix, diagonal: Floats, rank: int | None = None) -> None:
+    def __init__(self, diagonal: Floats, rest: Matrix | Unformed, rank: int | None = None) -> None:
         self._live = live = np.flatnonzero(diagonal)
         self._scale = scale = diagonal[live] ** -0.5
-        self.is_dense = len(live) <= MAX_DENSE
+        self.is_dense = not isinstance(rest, Unformed)
         self.size = len(live)
-        if not self.is_dense:
-            if is_partitioned():
-                raise TooLargeError(
-                    f"The fixed effects other than the unit's have {len(live):,} levels; on Dask the limit is "
-                    f"{MAX_DENSE:,}. Use coarser effects, or fit in memory."
-                )
+        if isinstance(rest, Unformed):
             to_live = sparse.csr_array((scale, (live, np.arange(len(live)))), (len(diagonal), len(live)))
-            self._own = sparse.eye_array(len(live)) + (0 if between is None else to_live.T @ between @ to_live)
-            self._to_live, self._Ct, self._H = to_live, C.T, H
+            self._own = sparse.eye_array(len(live))
+            if rest.between is not None:
+                self._own = self._own + to_live.T @ rest.between @ to_live
+            self._to_live, self._Ct, self._H = to_live, rest.C.T, rest.H
             self.is_delicate = True
             return
-        rest = -dense((C.T @ H)[live][:, live])
-        if between is not None:
-            rest += dense(between[live][:, live])
-        self._matrix = merged(rest) * scale * scale[:, None] + np.eye(len(live))
+        self._matrix = dense(rest[live][:, live]) * scale * scale[:, None] + np.eye(len(live))
         # The rank found without weights overrides the tolerance: weights shrink pivots but identify nothing.
         tolerance = _RANK_TOLERANCE if rank is None else 0.0
         self._root, self._pivots = np.empty((0, 0)), np.empty(0, dtype=int)

@@ -5,9 +5,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from skdid._engine.columns import Family, evaluate, inverse
+from skdid._engine.columns import CodedColumns, evaluate, inverse
 from skdid._engine.stream import times
-from skdid._partitions import merged
 from skdid._types import Bools, Floats, Ints
 
 
@@ -19,10 +18,12 @@ class Flaw(IntEnum):
     DISCONNECTED = 2
     SLOPE = 3
     EMPTY_LEVEL = 4
+    UNEXPLAINED = 5
+    """The model gave no value, and no reason."""
 
 
 @dataclass(frozen=True)
-class Block:
+class DesignFactor:
     """A factor with an intercept for each level, slopes for each level, or both."""
 
     codes: Ints
@@ -53,83 +54,101 @@ class _Slope:
     tolerance: Floats
 
 
-class LevelBasis:
-    """Weighted Gram-Schmidt in all levels at once. The block's Gram matrix is then the diagonal ``norms``."""
+@dataclass(frozen=True)
+class LevelColumns:
+    """A factor's columns on some rows, orthogonal within each level."""
 
-    def __init__(self) -> None:
-        self.mass = np.empty(0)
-        self.norms: list[Floats] = []
-        self._slopes: list[_Slope] = []
+    columns: list[CodedColumns]
+    beyond_slopes: Bools | None
+    """Rows that vary where their level's fitted rows do not, if there may be any."""
+
+
+@dataclass(frozen=True)
+class LevelBasis:
+    """Weighted Gram-Schmidt in all levels at once. The factor's Gram matrix is then the diagonal ``norms``."""
+
+    mass: Floats
+    norms: list[Floats]
+    slopes: list[_Slope]
 
     @property
     def has_intercept(self) -> bool:
-        return len(self.norms) > len(self._slopes)
+        return len(self.norms) > len(self.slopes)
 
-    def learn(self, block: Block, weights: Floats, local: bool) -> tuple[list[Family], list[tuple[Flaw, Bools]]]:
-        """Fit the basis and expand the rows. ``local`` says that no other partition shares these levels."""
-        level = Family(block.codes, block.size)
-        self.mass = level.sums(weights) if local else merged(level.sums(weights))
-        self.norms = [self.mass] if block.intercept else []
-        families, flaws = self._start(block)
-        if not block.slopes:
-            return families, flaws
-        per_mass, fitted, member = inverse(self.mass), np.flatnonzero(weights > 0), np.full(block.size, -1)
-        member[block.codes[fitted]] = fitted
-        anchored = np.flatnonzero((member >= 0) & block.intercept)
-        for raw in block.slopes:
+    def __add__(self, other: "LevelBasis") -> "LevelBasis":
+        assert not self.slopes, "slopes are made orthogonal within a block, so no other may share their levels"
+        return LevelBasis(mass := self.mass + other.mass, [mass], [])
+
+    @classmethod
+    def learn(cls, factor: DesignFactor, weights: Floats) -> tuple["LevelBasis", LevelColumns]:
+        """The basis of the weighted rows, and all rows in it."""
+        level = CodedColumns(factor.codes, factor.size)
+        mass = level.sums(weights)
+        norms, columns = ([mass], [level]) if factor.intercept else ([], [])
+        if not factor.slopes:
+            return cls(mass, norms, []), LevelColumns(columns, None)
+        per_mass, fitted, member = inverse(mass), np.flatnonzero(weights > 0), np.full(factor.size, -1)
+        member[factor.codes[fitted]] = fitted
+        anchored = np.flatnonzero((member >= 0) & factor.intercept)
+        slopes, beyond = [], np.zeros(len(weights), dtype=bool)
+        for raw in factor.slopes:
             # Subtracting one of the level's own values is exact, however far they are from zero.
-            anchor = np.zeros(block.size)
+            anchor = np.zeros(factor.size)
             anchor[anchored] = raw[member[anchored]]
             values = (raw - evaluate([level], anchor, len(raw))).array()
-            projections, explained = [], np.zeros(block.size)
-            for family, norm in zip(families, self.norms, strict=True):
-                projections.append(family.sums(times(weights, values)) * inverse(norm))
-                evaluate([family], projections[-1], len(values)).subtract_from(values)
+            projections, explained = [], np.zeros(factor.size)
+            for earlier, norm in zip(columns, norms, strict=True):
+                projections.append(earlier.sums(times(weights, values)) * inverse(norm))
+                evaluate([earlier], projections[-1], len(values)).subtract_from(values)
                 explained += projections[-1] ** 2 * norm
             norm = level.sums(times(weights, times(values, values)))
             spread = np.sqrt((norm + explained) * per_mass)
             redundant = np.sqrt(norm * per_mass) <= noise_floor(spread, anchor)
-            self._slopes.append(_Slope(anchor, projections, redundant, visible(spread, anchor)))
-            self.norms.append(np.where(redundant, 0.0, norm))
-            self._finish(block, values, self._slopes[-1], families, flaws)
-        return families, flaws
+            slopes.append(_Slope(anchor, projections, redundant, visible(spread, anchor)))
+            norms.append(np.where(redundant, 0.0, norm))
+            columns.append(_slope_column(factor, values, slopes[-1], beyond))
+        return cls(mass, norms, slopes), LevelColumns(columns, beyond)
 
-    def expand(self, block: Block) -> tuple[list[Family], list[tuple[Flaw, Bools]]]:
-        """Any rows in this basis, and those that reach outside it."""
-        families, flaws = self._start(block)
-        for raw, slope in zip(block.slopes, self._slopes, strict=True):
-            values = (raw - evaluate([Family(block.codes, block.size)], slope.anchor, len(raw))).array()
-            for family, projection in zip(families, slope.projections, strict=True):
-                evaluate([family], projection, len(values)).subtract_from(values)
-            self._finish(block, values, slope, families, flaws)
-        return families, flaws
+    def expand(self, factor: DesignFactor) -> LevelColumns:
+        """Any rows in this basis."""
+        level = CodedColumns(factor.codes, factor.size)
+        columns = [level] if factor.intercept else []
+        if not factor.slopes:
+            return LevelColumns(columns, None)
+        beyond = np.zeros(len(factor.codes), dtype=bool)
+        for raw, slope in zip(factor.slopes, self.slopes, strict=True):
+            values = (raw - evaluate([level], slope.anchor, len(raw))).array()
+            for earlier, projection in zip(columns, slope.projections, strict=True):
+                evaluate([earlier], projection, len(values)).subtract_from(values)
+            columns.append(_slope_column(factor, values, slope, beyond))
+        return LevelColumns(columns, beyond)
 
-    def _start(self, block: Block) -> tuple[list[Family], list[tuple[Flaw, Bools]]]:
-        if not block.intercept:
-            return [], []
+    def in_empty_level(self, factor: DesignFactor) -> Bools | None:
+        """The rows whose intercept no fitted row has, if there may be any."""
         empty = self.mass == 0
-        only_spare = not empty[:-1].any()
-        if only_spare and (not empty[-1] or block.codes.max(initial=0) < block.size - 1):
-            return [Family(block.codes, block.size)], []
-        return [Family(block.codes, block.size)], [(Flaw.EMPTY_LEVEL, empty[block.codes])]
-
-    @staticmethod
-    def _finish(
-        block: Block, values: Floats, slope: _Slope, families: list[Family], flaws: list[tuple[Flaw, Bools]]
-    ) -> None:
-        if (redundant := slope.redundant[block.codes]).any():
-            flaws.append((Flaw.SLOPE, redundant & (np.abs(values) > slope.tolerance[block.codes])))
-            values[redundant] = 0.0
-        families.append(Family(block.codes, block.size, values))
+        if not factor.intercept or not empty.any():
+            return None
+        only_the_spare_level = not empty[:-1].any()
+        if only_the_spare_level and factor.codes.max(initial=0) < factor.size - 1:
+            return None
+        return empty[factor.codes]
 
     def raw_coefficients(self, coefficients: Floats) -> Floats:
         """Coefficients on the intercept and the raw slope columns, one row each."""
         raw = coefficients.reshape(len(self.norms), -1).copy()
         first = int(self.has_intercept)
         for place in reversed(range(first, len(raw))):
-            slope = self._slopes[place - first]
+            slope = self.slopes[place - first]
             for earlier, projection in enumerate(slope.projections):
                 raw[earlier] -= raw[place] * projection
-        for place, slope in enumerate(self._slopes if first else [], first):
+        for place, slope in enumerate(self.slopes if first else [], first):
             raw[0] -= raw[place] * slope.anchor
         return raw
+
+
+def _slope_column(factor: DesignFactor, values: Floats, slope: _Slope, beyond: Bools) -> CodedColumns:
+    """Zero the levels in which the slope is redundant, and mark in ``beyond`` their rows that are not zero."""
+    if (redundant := slope.redundant[factor.codes]).any():
+        beyond |= redundant & (np.abs(values) > slope.tolerance[factor.codes])
+        values[redundant] = 0.0
+    return CodedColumns(factor.codes, factor.size, values)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skdid._engine.basis import Coefficients, Design
-from skdid._engine.least_squares import LeastSquares
+from skdid._engine.least_squares import LeastSquares, least_squares
 from skdid._types import Bools, Floats
 from skdid.exceptions import ConvergenceError, NotIdentifiedError
 
@@ -20,11 +20,11 @@ def fit_poisson(design: Design, y: Floats, weights: Floats) -> tuple[LeastSquare
     if not y.any():
         raise NotIdentifiedError("Every control outcome is zero, so a multiplicative model has nothing to fit.")
     separated = np.zeros(len(y), dtype=bool)
-    for block in design.blocks:
-        if block.intercept:
-            separated |= fitted & (np.bincount(block.codes, y, block.size) == 0)[block.codes]
+    for factor in design.factors:
+        if factor.intercept:
+            separated |= fitted & (np.bincount(factor.codes, y, factor.size) == 0)[factor.codes]
     # Only a zero whose mean the positive rows leave free can be separated.
-    suspects = fitted & (LeastSquares(design, (y > 0).astype(float), design.widest).rows.flaws > 0)
+    suspects = fitted & (least_squares(design, (y > 0).astype(float), design.widest).rows.flaws > 0)
     while True:
         fit, coefficients, index, falling = _iterate(design, y, weights * ~separated, suspects & ~separated)
         if not falling.any():
@@ -40,7 +40,7 @@ def _iterate(
     streak, previous = np.zeros(len(y), dtype=int), np.inf
     for iteration in range(MAX_ITERATIONS):
         mean = np.exp(index)
-        fit = LeastSquares(design, weights * mean, design.widest)
+        fit = least_squares(design, weights * mean, design.widest)
         coefficients, proposed = fit.solve(np.where(fitted, index + y / mean - 1, 0.0))
         step = np.where(fitted, proposed - index, 0.0)
         size = np.abs(step).max()

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import linalg
 
 from skdid._engine.basis import Coefficients
-from skdid._engine.columns import Family, cross, dense, nests, width
+from skdid._engine.columns import CodedColumns, cross, dense, nests, width
 from skdid._engine.least_squares import LeastSquares
+from skdid._engine.scores import FirstStage
 from skdid._engine.second_stage import SecondStage
 from skdid._engine.stream import times
 from skdid._types import Bools, Floats
@@ -23,32 +24,34 @@ _BATCH = 500_000
 _SINGULAR = 1e-6
 
 
-def nested_fit(fit: LeastSquares, clusters: Family, used: Bools, n_terms: int) -> LeastSquares | None:
-    """The same model with a nested block eliminated, or None if the sums would be too large."""
+def nested_fit(first: FirstStage, clusters: CodedColumns, used: Bools, n_terms: int) -> LeastSquares | None:
+    """The same model with a nested factor eliminated, or None if the sums would be too large."""
     assert clusters.codes is not None
     rows = slice(None) if used.all() else used
-    blocks = fit.design.blocks
-    nested = [k for k, block in enumerate(blocks) if nests(block.codes[rows], block.size, clusters.codes[rows])]
-    absorb = max(nested, key=lambda k: blocks[k].width, default=None)
-    rest = sum(block.width for k, block in enumerate(blocks) if k != absorb) + len(fit.design.covariates) + 1
+    factors = first.design.factors
+    nested = [k for k, factor in enumerate(factors) if nests(factor.codes[rows], factor.size, clusters.codes[rows])]
+    absorb = max(nested, key=lambda k: factors[k].width, default=None)
+    rest = sum(factor.width for k, factor in enumerate(factors) if k != absorb) + len(first.design.covariates) + 1
     if clusters.size * rest * (rest + n_terms) > MAX_SUMS or rest > 1_000:
         return None
-    return fit if absorb == fit.basis.absorb else LeastSquares(fit.design, fit.weights, absorb)
+    return first.by_row(absorb)
 
 
 class ClusterSums:
     """Each cluster's ``[U e]'w0[U e]``, ``A'w[U e]`` and ``A'wA``, with ``U`` the whitened first-stage basis."""
 
-    def __init__(self, fit: LeastSquares, effect: Floats, treated: Bools, stage: SecondStage, clusters: Family) -> None:
+    def __init__(
+        self, fit: LeastSquares, effect: Floats, treated: Bools, stage: SecondStage, clusters: CodedColumns
+    ) -> None:
         rows, whiten = fit.rows, fit.gram.whitening(width(fit.rows.effects))
-        columns = [*rows.effects, *(Family(None, 1, z) for z in rows.covariates)]
+        columns = [*rows.effects, *(CodedColumns(None, 1, z) for z in rows.covariates)]
         to_basis = linalg.block_diag(whiten, np.eye(len(rows.covariates)))
         self._rank = rank = to_basis.shape[1]
-        self._n_terms, self._full_gram = stage.n_terms, None if stage.is_means else stage.gram
+        self._n_terms, self._full_gram = stage.n_terms, None if stage.is_means else stage.gram.matrix
         self._lower = tuple(index[:-1] for index in np.tril_indices(rank + 1))
         n_first, n_grams = len(self._lower[0]), 1 if stage.is_means else self._n_terms
         self.sums = np.empty((clusters.size - 1, n_first + self._n_terms * (rank + 1 + n_grams) + 1), order="F")
-        self.sums[:, -1] = clusters.sums(treated)[:-1]
+        self.sums[:, -1] = clusters.sums(treated.astype(float))[:-1]
         second = np.split(self.sums[:, n_first:-1], rank + 1 + n_grams, axis=1)
         net = (rows.predict(Coefficients(-(fit.H @ column), column)) for column in whiten.T)
         for place, values in enumerate(chain(net, rows.covariates, [effect])):
@@ -58,8 +61,9 @@ class ClusterSums:
             second[place][:] = dense(stage.by_cluster(clusters, values))[:-1]
         if stage.is_means:
             second[-1][:] = dense(stage.mass(clusters)[:, stage.keep])[:-1]
-        for target, unit in () if stage.is_means else zip(second[rank + 1 :], np.eye(n_grams), strict=True):
-            target[:] = dense(stage.by_cluster(clusters, stage.spread(unit)))[:-1]
+        else:
+            for target, unit in zip(second[rank + 1 :], np.eye(n_grams), strict=True):
+                target[:] = dense(stage.by_cluster(clusters, stage.spread(unit)))[:-1]
 
     def left_out(self) -> Iterator[Floats]:
         """The totals without each cluster, in batches."""
@@ -92,4 +96,4 @@ def _solve_each(matrices: Floats, right: Floats) -> tuple[Floats, Bools]:
     if len(far):
         singular[far] = np.linalg.eigvalsh(matrices[far])[:, 0] < _SINGULAR
         matrices[singular] = identity
-    return np.linalg.solve(matrices, right[:, :, None])[:, :, 0], singular
+    return np.asarray(np.linalg.solve(matrices, right[:, :, None])[:, :, 0], dtype=float), singular

@@ -7,13 +7,14 @@ methods differ only in ``e2`` and in a small-sample factor.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from skdid._engine.basis import Design, Expanded, Mixed
-from skdid._engine.columns import Family, dense, inverse, nests
-from skdid._engine.least_squares import LeastSquares, Loadings
+from skdid._engine.basis import BasisRows, Design, MixedRows
+from skdid._engine.columns import CodedColumns, dense, inverse, nests, sum_by
+from skdid._engine.least_squares import LeastSquares, Loadings, least_squares
 from skdid._engine.second_stage import SecondStage
 from skdid._engine.stream import Values, times
 from skdid._types import Bools, Floats, Ints
@@ -30,61 +31,92 @@ def check_scores(n_clusters: int, n_terms: int) -> None:
         )
 
 
-@dataclass
+class Influence(Protocol):
+    """How each cluster moves a fitted Y(0), to first order."""
+
+    def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
+        """Add each cluster's contribution to ``A'w Y(0)``, times each term's ``scale``."""
+
+
+class Linearisation(Protocol):
+    """The one hook for analytic standard errors."""
+
+    def influence(self, clusters: CodedColumns) -> Influence: ...
+
+
+def two_stage_scores(
+    influence: Influence, stage: SecondStage, clusters: CodedColumns, estimate: Floats, residuals: Values
+) -> Floats:
+    """The scores of a second stage on ``y - Y(0)``, before their division by ``A'wA``."""
+    check_scores(clusters.size, stage.n_terms)
+    scores = dense(stage.by_cluster(clusters, residuals))
+    influence.add_to(scores, stage, first_stage_scale(estimate, is_ratio=stage.baseline is not None))
+    return scores
+
+
+def first_stage_scale(estimate: Floats, is_ratio: bool) -> Floats:
+    """The derivative of a residual in Y(0). It is ``y - Y(0) - estimate``, or ``y - (1 + estimate) Y(0)``."""
+    return -1 - estimate if is_ratio else np.full(len(estimate), -1.0)
+
+
+@dataclass(frozen=True)
 class FirstStage:
-    """A fitted model of Y(0), linearised."""
+    """A model of Y(0) that was fitted by least squares, or by iterating them."""
 
     fit: LeastSquares
+    """Of these rows, or of a few points with the same normal equations."""
+    design: Design
+    weights: Floats
+    rows: BasisRows | MixedRows
     residuals: Floats
-    """Of the fit, so that its weights times these are the moments ``w e1``. Any finite value off its rows."""
-    rows: Expanded | Mixed
-    """The fit's design, at which Y(0) is predicted."""
+    """Times the weights, they are the moments ``w e1``. Any finite value off the fitted rows."""
     slope: Floats | None = None
     """The derivative of Y(0) in the linear index, if it is not 1."""
 
+    def influence(self, clusters: CodedColumns) -> "LeastSquaresInfluence":
+        return LeastSquaresInfluence(self, clusters)
 
-@dataclass
-class Scores:
-    """The scores of one first stage under one clustering."""
+    def by_row(self, absorb: int | None) -> LeastSquares:
+        """The fit of the rows themselves, with the given factor eliminated."""
+        if self.rows is self.fit.rows and absorb == self.fit.basis.absorb:
+            return self.fit
+        return least_squares(self.design, self.weights, absorb)
+
+
+@dataclass(frozen=True)
+class LeastSquaresInfluence:
+    """``A'wW (W0'wW0)^- W_c' w e1_c``, from the ``target`` on its left and the ``moments`` on its right."""
 
     first: FirstStage
-    clusters: Family
+    clusters: CodedColumns
 
     @cached_property
     def moments(self) -> Loadings:
         """``W_c' w e1_c``. Where the eliminated levels nest in clusters, their part is zero."""
-        fit = self.first.fit
+        first, absorb = self.first, self.first.fit.basis.absorb
         assert self.clusters.codes is not None
-        nested = (block := fit.eliminated) is None or nests(block.codes, block.size, self.clusters.codes)
-        zero = sparse.csr_array((self.clusters.size, len(fit.inverse_norms))) if nested else None
-        return fit.loadings([self.clusters], times(fit.weights, self.first.residuals), self.first.rows, zero)
+        eliminated = None if absorb is None else first.design.factors[absorb]
+        is_nested = eliminated is None or nests(eliminated.codes, eliminated.size, self.clusters.codes)
+        zero = sparse.csr_array((self.clusters.size, len(first.fit.inverse_norms))) if is_nested else None
+        return first.fit.loadings([self.clusters], times(first.weights, first.residuals), first.rows, zero)
 
-    def _target(self, stage: SecondStage, rows: Expanded | Mixed) -> Loadings:
+    def target(self, stage: SecondStage, rows: BasisRows | MixedRows) -> Loadings:
         """``A'wW`` at ``rows``."""
         fit, slope = self.first.fit, self.first.slope
         check_scores(max(self.clusters.size, fit.gram.size), stage.n_terms)
-        absorbed = rows.absorbed if isinstance(rows, Expanded) and slope is None else []
+        absorbed = rows.absorbed if isinstance(rows, BasisRows) and slope is None else []
         known = stage.mass(absorbed[0]).T if len(absorbed) == 1 and absorbed[0].values is None else None
-        return fit.loadings(stage.families, times(stage.weights, slope), rows, known).take(stage.keep)
+        return fit.loadings(stage.columns, times(stage.weights, slope), rows, known).take(stage.keep)
 
-    def of_difference(self, stage: SecondStage, rows: Expanded, minus: Expanded) -> Floats:
-        """The scores of ``A'w`` times the fit's predictions at ``rows`` less those at ``minus``."""
-        target = self._target(stage, rows) - self._target(stage, minus)
+    def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
+        self.first.fit.add_sandwich(scores, self.moments, self.target(stage, self.first.rows), scale)
+
+    def of_difference(self, stage: SecondStage, rows: BasisRows, minus: BasisRows) -> Floats:
+        """The contributions to ``A'w`` times the fit's predictions at ``rows`` less those at ``minus``."""
+        target = self.target(stage, rows) - self.target(stage, minus)
         scores = np.zeros((self.clusters.size, stage.n_terms))
         self.first.fit.add_sandwich(scores, self.moments, target, np.ones(stage.n_terms))
         return scores
-
-    def two_stage(self, stage: SecondStage, estimate: Floats, residuals: Values) -> Floats:
-        return self.two_stage_at(self.first.rows, self.clusters, stage, estimate, residuals)
-
-    def two_stage_at(
-        self, rows: Expanded | Mixed, clusters: Family, stage: SecondStage, estimate: Floats, residuals: Values
-    ) -> Floats:
-        """The scores of a second stage on ``y`` less the predictions at ``rows``, which lie in ``clusters``."""
-        target, moments = self._target(stage, rows), self.moments
-        scores = dense(stage.by_cluster(clusters, residuals))
-        self.first.fit.add_sandwich(scores, moments, target, -1 - estimate * (stage.baseline is not None))
-        return stage.unweight(scores)
 
 
 def _compact(codes: Ints) -> tuple[Ints, int]:
@@ -99,8 +131,8 @@ def bjs_residuals(effect: Floats, weights: Floats, cells: Ints, clusters: Ints) 
     """
     cells, n_cells = _compact(cells)
     pairs, _ = _compact(clusters * n_cells + cells)
-    by_cluster = np.bincount(pairs, weights)[pairs] * weights
-    average = np.bincount(cells, by_cluster * effect) * inverse(np.bincount(cells, by_cluster))
+    by_cluster = sum_by(pairs, weights)[pairs] * weights
+    average = sum_by(cells, by_cluster * effect) * inverse(sum_by(cells, by_cluster))
     return effect - average[cells]
 
 
@@ -109,14 +141,16 @@ def one_stage_residuals(
 ) -> tuple[Floats, int]:
     """Residuals on ``rows`` when each term has its own copy of the design, and the rank that those copies add."""
     residuals, rank = np.zeros(len(effect)), 0
+    if not rows.any():
+        return residuals, rank
     places = np.flatnonzero(rows)
     places = places[np.argsort(terms[places], kind="stable")]
-    for own in np.split(places, np.flatnonzero(np.diff(terms[places])) + 1) if len(places) else []:
+    for own in np.split(places, np.flatnonzero(np.diff(terms[places])) + 1):
         part = design.take(own)
-        compact = [_compact(block.codes) for block in part.blocks]
-        blocks = [replace(b, codes=codes, size=size) for b, (codes, size) in zip(part.blocks, compact, strict=True)]
-        part = Design(blocks, part.covariates)
-        fit = LeastSquares(part, weights[own], part.widest)
+        compact = [_compact(factor.codes) for factor in part.factors]
+        factors = [replace(b, codes=codes, size=size) for b, (codes, size) in zip(part.factors, compact, strict=True)]
+        part = Design(factors, part.covariates)
+        fit = least_squares(part, weights[own], part.widest)
         residuals[own] = effect[own] - fit.solve(effect[own])[1]
         rank += fit.rank
     return residuals, rank

@@ -1,33 +1,61 @@
 """The second stage: a weighted regression of row effects on columns ``A``. With one factor, group means."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from skdid._engine.columns import Families, Family, cross, dense, evaluate, inverse, sums, width
+from skdid._engine.columns import CodedColumns, cross, dense, evaluate, inverse, sums, width
 from skdid._engine.stream import Stream, Values, times
-from skdid._partitions import merged
-from skdid._types import Floats, Ints, Matrix
+from skdid._types import Bools, Floats, Ints, Matrix
 
 
-@dataclass
+@dataclass(frozen=True)
+class StageGram:
+    """``A'wA``, for group means its diagonal alone, and the rows in each term."""
+
+    matrix: Floats
+    counts: Ints
+
+    def __add__(self, other: "StageGram") -> "StageGram":
+        return StageGram(self.matrix + other.matrix, self.counts + other.counts)
+
+    def redundant(self) -> Ints:
+        """Columns that take part in a linear dependence."""
+        if self.matrix.ndim == 1:
+            return np.flatnonzero(self.counts == 0)
+        scale = np.sqrt(inverse(self.matrix.diagonal()))
+        values, vectors = np.linalg.eigh(self.matrix * scale * scale[:, None])
+        return np.flatnonzero((np.abs(vectors[:, values < 1e-11]) > 1e-4).any(axis=1))
+
+    def unweight(self, totals: Floats) -> Floats:
+        """``totals (A'wA)^-1``, along the last axis. It may overwrite ``totals``."""
+        if self.matrix.ndim == 1:
+            return np.multiply(totals, inverse(self.matrix), out=totals)
+        scale = self.matrix.diagonal() ** -0.5
+        return np.linalg.solve(self.matrix * scale * scale[:, None], (totals * scale).T).T * scale
+
+
+@dataclass(frozen=True)
 class SecondStage:
     """``keep`` picks the reported columns; the others collect rows that belong to no term.
 
     With a ``baseline`` Y(0), group means become ``sum(w effect) / sum(w Y(0))``.
     """
 
-    families: Families
+    columns: Sequence[CodedColumns]
     keep: Ints | slice
     weights: Floats | None
     n_rows: int
     baseline: Floats | None = None
-    _masses: list[tuple[Ints | None, Matrix]] = field(default_factory=list, repr=False)
+    copies: Ints | None = None
+    """How many rows each of these stands for, if not one."""
+    _masses: list[tuple[Ints | None, Matrix]] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
-    def means(cls, codes: Ints, n_terms: int, weights: Floats | None, baseline: Floats | None = None) -> "SecondStage":
-        return cls([Family(codes, n_terms + 1)], slice(n_terms), weights, len(codes), baseline)
+    def means(cls, codes: Ints, n_terms: int, weights: Floats | None) -> "SecondStage":
+        return cls([CodedColumns(codes, n_terms + 1)], slice(n_terms), weights, len(codes))
 
     def take(self, rows: Ints) -> "SecondStage":
         """The same columns on some of the rows."""
@@ -35,81 +63,74 @@ class SecondStage:
         def part(values: Floats | None) -> Floats | None:
             return None if values is None else values[rows]
 
-        families = [Family(part(codes), size, part(values)) for codes, size, values in self.families]
-        return SecondStage(families, self.keep, part(self.weights), len(rows), part(self.baseline))
+        columns = [
+            CodedColumns(None if codes is None else codes[rows], size, part(values))
+            for codes, size, values in self.columns
+        ]
+        return SecondStage(columns, self.keep, part(self.weights), len(rows), part(self.baseline))
 
     @property
     def n_terms(self) -> int:
-        return len(np.arange(width(self.families))[self.keep])
+        return len(np.arange(width(self.columns))[self.keep])
+
+    @property
+    def terms(self) -> Ints | None:
+        """For group means, each row's term; the code ``n_terms`` means none."""
+        return self.columns[0].codes if len(self.columns) == 1 and self.columns[0].values is None else None
 
     @property
     def is_means(self) -> bool:
-        return len(self.families) == 1 and self.families[0].values is None
+        return self.terms is not None
 
     @cached_property
-    def counts(self) -> Ints:
-        """Rows in each term."""
-        counts = [
-            np.bincount(codes, minlength=size) if codes is not None else [np.sum(values != 0)]
-            for codes, size, values in self.families
+    def gram(self) -> StageGram:
+        by_column = [
+            [np.sum(values != 0)] if codes is None else np.bincount(codes, self.copies, size)
+            for codes, size, values in self.columns
         ]
-        return merged(np.concatenate(counts)[self.keep])
-
-    @cached_property
-    def gram(self) -> Floats:
-        """``A'wA``; for group means, its diagonal."""
+        counts = np.concatenate(by_column)[self.keep].astype(int)
         if not self.is_means:
-            return merged(
-                dense(cross(self.families, self.families, self.weights, self.n_rows))[self.keep][:, self.keep]
-            )
+            products = dense(cross(self.columns, self.columns, self.weights, self.n_rows))
+            return StageGram(products[self.keep][:, self.keep], counts)
         weights = times(self.weights, self.baseline)
-        return self.counts.astype(float) if weights is None else merged(sums(self.families, weights)[self.keep])
+        return StageGram(counts.astype(float) if weights is None else sums(self.columns, weights)[self.keep], counts)
 
-    def redundant(self) -> Ints:
-        """Columns that take part in a linear dependence."""
-        scale = np.sqrt(inverse(self.gram.diagonal()))
-        values, vectors = np.linalg.eigh(self.gram * scale * scale[:, None])
-        return np.flatnonzero((np.abs(vectors[:, values < 1e-11]) > 1e-4).any(axis=1))
-
-    def unweight(self, totals: Floats) -> Floats:
-        """``totals (A'wA)^-1``, along the last axis. It may overwrite ``totals``."""
-        if self.is_means:
-            return np.multiply(totals, inverse(self.gram), out=totals)
-        scale = self.gram.diagonal() ** -0.5
-        return np.linalg.solve(self.gram * scale * scale[:, None], (totals * scale).T).T * scale
+    def totals(self, effect: Floats) -> Floats:
+        """``A'w effect``."""
+        return sums(self.columns, times(self.weights, effect))[self.keep]
 
     def estimate(self, effect: Floats) -> Floats:
-        return self.unweight(merged(sums(self.families, times(self.weights, effect))[self.keep]))
+        return self.gram.unweight(self.totals(effect))
 
     def spread(self, per_term: Floats) -> Stream:
         """``A per_term``."""
-        padded = np.zeros(width(self.families))
+        padded = np.zeros(width(self.columns))
         padded[self.keep] = per_term
-        return evaluate(self.families, padded, self.n_rows)
+        return evaluate(self.columns, padded, self.n_rows)
 
     def residuals(self, effect: Floats, estimate: Floats) -> Stream:
-        return effect - times(self.spread(estimate), self.baseline)
+        return effect - self.spread(estimate) * self.baseline
 
-    def by_cluster(self, clusters: Family, values: Values | None) -> Matrix:
+    def by_cluster(self, clusters: CodedColumns, values: Values | None) -> Matrix:
         """``A_c' w values`` for each cluster."""
-        return cross([clusters], self.families, times(self.weights, values), self.n_rows)[:, self.keep]
+        return cross([clusters], self.columns, times(self.weights, values), self.n_rows)[:, self.keep]
 
-    def mass(self, groups: Family) -> Matrix:
+    def mass(self, groups: CodedColumns) -> Matrix:
         """``A'w`` by level of a factor. It is kept, since the clusters are often the eliminated factor too."""
         if not any(codes is groups.codes for codes, _ in self._masses):
-            self._masses.append((groups.codes, cross([groups], self.families, self.weights, self.n_rows)))
+            self._masses.append((groups.codes, cross([groups], self.columns, self.weights, self.n_rows)))
         return next(table for codes, table in self._masses if codes is groups.codes)
 
-    def members(self) -> Floats:
+    def members(self) -> Bools:
         """Which rows are in some term."""
         inside = np.zeros(self.n_rows, dtype=bool)
-        for codes, size, values in self.families:
+        for codes, size, values in self.columns:
             inside |= values != 0 if codes is None else codes < size - 1
         return inside
 
-    def clusters_behind(self, clusters: Family, rows: Floats | None = None) -> Matrix:
-        """Whether each cluster has a row in each term."""
+    def clusters_behind(self, clusters: CodedColumns, rows: Bools | None = None) -> Matrix:
+        """Whether each cluster has a row, or one of ``rows``, in each term."""
         if self.is_means and rows is None:
             return self.mass(clusters)[:, self.keep] != 0
-        absolute = [f if f.values is None else f._replace(values=np.abs(f.values)) for f in self.families]
-        return cross([clusters], absolute, rows, self.n_rows)[:, self.keep] != 0
+        absolute = [part if part.values is None else part._replace(values=np.abs(part.values)) for part in self.columns]
+        return cross([clusters], absolute, None if rows is None else rows.astype(float), self.n_rows)[:, self.keep] != 0

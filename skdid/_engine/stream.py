@@ -5,7 +5,7 @@ On millions of rows, filling a new array costs as much as the arithmetic. A chun
 
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import TypeAlias, overload
 
 import numpy as np
 
@@ -37,6 +37,9 @@ class Stream:
     def __add__(self, other: "Values") -> "Stream":
         return _combine(operator.add, self, other)
 
+    def __mul__(self, other: "Values | None") -> "Stream":
+        return self if other is None else _combine(operator.mul, self, other)
+
     def __rsub__(self, other: "Values") -> "Stream":
         return _combine(operator.sub, other, self)
 
@@ -58,6 +61,14 @@ def _combine(operation: Callable[[Floats, Floats], Floats], first: Values, secon
     return Stream(len(first), lambda rows: operation(first[rows], second[rows]))
 
 
-def times(first: Values | None, second: Values | None) -> Any:
+@overload
+def times(first: Values, second: Values | None) -> Values: ...
+@overload
+def times(first: None, second: Values) -> Values: ...
+@overload
+def times(first: None, second: None) -> None: ...
+def times(first: Values | None, second: Values | None) -> Values | None:
     """A product in which None stands for ones."""
-    return second if first is None else first if second is None else _combine(operator.mul, first, second)
+    if first is None or second is None:
+        return second if first is None else first
+    return _combine(operator.mul, first, second)

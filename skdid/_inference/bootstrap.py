@@ -1,67 +1,24 @@
 """The cluster bootstrap."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
+from sklearn.base import BaseEstimator
 
-from skdid._effects.effects import root_of_draws
-from skdid._effects.parts import Estimates, Uncertainty
-from skdid._engine.reweighting import ClusterSums
-from skdid._inference.analytic import Analytic
-from skdid._inference.refits import Refits, Source
-from skdid._inference.wrapper import Wrapper
-from skdid._messages import check_choice, check_count, counted, listing, warn
-from skdid._steps.aggregator import Aggregation, BaseAggregator
-from skdid._steps.contract import seeds
-from skdid._types import Column, Floats, Ints
-from skdid.exceptions import FewClustersWarning, InputError
-
-_BATCH = 8_000_000
-_WEBB_BELOW = 12
-_WEBB = np.sqrt([1.5, 1.0, 0.5] * 2) * np.repeat([-1, 1], 3)
+from skdid._inference.analytic import GMM
+from skdid._inference.clusters import Clusters
+from skdid._inference.draws import Draws, PairsBootstrap, WildBootstrap
+from skdid._inference.inference import Method
+from skdid._inference.refits import Refits
+from skdid._inference.refitters import Source
+from skdid._inference.steps import FittedSteps
+from skdid._inference.wrapper import InferenceWrapper
+from skdid._messages import check_choice, check_count
+from skdid._types import Column, Seed
+from skdid.exceptions import InputError
 
 
-@dataclass
-class _Draws:
-    """Each draw has a seed of its own, so it does not matter who makes it, or in what order."""
-
-    strata: list[Ints]
-    seeds: Ints
-    count: int
-    makes_copies: bool = True
-
-    def clusters(self, number: int) -> Ints:
-        # sklearn.utils.resample takes only a RandomState, with which drawing costs more than all else in a fast draw.
-        generator = np.random.default_rng(self.seeds[number])
-        drawn = [stratum.take(generator.integers(len(stratum), size=len(stratum))) for stratum in self.strata]
-        return drawn[0] if len(drawn) == 1 else np.concatenate(drawn)
-
-    def _batches(self, n_clusters: int) -> list[Ints]:
-        return np.array_split(np.arange(self.count), min(self.count, -(-self.count * n_clusters // _BATCH)))
-
-    def totals(self, sums: ClusterSums) -> Iterator[Floats]:
-        n_clusters = len(sums.sums)
-        batches = self._batches(max(sums.sums.shape))
-        counts = np.empty((len(batches[0]), n_clusters))
-        for batch in batches:
-            for row, number in enumerate(batch):
-                counts[row] = np.bincount(self.clusters(number), minlength=n_clusters)
-            yield counts[: len(batch)] @ sums.sums
-
-    def wild(self, scores: Floats) -> Floats:
-        """Sums of scores under random weights: Webb's six points for few clusters, else Rademacher's signs."""
-        points = _WEBB if len(scores) < _WEBB_BELOW else np.array([-1.0, 1.0])
-        generator, scores = np.random.default_rng(self.seeds), scores[self.strata[0]]
-        shapes = [(len(batch), len(scores)) for batch in self._batches(len(scores))]
-        return np.vstack([points[generator.integers(len(points), size=shape)] @ scores for shape in shapes])
-
-
-class ClusterBootstrap(Wrapper):
+class ClusterBootstrap(InferenceWrapper):
     """Bootstrap standard errors from resampled clusters.
 
     Parameters
@@ -106,14 +63,14 @@ class ClusterBootstrap(Wrapper):
 
     def __init__(
         self,
-        estimator: Any,
+        estimator: BaseEstimator,
         *,
         cluster: Column = None,
         n_resamples: int = 999,
         scheme: str = "pairs",
         stratify: bool = False,
         interval: str = "normal",
-        random_state: Any = None,
+        random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -134,64 +91,20 @@ class ClusterBootstrap(Wrapper):
         if self.stratify and self.scheme == "wild":
             raise InputError("stratify=True applies to scheme='pairs' only: the wild bootstrap keeps every cluster.")
 
-    def _prepare(self, source: Source) -> None:
-        factor, sample = self._clusters.factor, self._parts.sample
-        ordered = factor.order()
-        earliest = np.full(factor.size, sample.panel.cohort.size)
-        if self.stratify:
-            np.minimum.at(earliest, factor.codes[sample.used], sample.panel.cohort.codes[sample.used])
-        strata = [ordered[earliest[ordered] == cohort] for cohort in np.unique(earliest[:-1])]
-        self._singletons = sum(len(stratum) == 1 for stratum in strata)
-        self._plan = _Draws(strata, seeds(self.random_state, self.n_resamples), self.n_resamples)
-        self._percentile = self.interval == "percentile"
-        self._engine: Refits | Analytic
+    def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Method:
+        plan = Draws.plan(clusters, self.n_resamples, self.random_state, self.stratify)
+        percentile = self.interval == "percentile"
         if self.scheme == "wild":
-            self._engine = Analytic(self._parts, self._clusters, "wild")
-        else:
-            self._engine = Refits(source, self._parts, self._clusters, self._plan, self.n_jobs, self.verbose)
-
-    def _uncertainty(
-        self, aggregator: BaseAggregator, estimates: Estimates, aggregation: Aggregation | None
-    ) -> Uncertainty:
-        terms, notes = estimates.values.index, []
-        if isinstance(self._engine, Analytic):
-            assert aggregation is not None
-            scheme, scores = "wild", self._engine.gmm_scores(aggregation)[:-1]
-            draws = estimates.values.to_numpy() + self._plan.wild(scores)
-        else:
-            scheme, draws = "pairs", self._engine.estimates(aggregator, estimates, aggregation)
-        if (lost := np.isnan(draws).sum(axis=0)).any():
-            counts = [f"{term}: {count}" for term, count in zip(terms[lost > 0], lost[lost > 0], strict=True)]
-            notes.append(
-                f"Draws lost because they identified no row of a term, out of {len(draws)}: "
-                f"{listing(counts).replace(chr(39), '')}. Each term uses the draws that have it."
-            )
-            warn(
-                f"{notes[-1]} Few treated or control clusters stand behind them; use the jackknife.", FewClustersWarning
-            )
-        if self._singletons:
-            notes.append(f"{counted(self._singletons, 'cohort')} with one cluster never vary, which narrows intervals.")
-        if self._parts.is_tuned:
-            notes.append(
-                "Every draw repeats the selection, which reflects it but is not uniformly valid."
-                if scheme == "pairs"
-                else "The model was chosen on these data; the draws take that choice as given."
-            )
-        law = "percentile" if self._percentile else "normal"
-        method = self._clusters.describe(f"{scheme} bootstrap with {len(draws):,} draws", law)
-        treated, df = self._treated_clusters(aggregator, aggregation), np.full(len(terms), np.inf)
-        count = self._clusters.count
-        return Uncertainty(
-            root_of_draws(draws), df, method, count, treated, draws, self._percentile, notes=tuple(notes)
-        )
+            return WildBootstrap(GMM(steps, clusters, "wild"), clusters, plan, percentile)
+        refits = Refits(steps, source, clusters, plan, self.n_jobs, self.verbose)
+        return PairsBootstrap(refits, clusters, plan, percentile)
 
     @property
     def selection_frequencies_(self) -> pd.Series:
         """Around a selector or a search: the share of draws that chose each covariate."""
-        check_is_fitted(self, "effects_")
-        if not isinstance(self._engine, Refits) or not self._engine.selections:
+        steps, method = self.__skdid_steps__(), self._inference.method
+        if not isinstance(method, PairsBootstrap) or not (draws := method.refits.selections):
             raise AttributeError("selection_frequencies_ needs the pairs bootstrap around a selector or a search.")
-        draws = self._engine.selections
-        counts = Counter(dict.fromkeys(getattr(self.estimator_, "candidates_", []), 0))
+        counts = Counter(dict.fromkeys(steps.candidates, 0))
         counts.update(name for selected in draws for name in selected)
         return pd.Series(counts, dtype=float, name="selection_frequency") / len(draws)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdid._engine.basis import Design, Expanded, spans
-from skdid._engine.columns import Family, nests
+from skdid._engine.basis import BasisRows, Design, spans
+from skdid._engine.columns import CodedColumns, nests
 from skdid._engine.compress import Grouping, compress, few_cells
-from skdid._engine.least_squares import LeastSquares
-from skdid._engine.levels import Block
-from skdid._engine.scores import FirstStage, Scores, small_sample_factor
+from skdid._engine.least_squares import least_squares
+from skdid._engine.levels import DesignFactor
+from skdid._engine.scores import FirstStage, small_sample_factor
 from skdid._engine.second_stage import SecondStage
 from skdid._panel.factor import Factor
 from skdid._types import Floats, Ints
@@ -22,18 +22,18 @@ class CellRegression:
     columns are centred or which are dropped, and it is identified exactly when the second prediction is.
     """
 
-    def __init__(self, design: Design, cells: Block, y: Floats, weights: Floats, clusters: Factor) -> None:
-        self.design, self.weights = Design([*design.blocks, cells], design.covariates), weights
+    def __init__(self, design: Design, cells: DesignFactor, y: Floats, weights: Floats, clusters: Factor) -> None:
+        self.design, self.weights = Design([*design.factors, cells], design.covariates), weights
         self._clusters = clusters
         rows: Ints | slice
         if joint := few_cells(self.design, Grouping(clusters.codes, clusters.size)):
             points, y, weights, rows = compress(self.design, y, weights, joint)
         else:
             points, rows = self.design, slice(None)
-        self.fit = LeastSquares(points, weights, points.widest)
+        self.fit = least_squares(points, weights, points.widest)
         self.coefficients, fitted = self.fit.solve(y)
-        self.first = FirstStage(self.fit, y - fitted, self.fit.rows)
-        self.scores = Scores(self.first, Family(clusters.codes[rows], clusters.size))
+        first = FirstStage(self.fit, points, weights, self.fit.rows, y - fitted)
+        self.influence = first.influence(CodedColumns(clusters.codes[rows], clusters.size))
         self.places = np.flatnonzero((cells.codes < cells.size - 1) & (self.weights > 0))
         self._in_cells = self.expand_both(self.design.take(self.places))
         self.flaws = np.zeros(len(self.weights), dtype=np.int8)
@@ -41,15 +41,15 @@ class CellRegression:
         self.effect = np.zeros(len(self.weights))
         self.effect[self.places] = np.where(self._in_cells[1].flaws == 0, self.difference(self._in_cells), 0.0)
 
-    def without_cells(self, design: Design) -> Expanded:
-        cells = design.blocks[-1]
+    def without_cells(self, design: Design) -> BasisRows:
+        cells = design.factors[-1]
         outside = replace(cells, codes=np.full(design.n_rows, cells.size - 1))
-        return self.fit.basis.expand(Design([*design.blocks[:-1], outside], design.covariates))
+        return self.fit.basis.expand(Design([*design.factors[:-1], outside], design.covariates))
 
-    def expand_both(self, design: Design) -> tuple[Expanded, Expanded]:
+    def expand_both(self, design: Design) -> tuple[BasisRows, BasisRows]:
         return self.fit.basis.expand(design), self.without_cells(design)
 
-    def difference(self, both: tuple[Expanded, Expanded]) -> Floats:
+    def difference(self, both: tuple[BasisRows, BasisRows]) -> Floats:
         return both[0].predict(self.coefficients) - both[1].predict(self.coefficients)
 
     def effect_scores(self, stage: SecondStage, source: Ints | None = None) -> Floats:
@@ -58,20 +58,23 @@ class CellRegression:
         ``source`` gives each of the regression's rows its row in the second stage, if they differ.
         """
         own = stage.take(self.places if source is None else source[self.places])
-        return stage.unweight(self.scores.of_difference(own, *self._in_cells))
+        return stage.gram.unweight(self.influence.of_difference(own, *self._in_cells))
 
     def n_parameters(self, count_nested: bool = False) -> int:
         """The rank. As in fixest and reghdfe, effects nested in the clusters count as one constant."""
         rows = self.weights > 0
         nested = [
-            Block(block.codes, block.size)
-            for block in self.design.blocks[:-1]
-            if block.intercept and not count_nested and nests(block.codes[rows], block.size, self._clusters.codes[rows])
+            DesignFactor(factor.codes, factor.size)
+            for factor in self.design.factors[:-1]
+            if factor.intercept
+            and not count_nested
+            and nests(factor.codes[rows], factor.size, self._clusters.codes[rows])
         ]
         # A factor that a finer one spans adds no rank, and would only cost a factorisation.
-        nested.sort(key=lambda block: -block.size)
-        design = Design([block for place, block in enumerate(nested) if not spans(nested[:place], block)])
-        return self.fit.rank - (LeastSquares(design, 1.0 * rows, 0, True).rank - 1 if nested else 0)
+        nested.sort(key=lambda factor: -factor.size)
+        design = Design([factor for place, factor in enumerate(nested) if not spans(nested[:place], factor)])
+        nested_rank = least_squares(design, rows.astype(float), 0, unit_weights=True).rank if nested else 1
+        return self.fit.rank - nested_rank + 1
 
     def small_sample_factor(self, n_clusters: int, n_parameters: int | None = None) -> float:
         count = self.n_parameters() if n_parameters is None else n_parameters

@@ -1,39 +1,43 @@
 """Estimates on resampled clusters: from per-cluster sums where that is exact, and otherwise by refitting."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence, Sized
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
-from skdid._effects.parts import Estimates
+from skdid._effects.records import Estimates
 from skdid._engine.columns import nests
 from skdid._engine.reweighting import ClusterSums, nested_fit
 from skdid._engine.scores import check_scores
 from skdid._inference.clusters import Clusters
-from skdid._inference.unwrap import Parts, without_aggregators
-from skdid._messages import repeating
-from skdid._panel.roles import SOURCE_UNIT
-from skdid._panel.table import Table
-from skdid._steps.aggregator import Aggregation, BaseAggregator
-from skdid._steps.named import NAMED
-from skdid._steps.rows import TREATED
-from skdid._types import Floats, Ints
-from skdid.exceptions import InputError, NotIdentifiedError
+from skdid._inference.refitters import Refitter, Source, refitter_for
+from skdid._inference.steps import FittedSteps
+from skdid._messages import counted, repeating
+from skdid._types import Column, Floats, Ints
+from skdid.base._aggregation import Aggregation, aggregate
+from skdid.base._imputer_fit import ImputedPanel
+from skdid.base._rows import RowEffects
+from skdid.base._rule import Rule
+from skdid.base._status import TREATED
+from skdid.exceptions import NotIdentifiedError
 
-_MAX_KEPT_TERMS = 2_000
+_MAX_KEPT_CELLS = 2_000_000
+_Batch = TypeVar("_Batch", bound=Sized)
 
 
 class Plan(Protocol):
     """A sequence of resamples."""
 
-    count: int
-    makes_copies: bool
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def makes_copies(self) -> bool: ...
 
     def clusters(self, number: int) -> Ints:
         """The clusters in one resample."""
@@ -42,163 +46,177 @@ class Plan(Protocol):
         """Every resample's total of the cluster sums, in batches."""
 
 
-@dataclass
-class Job:
-    """All that a refit needs, and no fitted state: it is sent to other processes."""
+@dataclass(frozen=True)
+class Resampled:
+    """One row of estimates per resample, NaN where it has lost a term."""
 
-    estimator: Any
-    table: Table
-    y: Floats
-    parameters: dict[str, Any]
-    unit: Any
+    values: Floats
+    failures: Sequence[ValueError] = ()
+    """Why resamples were lost, where that was not for want of identified rows."""
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.failures:
+            return []
+        return [f"{counted(len(self.failures), 'resample')} could not be estimated. The first said: {self.failures[0]}"]
+
+
+@dataclass(frozen=True)
+class _Draw:
+    values: Floats
+    error: ValueError | None = None
+    cells: RowEffects | None = None
+    """The refit's sums by cell, from which any average by timing follows."""
+    selected: Sequence[Column] | None = None
+
+
+def _on_terms(found: Estimates, full: Estimates) -> Floats:
+    """A resample that lacks a baseline level estimates something else."""
+    if found.omitted != full.omitted:
+        return np.full(len(full.values), np.nan)
+    return found.values.reindex(full.values.index).to_numpy()
+
+
+@dataclass(frozen=True)
+class _Job:
+    refitter: Refitter
+    plan: Plan
+    rows_by_cluster: Ints
+    edges: Ints
     units: Ints | None
     """Each row's unit, if the copies of a cluster are to get units of their own."""
-    order: Ints
-    edges: Ints
+    keeps_cells: bool
 
-    def refit(self, clusters: Ints) -> Parts:
+    def run(self, numbers: Iterable[int], rule: Rule, full: Estimates) -> list[_Draw]:
+        with repeating():
+            return [self._draw(self.plan.clusters(number), rule, full) for number in numbers]
+
+    def _draw(self, clusters: Ints, rule: Rule, full: Estimates) -> _Draw:
         sizes = np.diff(self.edges)[clusters]
-        rows = self.order[np.repeat(self.edges[clusters] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())]
-        table, columns = self.table.take(rows), {}
+        first_place = np.cumsum(sizes) - sizes
+        rows = self.rows_by_cluster[np.repeat(self.edges[clusters] - first_place, sizes) + np.arange(sizes.sum())]
+        new_units = None
         if self.units is not None:
-            copies = np.repeat(np.arange(len(sizes)), sizes)
-            columns[self.unit] = pd.factorize(copies * len(self.y) + self.units[rows])[0]
-            if SOURCE_UNIT not in table:
-                columns[SOURCE_UNIT] = table.column(self.unit)
-        by_row = {name for name, value in self.parameters.items() if np.shape(value)[:1] == self.y.shape}
-        parameters = {name: np.asarray(x)[rows] if name in by_row else x for name, x in self.parameters.items()}
-        parts = Parts.of(clone(self.estimator).fit(table.assign(columns), self.y[rows], **parameters))
-        if columns and SOURCE_UNIT not in parts.sample.panel.table and hasattr(parts.model, "cv"):
-            raise InputError(
-                f"A step before the imputer drops {SOURCE_UNIT}, so copies of a unit would fall on both sides of a "
-                "fold. Let it pass, for example with remainder='passthrough'."
-            )
-        return parts
-
-    def run(self, plan: Plan, numbers: Iterable[int], wanted: Sequence[tuple[BaseAggregator, Estimates]]) -> list[Any]:
-        """For each resample, the estimates of each aggregator on its terms, and the selected covariates."""
-        results = []
-        for number in numbers:
-            estimates, parts = [np.full(len(full.values), np.nan) for _, full in wanted], None
-            with repeating():
-                parts = _unless_lost(self.refit, plan.clusters(number))
-                for values, (aggregator, full) in zip(estimates, wanted if parts else [], strict=False):
-                    if (found := _unless_lost(parts.estimates, aggregator)) and found.omitted == full.omitted:
-                        values[:] = found.values.reindex(full.values.index)
-            results.append((estimates, parts.selected if parts else None))
-        return results
+            copy = np.repeat(np.arange(len(sizes)), sizes)
+            new_units = pd.factorize(copy * len(self.units) + self.units[rows])[0]
+        draw = _Draw(np.full(len(full.values), np.nan))
+        try:
+            steps = self.refitter.refit(rows, new_units)
+            draw = replace(draw, selected=steps.selected)
+            if self.keeps_cells:
+                draw = replace(draw, cells=steps.rows.cell_sums().as_rows(steps.rows.timing))
+            return replace(draw, values=_on_terms(steps.aggregate(rule.take(rows)).estimates, full))
+        except ValueError as error:
+            # The whole sample was fitted, so the cause is something that this resample lacks. It is reported.
+            return replace(draw, error=error.with_traceback(None))
 
 
-def _key(aggregator: BaseAggregator) -> str:
-    return f"{type(aggregator)}{aggregator.get_params()}"
-
-
-def _unless_lost(function: Callable[[Any], Any], argument: Any) -> Any:
+def _from_cells(draw: _Draw, rule: Rule, full: Estimates) -> _Draw:
+    lost = np.full(len(full.values), np.nan)
+    if draw.cells is None:
+        return _Draw(lost, draw.error)
     try:
-        return function(argument)
-    except NotIdentifiedError:
-        return None
+        return _Draw(_on_terms(aggregate(rule, draw.cells).estimates, full))
+    except NotIdentifiedError as error:
+        return _Draw(lost, error)
+
+
+def _collect(draws: Sequence[_Draw]) -> Resampled:
+    errors = [draw.error for draw in draws if draw.error is not None]
+    failures = [error for error in errors if not isinstance(error, NotIdentifiedError)]
+    return Resampled(np.array([draw.values for draw in draws]), failures)
 
 
 class Refits:
-    """The estimates of any aggregator in each resample of a plan."""
+    """The estimates of any aggregation in each resample of a plan."""
 
     def __init__(
         self,
-        source: "Source",
-        parts: Parts,
+        steps: FittedSteps,
+        source: Source,
         clusters: Clusters,
         plan: Plan,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        self.source, self.parts, self.clusters, self.plan = source, parts, clusters, plan
-        self.n_jobs, self.verbose = n_jobs, verbose
-        self.selections: list[Any] = []
-        self._kept: dict[str, Floats] = {}
+        self._steps, self._source, self._clusters, self._plan = steps, source, clusters, plan
+        self._n_jobs, self._verbose = n_jobs, verbose
+        self._first_round: list[_Draw] = []
+        self._known: list[tuple[Rule, Resampled]] = []
+
+    @property
+    def selections(self) -> list[Sequence[Column]]:
+        """The covariates that a search or a selector chose in each resample."""
+        return [draw.selected for draw in self._first_round if draw.selected is not None]
+
+    def estimates(self, aggregation: Aggregation) -> Resampled:
+        check_scores(self._plan.count, len(aggregation.estimates.values))
+        if (sums := self._cluster_sums(aggregation)) is not None:
+            return self._from_sums(sums, aggregation)
+        rule, full = aggregation.rule, aggregation.estimates
+        for known, result in self._known:
+            if known == rule:
+                return result
+        if self._first_round and self._job.keeps_cells and rule.by_timing:
+            return _collect([_from_cells(draw, rule, full) for draw in self._first_round])
+        draws = self._refit(np.arange(self._plan.count), aggregation)
+        result = _collect(draws)
+        if len(result.failures) == len(draws):
+            raise result.failures[0]
+        self._first_round = self._first_round or draws
+        self._known.append((rule, result))
+        return result
 
     @cached_property
     def _units_nest(self) -> bool:
-        panel = self.parts.sample.panel
+        panel = self._steps.panel_fit.panel
         rows = slice(None) if panel.present.all() else panel.present
-        return nests(panel.unit.codes[rows], panel.unit.size, self.clusters.factor.codes[rows])
+        return nests(panel.unit.codes[rows], panel.unit.size, self._clusters.factor.codes[rows])
+
+    def _cluster_sums(self, aggregation: Aggregation) -> ClusterSums | None:
+        stage, rows = aggregation.stage, aggregation.rows
+        if not (self._steps.is_plain_linear and self._units_nest) or stage.baseline is not None:
+            return None
+        imputation = self._steps.imputed("Resampling").imputation
+        assert imputation.least_squares is not None
+        n_sums = stage.n_terms if stage.is_means else stage.n_terms**2
+        fit = nested_fit(imputation.least_squares, self._clusters.columns, imputation.status.used, n_sums)
+        return (
+            None if fit is None else ClusterSums(fit, rows.effect, rows.kind == TREATED, stage, self._clusters.columns)
+        )
+
+    def _from_sums(self, sums: ClusterSums, aggregation: Aggregation) -> Resampled:
+        batches = [sums.solve(totals) for totals in self._progress(self._plan.totals(sums), self._plan.count)]
+        values = np.concatenate([estimates for estimates, _ in batches])
+        singular = np.flatnonzero(np.concatenate([loses_rank for _, loses_rank in batches]))
+        if not len(singular):
+            return Resampled(values)
+        refitted = _collect(self._refit(singular, aggregation))
+        values[singular] = refitted.values
+        return Resampled(values, refitted.failures)
 
     @cached_property
-    def _job(self) -> Job:
-        factor, panel = self.clusters.factor, self.parts.sample.panel
+    def _job(self) -> _Job:
+        steps, factor, panel = self._steps, self._clusters.factor, self._steps.panel_fit.panel
         edges = np.append(0, np.cumsum(np.bincount(factor.codes, minlength=factor.size)))
-        relabels = self.plan.makes_copies and self._units_nest and panel.roles.unit != panel.roles.cohort
-        units = panel.unit.codes if relabels else None
-        source, order = self.source, np.argsort(factor.codes, kind="stable")
-        y = np.where(panel.missing, np.nan, panel.y)
-        return Job(
-            without_aggregators(source.estimator),
-            source.table,
-            y,
-            source.parameters,
-            panel.roles.unit,
-            units,
-            order,
-            edges,
+        relabels = self._plan.makes_copies and self._units_nest and panel.roles.unit != panel.roles.cohort
+        keeps_cells = isinstance(steps.fit, ImputedPanel) and (
+            np.count_nonzero(steps.rows.cells.count) * self._plan.count <= _MAX_KEPT_CELLS
         )
+        refitter, order = refitter_for(steps, self._source), np.argsort(factor.codes, kind="stable")
+        return _Job(refitter, self._plan, order, edges, panel.unit.codes if relabels else None, bool(keeps_cells))
 
-    def estimates(self, aggregator: BaseAggregator, full: Estimates, aggregation: Aggregation | None) -> Floats:
-        """One row per resample, NaN where it identifies no row of a term."""
-        check_scores(self.plan.count, len(full.values))
-        if aggregation is not None and (sums := self._sums(aggregation)) is not None:
-            batches = [sums.solve(totals) for totals in self._progress(self.plan.totals(sums), None)]
-            estimates, singular = (np.concatenate(part) for part in zip(*batches, strict=True))
-            if singular.any():
-                estimates[singular] = self._refit(np.flatnonzero(singular), [(aggregator, full)])[0]
-            return estimates
-        if (key := _key(aggregator)) in self._kept:
-            return self._kept[key].copy()
-        # Refits are dear, so the first round also takes the aggregations that are likely to be asked for.
-        wanted = [(aggregator, full)]
-        for other in [] if self._kept else [*self.parts.aggregators, *NAMED.values()]:
-            try:
-                if _key(other) != key and len((own := self.parts.estimates(other)).values) <= _MAX_KEPT_TERMS:
-                    wanted.append((other, own))
-            except (InputError, NotIdentifiedError):
-                continue
-        results = self._refit(np.arange(self.plan.count), wanted)
-        self._kept |= {_key(step): result for (step, _), result in zip(wanted, results, strict=True)}
-        return results[0].copy()
-
-    def _sums(self, aggregation: Aggregation) -> ClusterSums | None:
-        stage = aggregation.stage
-        if not (self.parts.is_plain_linear and self._units_nest) or stage.baseline is not None:
-            return None
-        n_terms = len(stage.gram) * (1 if stage.is_means else len(stage.gram))
-        fit = nested_fit(
-            self.parts.model._fitted.first_stage.fit, self.clusters.family, self.parts.sample.used, n_terms
-        )
-        rows = aggregation.rows
-        return None if fit is None else ClusterSums(fit, rows.effect, rows.kind == TREATED, stage, self.clusters.family)
-
-    def _refit(self, numbers: Ints, wanted: list[tuple[BaseAggregator, Estimates]]) -> list[Floats]:
+    def _refit(self, numbers: Ints, aggregation: Aggregation) -> list[_Draw]:
         batches = np.array_split(numbers, min(len(numbers), 50))
-        wanted = [(clone(aggregator), full) for aggregator, full in wanted]
-        tasks = (delayed(self._job.run)(self.plan, batch, wanted) for batch in batches)
-        finished = Parallel(self.n_jobs, return_as="generator")(tasks)
-        results = [result for batch in self._progress(finished, len(numbers)) for result in batch]
-        self.selections = self.selections or [selected for _, selected in results if selected is not None]
-        return [np.array(column) for column in zip(*(estimates for estimates, _ in results), strict=True)]
+        tasks = (delayed(self._job.run)(batch, aggregation.rule, aggregation.estimates) for batch in batches)
+        finished = Parallel(self._n_jobs, return_as="generator")(tasks)
+        return [draw for batch in self._progress(finished, len(numbers)) for draw in batch]
 
-    def _progress(self, batches: Iterable[Any], total: int | None) -> Iterator[Any]:
-        if not self.verbose:
+    def _progress(self, batches: Iterable[_Batch], total: int) -> Iterator[_Batch]:
+        if not self._verbose:
             yield from batches
             return
-        with tqdm(total=total or self.plan.count, desc="Resampling", unit="draw") as bar:
+        with tqdm(total=total, desc="Resampling", unit="draw") as bar:
             for batch in batches:
                 bar.update(len(batch))
                 yield batch
-
-
-@dataclass
-class Source:
-    """What was fitted, on what."""
-
-    estimator: Any
-    table: Table
-    parameters: dict[str, Any]

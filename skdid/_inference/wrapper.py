@@ -1,102 +1,123 @@
-"""What the two inference wrappers share."""
+"""What the estimators that wrap another share."""
 
-from typing import Any, ClassVar, Self
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar, Self
 
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from skdid._aggregators.named import By, rule_for
 from skdid._effects.effects import Effects
-from skdid._effects.parts import Estimates, Uncertainty
 from skdid._inference.clusters import Clusters
-from skdid._inference.refits import Source
-from skdid._inference.unwrap import Parts, fit_parameters, hide_cluster, without_inference
-from skdid._panel.table import Table
-from skdid._steps import contract
-from skdid._steps.aggregator import Aggregation, BaseAggregator
-from skdid._steps.named import as_aggregator
-from skdid._types import Column, Ints
+from skdid._inference.inference import Inference, Method
+from skdid._inference.locate import hide_cluster, weights_as_parameters, without_inference
+from skdid._inference.refitters import Source
+from skdid._inference.steps import Composite, FittedSteps
+from skdid._panel.reader import ColumnReader
+from skdid._panel.table import Data, Table, Vector
+from skdid._types import Column, Floats
+from skdid.base import _contract as contract
+from skdid.base._rule import Rule
 
 
-def inner_has(method: str) -> Any:
-    return available_if(lambda wrapper: hasattr(wrapper.estimator, method))
+def _inner_has(method: str) -> Callable[["MetaEstimator"], bool]:
+    # scikit-learn's estimators say which methods they have by having them.
+    return lambda wrapper: hasattr(wrapper.estimator, method)
 
 
-class Wrapper(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimator):
-    """Fits a clone of ``estimator`` and adds uncertainty to any of its aggregations."""
+class MetaEstimator(contract.NeedsOutcome, Composite, MetaEstimatorMixin, BaseEstimator):
+    """Holds a fitted clone of ``estimator``, and passes on what that can do."""
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
-    estimator: Any
-    cluster: Column
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
+    estimator: BaseEstimator
 
-    def _check(self) -> None:
+    def _inner(self) -> BaseEstimator:
         raise NotImplementedError
 
-    def _prepare(self, source: Source) -> None:
-        raise NotImplementedError
-
-    def _uncertainty(
-        self, aggregator: BaseAggregator, estimates: Estimates, aggregation: Aggregation | None
-    ) -> Uncertainty:
-        raise NotImplementedError
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
-        """Fit the estimator, and estimate the uncertainty of its last aggregator, or else of the ATT.
-
-        ``params`` go to the estimator's ``fit``. Like ``sample_weight``, any with a value per row is resampled.
-        """
-        self._check()
-        table, template = Table(X), hide_cluster(without_inference(self.estimator), self.cluster)
-        parameters = fit_parameters(template, sample_weight, params)
-        self.estimator_ = clone(template).fit(X, y, **parameters)
-        self._parts = parts = Parts.of(self.estimator_)
-        parts.check_roles(table)
-        parts.sample.require_treated()
-        self._clusters = Clusters.read(table, parts.cluster if self.cluster is None else self.cluster, parts.sample)
-        self._prepare(Source(template, table, parameters))
-        self.effects_ = self._effects(parts.aggregators[-1] if parts.aggregators else as_aggregator("att"))
-        contract.record_columns(self, table)
-        return self
-
-    def aggregate(self, by: Any = "att") -> Effects:
+    def aggregate(self, by: By = "att", **options: object) -> Effects:
         """Any aggregation of the fitted model, with the same kind of standard errors.
 
         Parameters
         ----------
         by : {"att", "dynamic", "cohort", "calendar", "cohort_time"} or aggregator
             Which averages to take.
+        **options
+            Parameters of that aggregator, such as ``window``.
         """
-        check_is_fitted(self, "effects_")
-        return self._effects(as_aggregator(by))
-
-    def _effects(self, aggregator: BaseAggregator) -> Effects:
-        aggregation = aggregator._aggregate(self._parts.rows) if self._parts.is_imputer else None
-        estimates = self._parts.estimates(aggregator) if aggregation is None else aggregation.estimates
-        spread = self._uncertainty(aggregator, estimates, aggregation)
-        effects = Effects(estimates, spread) if aggregation is None else aggregation.effects(spread)
-        self._clusters.warn_of_few(estimates, spread, "inference='jackknife' (in ClusterRobust, method='jackknife')")
-        return effects
-
-    def _treated_clusters(self, aggregator: BaseAggregator, aggregation: Aggregation | None) -> Ints:
-        if aggregation is None:
-            return self._parts.model._treated_clusters(aggregator, self._clusters)
-        return self._clusters.behind(aggregation)
+        return self.__skdid_effects__(rule_for(by, **options))
 
     @property
     def row_status_(self) -> pd.Series:
         """What became of each fitted row."""
-        check_is_fitted(self, "effects_")
-        return self._parts.sample.status()
+        return self.__skdid_steps__().fit.row_status()
 
-    @inner_has("predict")
-    def predict(self, X: Any) -> Any:
+    @available_if(_inner_has("predict"))
+    def predict(self, X: Data) -> Floats:
         """The fitted estimator's prediction."""
-        check_is_fitted(self, "effects_")
-        return self.estimator_.predict(X)
+        return self._inner().predict(X)
 
-    @inner_has("score")
-    def score(self, X: Any, y: Any) -> float:
+    @available_if(_inner_has("score"))
+    def score(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
         """The fitted estimator's score."""
+        return self._inner().score(X, y, **{} if sample_weight is None else {"sample_weight": sample_weight})
+
+
+class InferenceWrapper(MetaEstimator):
+    """Fits a clone of ``estimator`` and adds uncertainty to any of its aggregations."""
+
+    cluster: Column
+
+    def _check(self) -> None:
+        raise NotImplementedError
+
+    def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Method:
+        raise NotImplementedError
+
+    def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None, **params: Vector) -> Self:
+        """Fit the estimator, and estimate the uncertainty of its last aggregator, or else of the ATT.
+
+        ``params`` go to the estimator's ``fit``. Like ``sample_weight``, any with a value per row is resampled.
+        """
+        self._check()
+        table, template = Table(X), hide_cluster(without_inference(self.estimator), self.cluster)
+        parameters = params | weights_as_parameters(template, sample_weight)
+        fitted = clone(template).fit(X, y, **parameters)
+        steps = FittedSteps.of(fitted)
+        steps = steps if self.cluster is None else replace(steps, cluster=self.cluster)
+        steps.check_roles(table)
+        status = steps.panel_fit.status
+        status.require_treated()
+        clusters = Clusters.read(ColumnReader(table), steps.cluster, status)
+        # With routing, other steps may have asked for the weights too.
+        only_weights = not params and (sample_weight is None or not get_config()["enable_metadata_routing"])
+        source = Source(template, table, _own_copies(parameters, table), only_weights)
+        inference = Inference(steps, clusters, self._method(steps, source, clusters))
+        effects = inference.effects(steps.final_rule)
+        self.estimator_, self.effects_, self._inference = fitted, effects, inference
+        contract.record_columns(self, table)
+        return self
+
+    def _inner(self) -> BaseEstimator:
         check_is_fitted(self, "effects_")
-        return self.estimator_.score(X, y)
+        return self.estimator_
+
+    def __skdid_steps__(self) -> FittedSteps:
+        check_is_fitted(self, "effects_")
+        return self._inference.steps
+
+    def __skdid_effects__(self, rule: Rule | None) -> Effects:
+        check_is_fitted(self, "effects_")
+        return self.effects_ if rule is None else self._inference.effects(rule)
+
+
+def _own_copies(parameters: dict[str, Vector], table: Table) -> dict[str, Vector]:
+    """Refits read these later, when the caller may have changed them. Weights may be a column's name."""
+    return {
+        name: table.column(value) if name.endswith("sample_weight") and isinstance(value, str) else copy.deepcopy(value)
+        for name, value in parameters.items()
+    }

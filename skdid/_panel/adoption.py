@@ -1,18 +1,17 @@
 """When each unit starts treatment, from a cohort column or from a treatment indicator."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skdid._messages import counted, in_cross_validation, is_repeat, listing, warn
+from skdid._messages import counted, is_repeat, listing
 from skdid._panel.calendar import Calendar
-from skdid._panel.factor import Factor, plain, union
+from skdid._panel.factor import Factor, plain
+from skdid._panel.roles import as_list
 from skdid._panel.values import MISSING_WORDS, as_words, parse_numbers
-from skdid._partitions import merged
-from skdid._types import Bools, Floats
-from skdid.exceptions import EventTimeWarning, InputError
+from skdid._types import Bools, Floats, Ints
+from skdid.exceptions import InputError
 
 _NEVER_WORDS = MISSING_WORDS | {"never", "never treated", "never-treated", "never_treated"}
 
@@ -33,28 +32,33 @@ class Dated(Factor):
         placed = factor.renumber(new_codes, factor.labels[known[first]])
         return cls(placed.codes, placed.labels, ordered)
 
+    def take(self, rows: Ints) -> "Dated":
+        return Dated(self.codes[rows], self.labels, self.positions)
+
     def by_position(self) -> Factor:
         return Factor(self.codes, pd.Index(self.positions))
 
-    def at(self, codes: Any) -> Floats:
+    def at(self, codes: Ints) -> Floats:
         return np.append(self.positions, np.nan)[codes]
 
 
-def _blank(labels: pd.Index, never_treated: Any) -> Bools:
+def _blank(labels: pd.Index, never_treated: object) -> Bools:
     """Labels that mean never whatever the periods are."""
     numbers = parse_numbers(labels)
     blank = as_words(labels).isin(_NEVER_WORDS) | (numbers == np.inf)
     if never_treated is not None:
-        given = pd.Index(list(never_treated) if pd.api.types.is_list_like(never_treated) else [never_treated])
+        given = pd.Index(as_list(never_treated))
         blank |= as_words(labels).isin(as_words(given)) | np.isin(numbers, parse_numbers(given))
         if isinstance(labels, pd.DatetimeIndex):
             blank |= labels.strftime("%Y-%m-%d").isin(as_words(given))
     return blank
 
 
-def never_codes(cohort: Factor, rows: Bools, calendar: Calendar, never_treated: Any, what: str) -> tuple[float, ...]:
+def never_codes(
+    cohorts: pd.Index, has_blanks: bool, calendar: Calendar, never_treated: object, what: str
+) -> tuple[float, ...]:
     """Decide whether 0 and -1 mean never treated or are periods like any other."""
-    labels, numbers = plain(cohort.labels), parse_numbers(plain(cohort.labels))
+    labels, numbers = plain(cohorts), parse_numbers(plain(cohorts))
     if never_treated is not None:
         return ()
     periods = parse_numbers(plain(calendar.labels))
@@ -62,7 +66,7 @@ def never_codes(cohort: Factor, rows: Bools, calendar: Calendar, never_treated: 
         return (0.0, -1.0)
     suspects = [0, -1] if periods[0] == 0 else [0]
     doubtful = numbers[np.isin(numbers, suspects) & (numbers <= periods[-1])]
-    marked = _blank(labels, None).any() or (numbers > periods[-1]).any() or merged(cohort.missing[rows].any(), max)
+    marked = has_blanks or _blank(labels, None).any() or (numbers > periods[-1]).any()
     if len(doubtful) and not marked and not is_repeat():
         raise InputError(
             f"{what} is ambiguous: {doubtful.min():g} could mean never treated or a start at that time, since the "
@@ -72,7 +76,9 @@ def never_codes(cohort: Factor, rows: Bools, calendar: Calendar, never_treated: 
     return ()
 
 
-def place_cohorts(cohort: Factor, calendar: Calendar, never_treated: Any, codes: tuple[float, ...], what: str) -> Dated:
+def place_cohorts(
+    cohort: Factor, calendar: Calendar, never_treated: object, codes: tuple[float, ...], what: str
+) -> Dated:
     labels = plain(cohort.labels)
     numbers = parse_numbers(labels)
     never = _blank(labels, never_treated) | np.isin(numbers, codes)
@@ -103,19 +109,8 @@ def check_one_cohort_per_unit(unit: Factor, cohort: Factor, rows: Bools | slice,
         )
 
 
-def first_treated(unit: Factor, period: Dated, treated: Bools, rows: Bools) -> Floats:
-    """The position of each unit's first treated period, infinite if it has none."""
+def first_treated(unit: Factor, period: Dated, treated: Bools) -> Floats:
+    """The position of each unit's first ``treated`` row, infinite if it has none."""
     first = np.full(unit.size, period.size - 1)
-    np.minimum.at(first, unit.codes[treated & rows], period.codes[treated & rows])
-    starts = np.nan_to_num(period.at(first), nan=np.inf)
-    seen_just_before = np.zeros(unit.size, dtype=bool)
-    seen_just_before[unit.codes[rows & (period.codes == first[unit.codes] - 1)]] = True
-    uncertain = merged(unit.labels[(np.isfinite(starts) & ~seen_just_before)[:-1]], union)
-    if len(uncertain) and not in_cross_validation():
-        warn(
-            f"Event time is uncertain for {counted(len(uncertain), 'unit')} ({listing(uncertain)}): they are not "
-            "observed in the period before their first treated row, so treatment may have begun earlier. The overall "
-            "ATT does not depend on this. Pass cohort= to state the start.",
-            EventTimeWarning,
-        )
-    return starts[:-1]
+    np.minimum.at(first, unit.codes[treated], period.codes[treated])
+    return np.nan_to_num(period.at(first[:-1]), nan=np.inf)

@@ -33,4 +33,4 @@ class Calendar:
         """The number of the first observed period at or after each position; steps continue past both ends."""
         first, last = self.positions[[0, -1]]
         inside = np.searchsorted(self.positions, np.clip(positions, first, last))
-        return inside + np.ceil((positions - np.clip(positions, first, last)) / self.step)
+        return inside.astype(float) + np.ceil((positions - np.clip(positions, first, last)) / self.step)

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def _part_of_year(year: int, kind: str, part: int) -> datetime.date:
     return datetime.date(year, (part - 1) * 12 // _PARTS_PER_YEAR[kind] + 1, 1)
 
 
-def _index(dates: Any) -> pd.DatetimeIndex:
+def _index(dates: Sequence[object]) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(np.array(dates, dtype="datetime64[us]"))
 
 
@@ -68,7 +68,7 @@ def date_readings(labels: pd.Index) -> dict[str, pd.DatetimeIndex]:
     if all(isinstance(value, datetime.timedelta) for value in values):
         return {"date": pd.Timestamp(0) + pd.TimedeltaIndex(values)}
     if all(isinstance(value, datetime.date | np.datetime64) for value in values):
-        zoned = any(getattr(value, "tzinfo", None) for value in values)
+        zoned = any(isinstance(value, datetime.datetime) and value.tzinfo for value in values)
         return {"date": pd.DatetimeIndex(values) if zoned else _index(values)}
     texts = [str(value).strip() for value in values]
     if all(_CLOCK.fullmatch(text) for text in texts):

@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skdid._partitions import is_partitioned, merged
 from skdid._types import Bools, Ints
 
 
@@ -43,6 +41,14 @@ class Factor:
         lookup = np.append(np.where(new_codes < 0, len(labels), new_codes), len(labels))
         return Factor(lookup.take(self.codes), labels)
 
+    def take(self, rows: Ints) -> "Factor":
+        return Factor(self.codes[rows], self.labels)
+
+    def only(self, rows: Bools) -> "Factor":
+        """The labels of ``rows``, without those that then occur nowhere. Other rows have none."""
+        masked = Factor(np.where(rows, self.codes, len(self.labels)), self.labels)
+        return masked.keep(masked.seen())
+
     def keep(self, kept: Bools) -> "Factor":
         return self if kept.all() else self.renumber(np.where(kept, np.cumsum(kept) - 1, -1), self.labels[kept])
 
@@ -52,10 +58,7 @@ class Factor:
 
     def order(self) -> Ints:
         """The codes in the order of their labels."""
-        try:
-            return self.labels.argsort()
-        except TypeError:
-            return self.labels.map(str).argsort()
+        return label_order(self.labels)
 
     def sorted(self) -> "Factor":
         if self.labels.is_monotonic_increasing:
@@ -63,13 +66,25 @@ class Factor:
         order = self.order()
         return self.renumber(np.argsort(order), self.labels[order])
 
-    def shared(self) -> "Factor":
-        """The same rows in a sorted vocabulary that all partitions have in common."""
-        return (self.recode(merged(self.labels, union)) if is_partitioned() else self).sorted()
-
     def values(self) -> pd.Index:
         """Each row's label, in a type that can hold a missing one."""
         return pd.Index(pd.Series(self.labels).reindex(range(self.size))).take(self.codes)
+
+
+def label_order(labels: pd.Index) -> Ints:
+    """Positions that sort the labels; by their text, if they are of types that do not compare."""
+    if isinstance(labels, pd.MultiIndex):
+        parts = [factorize(labels.get_level_values(level)).sorted().codes for level in range(labels.nlevels)]
+        return np.lexsort(parts[::-1])
+    try:
+        return labels.argsort()
+    except TypeError:
+        return labels.map(str).argsort()
+
+
+def in_order(labels: pd.Index) -> pd.Index:
+    is_sorted = not isinstance(labels, pd.MultiIndex) and labels.is_monotonic_increasing
+    return labels if is_sorted else labels[label_order(labels)]
 
 
 def plain(labels: pd.Index) -> pd.Index:
@@ -79,10 +94,14 @@ def plain(labels: pd.Index) -> pd.Index:
 def union(first: pd.Index, second: pd.Index) -> pd.Index:
     if not len(first) or not len(second):
         return first if len(first) else second
-    return first.append(second).unique()
+    if not isinstance(first, pd.MultiIndex):
+        return first.append(second).unique()
+    # Level by level, a categorical one keeps its order.
+    levels = [first.get_level_values(k).append(second.get_level_values(k)) for k in range(first.nlevels)]
+    return pd.MultiIndex.from_arrays(levels).unique()
 
 
-def factorize(values: Any) -> Factor:
+def factorize(values: pd.Series | pd.Index | np.ndarray) -> Factor:
     """Code a column. Missing values and blank text get the spare code; unused categories get none."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -124,7 +143,7 @@ def interact(factors: Sequence[Factor]) -> Factor:
         return factors[0]
     codes, parts = factors[0].codes, [np.arange(factors[0].size)]
     for factor in factors[1:]:
-        joint = factorize(codes * factor.size + factor.codes).shared()
+        joint = factorize(codes * factor.size + factor.codes).sorted()
         earlier, last = np.divmod(joint.labels.to_numpy(), factor.size)
         codes, parts = joint.codes, [*(part[earlier] for part in parts), last]
     complete = np.all([part < len(factor.labels) for part, factor in zip(parts, factors, strict=True)], axis=0)

@@ -1,6 +1,6 @@
 """Cohort-by-period cells: what depends only on timing is worked out per cell, not per row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,9 @@ class Grid:
     """Time since adoption, in the calendar's units."""
     lag: Floats
     """Time since adoption, in observed periods."""
+
+    def take(self, rows: Ints) -> "Grid":
+        return replace(self, codes=self.codes[rows])
 
     @classmethod
     def build(cls, cohort: Dated, period: Dated, calendar: Calendar) -> "Grid":

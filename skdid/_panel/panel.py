@@ -1,22 +1,21 @@
 """The user's rows, checked and coded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from skdid._messages import counted, listing
 from skdid._panel.adoption import Dated
 from skdid._panel.calendar import Calendar
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.grid import Grid
-from skdid._panel.roles import SOURCE_UNIT, Roles, as_list, picked_columns
+from skdid._panel.reader import ColumnReader, ResampledReader
+from skdid._panel.roles import Roles, as_list, picked_columns
 from skdid._panel.table import Table
-from skdid._panel.values import read_covariate, read_numbers
-from skdid._partitions import is_partitioned
-from skdid._types import Bools, Column, Columns, Floats
+from skdid._types import Bools, Column, Columns, Floats, Ints, Scalar
 from skdid.exceptions import InputError
 
 
@@ -34,10 +33,12 @@ class Timeline:
 class Panel:
     """The user's rows, checked and coded. Every array has one entry per input row."""
 
-    table: Table
+    columns: ColumnReader
     roles: Roles
     timeline: Timeline
     unit: Factor
+    source_unit: Factor
+    """The unit, with the copies in a bootstrap draw under their original label."""
     period: Dated
     cohort: Dated
     grid: Grid
@@ -52,6 +53,42 @@ class Panel:
     present: Bools
     """Rows that are not missing and have a positive weight."""
 
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def table(self) -> Table:
+        return self.columns.table
+
+    def resample(self, rows: Ints, new_units: Ints | None) -> "Panel":
+        """The given rows, with this panel's calendar, types and levels. ``new_units`` tells copies apart."""
+        unit = self.unit.take(rows) if new_units is None else Factor(new_units, pd.RangeIndex(new_units.max() + 1))
+        return Panel(
+            columns=ResampledReader(self.columns, rows, self.roles.unit, new_units),
+            roles=self.roles,
+            timeline=self.timeline,
+            unit=unit,
+            source_unit=self.source_unit.take(rows),
+            period=self.period.take(rows),
+            cohort=self.cohort.take(rows),
+            grid=self.grid.take(rows),
+            treated=self.treated[rows],
+            y=self.y[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            incomplete=self.incomplete[rows],
+            missing=self.missing[rows],
+            present=self.present[rows],
+        )
+
+    def with_table(self, table: Table) -> "Panel":
+        """The same roles and outcome, with the other columns taken from ``table``."""
+        return replace(self, columns=self.columns.over(table))
+
+    @property
+    def outcome(self) -> Floats:
+        """``y``, with NaN where it is missing."""
+        return np.where(self.missing, np.nan, self.y)
+
     @cached_property
     def exposed(self) -> Bools:
         """Rows that treatment, or its anticipation, may have touched."""
@@ -62,28 +99,24 @@ class Panel:
     def weights_on(self, rows: Bools) -> Floats:
         return rows.astype(float) if self.weights is None else self.weights * rows
 
-    def within(self, cells: Bools) -> Bools:
-        """Spread a condition on cells over their rows."""
+    def within(self, cells: NDArray[Scalar]) -> NDArray[Scalar]:
+        """Spread a value for each cell of the grid over its rows."""
         return cells[self.grid.codes]
 
-    @property
-    def source_unit(self) -> Factor:
-        """The unit, with a bootstrap draw's copies under their original label."""
-        return factorize(self.table.column(SOURCE_UNIT)) if SOURCE_UNIT in self.table else self.unit
-
-    def resolve(self, key: Any) -> Column:
+    def resolve(self, key: object) -> Column:
         """Like ``Table.resolve``, but the cohort and period that skdid derives may be named too."""
         derived = {"did_cohort": "did_cohort", "did_period": self.roles.time, "did_unit": self.roles.unit}
-        name = derived[key] if isinstance(key, str) and key in derived else self.table.resolve(key)
+        name = derived[key] if isinstance(key, str) and key in derived else self.columns.header.resolve(key)
         return "did_cohort" if name == self.roles.cohort != self.roles.unit else name
 
     def select(self, columns: Columns) -> list[Column]:
         """The names in a list of columns, or those that a selector picks."""
+        header = self.columns.header
         if callable(columns):
             roles = list(self.roles.columns().values())
-            names = map(self.table.resolve, picked_columns(columns, self.table.to_pandas()))
+            names = map(header.resolve, picked_columns(columns, header.to_pandas()))
             return [name for name in names if name not in roles and not str(name).startswith("did_")]
-        return list(dict.fromkeys(map(self.table.resolve, as_list(columns))))
+        return list(dict.fromkeys(map(header.resolve, as_list(columns))))
 
     def factor(self, name: Column) -> Factor:
         """A column as levels. Cohorts and periods are labelled by position, and never treated is a cohort."""
@@ -91,19 +124,14 @@ class Panel:
             return Factor(self.cohort.codes, pd.Index(np.append(self.cohort.positions, np.inf)))
         if name == self.roles.time:
             return self.period.by_position()
-        return self.unit if name == self.roles.unit else factorize(self.table.column(name)).shared()
+        return self.unit if name == self.roles.unit else self.columns.labels(name)
 
     def covariate(self, name: Column) -> Floats | Factor:
         """A column as numbers or categories. Time is a number whatever its type, so that it can carry a trend."""
-        if name == self.roles.time:
-            return self.numbers(name)
-        values = read_covariate(self.table.column(name), f"The covariate {name!r}")
-        return values.shared() if isinstance(values, Factor) else values
+        return self.numbers(name) if name == self.roles.time else self.columns.covariate(name)
 
     def numbers(self, name: Column) -> Floats:
-        if name == self.roles.time:
-            return self.period.at(self.period.codes)
-        return read_numbers(self.table.column(name), f"The covariate {name!r}")
+        return self.period.at(self.period.codes) if name == self.roles.time else self.columns.numbers(name)
 
     def relabel(self, levels: pd.Index, names: tuple[Column, ...]) -> pd.Index:
         """The levels of ``factor(name)``, or of an interaction, in the user's own values."""
@@ -116,9 +144,6 @@ class Panel:
         if names == (self.roles.time,):
             levels = self.period.labels[np.searchsorted(self.period.positions, levels)]
         return levels.rename(names[0] if names else None)
-
-    def get_unit(self) -> Factor:
-        return self.unit
 
     def require_absorbing(self, method: str) -> None:
         if (off := self.present & ~self.treated & self.within(self.grid.event_time >= 0)).any():
@@ -133,14 +158,17 @@ class Panel:
         keys = self.unit.codes[rows] * self.period.size + self.period.codes[rows]
         return len(factorize(keys).labels) == len(keys)
 
-    def check_not_outcome(self, name: Column, values: Floats) -> None:
+    def equals_outcome(self, values: Floats) -> bool:
+        """Whether ``values`` are the outcome on every row that has one, up to single precision."""
         head = self.present[:100]
         if not np.allclose(values[:100][head], self.y[:100][head], rtol=1e-6, atol=0):
-            return
-        y = self.y[self.present]
-        if (
-            len(y) > (30 if is_partitioned() else 1)
-            and y.min() < y.max()
-            and np.allclose(values[self.present], y, rtol=1e-6, atol=0)
-        ):
-            raise InputError(f"The covariate {name!r} equals the outcome y. Drop it from X or from the covariates.")
+            return False
+        return np.allclose(values[self.present], self.y[self.present], rtol=1e-6, atol=0)
+
+    def check_not_outcome(self, name: Column, values: Floats) -> None:
+        if self.equals_outcome(values) and np.ptp(self.y[self.present]) > 0:
+            raise outcome_as_covariate(name)
+
+
+def outcome_as_covariate(name: Column) -> InputError:
+    return InputError(f"The covariate {name!r} equals the outcome y. Drop it from X or from the covariates.")

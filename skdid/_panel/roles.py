@@ -1,5 +1,6 @@
 """The parameters that name columns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -8,32 +9,34 @@ import pandas as pd
 
 from skdid._messages import check_count
 from skdid._panel.table import Table
-from skdid._types import Column
+from skdid._types import Column, Selector
 from skdid.exceptions import InputError
 
 SOURCE_UNIT = "did_source_unit"
+"""In a bootstrap draw each copy of a unit has a label of its own. This column holds the one that the user gave."""
 
 
 @dataclass(frozen=True)
 class Roles:
     """Which column plays which part."""
 
-    unit: Column
-    time: Column
+    unit: Column = None
+    time: Column = None
     cohort: Column = None
     treatment: Column = None
     weights: Column = None
     cluster: Column = None
-    never_treated: Any = None
+    never_treated: object = None
     anticipation: int = 0
 
     @classmethod
-    def of(cls, estimator: Any) -> "Roles":
-        return cls(**{f.name: getattr(estimator, f.name) for f in fields(cls) if hasattr(estimator, f.name)})
+    def among(cls, parameters: Mapping[str, Any]) -> "Roles":
+        """The roles among an estimator's parameters."""
+        return cls(**{field.name: parameters[field.name] for field in fields(cls) if field.name in parameters})
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> dict[str, Column]:
         names = ("unit", "time", "cohort", "treatment", "weights", "cluster")
-        return {role: getattr(self, role) for role in names if getattr(self, role) is not None}
+        return {role: column for role, column in vars(self).items() if role in names and column is not None}
 
     def resolve(self, table: Table) -> "Roles":
         """Check the roles, and turn positions into names."""
@@ -51,7 +54,7 @@ class Roles:
         return roles
 
 
-def picked_columns(selector: Any, frame: pd.DataFrame) -> list[Any]:
+def picked_columns(selector: Selector, frame: pd.DataFrame) -> list[Column]:
     """A selector may answer with names, positions or a mask."""
     picked = list(selector(frame))
     by_place = all(isinstance(item, int | np.integer | np.bool_) for item in picked)

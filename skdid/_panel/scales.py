@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -75,7 +74,7 @@ class _Dates:
 
     def __init__(self, dates: pd.DatetimeIndex, form: str = "", code: tuple[int, str] | None = None, scale: int = 1):
         self.form, self.code, self.scale, self.zone = form, code, scale, dates.tz
-        self.frequency: Any = None
+        self.frequency: pd.DateOffset | None = None
         """Of ``Period`` labels, whose years and quarters may be fiscal ones."""
         dates = dates.unique().sort_values()
         self.within_day = not dates.normalize().is_unique
@@ -181,7 +180,7 @@ def learn_scale(labels: pd.Index, what: str) -> Callable[[pd.Index, str], Floats
     elif len(readings) == 1:
         ((form, dates),) = readings.items()
         scale = by_date = _Dates(dates, form)
-        by_date.frequency = getattr(values[0], "freq", None) if isinstance(values[0], pd.Period) else None
+        by_date.frequency = values[0].freq if isinstance(values[0], pd.Period) else None
     if isinstance(labels, pd.CategoricalIndex) and labels.ordered:
         # A declared order beats the values' own, unless it is only the order of their spelling.
         declared = values[np.argsort(labels.codes)]

@@ -3,11 +3,13 @@
 import difflib
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals.stable.v2.typing import IntoSeries
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from skdid._messages import listing
@@ -16,16 +18,17 @@ from skdid.exceptions import InputError
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
-
-def is_dask(X: Any) -> bool:
-    return hasattr(X, "__dask_graph__") and hasattr(X, "npartitions")
+Data: TypeAlias = pd.DataFrame | ArrayLike
+"""Rows as a user passes them. Polars and Dask frames count as array-like."""
+Vector: TypeAlias = pd.Series | ArrayLike
+"""A value for each row, or the name of a column."""
 
 
 class Table:
     """A snapshot of the user's frame: later edits by the caller do not reach it, and it never writes back."""
 
-    def __init__(self, X: Any) -> None:
-        if is_dask(X):
+    def __init__(self, X: Data) -> None:
+        if nw.dependencies.is_dask_dataframe(X):
             raise InputError(
                 "A Dask frame works with DiDRegressor and FixedEffectImputer only. Call X.compute() for this one."
             )
@@ -34,7 +37,7 @@ class Table:
         self._frame: Any
         self.has_index = isinstance(X, pd.DataFrame)
         self.is_array = False
-        if self.has_index:
+        if isinstance(X, pd.DataFrame):
             self._frame = X.copy(deep=not _COPY_ON_WRITE)
         elif isinstance(frame := nw.from_native(X, pass_through=True), nw.DataFrame):
             self._frame = frame.clone() if frame.implementation.is_polars() else frame
@@ -43,7 +46,7 @@ class Table:
         else:
             self._frame, self.is_array = _from_array(X), True
         self._is_pandas = isinstance(self._frame, pd.DataFrame)
-        self.names: list[Any] = list(self._frame.columns)
+        self.names: list[Column] = list(self._frame.columns)
         self.index: pd.Index = self._frame.index if self._is_pandas else pd.RangeIndex(len(self._frame))
 
     def __len__(self) -> int:
@@ -52,7 +55,7 @@ class Table:
     def __contains__(self, name: Column) -> bool:
         return name in self.names or (name is not None and name in self.index.names)
 
-    def resolve(self, key: Any) -> Column:
+    def resolve(self, key: object) -> Column:
         """The name of the column or index level that ``key`` names, or whose position it gives."""
         if not pd.api.types.is_hashable(key):
             raise InputError(f"Expected the name of a column of X, but got a {type(key).__name__}.")
@@ -94,7 +97,11 @@ class Table:
             return self._frame
         return pd.DataFrame({name: self.column(name) for name in self.names})
 
-    def assign(self, columns: Mapping[Any, Any]) -> Any:
+    def to_native(self) -> Data:
+        """A frame of the user's kind."""
+        return self.assign({})
+
+    def assign(self, columns: Mapping[Column, Vector]) -> Data:
         """A frame of the user's kind with ``columns`` added or replaced, by position."""
         if self._is_pandas:
             frame = self._frame.copy(deep=not _COPY_ON_WRITE)
@@ -102,7 +109,7 @@ class Table:
                 # set_axis keeps pandas' record of who shares the data, so a later edit copies it first.
                 frame[name] = pd.Series(values, copy=False).set_axis(self.index)
             return frame
-        added = [_from_pandas(name, values, self._frame.implementation) for name, values in columns.items()]
+        added = [_from_pandas(str(name), values, self._frame.implementation) for name, values in columns.items()]
         return self._frame.with_columns(added).to_native()
 
     def take(self, rows: Ints) -> "Table":
@@ -115,7 +122,7 @@ class Table:
         return Table(Table(frame.reset_index(drop=True)).assign(columns))
 
 
-def _from_array(X: Any) -> pd.DataFrame:
+def _from_array(X: Data) -> pd.DataFrame:
     array = np.array(X)
     if array.dtype.names:
         return pd.DataFrame(array)
@@ -127,14 +134,14 @@ def _from_array(X: Any) -> pd.DataFrame:
     return pd.DataFrame(array, columns=[f"x{j}" for j in range(array.shape[1])]).infer_objects()
 
 
-def to_pandas(series: Any) -> pd.Series:
+def to_pandas(series: nw.Series[IntoSeries]) -> pd.Series:
     """Convert one narwhals series without needing pyarrow."""
     dtype = series.dtype
-    if dtype == nw.Enum:
-        values: Any = pd.Categorical(series.cast(nw.String).to_numpy(), list(dtype.categories), ordered=True)
+    if isinstance(dtype, nw.Enum):
+        values = pd.Categorical(series.cast(nw.String).to_numpy(), list(dtype.categories), ordered=True)
     elif dtype == nw.Categorical:
         values = pd.Categorical(series.cast(nw.String).to_numpy())
-    elif dtype == nw.Datetime and dtype.time_zone:
+    elif isinstance(dtype, nw.Datetime) and dtype.time_zone:
         utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         values = pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(dtype.time_zone)
     elif dtype.is_integer() and series.null_count():
@@ -145,7 +152,7 @@ def to_pandas(series: Any) -> pd.Series:
     return pd.Series(values, name=series.name)
 
 
-def _from_pandas(name: str, values: Any, backend: Any) -> Any:
+def _from_pandas(name: str, values: Vector, backend: Any) -> nw.Series[IntoSeries]:
     series = pd.Series(values)
     if series.dtype.kind in "biuf" and isinstance(series.dtype, np.dtype):
         return nw.new_series(name, series.to_numpy(), backend=backend)

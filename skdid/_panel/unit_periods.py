@@ -1,9 +1,10 @@
 """Finding the fitted unit-period that a later row falls in, or follows."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from skdid._panel.panel import Panel
-from skdid._types import Bools, Floats, Ints
+from skdid._types import Bools, Floats, Ints, Scalar
 
 
 class UnitPeriods:
@@ -34,7 +35,7 @@ class UnitPeriods:
             self.of_row, weights, len(anchor)
         )
 
-    def any_of(self, values: Ints) -> Ints:
+    def any_of(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
         """One of the fitted rows' ``values`` for each unit-period."""
         chosen = np.zeros(len(self.keys), dtype=values.dtype)
         chosen[self.of_row] = values

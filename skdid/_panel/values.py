@@ -1,6 +1,6 @@
 """Columns as numbers, indicators or categories."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -8,8 +8,7 @@ import pandas as pd
 
 from skdid._messages import counted, listing
 from skdid._panel.factor import Factor, factorize
-from skdid._panel.table import Table, to_pandas
-from skdid._partitions import merged
+from skdid._panel.table import Table, Vector, to_pandas
 from skdid._types import Floats
 from skdid.exceptions import InputError, TooLargeError
 
@@ -29,7 +28,7 @@ def as_words(labels: pd.Index) -> pd.Index:
 def parse_numbers(labels: pd.Index) -> Floats:
     """Each label as a number, or NaN. Python's ``float`` keeps every digit, which pandas' parser does not."""
 
-    def parse(label: Any) -> float:
+    def parse(label: str) -> float:
         try:
             return np.nan if "_" in str(label) else float(label)
         except (TypeError, ValueError):
@@ -79,21 +78,50 @@ def read_indicator(series: pd.Series, what: str) -> Floats:
     return np.append(parsed, np.nan)[factor.codes]
 
 
-def read_covariate(series: pd.Series, what: str) -> Floats | Factor:
-    """Numbers, or categories for a categorical or text column."""
+@dataclass(frozen=True)
+class TextContent:
+    """What a column of text or objects holds, which decides whether it is read as numbers."""
+
+    is_text: bool
+    has_words: bool
+    has_fractions: bool
+
+    @classmethod
+    def of(cls, labels: pd.Index) -> "TextContent":
+        numbers = _stated_numbers(labels)
+        is_text = labels.inferred_type == "string"
+        return cls(is_text, bool(np.isnan(numbers).any()), bool((numbers != np.round(numbers)).any()))
+
+    def __add__(self, other: "TextContent") -> "TextContent":
+        return TextContent(
+            self.is_text or other.is_text, self.has_words or other.has_words, self.has_fractions or other.has_fractions
+        )
+
+    @property
+    def holds_numbers(self) -> bool:
+        return not self.has_words and (not self.is_text or self.has_fractions)
+
+
+def _stated_numbers(labels: pd.Index) -> Floats:
+    return parse_numbers(labels)[~as_words(labels).isin(MISSING_WORDS)]
+
+
+def is_typed(series: pd.Series) -> bool:
+    """Whether the type alone says how to read a covariate."""
+    return series.dtype.kind in "biufcmM" or isinstance(series.dtype, pd.CategoricalDtype)
+
+
+def read_covariate(series: pd.Series, what: str, as_numbers: bool | None = None) -> Floats | Factor:
+    """Numbers, or sorted categories. ``as_numbers`` says how to read text, if other rows have settled that."""
     if _is_numeric(series) or series.dtype.kind == "c":
         return read_numbers(series, what)
     if series.dtype.kind in "mM":
         raise InputError(f"{what} holds dates or durations. Convert it to numbers, or list it under fixed_effects.")
     factor = factorize(series)
-    if not isinstance(series.dtype, pd.CategoricalDtype):
-        parsed = parse_numbers(factor.labels)
-        numbers = parsed[~as_words(factor.labels).isin(MISSING_WORDS)]
-        found = [factor.labels.inferred_type == "string", np.isnan(numbers).any(), (numbers != np.round(numbers)).any()]
-        is_text, has_words, has_fractions = merged(np.array(found), np.logical_or)
-        if not has_words and (not is_text or has_fractions):
+    if not is_typed(series):
+        if TextContent.of(factor.labels).holds_numbers if as_numbers is None else as_numbers:
             return read_numbers(series, what)
-        if np.count_nonzero(~np.isnan(numbers)) > _MAX_NUMERIC_CODES:
+        if np.count_nonzero(~np.isnan(_stated_numbers(factor.labels))) > _MAX_NUMERIC_CODES:
             raise InputError(
                 f"{what} is text that looks like numbers ({listing(factor.labels, 3)}), and would become "
                 f"{len(factor.labels):,} indicators. Convert it with pd.to_numeric, or with astype('category')."
@@ -103,32 +131,38 @@ def read_covariate(series: pd.Series, what: str) -> Floats | Factor:
             f"{what} has {len(factor.labels):,} categories; the limit for indicators is {MAX_CATEGORIES:,}. List it "
             "under fixed_effects, which takes any number of levels."
         )
-    return factor
+    return factor.sorted()
 
 
-def read_vector(values: Any, table: Table, what: str) -> Floats:
+def read_vector(values: Vector | None, table: Table, what: str) -> Floats:
     """An outcome or weights passed beside ``X``, checked to belong to its rows. It may share their memory."""
     if values is None:
         raise InputError(f"This estimator requires {what} to be passed, but the target {what} is None.")
-    if isinstance(values, str):
-        values = table.column(values)
-    elif isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
-    has_index = isinstance(values, pd.Series)
-    if not has_index and isinstance(series := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
-        values = to_pandas(series)
-    elif not has_index:
-        array = np.asarray(values)
-        if array.ndim == 0 or array.size != len(array):
-            raise InputError(f"{what} must be one column, but has shape {array.shape}.")
-        values = pd.Series(array.reshape(-1), copy=False)
-    if len(values) != len(table):
+    series = table.column(values) if isinstance(values, str) else as_series(values, what)
+    if len(series) != len(table):
         raise InputError(
-            f"X has {counted(len(table), 'row')} but {what} has {len(values):,}. Take both from one frame."
+            f"X has {counted(len(table), 'row')} but {what} has {len(series):,}. Take both from one frame."
         )
-    if has_index and table.has_index:
-        _check_aligned(values.index, table.index, what)
-    return read_numbers(values, what)
+    if isinstance(values, pd.Series | pd.DataFrame) and table.has_index:
+        _check_aligned(series.index, table.index, what)
+    return read_numbers(series, what)
+
+
+def as_series(values: Vector, what: str) -> pd.Series:
+    """One column of any kind, with its index if it has one."""
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
+        return pd.Series(values)
+    if isinstance(series := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
+        return to_pandas(series)
+    array = np.asarray(values)
+    if array.ndim == 0 or array.size != len(array):
+        raise InputError(f"{what} must be one column, but is {type(values).__name__} of shape {array.shape}.")
+    # In a list of text, NumPy would turn NaN into text too.
+    return pd.Series(values if isinstance(values, list) and array.ndim == 1 else array.reshape(-1), copy=False)
 
 
 def _check_aligned(index: pd.Index, expected: pd.Index, what: str) -> None:

@@ -2,19 +2,20 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skdid._effects import plot
+from skdid._effects.plot import Axes
+from skdid._engine.columns import sum_by
 from skdid._messages import listing
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
-from skdid._steps.rows import kinds
-from skdid._steps.sample import Sample
+from skdid._panel.table import Data, Vector
 from skdid._types import Column, Floats
+from skdid.base._status import RowStatus, kinds
 from skdid.exceptions import InputError, NotIdentifiedError
 
 _KINDS = ("treated_vs_untreated", "earlier_vs_later", "later_vs_earlier", "later_vs_always")
@@ -43,7 +44,7 @@ class BaconDecomposition:
         totals = frame.groupby("type")[["estimate", "weight"]].sum()
         return totals.assign(estimate=totals["estimate"] / totals["weight"])
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each comparison's estimate against its weight, and return the axes."""
         ax = plot.axes(ax)
         ax.axhline(self.estimate, color="black", linewidth=0.8, linestyle="--", label="TWFE")
@@ -77,19 +78,19 @@ def _cohort_means(panel: Panel) -> tuple[Floats, Floats, Floats]:
             f"differ: {listing(panel.unit.labels[np.unique(owner[uneven])])}. Drop them, or use twfe_weights."
         )
     shape, keys = (panel.cohort.size, int(seen.sum())), panel.cohort.codes[rows] * seen.sum() + period
-    totals, sizes = (np.bincount(keys, x, shape[0] * shape[1]).reshape(shape) for x in (mass * panel.y[rows], mass))
+    totals, sizes = (sum_by(keys, x, shape[0] * shape[1]).reshape(shape) for x in (mass * panel.y[rows], mass))
     return sizes[:, 0], totals / np.where(sizes > 0, sizes, 1), panel.period.positions[seen]
 
 
 def bacon_decomposition(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Vector,
     *,
     unit: Column = None,
     time: Column = None,
     cohort: Column = None,
     treatment: Column = None,
-    never_treated: Any = None,
+    never_treated: object = None,
     weights: Column = None,
 ) -> BaconDecomposition:
     """Split the static TWFE coefficient into all its comparisons of two cohorts before and after one adopts.
@@ -116,7 +117,7 @@ def bacon_decomposition(
     panel = read_panel(X, y, Roles(unit, time, cohort, treatment, weights, None, never_treated))
     panel.require_absorbing("bacon_decomposition")
     kind = kinds(panel.present, ~panel.treated, panel.treated)
-    Sample(panel, kind, panel.missing, np.zeros(len(kind), np.int8)).report()
+    RowStatus(panel, kind, panel.missing).report()
     sizes, means, periods = _cohort_means(panel)
     starts, labels, records = np.append(panel.cohort.positions, np.inf), [*panel.cohort.labels, "never"], []
     for treated, control in itertools.permutations(np.flatnonzero(sizes), 2):

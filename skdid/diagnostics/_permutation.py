@@ -4,22 +4,23 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.parallel import Parallel, delayed
 
 from skdid._effects import plot
+from skdid._effects.plot import Axes
 from skdid._inference.clusters import Clusters
-from skdid._inference.unwrap import Parts, without_inference
+from skdid._inference.locate import without_inference
+from skdid._inference.steps import FittedSteps
 from skdid._messages import check_choice, check_count, listing, repeating
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
-from skdid._panel.table import Table
-from skdid._steps.contract import seeds
-from skdid._steps.named import as_aggregator
-from skdid._types import Column, Floats, Ints
+from skdid._panel.reader import ColumnReader
+from skdid._panel.table import Data, Table, Vector
+from skdid._types import Column, Floats, Ints, Seed
+from skdid.base._contract import seeds
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -45,7 +46,7 @@ class PermutationTest:
     exact: bool
     n_lost: int
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the null distribution with the estimate marked, and return the axes."""
         ax = plot.axes(ax)
         ax.hist(self.null_distribution, bins="auto", color="#bbbbbb", label="Reassigned dates")
@@ -81,17 +82,17 @@ def _distinct_orders(codes: Ints) -> Iterator[Ints]:
     return deal(codes.copy(), list(range(len(codes))), order)
 
 
-def _effect(parts: Parts) -> float:
-    values = parts.estimates(parts.aggregators[-1] if parts.aggregators else as_aggregator("att"))
-    if len(values.values) > 1:
+def _effect(steps: FittedSteps) -> float:
+    estimates = steps.aggregate(steps.final_rule).estimates
+    if len(estimates.values) > 1:
         raise InputError("permutation_test needs one number: end the pipeline in ATTAggregator, or in no aggregator.")
-    return float((values.values - values.null).iloc[0])
+    return float(estimates.centre[0])
 
 
-def _reassigned(estimator: Any, table: Table, y: Floats, column: Column, values: Any) -> float:
+def _reassigned(estimator: BaseEstimator, table: Table, y: Floats, column: Column, values: Vector) -> float:
     try:
         with repeating():
-            return _effect(Parts.of(clone(estimator).fit(table.assign({column: values}), y)))
+            return _effect(FittedSteps.of(clone(estimator).fit(table.assign({column: values}), y)))
     except NotIdentifiedError:
         return np.nan
 
@@ -105,7 +106,7 @@ def _dates(panel: Panel, clusters: Factor) -> Ints:
     return dates[:-1]
 
 
-def _column(panel: Panel, table: Table, rows: Ints, cohorts: Ints) -> Any:
+def _column(panel: Panel, table: Table, rows: Ints, cohorts: Ints) -> Vector:
     """The cohort or treatment column of ``rows`` when they belong to ``cohorts``."""
     if panel.roles.cohort is None:
         return (panel.period.at(panel.period.codes[rows]) >= panel.cohort.at(cohorts)).astype(int)
@@ -115,14 +116,14 @@ def _column(panel: Panel, table: Table, rows: Ints, cohorts: Ints) -> Any:
 
 
 def permutation_test(
-    estimator: Any,
-    X: Any,
-    y: Any,
+    estimator: BaseEstimator,
+    X: Data,
+    y: Vector,
     *,
     cluster: Column = None,
     n_permutations: int = 999,
     alternative: str = "two-sided",
-    random_state: Any = None,
+    random_state: Seed = None,
     n_jobs: int | None = None,
 ) -> PermutationTest:
     """Reassign the adoption dates across clusters, and re-estimate the overall effect each time.
@@ -160,13 +161,14 @@ def permutation_test(
     check_count("n_permutations", n_permutations, 1)
     check_choice("alternative", alternative, ("two-sided", "greater", "less"))
     table, template = Table(X), without_inference(estimator)
-    parts = Parts.of(clone(template).fit(X, y))
-    parts.check_roles(table)
-    panel, observed = parts.sample.panel, _effect(parts)
+    steps = FittedSteps.of(clone(template).fit(X, y))
+    steps.check_roles(table)
+    panel, observed = steps.panel_fit.panel, _effect(steps)
     panel.require_absorbing("permutation_test")
-    factor = Clusters.read(table, parts.cluster if cluster is None else cluster, parts.sample).factor.sorted()
+    cluster = steps.cluster if cluster is None else cluster
+    factor = Clusters.read(ColumnReader(table), cluster, steps.panel_fit.status).factor.sorted()
     dates, rows = _dates(panel, factor), np.flatnonzero(~panel.incomplete & ~factor.missing)
-    outcome = np.where(panel.missing, np.nan, panel.y)[rows]
+    outcome = panel.outcome[rows]
     log_count = math.lgamma(len(dates) + 1) - sum(math.lgamma(size + 1) for size in np.bincount(dates))
     exact = log_count < math.log(n_permutations + 1.5)
     generator = np.random.default_rng(seeds(random_state, 1))

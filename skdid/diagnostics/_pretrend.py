@@ -1,26 +1,26 @@
 """The pre-trend test of Borusyak, Jaravel and Spiess (2024)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skdid._effects.bands import t_quantile, two_sided_p
-from skdid._effects.effects import Effects
-from skdid._effects.parts import OUT_OF_SAMPLE, Estimates
-from skdid._engine.levels import Block
+from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.plot import Axes
+from skdid._effects.records import OUT_OF_SAMPLE, Estimates
+from skdid._engine.levels import DesignFactor
 from skdid._engine.second_stage import SecondStage
+from skdid._imputers.specification import read_design
 from skdid._inference.cell_regression import CellRegression
 from skdid._inference.clusters import Clusters
 from skdid._messages import check_count, counted, listing, warn
 from skdid._panel.factor import factorize
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
-from skdid._steps.rows import kinds
-from skdid._steps.sample import Sample
-from skdid._steps.specification import read_design
-from skdid._types import Column, Columns, Slopes
+from skdid._panel.table import Data, Vector
+from skdid._types import Column, Columns, FixedEffects, Slopes
+from skdid.base._status import RowStatus, kinds
 from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError
 
 _CLUSTERS_PER_LEAD = 4
@@ -49,7 +49,7 @@ class PretrendTest:
         """The leads."""
         return self.effects.to_frame(level)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the leads, and return the axes."""
         return self.effects.plot(ax)
 
@@ -81,18 +81,18 @@ class PretrendTest:
 
 
 def pretrend_test(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Vector,
     *,
     unit: Column = None,
     time: Column = None,
     cohort: Column = None,
     treatment: Column = None,
-    never_treated: Any = None,
+    never_treated: object = None,
     weights: Column = None,
     cluster: Column = None,
     covariates: Columns = None,
-    fixed_effects: Any = None,
+    fixed_effects: FixedEffects = None,
     slopes: Slopes = None,
     anticipation: int = 0,
     leads: int = 3,
@@ -125,17 +125,17 @@ def pretrend_test(
     panel = read_panel(X, y, Roles(unit, time, cohort, treatment, weights, cluster, never_treated, anticipation))
     design, missing = read_design(panel, covariates, fixed_effects, slopes)
     rows = panel.present & ~missing & ~panel.exposed
-    for block in design.blocks:
-        rows &= (np.bincount(block.codes, rows) > 1)[block.codes] | (not block.intercept)
+    for factor in design.factors:
+        rows &= (np.bincount(factor.codes, rows) > 1)[factor.codes] | (not factor.intercept)
     tested = rows & panel.within((panel.grid.lag < 0) & (panel.grid.lag >= -leads - anticipation))
     terms = factorize(np.where(tested, panel.within(panel.grid.event_time), np.nan)).sorted()
     if len(terms.labels) < leads:
         raise NotIdentifiedError(f"leads={leads} is more than the {counted(len(terms.labels), 'lead')} in the data.")
-    sample = Sample(panel, kinds(rows, rows, np.zeros_like(rows)), missing, np.zeros(len(rows), np.int8), outside=~rows)
-    sample.warn_of_dropped()
-    clusters = Clusters.read(panel.table, cluster, sample)
+    sample = RowStatus(panel, kinds(rows, rows, np.zeros_like(rows)), missing, outside=~rows)
+    sample.account.warn_of_dropped()
+    clusters = Clusters.read(panel.columns, cluster, sample)
     regression = CellRegression(
-        design, Block(terms.codes, terms.size), panel.y, panel.weights_on(rows), clusters.factor
+        design, DesignFactor(terms.codes, terms.size), panel.y, panel.weights_on(rows), clusters.factor
     )
     if regression.flaws.any():
         raise NotIdentifiedError(
@@ -144,17 +144,20 @@ def pretrend_test(
         )
     stage = SecondStage.means(terms.codes, len(terms.labels), panel.weights)
     values = pd.Series(stage.estimate(regression.effect), index=terms.labels.astype(int).rename("event_time"))
-    estimates = Estimates(values, stage.counts, "dynamic", (OUT_OF_SAMPLE,) * len(values))
+    estimates = Estimates(values, stage.gram.counts, "dynamic", (OUT_OF_SAMPLE,) * len(values))
     n_parameters = regression.n_parameters()
-    n_parameters -= n_parameters < regression.fit.rank
-    behind = stage.clusters_behind(clusters.family).sum(axis=0)
-    factor = regression.small_sample_factor(clusters.count, n_parameters)
-    effects = Effects(estimates, clusters.from_scores(regression.effect_scores(stage), behind, "regression", factor))
+    if n_parameters < regression.fit.rank:  # nested effects count as zero here, not as one constant
+        n_parameters -= 1
+    behind = stage.clusters_behind(clusters.columns).sum(axis=0)
+    correction = regression.small_sample_factor(clusters.count, n_parameters)
+    effects = Effects(
+        estimates, clusters.from_scores(regression.effect_scores(stage), behind, "regression", correction)
+    )
     return _joint_test(effects, int(behind.min()), clusters.count)
 
 
 def _joint_test(effects: Effects, n_treated: int, n_clusters: int) -> PretrendTest:
-    n_leads = len(effects._terms)
+    n_leads = len(estimates_of(effects).values)
     try:
         joint = effects.wald_test()
         statistic, p_value = joint.statistic / joint.df, joint.p_value

@@ -1,19 +1,19 @@
 """The weights that two-way fixed effects puts on each cohort and period (Gardner 2021, equation 3)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skdid._effects import plot
-from skdid._engine.least_squares import LeastSquares
+from skdid._effects.plot import Axes
+from skdid._engine.least_squares import least_squares
+from skdid._imputers.specification import read_design
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
-from skdid._steps.rows import kinds
-from skdid._steps.sample import Sample
-from skdid._steps.specification import read_design
-from skdid._types import Column, Columns
+from skdid._panel.table import Data, Vector
+from skdid._types import Column, Columns, FixedEffects
+from skdid.base._status import RowStatus, kinds
 from skdid.exceptions import NotIdentifiedError
 
 
@@ -34,7 +34,7 @@ class TWFEWeights:
         """By cohort and period: the TWFE ``weight``, the cell's ``share`` in the ATT, and ``n_obs``."""
         return self._frame.copy()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each cohort's weights over the periods, and return the axes."""
         ax, table = plot.axes(ax), self._frame["weight"]
         periods = table.index.levels[1]
@@ -58,17 +58,17 @@ class TWFEWeights:
 
 
 def twfe_weights(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Vector,
     *,
     unit: Column = None,
     time: Column = None,
     cohort: Column = None,
     treatment: Column = None,
-    never_treated: Any = None,
+    never_treated: object = None,
     weights: Column = None,
     covariates: Columns = None,
-    fixed_effects: Any = None,
+    fixed_effects: FixedEffects = None,
 ) -> TWFEWeights:
     r"""The weight of each treated cohort and period in the static TWFE coefficient.
 
@@ -94,11 +94,11 @@ def twfe_weights(
     panel = read_panel(X, y, Roles(unit, time, cohort, treatment, weights, None, never_treated))
     design, missing = read_design(panel, covariates, fixed_effects)
     usable, grid = panel.present & ~missing, panel.grid
-    sample = Sample(panel, kinds(usable, ~panel.treated, panel.treated), missing, np.zeros(len(usable), np.int8))
+    sample = RowStatus(panel, kinds(usable, ~panel.treated, panel.treated), missing)
     sample.report()
     sample.require_treated()
     mass, indicator = panel.weights_on(usable), panel.treated.astype(float)
-    net = mass * (indicator - LeastSquares(design, mass, design.widest).solve(indicator)[1])
+    net = mass * (indicator - least_squares(design, mass, design.widest).solve(indicator)[1])
     if net @ indicator < 1e-10 * (mass @ indicator):
         raise NotIdentifiedError(
             "Treatment is collinear with the fixed effects and covariates, so TWFE has no estimate."

@@ -1,7 +1,8 @@
 """Other estimators of staggered difference-in-differences, on the same input, engine and result type."""
 
+from skdid._effects.comparison import Comparison
 from skdid.estimators._callaway_santanna import CallawaySantAnna
-from skdid.estimators._compare import Comparison, compare
+from skdid.estimators._compare import compare
 from skdid.estimators._flex import FLEX
 from skdid.estimators._full_sample import FullSampleTwoStage
 from skdid.estimators._one_stage import OneStageFeatures

@@ -1,38 +1,86 @@
 """What the estimators share: the door, the clusters and the way to ``Effects``."""
 
+from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._effects.effects import Effects
-from skdid._effects.parts import Estimates, Uncertainty
+from skdid._aggregators.named import By, rule_for
+from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.records import Uncertainty
 from skdid._inference.clusters import Clusters
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_clusters, read_panel
-from skdid._panel.roles import Roles, as_list
-from skdid._steps import contract
-from skdid._steps.aggregator import Aggregation, BaseAggregator
-from skdid._steps.averages import GroupAggregator
-from skdid._steps.imputer import Output
-from skdid._steps.named import as_aggregator
-from skdid._steps.regression import RegressionAggregator
-from skdid._steps.rows import CONTROL, UNUSED, Rows
-from skdid._steps.sample import Sample
+from skdid._panel.table import Data, Vector
 from skdid._types import Bools, Column, Floats, Ints
+from skdid.base import _contract as contract
+from skdid.base._aggregation import Aggregation, aggregate
+from skdid.base._imputation import Imputation, timing_of
+from skdid.base._model import Model, PanelFit, Reporter, roles_of
+from skdid.base._rows import RowEffects
+from skdid.base._rule import Means, Rule
+from skdid.base._status import CONTROL, UNUSED
 from skdid.exceptions import InputError
 
 
-class BaseDiD(contract.NeedsOutcome, BaseEstimator):
-    """A subclass implements ``_fit``, which sets ``_rows`` and returns the sample, and ``_uncertainty``."""
+class EstimatorFit(PanelFit):
+    """The fit of a method that has standard errors of its own. A subclass sets ``status``."""
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
-    _rows: Rows
-    _notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __init__(self, name: str, panel: Panel) -> None:
+        self.name = name
+        self.all_clusters: Factor = read_clusters(panel.columns, panel.roles.cluster, panel, panel.present)
+
+    @abstractmethod
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty: ...
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        used = Clusters.read(self.panel.columns, self.panel.roles.cluster, self.status)
+        # Scores are taken over all clusters; those without a used row have none, and do not count.
+        return replace(used, factor=self.all_clusters)
+
+    def with_errors(self, rule: Rule) -> Effects:
+        aggregation = self.aggregate(rule)
+        spread = self.uncertainty(aggregation)
+        effects = aggregation.effects(replace(spread, notes=spread.notes + self.notes))
+        self.clusters.warn_of_few(effects, "ClusterRobust(estimator, method='jackknife')")
+        return effects
+
+    def aggregate_cells(self, rule: Rule, rows: RowEffects) -> Aggregation:
+        """Effects that are estimated by cohort and period say nothing about groups within such a cell."""
+        if not isinstance(rule, Means) or rule.is_ratio:
+            raise self._cannot_serve(rule, "")
+        aggregation = aggregate(rule, rows)
+        if not rule.by_timing and _splits_cells(aggregation):
+            raise self._cannot_serve(rule, ", which would set only some units of a cohort apart")
+        return aggregation
+
+    def _cannot_serve(self, rule: Rule, reason: str) -> InputError:
+        return InputError(
+            f"{self.name} estimates differences by cohort and period, so it cannot serve {rule.aggregator!r}{reason}. "
+            "Use DiDRegressor, which has an effect for every row."
+        )
+
+
+def _splits_cells(aggregation: Aggregation) -> bool:
+    cell, terms = aggregation.rows.cell, aggregation.stage.terms
+    assert terms is not None
+    of_cell = np.zeros(len(aggregation.rows.cells.count), dtype=terms.dtype)
+    of_cell[cell] = terms
+    return bool((of_cell[cell] != terms).any())
+
+
+class BaseDiD(Reporter, Model):
+    """A subclass holds the parameters, and makes an ``EstimatorFit`` of a panel."""
+
+    _fit: EstimatorFit
 
     def _set_roles(
         self,
@@ -40,32 +88,25 @@ class BaseDiD(contract.NeedsOutcome, BaseEstimator):
         time: Column,
         cohort: Column,
         treatment: Column,
-        never_treated: Any,
+        never_treated: object,
         weights: Column,
         cluster: Column,
     ) -> None:
         self.unit, self.time, self.cohort, self.treatment = unit, time, cohort, treatment
         self.never_treated, self.weights, self.cluster = never_treated, weights, cluster
 
-    def _fit(self, panel: Panel, clusters: Factor) -> Sample:
+    def __skdid_learn__(self, panel: Panel) -> EstimatorFit:
         raise NotImplementedError
 
-    def _uncertainty(self, aggregation: Aggregation) -> Uncertainty:
-        raise NotImplementedError
+    def __skdid_fit__(self) -> EstimatorFit:
+        check_is_fitted(self, "att_")
+        return self._fit
 
-    def _aggregation(self, aggregator: BaseAggregator) -> Aggregation:
-        self._check_aggregator(aggregator)
-        aggregation = aggregator._aggregate(self._rows)
-        if getattr(aggregator, "balanced", False):
-            kept = np.bincount(self._rows.cell, aggregation.stage.members(), len(self._rows.cells.count))
-            if ((kept > 0) & (kept < self._rows.cells.count)).any():
-                raise InputError(
-                    f"balanced=True would keep only some units of a cohort, but {type(self).__name__} has one estimate "
-                    "for all of them. Drop the units with gaps first, or use DiDRegressor."
-                )
-        return aggregation
+    def __skdid_effects__(self, rule: Rule | None) -> Effects:
+        fit = self.__skdid_fit__()
+        return self.effects_ if rule is None else fit.with_errors(rule)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
         """Estimate the effects; ``effects_`` and ``att_`` then hold the overall one.
 
         Parameters
@@ -77,63 +118,36 @@ class BaseDiD(contract.NeedsOutcome, BaseEstimator):
         sample_weight : array-like, optional
             Weights, if no ``weights`` column is named.
         """
-        panel = read_panel(X, y, Roles.of(self), sample_weight)
-        self._notes = ()
-        self._all_clusters = read_clusters(panel.table, panel.roles.cluster, panel, panel.present)
-        self._sample = self._fit(panel, self._all_clusters)
-        self._sample.report()
-        self._sample.require_treated()
-        self._clusters = Clusters.read(panel.table, panel.roles.cluster, self._sample)
-        # Scores are taken over all clusters; those without a used row have none, and do not count.
-        self._clusters = replace(self._clusters, factor=self._all_clusters)
-        self.effects_ = self._effects(self._aggregation(as_aggregator("att")))
-        self.att_ = float(self.effects_._estimates.values.iloc[0])
-        contract.record_columns(self, panel.table)
+        fit = self.__skdid_learn__(read_panel(X, y, roles_of(self), sample_weight))
+        fit.status.report()
+        fit.status.require_treated()
+        effects = fit.with_errors(rule_for("att"))
+        self._fit, self.effects_, self.att_ = fit, effects, float(estimates_of(effects).values.iloc[0])
+        contract.record_columns(self, fit.panel.table)
         return self
 
-    def aggregate(self, by: Any = "att") -> Effects:
+    def aggregate(self, by: By = "att", **options: object) -> Effects:
         """Another aggregation of the same fit.
 
         Parameters
         ----------
         by : {"att", "dynamic", "cohort", "calendar", "cohort_time"} or aggregator
             Which averages to take. One that the method does not define is refused.
+        **options
+            Parameters of that aggregator, such as ``window``.
         """
-        check_is_fitted(self, "att_")
-        return self._effects(self._aggregation(as_aggregator(by)))
-
-    def _effects(self, aggregation: Aggregation) -> Effects:
-        spread = self._uncertainty(aggregation)
-        effects = aggregation.effects(replace(spread, notes=spread.notes + self._notes))
-        self._clusters.warn_of_few(aggregation.estimates, spread, "ClusterRobust(estimator, method='jackknife')")
-        return effects
-
-    def _estimates(self, aggregator: BaseAggregator) -> Estimates:
-        return self._aggregation(aggregator).estimates
-
-    def _treated_clusters(self, aggregator: BaseAggregator, clusters: Clusters) -> Ints:
-        return clusters.behind(self._aggregation(aggregator))
+        return self.__skdid_effects__(rule_for(by, **options))
 
     @property
     def row_status_(self) -> pd.Series:
         """What became of each fitted row."""
-        check_is_fitted(self, "att_")
-        return self._sample.status()
-
-    def _check_aggregator(self, aggregator: BaseAggregator) -> None:
-        """Effects that are estimated by cell say nothing about groups within a cell."""
-        timing = {"did_cohort", "did_period", "did_event_time"}
-        finer = isinstance(aggregator, GroupAggregator) and not set(as_list(aggregator.by)) <= timing
-        if finer or isinstance(aggregator, RegressionAggregator) or aggregator.scale != "difference":
-            raise InputError(
-                f"{type(self).__name__} estimates differences by cohort and period, so it cannot serve {aggregator!r}. "
-                "Use DiDRegressor, which has an effect for every row."
-            )
+        return self.__skdid_fit__().row_status()
 
 
-def effect_rows(panel: Panel, effect: Floats, kind: Ints, reference: Bools, weights: Floats | None) -> Rows:
+def effect_rows(panel: Panel, effect: Floats, kind: Ints, reference: Bools, weights: Floats | None) -> RowEffects:
     """Rows whose effects are coefficients. Controls have none, except that the ``reference`` rows show as zero."""
     kind = np.where(reference, CONTROL, np.where(kind == CONTROL, UNUSED, kind)).astype(np.int8)
-    output = Output(panel, (panel.y - effect, kind == CONTROL, panel.incomplete, kind == UNUSED))
-    timing = panel.grid, panel.cohort, panel.period
-    return Rows(effect * (kind > CONTROL), panel.y, weights, kind, *timing, panel.get_unit, output, lead_cells=True)
+    effect = effect * (kind > CONTROL)
+    implied = Imputation(panel, panel.y - effect, kind == CONTROL, panel.incomplete, (kind == UNUSED).view(np.int8))
+    readers = implied.read_unit, implied.read_columns
+    return RowEffects(effect, panel.y, weights, kind, timing_of(panel), *readers, has_references=True)

@@ -2,23 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Self
 
 import numpy as np
+from sklearn.base import clone
 
-from skdid._effects.parts import Uncertainty
-from skdid._engine.columns import Family, cross, inverse, nests
+from skdid._effects.records import Uncertainty
+from skdid._engine.columns import CodedColumns, cross, inverse, nests, sum_by
 from skdid._engine.scores import check_scores
+from skdid._imputers.specification import numeric_columns
 from skdid._messages import check_choice, listing
-from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
-from skdid._steps.aggregator import Aggregation
-from skdid._steps.rows import kinds
-from skdid._steps.sample import Sample
-from skdid._steps.specification import numeric_columns
 from skdid._types import Bools, Column, Columns, Floats, Ints
+from skdid.base._aggregation import Aggregation
+from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import effect_rows
-from skdid.estimators._cells import CellAverage, CellEstimator
+from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
 from skdid.estimators._two_by_two import NoOverlap, compare_two
 from skdid.exceptions import InputError
 
@@ -62,7 +61,7 @@ class CallawaySantAnna(CellEstimator):
         time: Column = None,
         cohort: Column = None,
         treatment: Column = None,
-        never_treated: Any = None,
+        never_treated: object = None,
         weights: Column = None,
         covariates: Columns = None,
         controls: str = "not_yet_treated",
@@ -80,64 +79,79 @@ class CallawaySantAnna(CellEstimator):
         self.anticipation = anticipation
         self.panel = panel
 
-    def _fit(self, panel: Panel, clusters: Factor) -> Sample:
+    def __skdid_learn__(self, panel: Panel) -> CellFit:
         check_choice("controls", self.controls, ("not_yet_treated", "never_treated"))
         check_choice("base_period", self.base_period, ("universal", "varying"))
         check_choice("method", self.method, ("dr", "ipw", "reg"))
         panel.require_absorbing(type(self).__name__)
-        groups = numeric_columns(panel, panel.select(self.covariates)).values()
+        return _GroupTimeFit(self, panel)
+
+    def __skdid_template__(self) -> Self:
+        fit = self.__skdid_fit__()
+        assert isinstance(fit, _GroupTimeFit)
+        return clone(self).set_params(panel=fit.is_paired)
+
+
+class _GroupTimeFit(CellFit):
+    def __init__(self, model: CallawaySantAnna, panel: Panel) -> None:
+        super().__init__(type(model).__name__, panel)
+        self._controls, self._base_period, self._method = model.controls, model.base_period, model.method
+        groups = numeric_columns(panel, panel.select(model.covariates)).values()
         columns = [values for group in groups for values in group.values()]
         missing, grid = np.logical_or.reduce([panel.missing, *map(np.isnan, columns)]), panel.grid
-        usable, cohorts = panel.present & ~missing, panel.cohort.codes
-        mass, paired = panel.weights_on(usable), self._is_panel(panel, usable, clusters)
-        check_scores(clusters.size, int(np.count_nonzero(np.bincount(grid.codes))))
+        usable = panel.present & ~missing
+        self.is_paired = self._is_panel(panel, usable, model.panel)
+        check_scores(self.all_clusters.size, int(np.count_nonzero(np.bincount(grid.codes))))
+        estimated, reference, failed = self._compare_cells(panel, usable, columns)
+        mass = panel.weights_on(usable)
+        if self.is_paired:  # a cohort's size then counts units, not rows
+            mass /= np.bincount(panel.unit.codes, usable).clip(1)[panel.unit.codes]
+        self._set_rows(panel, mass, estimated, reference)
+        if self._base_period == "varying":
+            self.notes = ("Each lead is the change from the period before it, so leads share no reference.",)
+        kind = kinds(usable & (estimated | ~(panel.treated | panel.within(failed))), ~panel.exposed, panel.treated)
+        has_no_base = grid.lag - grid.period >= -panel.roles.anticipation
+        reasons = {
+            self._no_overlap(panel, failed): panel.within(failed),
+            "always treated, or no period before adoption": panel.within(has_no_base),
+            "no controls, or not seen in the base period": usable,
+        }
+        self.status = RowStatus(panel, kind, missing, reasons=reasons)
+
+    def _compare_cells(self, panel: Panel, usable: Bools, columns: list[Floats]) -> tuple[Bools, Bools, Bools]:
+        """Estimate each cell. Return the rows that have an effect, their references, and the cells without overlap."""
+        grid, cohorts, clusters, mass = panel.grid, panel.cohort.codes, self.all_clusters, panel.weights_on(usable)
         estimated, reference, failed = np.zeros_like(usable), np.zeros_like(usable), np.zeros(len(grid.lag), dtype=bool)
         found: dict[int, tuple[float, Floats]] = {}
-        for cell, now, then in self._samples(panel, usable, paired):
+        for cell, now, then in self._samples(panel, usable, self.is_paired):
             own = np.arange(panel.cohort.size) == grid.cohort[cell]
-            if paired:
-                rows, y, post = (
-                    min(now, then, key=lambda x: panel.period.codes[x[0]]),
-                    panel.y[now] - panel.y[then],
-                    None,
-                )
+            if self.is_paired:
+                is_lead = panel.period.codes[now[0]] < panel.period.codes[then[0]]
+                rows, y, post = now if is_lead else then, panel.y[now] - panel.y[then], None
             else:
                 rows = np.concatenate([now, then])
                 y, post = panel.y[rows], np.arange(len(rows)) < len(now)
+            covariates = [x[rows] for x in columns]
             try:
-                effect, influence = compare_two(
-                    y, own[cohorts[rows]], post, mass[rows], [x[rows] for x in columns], self.method
-                )
+                effect, influence = compare_two(y, own[cohorts[rows]], post, mass[rows], covariates, self._method)
             except NoOverlap:
                 failed[cell] = True
                 continue
-            found[cell] = effect, np.bincount(clusters.codes[rows], influence, clusters.size)
+            found[cell] = effect, sum_by(clusters.codes[rows], influence, clusters.size)
             estimated[now[own[cohorts[now]]]] = True
-            reference[then[own[cohorts[then]]]] = self.base_period == "universal"
+            reference[then[own[cohorts[then]]]] = self._base_period == "universal"
         # As in R, a cohort with no effect of its own serves as a control only.
         has_effect = np.append(panel.cohort.seen(estimated & panel.treated), False)
-        estimated, reference = (rows & has_effect[cohorts] for rows in (estimated, reference))
-        self._cells = np.array([cell for cell in found if has_effect[grid.cohort[cell]]], dtype=int)
-        self._effects_by_cell = np.array([found[cell][0] for cell in self._cells])
-        self._influence = np.array([found.pop(cell)[1] for cell in self._cells]).T
-        if paired:  # a cohort's size then counts units, not rows
-            mass /= np.bincount(panel.unit.codes, usable).clip(1)[panel.unit.codes]
-        self._set_rows(panel, clusters, mass, estimated, reference)
-        if self.base_period == "varying":
-            self._notes = ("Each lead is the change from the period before it, so leads share no reference.",)
-        kind = kinds(usable & (estimated | ~(panel.treated | panel.within(failed))), ~panel.exposed, panel.treated)
-        reasons = {
-            self._no_overlap(panel, failed): panel.within(failed),
-            "always treated, or no period before adoption": panel.within(grid.lag - grid.period >= -self.anticipation),
-            "no controls, or not seen in the base period": usable,
-        }
-        return Sample(panel, kind, missing, np.zeros(len(kind), np.int8), reasons)
+        self.cells = np.array([cell for cell in found if has_effect[grid.cohort[cell]]], dtype=int)
+        self._effects_by_cell = np.array([found[cell][0] for cell in self.cells])
+        self.influence = np.array([found.pop(cell)[1] for cell in self.cells]).T
+        return estimated & has_effect[cohorts], reference & has_effect[cohorts], failed
 
-    def _is_panel(self, panel: Panel, usable: Bools, clusters: Factor) -> bool:
+    def _is_panel(self, panel: Panel, usable: Bools, asked: bool | None) -> bool:
         units = panel.unit.codes[usable]
         single = panel.has_one_row_per_cell(usable)
-        paired = single and panel.unit.seen(usable).sum() < len(units) if self.panel is None else self.panel
-        if paired and not (single and nests(units, panel.unit.size, clusters.codes[usable])):
+        paired = single and panel.unit.seen(usable).sum() < len(units) if asked is None else asked
+        if paired and not (single and nests(units, panel.unit.size, self.all_clusters.codes[usable])):
             raise InputError(
                 "Differencing within units needs one row per unit and period, and clusters that hold whole units. "
                 "Pass panel=False to treat the rows as repeated cross-sections."
@@ -163,14 +177,16 @@ class CallawaySantAnna(CellEstimator):
         """Each cell, its base period, and the cohorts in its comparison."""
         grid, periods = panel.grid, np.unique(panel.grid.period[occupied])
         ranks = panel.timeline.calendar.rank(panel.period.positions)
-        exposed_from = np.append(panel.timeline.calendar.rank(panel.cohort.positions) - self.anticipation, np.inf)
+        exposed_from = np.append(
+            panel.timeline.calendar.rank(panel.cohort.positions) - panel.roles.anticipation, np.inf
+        )
         for cell in np.flatnonzero(occupied & ~np.isnan(grid.lag)):
             cohort, period = grid.cohort[cell], grid.period[cell]
-            varying = self.base_period == "varying" and grid.lag[cell] < 0
+            varying = self._base_period == "varying" and grid.lag[cell] < 0
             earlier = periods[ranks[periods] < (ranks[period] if varying else exposed_from[cohort])]
             if len(earlier) and earlier[-1] != period:
                 members = exposed_from > ranks[max(period, earlier[-1])]
-                if self.controls == "never_treated":
+                if self._controls == "never_treated":
                     members = np.isinf(exposed_from)
                 members[cohort] = True
                 yield int(cell), int(earlier[-1]), members
@@ -184,32 +200,34 @@ class CallawaySantAnna(CellEstimator):
         cells = list(zip(cohorts.tolist(), periods.tolist(), strict=True))
         return f"no overlap in covariates in the (cohort, period) cells {listing(cells, 10)}"
 
-    def _set_rows(self, panel: Panel, clusters: Factor, mass: Floats, estimated: Bools, reference: Bools) -> None:
+    def _set_rows(self, panel: Panel, mass: Floats, estimated: Bools, reference: Bools) -> None:
         """Weight the rows so that each cell counts as its cohort's size."""
-        grid, cohorts = panel.grid, Family(panel.cohort.codes, panel.cohort.size)
+        grid, clusters = panel.grid, self.all_clusters
+        cohorts = CodedColumns(panel.cohort.codes, panel.cohort.size)
         sizes = cohorts.sums(mass)
         self._shares = cross(
-            [Family(clusters.codes, clusters.size)], [cohorts], mass * inverse(sizes)[cohorts.codes], len(mass)
+            [CodedColumns(clusters.codes, clusters.size)],
+            [cohorts],
+            mass * inverse(sizes)[panel.cohort.codes],
+            len(mass),
         )
-        per_row = sizes[grid.cohort] * inverse(
-            np.bincount(grid.codes, mass * (estimated | reference), len(grid.cohort))
-        )
+        per_row = sizes[grid.cohort] * inverse(sum_by(grid.codes, mass * (estimated | reference), len(grid.cohort)))
         effects = np.zeros(len(grid.cohort))
-        effects[self._cells] = self._effects_by_cell
+        effects[self.cells] = self._effects_by_cell
         kind = kinds(estimated, np.zeros_like(estimated), panel.treated)
-        self._rows = effect_rows(panel, panel.within(effects), kind, reference, mass * panel.within(per_row))
+        self.rows = effect_rows(panel, panel.within(effects), kind, reference, mass * panel.within(per_row))
 
-    def _estimate(self, shares: Floats) -> Floats:
+    def estimate(self, shares: Floats) -> Floats:
         return self._effects_by_cell @ shares
 
-    def _uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         assert isinstance(aggregation, CellAverage)
         by_cohort = np.zeros((self._shares.shape[1], aggregation.shares.shape[1]))
         gaps = aggregation.shares * (self._effects_by_cell[:, None] - aggregation.centre)
-        np.add.at(by_cohort, self._rows.grid.cohort[self._cells], gaps)
-        scores = self._influence @ aggregation.shares + self._shares @ by_cohort
-        return self._clusters.from_scores(scores, self._clusters.behind(aggregation), "influence function")
+        np.add.at(by_cohort, self.panel.grid.cohort[self.cells], gaps)
+        scores = self.influence @ aggregation.shares + self._shares @ by_cohort
+        return self.clusters.from_scores(scores, self.clusters.behind(aggregation), "influence function")
 
-    def _overall_uncertainty(self, parts: CellAverage, whole: CellAverage, weights: Floats, by: str) -> Uncertainty:
-        spread = self._uncertainty(whole)
-        return spread if by == "cohort" else replace(spread, root=self._uncertainty(parts).root @ weights[:, None])
+    def overall_uncertainty(self, parts: CellAverage, whole: CellAverage, weights: Floats, by: str) -> Uncertainty:
+        spread = self.uncertainty(whole)
+        return spread if by == "cohort" else replace(spread, root=self.uncertainty(parts).root @ weights[:, None])

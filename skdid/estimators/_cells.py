@@ -1,46 +1,64 @@
 """Estimators that compare cohorts cell by cell, and average the cells by cohort size."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
+from skdid._aggregators.named import rule_for
 from skdid._effects.effects import Effects
-from skdid._effects.parts import Estimates, Uncertainty
-from skdid._engine.columns import Family, dense
+from skdid._effects.records import Estimates, Uncertainty
+from skdid._engine.columns import CodedColumns, dense
 from skdid._messages import check_choice
-from skdid._steps.aggregator import Aggregation, BaseAggregator
-from skdid._steps.named import as_aggregator
 from skdid._types import Floats, Ints
-from skdid.estimators._base import BaseDiD
+from skdid.base._aggregation import Aggregation
+from skdid.base._rows import RowEffects
+from skdid.base._rule import Rule
+from skdid.estimators._base import BaseDiD, EstimatorFit
 
 
-@dataclass
+@dataclass(frozen=True)
 class CellAverage(Aggregation):
     shares: Floats
     """Each estimated cell's weight in each term."""
 
 
+class CellFit(EstimatorFit):
+    """A subclass sets ``cells``, the grid's cells that it estimated, and ``rows``, weighted by cohort size."""
+
+    cells: Ints
+    rows: RowEffects
+
+    @abstractmethod
+    def estimate(self, shares: Floats) -> Floats: ...
+
+    def aggregate(self, rule: Rule) -> CellAverage:
+        plain, grid = self.aggregate_cells(rule, self.rows), self.panel.grid
+        mass = dense(plain.stage.by_cluster(CodedColumns(grid.codes, len(grid.cohort)), None)[self.cells])
+        shares = plain.stage.gram.unweight(mass)
+        values = pd.Series(self.estimate(shares), index=plain.estimates.values.index)
+        return CellAverage(plain.rule, plain.rows, plain.stage, replace(plain.estimates, values=values), shares)
+
+    def overall_uncertainty(self, parts: CellAverage, whole: CellAverage, weights: Floats, by: str) -> Uncertainty:
+        return self.uncertainty(whole)
+
+    def overall(self, by: str) -> Effects:
+        parts, att = self.aggregate(rule_for(by)), self.aggregate(rule_for("att"))
+        if by == "cohort":
+            weights = parts.stage.gram.matrix / np.count_nonzero(parts.shares, axis=0)
+        elif by == "dynamic":
+            weights = 1.0 * (parts.estimates.values.index.to_numpy() >= 0)
+        else:
+            weights = np.ones(parts.shares.shape[1])
+        weights = weights / weights.sum()
+        shares = parts.shares @ weights[:, None]
+        values = pd.Series(self.estimate(shares), index=pd.Index([f"{by} average"], name="term"))
+        whole = replace(att, estimates=Estimates(values, att.estimates.n_obs, "contrast"), shares=shares)
+        return whole.effects(self.overall_uncertainty(parts, whole, weights, by))
+
+
 class CellEstimator(BaseDiD):
-    """A subclass sets ``_cells``, the grid's cells that it estimated, and weights its rows by cohort size."""
-
-    _cells: Ints
-
-    def _estimate(self, shares: Floats) -> Floats:
-        raise NotImplementedError
-
-    def _aggregation(self, aggregator: BaseAggregator) -> CellAverage:
-        plain, grid = super()._aggregation(aggregator), self._rows.grid
-        shares = plain.stage.unweight(
-            dense(plain.stage.by_cluster(Family(grid.codes, len(grid.cohort)), None)[self._cells])
-        )
-        values = pd.Series(self._estimate(shares), index=plain.estimates.values.index)
-        return CellAverage(plain.rows, plain.stage, replace(plain.estimates, values=values), shares)
-
-    def _overall_uncertainty(self, parts: CellAverage, whole: CellAverage, weights: Floats, by: str) -> Uncertainty:
-        return self._uncertainty(whole)
-
     def overall(self, by: str) -> Effects:
         """The single summary that the authors' R packages give for an aggregation.
 
@@ -49,14 +67,7 @@ class CellEstimator(BaseDiD):
         by : {"cohort", "calendar", "dynamic"}
             The cohort effects weighted by cohort size, or the plain mean of the periods' effects or of the lags.
         """
-        check_is_fitted(self, "att_")
+        fit = self.__skdid_fit__()
+        assert isinstance(fit, CellFit)
         check_choice("by", by, ("cohort", "calendar", "dynamic"))
-        parts, att = self._aggregation(as_aggregator(by)), self._aggregation(as_aggregator("att"))
-        weights = np.ones(parts.shares.shape[1]) if by != "dynamic" else 1.0 * (parts.estimates.values.index >= 0)
-        if by == "cohort":
-            weights = parts.stage.gram / np.count_nonzero(parts.shares, axis=0)
-        weights = np.asarray(weights) / weights.sum()
-        shares = parts.shares @ weights[:, None]
-        values = pd.Series(self._estimate(shares), index=pd.Index([f"{by} average"], name="term"))
-        whole = CellAverage(att.rows, att.stage, Estimates(values, att.estimates.n_obs, "contrast"), shares)
-        return whole.effects(self._overall_uncertainty(parts, whole, weights, by))
+        return fit.overall(by)

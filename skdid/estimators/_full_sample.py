@@ -1,19 +1,18 @@
 """The two-stage estimator with a first stage on all rows (Gardner 2021, footnote 8)."""
 
-from typing import Any
-
-from skdid._effects.parts import Uncertainty
+from skdid._effects.records import Uncertainty
+from skdid._engine.scores import two_stage_scores
+from skdid._engine.second_stage import SecondStage
+from skdid._imputers.specification import read_design
 from skdid._inference.cell_regression import CellRegression
 from skdid._messages import check_choice
-from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
-from skdid._steps.aggregator import Aggregation, BaseAggregator
-from skdid._steps.imputer import Imputation
-from skdid._steps.sample import Sample
-from skdid._steps.specification import read_design
-from skdid._types import Column, Columns
-from skdid.estimators._base import BaseDiD
-from skdid.estimators._saturated import cell_block
+from skdid._types import Column, Columns, FixedEffects, Floats
+from skdid.base._aggregation import Aggregation, aggregate
+from skdid.base._imputation import Imputation
+from skdid.base._rule import Rule
+from skdid.estimators._base import BaseDiD, EstimatorFit
+from skdid.estimators._saturated import cell_factor
 
 
 class FullSampleTwoStage(BaseDiD):
@@ -40,10 +39,10 @@ class FullSampleTwoStage(BaseDiD):
         time: Column = None,
         cohort: Column = None,
         treatment: Column = None,
-        never_treated: Any = None,
+        never_treated: object = None,
         weights: Column = None,
         covariates: Columns = None,
-        fixed_effects: Any = None,
+        fixed_effects: FixedEffects = None,
         interactions: str = "period",
         cluster: Column = None,
     ) -> None:
@@ -52,28 +51,36 @@ class FullSampleTwoStage(BaseDiD):
         self.fixed_effects = fixed_effects
         self.interactions = interactions
 
-    def _fit(self, panel: Panel, clusters: Factor) -> Sample:
+    def __skdid_learn__(self, panel: Panel) -> EstimatorFit:
         check_choice("interactions", self.interactions, ("period", "cell"))
-        design, missing = read_design(panel, self.covariates, self.fixed_effects)
-        usable = panel.present & ~missing
-        cells = cell_block(
-            panel.period.codes if self.interactions == "period" else panel.grid.codes, panel.treated & usable
-        )
-        self._regression = regression = CellRegression(design, cells, panel.y, panel.weights_on(usable), clusters)
-        self._untreated = regression.without_cells(regression.design)
-        y0 = self._untreated.predict(regression.coefficients)
+        return _FullSampleFit(self, panel)
+
+
+class _FullSampleFit(EstimatorFit):
+    def __init__(self, model: FullSampleTwoStage, panel: Panel) -> None:
+        super().__init__(type(model).__name__, panel)
+        design, missing = read_design(panel, model.covariates, model.fixed_effects)
+        usable, by_period = panel.present & ~missing, model.interactions == "period"
+        cells = cell_factor(panel.period.codes if by_period else panel.grid.codes, panel.treated & usable)
+        self._regression = CellRegression(design, cells, panel.y, panel.weights_on(usable), self.all_clusters)
+        self._untreated = self._regression.without_cells(self._regression.design)
+        y0 = self._untreated.predict(self._regression.coefficients)
         imputation = Imputation(panel, y0, ~panel.treated & ~missing, missing, self._untreated.flaws)
-        self._rows = imputation.rows
-        if self.interactions == "period":
-            self._notes = ("The first stage takes effects within a period to be the same in every cohort.",)
-        return imputation.sample
+        self._rows, self.status = imputation.rows, imputation.status
+        if by_period:
+            self.notes = ("The first stage takes effects within a period to be the same in every cohort.",)
 
-    def _aggregation(self, aggregator: BaseAggregator) -> Aggregation:
-        return aggregator._aggregate(self._rows)
+    def aggregate(self, rule: Rule) -> Aggregation:
+        return aggregate(rule, self._rows)
 
-    def _uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+    def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
+        """The first stage's influence on its predictions without the treatment terms."""
+        influence = self._regression.influence
+        self._regression.fit.add_sandwich(scores, influence.moments, influence.target(stage, self._untreated), scale)
+
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         stage, centre = aggregation.stage, aggregation.centre
-        scores = self._regression.scores.two_stage_at(
-            self._untreated, self._clusters.family, stage, centre, stage.residuals(self._rows.effect, centre)
+        scores = two_stage_scores(
+            self, stage, self.clusters.columns, centre, stage.residuals(self._rows.effect, centre)
         )
-        return self._clusters.from_scores(scores, self._clusters.behind(aggregation), "GMM")
+        return self.clusters.from_scores(stage.gram.unweight(scores), self.clusters.behind(aggregation), "GMM")

@@ -1,17 +1,22 @@
 """The design of Gardner's one-stage regression."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skdid._imputers.fixed_effects import FixedEffectImputer
+from skdid._imputers.index_imputer import index_model
 from skdid._messages import check_choice, counted, repeating
 from skdid._panel.panel import Panel
-from skdid._steps import contract
-from skdid._steps.fixed_effects import FixedEffectImputer
-from skdid._types import Column, Columns, Floats, Matrix
+from skdid._panel.table import Data, Table, Vector
+from skdid._types import Column, Columns, FixedEffects, Floats, Ints, Matrix
+from skdid.base import _contract as contract
 from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
 
 MAX_ENTRIES = 200_000_000
@@ -58,10 +63,10 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         time: Column = None,
         cohort: Column = None,
         treatment: Column = None,
-        never_treated: Any = None,
+        never_treated: object = None,
         weights: Column = None,
         covariates: Columns = None,
-        fixed_effects: Any = None,
+        fixed_effects: FixedEffects = None,
         anticipation: int = 0,
         by: str = "att",
     ) -> None:
@@ -72,29 +77,29 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         self.anticipation = anticipation
         self.by = by
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = False
         return tags
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Vector | None = None, sample_weight: Vector | None = None) -> Self:
         """Learn the levels and each term's weighted means. ``y`` is only checked."""
         check_choice("by", self.by, ("att", "dynamic", "cohort", "calendar"))
         effects = ["did_cohort", self.time] if self.fixed_effects is None else self.fixed_effects
         parameters = {name: value for name, value in self.get_params().items() if name != "by"}
-        self._imputer = FixedEffectImputer(**parameters).set_params(fixed_effects=effects)
+        imputer = FixedEffectImputer(**parameters).set_params(fixed_effects=effects)
         with repeating():
-            self._imputer.fit(X, np.zeros(np.shape(X)[0]) if y is None else y, sample_weight)
-        sample = self._imputer._sample
-        panel = sample.panel
-        sample.require_treated()
-        if (sample.missing | sample.unidentified).any():
+            imputer.fit(X, np.zeros(len(Table(X))) if y is None else y, sample_weight)
+        status = imputer.__skdid_fit__().with_rows("OneStageFeatures").status
+        panel = status.panel
+        status.require_treated()
+        if (status.missing | status.unidentified).any():
             raise NotIdentifiedError(
-                f"Some rows cannot enter the one-stage regression. {'; '.join(sample.dropped_lines())}. Drop them "
-                "first: FixedEffectImputer's row_status_ marks them."
+                f"Some rows cannot enter the one-stage regression. {'; '.join(status.account.dropped_lines())}. "
+                "Drop them first: FixedEffectImputer's row_status_ marks them."
             )
-        design, names = self._design(panel)
-        self._terms, self._names = [], []
+        design, names = _design(imputer, panel)
+        centred_terms, term_names = [], []
         terms, weights, centred_names = self._assign(panel), panel.weights_on(panel.present), []
         for key, label in self._labels(panel, terms).items():
             rows = np.flatnonzero((terms == key) & panel.present)
@@ -106,10 +111,10 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
                     "effects, or DiDRegressor(inference='one_stage'), which builds no design."
                 )
             columns = columns[_independent(design[rows][:, columns].toarray() - means[columns])]
-            self._terms.append((key, columns, means[columns]))
-            self._names.append(label)
+            centred_terms.append((key, columns, means[columns]))
+            term_names.append(label)
             centred_names += [f"{label}:{names[column]}" for column in columns]
-        self._names += names + centred_names
+        self._imputer, self._terms, self._names = imputer, centred_terms, term_names + names + centred_names
         contract.record_columns(self, panel.table)
         return self
 
@@ -134,32 +139,11 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
                 labels[key] = "ATT" if self.by == "att" else f"{self.by}[{dated.labels[dated.positions == key][0]}]"
         return labels
 
-    def _design(self, panel: Panel) -> tuple[Matrix, list[str]]:
-        specification, n_rows = self._imputer._specification, len(panel.table)
-        values = specification.read(panel)
-        design, parts, names = specification.design(values, n_rows), [], []
-        unknown = np.logical_or.reduce(
-            [values.any_missing(panel.incomplete), *(b.codes == b.size - 1 for b in design.blocks)]
-        )
-        if unknown.any():
-            raise InputError(
-                f"X has {counted(int(unknown.sum()), 'row')} with a missing value or a level not seen at fit."
-            )
-        for place, ((key, term), block) in enumerate(zip(specification.terms.items(), design.blocks, strict=True)):
-            kept = np.flatnonzero(self._imputer._basis.levels[place].mass)[min(place, 1) :]
-            parts.append(
-                sparse.csr_array((np.ones(n_rows), (np.arange(n_rows), block.codes)), (n_rows, block.size))[:, kept]
-            )
-            labels = self._imputer._fitted.panel.relabel(term.levels, key)[kept]
-            names += [f"{':'.join(map(str, key))}[{label}]" if key else "constant" for label in labels]
-        parts += [sparse.csr_array(x[:, None]) for x in design.covariates]
-        return sparse.hstack(parts, format="csr"), names + list(map(str, specification.covariates))
-
-    def transform(self, X: Any) -> Matrix:
+    def transform(self, X: Data) -> Matrix:
         """The design, as a SciPy sparse matrix."""
         check_is_fitted(self)
-        panel = self._imputer._read(X)
-        design, terms = self._design(panel)[0], self._assign(panel)
+        panel = self._imputer.__skdid_impute__(X).panel
+        design, terms = _design(self._imputer, panel)[0], self._assign(panel)
         indicators, centred = [], []
         for key, columns, means in self._terms:
             rows = np.flatnonzero(terms == key)
@@ -168,13 +152,35 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
             centred.append(scatter @ sparse.csr_array(design[rows][:, columns].toarray() - means))
         return sparse.csr_matrix(sparse.hstack([*indicators, design, *centred]))
 
-    def get_feature_names_out(self, input_features: Any = None) -> Any:
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
         """The terms, the columns of W, and ``term:column`` for the centred ones."""
         contract.input_names(self, input_features)
         return np.array(self._names, dtype=object)
 
 
-def _independent(columns: Floats) -> Any:
+def _design(imputer: FixedEffectImputer, panel: Panel) -> tuple[sparse.csr_array, list[str]]:
+    """The indicators and covariates of the imputer's model, and their names."""
+    model, fitted, n_rows = (
+        index_model(imputer),
+        imputer.__skdid_fit__().with_rows("OneStageFeatures").panel,
+        len(panel),
+    )
+    specification, rows = model.recipe.specification, model.recipe.apply(panel)
+    unknown = np.logical_or.reduce([rows.incomplete, *(own.codes == own.size - 1 for own in rows.design.factors)])
+    if unknown.any():
+        raise InputError(f"X has {counted(int(unknown.sum()), 'row')} with a missing value or a level not seen at fit.")
+    parts, names = [], []
+    for place, (key, factor) in enumerate(zip(specification.keys, rows.design.factors, strict=True)):
+        kept = np.flatnonzero(model.basis.levels[place].mass)[min(place, 1) :]
+        indicators = sparse.csr_array((np.ones(n_rows), (np.arange(n_rows), factor.codes)), (n_rows, factor.size))
+        parts.append(indicators[:, kept])
+        labels = fitted.relabel(specification.levels[key], key)[kept]
+        names += [f"{':'.join(map(str, key))}[{label}]" if key else "constant" for label in labels]
+    parts += [sparse.csr_array(x[:, None]) for x in rows.design.covariates]
+    return sparse.hstack(parts, format="csr"), names + list(map(str, specification.covariates))
+
+
+def _independent(columns: Floats) -> Ints:
     if not columns.size:
         return np.zeros(0, dtype=int)
     triangle, order = linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="r", pivoting=True)

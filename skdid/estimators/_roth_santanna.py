@@ -1,21 +1,18 @@
 """Roth and Sant'Anna (2023): the efficient estimator when adoption dates are as good as random."""
 
-from typing import Any
-
 import numpy as np
 
-from skdid._effects.parts import Uncertainty
+from skdid._effects.records import Uncertainty
 from skdid._engine.columns import inverse, triangle
 from skdid._engine.scores import check_scores
 from skdid._messages import check_choice
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
-from skdid._steps.aggregator import Aggregation
-from skdid._steps.rows import kinds
-from skdid._steps.sample import Sample
 from skdid._types import Bools, Column, Floats
+from skdid.base._aggregation import Aggregation
+from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import effect_rows
-from skdid.estimators._cells import CellAverage, CellEstimator
+from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -46,7 +43,7 @@ class RothSantAnna(CellEstimator):
         time: Column = None,
         cohort: Column = None,
         treatment: Column = None,
-        never_treated: Any = None,
+        never_treated: object = None,
         weights: Column = None,
         variance: str = "adjusted",
         beta: float | None = None,
@@ -58,7 +55,7 @@ class RothSantAnna(CellEstimator):
         self.beta = beta
         self.controls = controls
 
-    def _check(self, panel: Panel) -> None:
+    def __skdid_learn__(self, panel: Panel) -> CellFit:
         check_choice("variance", self.variance, ("adjusted", "neyman"))
         check_choice("controls", self.controls, ("not_yet_treated", "last_treated"))
         panel.require_absorbing(type(self).__name__)
@@ -69,9 +66,13 @@ class RothSantAnna(CellEstimator):
             )
         if not panel.has_one_row_per_cell(panel.present):
             raise InputError("RothSantAnna needs one row per unit and period. Average the rows first.")
+        return _EfficientFit(self, panel)
 
-    def _fit(self, panel: Panel, clusters: Factor) -> Sample:
-        self._check(panel)
+
+class _EfficientFit(CellFit):
+    def __init__(self, model: RothSantAnna, panel: Panel) -> None:
+        super().__init__(type(model).__name__, panel)
+        self._variance, self._beta, self._controls = model.variance, model.beta, model.controls
         grid, unit = panel.grid, panel.unit
         period = panel.period.keep(panel.period.seen(panel.present))
         n_periods = len(period.labels)
@@ -87,11 +88,11 @@ class RothSantAnna(CellEstimator):
         place = np.append(np.cumsum(seen) - 1, 0)[grid.period]
         start, last = self._starts[grid.cohort], self._starts[self._sizes > 0].max()
         estimable = (np.bincount(grid.codes, usable, len(place)) > 0) & (start > 0) & (np.maximum(start, place) < last)
-        self._cells = np.flatnonzero(estimable & (place != start - 1))
-        self._cohorts, self._periods = grid.cohort[self._cells], place[self._cells]
+        self.cells = np.flatnonzero(estimable & (place != start - 1))
+        self._cohorts, self._periods = grid.cohort[self.cells], place[self.cells]
         estimated, reference = usable & panel.within(estimable), usable & panel.within(estimable & (place == start - 1))
         kind = kinds(estimated, np.zeros_like(usable), panel.treated)
-        self._rows = effect_rows(panel, np.zeros(len(kind)), kind, reference, None)
+        self.rows = effect_rows(panel, np.zeros(len(kind)), kind, reference, None)
         reasons = {
             "unit not seen in every period": ~balanced,
             "cohort of one unit": ~usable,
@@ -99,7 +100,7 @@ class RothSantAnna(CellEstimator):
             "no controls in that period": usable,
         }
         kind = kinds(estimated | (usable & ~panel.treated), ~panel.treated, panel.treated)
-        return Sample(panel, kind, panel.missing, np.zeros(len(kind), np.int8), reasons)
+        self.status = RowStatus(panel, kind, panel.missing, reasons=reasons)
 
     def _set_outcomes(self, panel: Panel, usable: Bools, period: Factor) -> None:
         """Each cohort's mean path, and its units' deviations from it scaled so that they square to ``S / N``."""
@@ -118,23 +119,23 @@ class RothSantAnna(CellEstimator):
         check_scores(self._means.size * 2, shares.shape[1])
         own_start = self._starts[self._cohorts]
         controls = (self._starts > np.maximum(own_start, self._periods)[:, None]) * self._sizes
-        if self.controls == "last_treated":
+        if self._controls == "last_treated":
             controls *= self._starts == self._starts[self._sizes > 0].max()
         contrast = np.eye(len(self._sizes))[self._cohorts] - controls / controls.sum(axis=1, keepdims=True)
         raw, before = (
             np.stack([contrast[periods == t].T @ shares[periods == t] for t in range(self._means.shape[1])], axis=1)
             for periods in (self._periods, own_start - 1)
         )
-        beta: Any = self.beta
-        if beta is None:
-            covariate = self._root(before)
-            beta = (covariate * self._root(raw)).sum(axis=0) * inverse((covariate**2).sum(axis=0))
+        if self._beta is not None:
+            return raw, raw - self._beta * before
+        covariate = self._root(before)
+        beta = (covariate * self._root(raw)).sum(axis=0) * inverse((covariate**2).sum(axis=0))
         return raw, raw - beta * before
 
     def _root(self, loadings: Floats) -> Floats:
         return np.vstack([deviations @ loadings[code] for code, deviations in self._deviations.items()])
 
-    def _estimate(self, shares: Floats) -> Floats:
+    def estimate(self, shares: Floats) -> Floats:
         return np.einsum("gt,gtk->k", self._means, self._loadings(shares)[1])
 
     def _adjustment(self, raw: Floats, first: int) -> Floats:
@@ -148,17 +149,16 @@ class RothSantAnna(CellEstimator):
         explained = sum(((root[:, :first] @ slopes) ** 2).sum(axis=0) for root in later.values())
         return np.asarray(explained) / len(later) / self._sizes.sum()
 
-    def _uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         assert isinstance(aggregation, CellAverage)
         raw, adjusted = self._loadings(aggregation.shares)
         root, inside = self._root(adjusted), aggregation.shares != 0
         starts = self._starts[self._cohorts]
-        lags = inside.any(axis=0) & ~inside[self._periods < starts].any(axis=0) & (self.variance == "adjusted")
+        lags = inside.any(axis=0) & ~inside[self._periods < starts].any(axis=0) & (self._variance == "adjusted")
         firsts = np.where(inside, starts[:, None], self._starts.max()).min(axis=0)
         for first in np.unique(firsts[lags]):
             terms = lags & (firsts == first)
             kept = 1 - self._adjustment(raw[:, :, terms], first) * inverse((root[:, terms] ** 2).sum(axis=0))
             # An adjustment that exceeds the whole variance is noise; Neyman's bound still holds.
             root[:, terms] *= np.sqrt(np.where(kept > 0, kept, 1.0))
-        scores = np.vstack([root, np.zeros(root.shape[1])])
-        return self._clusters.from_scores(scores, self._clusters.behind(aggregation), f"design-based ({self.variance})")
+        return self.clusters.from_root(root, self.clusters.behind(aggregation), f"design-based ({self._variance})")

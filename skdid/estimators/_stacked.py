@@ -1,27 +1,25 @@
 """Stacked difference-in-differences."""
 
-from typing import Any
-
 import numpy as np
 
+from skdid._aggregators.dynamic import window_ends
 from skdid._engine.basis import Design
-from skdid._engine.columns import inverse
-from skdid._engine.levels import Block
+from skdid._engine.columns import inverse, sum_by
+from skdid._engine.levels import DesignFactor
+from skdid._imputers.specification import read_design
 from skdid._messages import check_choice
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.panel import Panel
-from skdid._steps.averages import DynamicAggregator
-from skdid._steps.rows import kinds
-from skdid._steps.sample import Sample
-from skdid._steps.specification import read_design
 from skdid._types import Bools, Column, Columns, Floats, Ints
-from skdid.estimators._pooled import Pooled, Stack
+from skdid.base._status import RowStatus, kinds
+from skdid.estimators._base import BaseDiD, EstimatorFit
+from skdid.estimators._pooled import PooledFit, Stack
 from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
 
 MAX_STACKED_ROWS = 100_000_000
 
 
-class StackedDiD(Pooled):
+class StackedDiD(BaseDiD):
     """One data set per cohort, with clean controls around its adoption, stacked into one regression.
 
     Parameters
@@ -49,7 +47,7 @@ class StackedDiD(Pooled):
         time: Column = None,
         cohort: Column = None,
         treatment: Column = None,
-        never_treated: Any = None,
+        never_treated: object = None,
         weights: Column = None,
         covariates: Columns = None,
         window: tuple[int, int] | None = None,
@@ -63,20 +61,26 @@ class StackedDiD(Pooled):
         self.weighting = weighting
         self.controls = controls
 
-    def _fit(self, panel: Panel, clusters: Factor) -> Sample:
+    def __skdid_learn__(self, panel: Panel) -> EstimatorFit:
         check_choice("weighting", self.weighting, ("plain", "corrective"))
         check_choice("controls", self.controls, ("never_treated", "not_yet_treated", None))
-        self._averages_event_study = corrective = self.weighting == "corrective"
-        low, high = DynamicAggregator(window=self.window)._bounds()
-        not_yet = self.controls == "not_yet_treated" or (corrective and self.controls is None)
+        return _StackedFit(self, panel)
+
+
+class _StackedFit(PooledFit):
+    def __init__(self, model: StackedDiD, panel: Panel) -> None:
+        super().__init__(type(model).__name__, panel)
+        self._is_corrective = self.averages_event_study = corrective = model.weighting == "corrective"
+        low, high = window_ends(model.window)
+        not_yet = model.controls == "not_yet_treated" or (corrective and model.controls is None)
         if low >= 0 or high < 0 or (corrective and np.isinf([low, high]).any()) or (not_yet and np.isinf(high)):
             raise InputError(
                 "The window must hold a lead and a lag, as (-3, 2) does; corrective weights and not-yet-treated "
                 "controls need one with both ends."
             )
         if corrective:
-            panel.require_absorbing(type(self).__name__)
-        extra, missing = read_design(panel, self.covariates, [])
+            panel.require_absorbing(self.name)
+        extra, missing = read_design(panel, model.covariates, [])
         usable = panel.present & ~missing
         stacks = self._stacks(panel, usable, low, high, not_yet)
         if not stacks:
@@ -84,45 +88,45 @@ class StackedDiD(Pooled):
                 "No cohort has a period before adoption, clean controls and (for corrective weights) the whole window. "
                 "Use a shorter window, or controls='not_yet_treated' with one."
             )
-        if not corrective and len(stacks) > 1 and self.window is None:
-            self._notes = (
+        if not corrective and len(stacks) > 1 and model.window is None:
+            self.notes = (
                 "The stacks cover different event times, so effects that differ by cohort can show as false leads. "
                 "A window that all cohorts fill avoids that.",
             )
-        self._stack = stack = self._pile(panel, clusters, stacks, extra)
+        self.stack = stack = self._pile(panel, self.all_clusters, stacks, extra)
         used = np.zeros(len(usable), dtype=bool)
         used[stack.source[stack.weights > 0]] = True
         in_window = panel.within((low <= panel.grid.event_time) & (panel.grid.event_time <= high))
         reasons = {"no stack: no earlier period, no clean controls or not the whole window": in_window & panel.treated}
         kind = kinds(used, ~panel.treated, panel.treated)
-        return Sample(panel, kind, missing, np.zeros(len(used), np.int8), reasons, outside=~used)
+        self.status = RowStatus(panel, kind, missing, reasons=reasons, outside=~used)
 
     def _pile(self, panel: Panel, clusters: Factor, stacks: dict[int, Ints], extra: Design) -> Stack:
         source = np.concatenate(list(stacks.values()))
         cohort = np.repeat(list(stacks), [len(rows) for rows in stacks.values()])
         own, weights = panel.cohort.codes[source] == cohort, panel.weights_on(panel.present)[source]
-        period = _block(cohort * panel.period.size + panel.period.codes[source])
-        blocks = [_block(cohort * panel.unit.size + panel.unit.codes[source]), period]
-        self._count_nested = self.weighting == "plain"
-        if self.weighting == "corrective":
+        period = _factor(cohort * panel.period.size + panel.period.codes[source])
+        factors = [_factor(cohort * panel.unit.size + panel.unit.codes[source]), period]
+        self.counts_nested_effects = not self._is_corrective
+        if self._is_corrective:
             event_time = panel.period.at(panel.period.codes[source]) - panel.cohort.at(cohort)
-            by_event_time = _block(event_time.astype(np.intp))
+            by_event_time = _factor(event_time.astype(np.intp))
             shares = []
             for side in (own, ~own):
-                mass = [np.bincount(block.codes, weights * side)[block.codes] for block in (period, by_event_time)]
+                mass = [sum_by(factor.codes, weights * side)[factor.codes] for factor in (period, by_event_time)]
                 shares.append(mass[0] * inverse(mass[1]))
             # The authors' two small effects remove unit levels only if a unit weighs the same in all its periods.
-            if _is_balanced(blocks[0], by_event_time, weights):
-                blocks, self._count_nested = [_block(own.astype(np.intp)), by_event_time], True
+            if _is_balanced(factors[0], by_event_time, weights):
+                factors, self.counts_nested_effects = [_factor(own.astype(np.intp)), by_event_time], True
             weights = weights * np.where(own, 1.0, shares[0] * inverse(shares[1]))
         extra = extra.take(source)
-        design = Design([*blocks, *extra.blocks], extra.covariates)
-        return Stack(panel, design, source, weights, own, Factor(clusters.codes[source], clusters.labels))
+        design = Design([*factors, *extra.factors], extra.covariates)
+        return Stack(design, source, weights, own, clusters.take(source))
 
     def _stacks(self, panel: Panel, usable: Bools, low: float, high: float, not_yet: bool) -> dict[int, Ints]:
         """For each cohort, its rows and its controls' in the periods of the window that have both."""
         grid, step, chosen = panel.grid, panel.timeline.calendar.step, {}
-        sizes, starts = np.bincount(grid.codes, usable, len(grid.cohort)), panel.cohort.at(grid.cohort)
+        sizes, starts = sum_by(grid.codes, usable, len(grid.cohort)), panel.cohort.at(grid.cohort)
         for cohort, start in enumerate(panel.cohort.positions):
             times = panel.period.at(grid.period) - start
             near = (sizes > 0) & (low <= times) & (times <= high)
@@ -132,7 +136,7 @@ class StackedDiD(Pooled):
             whole = (
                 len(seen) and seen[0] < low + step and seen[-1] > high - step and np.diff(seen).max(initial=0) <= step
             )
-            if len(seen) and seen[0] < 0 <= seen[-1] and (whole or self.weighting == "plain"):
+            if len(seen) and seen[0] < 0 <= seen[-1] and (whole or not self._is_corrective):
                 chosen[cohort] = cells
         if (total := int(sum(sizes[cells].sum() for cells in chosen.values()))) > MAX_STACKED_ROWS:
             raise TooLargeError(
@@ -141,12 +145,12 @@ class StackedDiD(Pooled):
         return {cohort: np.flatnonzero(panel.within(cells) & usable) for cohort, cells in chosen.items()}
 
 
-def _is_balanced(units: Block, times: Block, weights: Floats) -> bool:
-    cells = _block(units.codes * times.size + times.codes).codes
-    share = np.bincount(cells, weights)[cells] / np.bincount(units.codes, weights)[units.codes]
+def _is_balanced(units: DesignFactor, times: DesignFactor, weights: Floats) -> bool:
+    cells = _factor(units.codes * times.size + times.codes).codes
+    share = sum_by(cells, weights)[cells] / sum_by(units.codes, weights)[units.codes]
     return bool(np.allclose(share * (times.size - 1), 1, rtol=1e-9, atol=0))
 
 
-def _block(keys: Ints) -> Block:
+def _factor(keys: Ints) -> DesignFactor:
     levels = factorize(keys)
-    return Block(levels.codes, levels.size)
+    return DesignFactor(levels.codes, levels.size)

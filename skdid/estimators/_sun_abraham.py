@@ -1,23 +1,21 @@
 """Sun and Abraham (2021): the interaction-weighted event study."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from skdid._effects.parts import Uncertainty
+from skdid._effects.records import Uncertainty
 from skdid._engine.columns import dense
+from skdid._imputers.specification import read_design
 from skdid._messages import check_choice
-from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
-from skdid._steps.aggregator import Aggregation
-from skdid._steps.sample import Sample
-from skdid._steps.specification import read_design
 from skdid._types import Column, Columns
-from skdid.estimators._saturated import Saturated
+from skdid.base._aggregation import Aggregation
+from skdid.estimators._base import BaseDiD, EstimatorFit
+from skdid.estimators._saturated import SaturatedFit
 
 
-class SunAbraham(Saturated):
+class SunAbraham(BaseDiD):
     """Unit and period effects with a coefficient for each cohort and event time, averaged by cohort size.
 
     The period before adoption is the reference. The controls are the never treated or, if there are none, the last
@@ -41,7 +39,7 @@ class SunAbraham(Saturated):
         time: Column = None,
         cohort: Column = None,
         treatment: Column = None,
-        never_treated: Any = None,
+        never_treated: object = None,
         weights: Column = None,
         covariates: Columns = None,
         variance: str = "fixest",
@@ -51,17 +49,23 @@ class SunAbraham(Saturated):
         self.covariates = covariates
         self.variance = variance
 
-    def _fit(self, panel: Panel, clusters: Factor) -> Sample:
+    def __skdid_learn__(self, panel: Panel) -> EstimatorFit:
         check_choice("variance", self.variance, ("fixest", "stata"))
         panel.require_absorbing(type(self).__name__)
-        return self._regress(panel, clusters, *read_design(panel, self.covariates, None), panel.grid.codes, leads=True)
+        return _InteractionFit(self, panel)
 
-    def _uncertainty(self, aggregation: Aggregation) -> Uncertainty:
-        spread, stage = super()._uncertainty(aggregation), aggregation.stage
-        if self.variance == "fixest":
+
+class _InteractionFit(SaturatedFit):
+    def __init__(self, model: SunAbraham, panel: Panel) -> None:
+        super().__init__(type(model).__name__, panel)
+        self._has_fixed_shares = model.variance == "fixest"
+        self._regress(panel, *read_design(panel, model.covariates, None), panel.grid.codes, leads=True)
+
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        spread, stage = super().uncertainty(aggregation), aggregation.stage
+        if self._has_fixed_shares:
             return spread
         deviations = stage.residuals(aggregation.rows.effect, aggregation.centre)
-        shares = stage.unweight(dense(stage.by_cluster(self._clusters.family, deviations)))
-        return replace(
-            spread, root=np.vstack([spread.root, shares]), notes=("They include the cohort shares' variance.",)
-        )
+        shares = stage.gram.unweight(dense(stage.by_cluster(self.clusters.columns, deviations)))
+        notes = ("They include the cohort shares' variance.",)
+        return replace(spread, root=np.vstack([spread.root, shares]), notes=notes)

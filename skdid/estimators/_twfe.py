@@ -1,23 +1,21 @@
 """The two-way fixed effects regression."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from skdid._messages import listing
-from skdid._panel.factor import Factor
+from skdid._imputers.specification import read_design
+from skdid._messages import is_repeat, listing
 from skdid._panel.panel import Panel
 from skdid._panel.roles import as_list
-from skdid._steps.rows import kinds
-from skdid._steps.sample import Sample
-from skdid._steps.specification import read_design
-from skdid._types import Bools, Column, Columns
-from skdid.estimators._pooled import Pooled, Stack
-from skdid.exceptions import InputError
+from skdid._types import Bools, Column, Columns, FixedEffects
+from skdid.base._status import RowStatus, kinds
+from skdid.estimators._base import BaseDiD, EstimatorFit
+from skdid.estimators._pooled import PooledFit, Stack
+from skdid.exceptions import InputError, NotIdentifiedError
 
 
-class TWFE(Pooled):
+class TWFE(BaseDiD):
     """The regression on unit effects, period effects and treatment, or event-time indicators.
 
     It is here for comparison: when effects differ by cohort or grow over time, it is biased. See
@@ -41,10 +39,10 @@ class TWFE(Pooled):
         time: Column = None,
         cohort: Column = None,
         treatment: Column = None,
-        never_treated: Any = None,
+        never_treated: object = None,
         weights: Column = None,
         covariates: Columns = None,
-        fixed_effects: Any = None,
+        fixed_effects: FixedEffects = None,
         reference: int | Sequence[int] | None = None,
         cluster: Column = None,
     ) -> None:
@@ -53,24 +51,38 @@ class TWFE(Pooled):
         self.fixed_effects = fixed_effects
         self.reference = reference
 
-    def _fit(self, panel: Panel, clusters: Factor) -> Sample:
-        design, missing = read_design(panel, self.covariates, self.fixed_effects)
-        usable, everything = panel.present & ~missing, np.ones(len(missing), dtype=bool)
-        self._leads = np.unique(panel.grid.event_time[np.unique(panel.grid.codes[usable & ~panel.treated])])
-        self._leads = self._leads[self._leads < 0].astype(int).tolist()
-        if unknown := [time for time in as_list(self.reference) if time not in self._leads]:
-            raise InputError(f"reference names {listing(unknown)}, but the leads are {listing(self._leads, 12)}.")
-        self._stack = Stack(panel, design, np.arange(len(missing)), panel.weights_on(usable), everything, clusters)
-        return Sample(panel, kinds(usable, ~panel.treated, panel.treated), missing, np.zeros(len(missing), np.int8))
+    def __skdid_learn__(self, panel: Panel) -> EstimatorFit:
+        return _TwoWayFit(self, panel)
 
-    def _references(self, panel: Panel) -> Bools:
-        return panel.grid.lag == -1 if self.reference is None else np.isin(panel.grid.event_time, self.reference)
 
-    def _not_identified(self, panel: Panel, dynamic: bool) -> str:
-        if not dynamic or len(self._leads) < 2 or (panel.cohort.missing & self._sample.used).any():
-            return super()._not_identified(panel, dynamic)
+class _TwoWayFit(PooledFit):
+    def __init__(self, model: TWFE, panel: Panel) -> None:
+        super().__init__(type(model).__name__, panel)
+        design, missing = read_design(panel, model.covariates, model.fixed_effects)
+        usable, everything = panel.present & ~missing, np.ones(len(panel), dtype=bool)
+        untreated_times = np.unique(panel.grid.event_time[np.unique(panel.grid.codes[usable & ~panel.treated])])
+        self._leads = untreated_times[untreated_times < 0].astype(int).tolist()
+        self._reference = None if model.reference is None else as_list(model.reference)
+        self._absent = [time for time in self._reference or [] if time not in self._leads]
+        # A resample that lacks a reference still has its overall effect.
+        if self._absent and not is_repeat():
+            raise InputError(f"reference names {listing(self._absent)}, but the leads are {listing(self._leads, 12)}.")
+        self.stack = Stack(design, np.arange(len(panel)), panel.weights_on(usable), everything, self.all_clusters)
+        self.status = RowStatus(panel, kinds(usable, ~panel.treated, panel.treated), missing)
+
+    def _references(self) -> Bools:
+        if self._absent:
+            raise NotIdentifiedError(f"No row is at the reference {listing(self._absent)}.")
+        return (
+            super()._references() if self._reference is None else np.isin(self.panel.grid.event_time, self._reference)
+        )
+
+    def _not_identified(self, dynamic: bool) -> str:
+        panel = self.panel
+        if not dynamic or len(self._leads) < 2 or (panel.cohort.missing & self.status.used).any():
+            return super()._not_identified(dynamic)
         # Cohorts d periods apart also leave a cycle of length d free, and each of its phases needs a reference.
-        gaps = np.diff(panel.cohort.positions[panel.cohort.seen(self._sample.used)]) / panel.timeline.calendar.step
+        gaps = np.diff(panel.cohort.positions[panel.cohort.seen(self.status.used)]) / panel.timeline.calendar.step
         needed = (self._leads[-1], *self._leads[:-1][: max(1, np.gcd.reduce(gaps.astype(int)))])
         return (
             "With no never-treated units, event time is collinear with the unit and period effects, and the event "

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from skdid._engine.basis import Design
-from skdid._engine.least_squares import LeastSquares
-from skdid._engine.levels import Block
+from skdid._engine.least_squares import LeastSquares, least_squares
+from skdid._engine.levels import DesignFactor
 from skdid._types import Bools, Floats
 
 _MAX_PROPENSITY = 0.999
@@ -36,7 +36,7 @@ def _propensity(design: Design, treated: Bools, weights: Floats) -> tuple[LeastS
     index = np.zeros(len(weights))
     for _ in range(100):
         chance = expit(index)
-        fit = LeastSquares(design, weights * chance * (1 - chance), 0, unit_weights=True)
+        fit = least_squares(design, weights * chance * (1 - chance), 0, unit_weights=True)
         index = (index + fit.solve((treated - chance) / (chance * (1 - chance)))[1]).clip(-30, 30)
         if np.abs(expit(index) - chance).max() < 1e-11:
             break
@@ -72,10 +72,10 @@ def compare_two(
 ) -> tuple[float, Floats]:
     """The effect and each row's contribution to its error. Without ``post``, ``y`` is a change within units."""
     means, models = _plan(treated, post, method if len(covariates) else "ipw")
-    design = Design([Block(np.zeros(len(y), dtype=np.intp), 1)], covariates)
+    design = Design([DesignFactor(np.zeros(len(y), dtype=np.intp), 1)], covariates)
     values, fits, odds = {"y": y}, {}, np.ones(len(y))
     for name, rows in models.items():
-        fits[name] = LeastSquares(design, weights * rows, 0, unit_weights=True)
+        fits[name] = least_squares(design, weights * rows, 0, unit_weights=True)
         if fits[name].rows.flaws[treated].any():
             raise NoOverlap
         values[name] = fits[name].solve(y)[1]

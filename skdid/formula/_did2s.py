@@ -4,35 +4,39 @@ import ast
 import re
 import sys
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.pipeline import make_pipeline
 
+from skdid._aggregators.regression import Regression, restrict
 from skdid._effects.effects import Effects
+from skdid._imputers.fixed_effects import FixedEffectImputer
 from skdid._inference.bootstrap import ClusterBootstrap
 from skdid._inference.robust import ClusterRobust
+from skdid._inference.wrapper import InferenceWrapper
 from skdid._messages import is_repeat, listing
 from skdid._panel.factor import Factor, factorize, interact
-from skdid._panel.reading import require
-from skdid._panel.table import Table
-from skdid._steps.aggregator import Aggregation, BaseAggregator
-from skdid._steps.fixed_effects import FixedEffectImputer
-from skdid._steps.regression import Regressor, regress_effects
-from skdid._steps.rows import UNUSED, Rows
-from skdid._types import Column
+from skdid._panel.role_columns import require
+from skdid._panel.table import Data, Table, Vector
+from skdid._types import Bools, Column, Seed
+from skdid.base._aggregator import BaseAggregator
+from skdid.base._rows import RowEffects
+from skdid.base._rule import Regressor, Rule
+from skdid.base._status import UNUSED
 from skdid.exceptions import EventTimeWarning, InputError
 from skdid.formula._parse import Formula, Variable, unsupported
 
 
-def _level_name(level: Any) -> str:
+def _level_name(level: object) -> str:
     if isinstance(level, bool | np.bool_):
         return str(level).upper()
     return str(int(level) if isinstance(level, float) and level.is_integer() else level).replace("inf", "Inf")
 
 
-def _levels(variable: Variable) -> tuple[Factor, Any]:
+def _levels(variable: Variable) -> tuple[Factor, Bools]:
     """The levels that get a column, named as fixest names them, and the rows whose value is missing."""
     factor, omitted = variable.values, variable.omitted or ()
     assert isinstance(factor, Factor)
@@ -44,57 +48,68 @@ def _levels(variable: Variable) -> tuple[Factor, Any]:
     return kept, factor.missing & (None not in omitted)
 
 
-def _regressor(variables: list[Variable]) -> Regressor:
-    """The product of a term's variables."""
+def _regressor(variables: list[Variable]) -> tuple[Regressor, Bools]:
+    """The product of a term's variables, and the rows that lack it."""
     numeric = [variable for variable in variables if not isinstance(variable.values, Factor)]
     coded = [variable for variable in variables if isinstance(variable.values, Factor)]
-    numbers: list[Any] = [variable.values for variable in numeric]
-    values: Any = np.prod(numbers, axis=0) if numeric else None
+    product = np.prod([np.asarray(variable.values) for variable in numeric], axis=0)
+    values = product if numeric else None
     name = ":".join(variable.name for variable in variables)
     if not coded:
-        return Regressor(name, values, None, np.isnan(values))
+        return Regressor(values, None, name), np.isnan(product)
     factors, absent = zip(*map(_levels, coded), strict=True)
     factor, suffix = interact(factors), [variable.name for variable in numeric]
     labels = [":".join([*(label if len(coded) > 1 else [label]), *suffix]) for label in factor.labels]
     missing = np.logical_or.reduce([*absent, *([] if values is None else [np.isnan(values)])])
     plain = values is None and len(coded) == 1 and coded[0].omitted is None
-    return Regressor(name, values, Factor(factor.codes, pd.Index(labels, dtype=object)), missing, plain)
+    return Regressor(values, Factor(factor.codes, pd.Index(labels, dtype=object)), name, may_drop_first=plain), missing
 
 
 class _SecondStage(BaseAggregator):
     def __init__(self, formula: str) -> None:
         self.formula = formula
 
-    def _aggregate(self, rows: Rows) -> Aggregation:
-        formula, table = Formula(self.formula), rows.get_table()
+    def __skdid_rule__(self) -> Rule:
+        return _ByFormula(aggregator=self, formula=self.formula)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ByFormula(Regression):
+    formula: str
+
+    @property
+    def columns(self) -> None:
+        return None
+
+    def regressors(self, rows: RowEffects) -> list[Regressor]:
+        formula, table = Formula(self.formula), rows.columns.table
         if formula.effects or not formula.terms:
             raise InputError(f"second_stage needs regressors and no '|'; got {self.formula!r}.")
-        regressors = [_regressor(formula.variables(term, table)) for term in formula.terms]
-        return regress_effects(rows, regressors, rows.kind != UNUSED)
+        return [restrict(*_regressor(formula.variables(term, table)), rows.kind != UNUSED) for term in formula.terms]
 
 
-def _first_stage(formula: Formula, table: Table) -> tuple[dict[str, Any], dict[str, Any]]:
+def _first_stage(formula: Formula, table: Table) -> tuple[dict[str, Any], dict[Column, Vector]]:
     """The imputer's parameters, and the derived columns that they name."""
-    columns: dict[str, Any] = {}
+    columns: dict[Column, Vector] = {}
     covariates: list[str] = []
-    effects: list[Any] = []
-    slopes: dict[Any, list[str]] = {}
+    effects: list[Column] = []
+    slopes: dict[Column, list[str]] = {}
 
-    def add(name: str, values: Any) -> str:
+    def add(name: str, values: Vector) -> str:
         columns[f"[{name}]"] = values
         return f"[{name}]"
 
     for term in formula.terms:
-        regressor = _regressor(formula.variables(term, table))
+        regressor, missing = _regressor(formula.variables(term, table))
         if regressor.factor is None:
-            covariates.append(add(regressor.name, regressor.values))
+            covariates.append(add(str(regressor.name), regressor.values))
             continue
-        key = add(f"{regressor.name} levels", np.where(regressor.missing, np.nan, regressor.factor.codes))
+        key = add(f"{regressor.name} levels", np.where(missing, np.nan, regressor.factor.codes))
         if regressor.values is None:
             effects.append(key)
         else:
             slopes.setdefault(key, []).append(
-                add(regressor.name, np.where(regressor.factor.missing, 0, regressor.values))
+                add(str(regressor.name), np.where(regressor.factor.missing, 0, regressor.values))
             )
     for term in formula.effects:
         *outer, last = term
@@ -112,7 +127,7 @@ def _first_stage(formula: Formula, table: Table) -> tuple[dict[str, Any], dict[s
 
 
 def did2s(
-    data: Any,
+    data: Data,
     yname: Column,
     first_stage: str,
     second_stage: str,
@@ -123,7 +138,7 @@ def did2s(
     n_bootstraps: int = 250,
     verbose: bool = True,
     *,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> Effects:
     """Two-stage difference-in-differences, with the arguments of R's ``did2s`` (Butts and Gardner 2022).
 
@@ -176,7 +191,7 @@ def did2s(
     if verbose:
         errors = f"{n_bootstraps} bootstrap draws" if bootstrap else "GMM standard errors"
         print(f"Two-stage difference-in-differences: {first_stage}, then {second_stage}; {errors}.", file=sys.stderr)
-    model: Any = ClusterRobust(pipeline, cluster=cluster_var)
+    model: InferenceWrapper = ClusterRobust(pipeline, cluster=cluster_var)
     if bootstrap:
         model = ClusterBootstrap(
             pipeline, cluster=cluster_var, n_resamples=n_bootstraps, random_state=random_state, verbose=verbose

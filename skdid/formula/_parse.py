@@ -28,7 +28,7 @@ _CONSTANTS = {
 _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
     "I": np.positive, "log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs,
 }  # fmt: skip
-_OPERATORS: dict[type, Any] = {
+_OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -61,14 +61,14 @@ class Variable:
 
     name: str
     values: Floats | Factor
-    omitted: tuple[Any, ...] | None = None
+    omitted: tuple[object, ...] | None = None
     """None for a plain factor, whose first level goes if an earlier term makes it redundant."""
 
 
 class Formula:
     """``terms | effects``, each a list of products of parsed expressions."""
 
-    def __init__(self, text: Any) -> None:
+    def __init__(self, text: object) -> None:
         if not isinstance(text, str) or text.strip().removeprefix("~").partition("`")[0].count("~"):
             raise InputError(f"A formula must be a one-sided string, such as '~ 0 | unit + year'; got {text!r}.")
         self._names: dict[str, str] = {}
@@ -146,7 +146,7 @@ class Formula:
         if isinstance(node, ast.Call) or (isinstance(node, ast.Constant) and node.value == 1):
             return [Variable(self.text(node), self.numbers(node, table))]
         values = read_covariate(table.column(self.column(node)), f"The variable {self.text(node)!r}")
-        return [Variable(self.text(node), values.sorted() if isinstance(values, Factor) else values)]
+        return [Variable(self.text(node), values)]
 
     def numbers(self, node: ast.expr, table: Table) -> Floats:
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float):

@@ -2,37 +2,37 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
-from sklearn.base import clone
+from sklearn.base import BaseEstimator
 
 from skdid._engine.columns import inverse
 from skdid._engine.levels import noise_floor
-from skdid._inference.unwrap import Parts, fit_parameters
+from skdid._imputers.index_model import IndexModel
+from skdid._imputers.specification import numeric_columns
+from skdid._inference.locate import weights_as_parameters, with_model_parameters
+from skdid._inference.steps import FittedSteps
 from skdid._messages import repeating
-from skdid._panel.table import Table
-from skdid._steps import contract
-from skdid._steps.imputer import Imputation
-from skdid._steps.specification import numeric_columns
+from skdid._panel.table import Data, Table
 from skdid._types import Column, Floats, Ints
-from skdid.exceptions import InputError
+from skdid.base import _contract as contract
+from skdid.base._imputation import Imputation
 
 
 class Fold:
     """Scores by refitting, for any estimator. ``y`` is NaN wherever a candidate is missing."""
 
     def __init__(
-        self, estimator: Any, parameter: str, table: Table, y: Floats, weights: Floats | None, split: tuple[Ints, Ints]
+        self, estimator: BaseEstimator, table: Table, y: Floats, weights: Floats | None, split: tuple[Ints, Ints]
     ) -> None:
-        self.estimator, self.parameter = estimator, parameter
+        self.estimator = estimator
         self.table, self.y, self.weights, (self.train, self.test) = table, y, weights, split
 
     def prepare(self, fixed: list[Column], candidates: list[Column]) -> "Fold":
         self.fixed = fixed
-        self._choose_rows(self._impute([]))
-        self.scored &= self._impute(candidates).known
+        self._choose_rows(self._impute(self._fit([])))
+        self.scored &= self._impute(self._fit(candidates)).known
         return self
 
     def _choose_rows(self, base: Imputation) -> None:
@@ -41,30 +41,28 @@ class Fold:
         contract.r2(base.panel.y, base.prediction(), self.mass, np.zeros_like(self.scored), self.scored, self.scored)
 
     @cached_property
-    def _train_rows(self) -> Any:
-        return self.table.take(self.train).assign({})
+    def _train_rows(self) -> Data:
+        return self.table.take(self.train).to_native()
 
     @cached_property
-    def _test_rows(self) -> Any:
-        return self.table.take(self.test).assign({})
+    def _test_rows(self) -> Data:
+        return self.table.take(self.test).to_native()
 
-    def _fit(self, names: Sequence[Column]) -> Any:
-        estimator = clone(self.estimator).set_params(**{self.parameter: [*self.fixed, *names]})
-        parameters = fit_parameters(estimator, None if self.weights is None else self.weights[self.train], {})
-        return estimator.fit(self._train_rows, self.y[self.train], **parameters)
-
-    def _impute(self, names: Sequence[Column], fitted: Any = None) -> Imputation:
+    def _fit(self, names: Sequence[Column]) -> FittedSteps:
+        estimator = with_model_parameters(self.estimator, covariates=[*self.fixed, *names])
+        parameters = weights_as_parameters(estimator, None if self.weights is None else self.weights[self.train])
         with repeating():
-            fitted = self._fit(names) if fitted is None else fitted
-            parts, rows = Parts.of(fitted), self._test_rows
-            if not parts.is_imputer:
-                raise InputError(f"{type(parts.model).__name__} has no model of Y(0) to cross-validate.")
-            for step in parts.before:
+            return FittedSteps.of(estimator.fit(self._train_rows, self.y[self.train], **parameters))
+
+    def _impute(self, steps: FittedSteps) -> Imputation:
+        predictor, rows = steps.imputed("Selection").predictor, self._test_rows
+        with repeating():
+            for step in steps.before:
                 rows = step.transform(rows)
-            return parts.model._impute(parts.model._read(rows, self.y[self.test]))
+            return predictor.impute(rows, self.y[self.test])
 
     def score(self, names: Sequence[Column]) -> float:
-        imputation, rows = self._impute(names), self.scored
+        imputation, rows = self._impute(self._fit(names)), self.scored
         return contract.r2(imputation.panel.y, imputation.prediction(), self.mass, np.zeros_like(rows), rows, rows)
 
 
@@ -77,20 +75,19 @@ class LinearFold(Fold):
 
     def prepare(self, fixed: list[Column], candidates: list[Column]) -> "Fold":
         self.fixed = fixed
-        with repeating():
-            fitted = self._fit([])
-        imputer, base = Parts.of(fitted).model, self._impute([], fitted)
+        steps = self._fit([])
+        fitted, base = steps.imputed("Selection"), self._impute(steps)
         self._choose_rows(base)
-        fit = imputer._fitted.first_stage.fit
-        with repeating():
-            everything = imputer._read(self.table, self.y)
-        groups = numeric_columns(everything, candidates)
+        first, model = fitted.imputation.least_squares, fitted.predictor.model
+        assert first is not None and isinstance(model, IndexModel)
+        fit = first.by_row(first.fit.basis.absorb)
+        groups = numeric_columns(fitted.predictor.read(self.table, self.y), candidates)
         edges = np.cumsum([0, *map(len, groups.values())])
         self._places = {name: np.arange(edges[k], edges[k + 1]) for k, name in enumerate(groups)}
         columns = [np.nan_to_num(x) for group in groups.values() for x in group.values()]
-        held_out = imputer._basis.expand(imputer._prepare(base.panel, imputer._specification.read(base.panel))[0])
+        held_out = fit.basis.expand(model.recipe.apply(base.panel).design)
         train, test = np.empty((len(columns) + 1, len(self.train))), np.empty((len(columns) + 1, len(self.test)))
-        train[-1], test[-1] = imputer._fitted.rows.effect, base.panel.y - base.y0
+        train[-1], test[-1] = fitted.imputation.rows.effect, base.panel.y - base.y0
         floors, share = np.empty(len(columns)), fit.weights / fit.weights.sum()
         for place, values in enumerate(columns):
             own = values[self.train]
@@ -105,7 +102,7 @@ class LinearFold(Fold):
         scale = np.append(inverse(size[:-1]) * (size[:-1] > floors), 1.0)
         self._train = gram * scale * scale[:, None]
         if linalg.eigvalsh(self._train[:-1, :-1])[0] < 1e-9:
-            self.scored &= self._impute(candidates).known
+            self.scored &= self._impute(self._fit(candidates)).known
         mass, y = self.mass * self.scored, base.panel.y
         test *= scale[:, None] * np.sqrt(mass)
         del self._train_rows, self._test_rows

@@ -1,34 +1,43 @@
 """Forward selection of covariates."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
-from sklearn.model_selection import check_cv
+from sklearn.base import BaseEstimator, clone
+from sklearn.model_selection import BaseCrossValidator, check_cv
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
+from skdid._aggregators.named import rule_for
 from skdid._effects import plot
-from skdid._effects.effects import Effects
-from skdid._inference.unwrap import Parts, fit_parameters, hiding, require_model, without_inference
-from skdid._inference.wrapper import inner_has
+from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.plot import Axes
+from skdid._inference.locate import (
+    hiding,
+    model_parameters,
+    require_model,
+    weights_as_parameters,
+    with_model_parameters,
+    without_inference,
+)
+from skdid._inference.steps import FittedSteps, effects_of
+from skdid._inference.wrapper import MetaEstimator
 from skdid._messages import counted, repeating, warn
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
-from skdid._panel.table import Table
-from skdid._steps import contract
-from skdid._steps.named import as_aggregator
+from skdid._panel.table import Data, Table, Vector
 from skdid._types import Bools, Column, Columns, Floats
+from skdid.base import _contract as contract
+from skdid.base._rule import Rule
 from skdid.exceptions import DroppedRowsWarning, InputError
 from skdid.model_selection._folds import Fold, LinearFold
 from skdid.model_selection._split import UntreatedKFold
 
 
-class CovariateSelectorCV(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimator):
+class CovariateSelectorCV(MetaEstimator):
     """Choose covariates for Y(0) by how well they predict held-out untreated rows.
 
     It adds the best candidate until none improves the score. It then keeps the smallest set on that path that is
@@ -76,10 +85,14 @@ class CovariateSelectorCV(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimat
     ['x1']
     """
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
-
     def __init__(
-        self, estimator: Any, candidates: Columns = None, *, cv: Any = None, n_jobs: int | None = None, verbose: int = 0
+        self,
+        estimator: BaseEstimator,
+        candidates: Columns = None,
+        *,
+        cv: int | BaseCrossValidator | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
     ) -> None:
         self.estimator = estimator
         self.candidates = candidates
@@ -87,47 +100,49 @@ class CovariateSelectorCV(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimat
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
         """Select, then refit on all rows."""
         table, template = Table(X), without_inference(self.estimator)
-        (prefix, model), parameters = require_model(template), fit_parameters(template, sample_weight, {})
-        raw = read_panel(table, y, Roles.of(model), sample_weight)
+        options = model_parameters(template)
+        if "covariates" not in options:
+            name = type(require_model(template)[1].__skdid_model__()).__name__
+            raise InputError(f"{name} has no covariates parameter, so there is nothing to select for it.")
+        raw = read_panel(table, y, Roles.among(options), sample_weight)
         with repeating():
-            parts = Parts.of(clone(template).fit(X, y, **parameters))
-        parts.check_roles(table)
-        panel = parts.sample.panel
-        fixed = panel.select(parts.model.covariates)
-        staying = [*fixed, *panel.select(getattr(model, "frozen_covariates", None))]
-        self.candidates_ = [
-            name for name in panel.select(hiding(self.candidates, parts.cluster)) if name not in staying
-        ]
-        if not self.candidates_:
+            steps = FittedSteps.of(clone(template).fit(X, y, **weights_as_parameters(template, sample_weight)))
+        steps.check_roles(table)
+        panel = steps.imputed("Selection").panel
+        fixed = panel.select(steps.model.get_params(deep=False)["covariates"])
+        staying = [*fixed, *panel.select(options.get("frozen_covariates"))]
+        candidates = [name for name in panel.select(hiding(self.candidates, steps.cluster)) if name not in staying]
+        if not candidates:
             raise InputError("candidates must name at least one column that the estimator does not already use.")
-        lacking = self._lacking(panel)
-        outcome = np.where(panel.missing | lacking, np.nan, panel.y)
-        kind, weights = LinearFold if parts.is_plain_linear else Fold, None if sample_weight is None else raw.weights
-        parallel = Parallel(None if kind is LinearFold else self.n_jobs)
-        splits = self._splitter(model, parts).split(X, np.where(raw.present, outcome, np.nan))
-        folds = [kind(template, f"{prefix}covariates", table, outcome, weights, split) for split in splits]
+        lacking = self._lacking(panel, candidates)
+        outcome, weights = np.where(lacking, np.nan, panel.outcome), None if sample_weight is None else raw.weights
+        kind, parallel = (LinearFold, Parallel()) if steps.is_plain_linear else (Fold, Parallel(self.n_jobs))
+        splits = self._splitter(options, steps).split(X, np.where(raw.present, outcome, np.nan))
+        folds = [kind(template, table, outcome, weights, split) for split in splits]
         if len(folds) < 2:
             raise InputError("The one-standard-error rule needs at least two folds.")
-        folds = parallel(delayed(fold.prepare)(fixed, self.candidates_) for fold in folds)
-        self._choose(*self._forward(folds, parallel))
-        self.best_estimator_ = clone(self.estimator).set_params(**{f"{prefix}covariates": fixed + self.selected_})
-        self.best_estimator_.fit(X, y, **fit_parameters(self.estimator, sample_weight, {}))
+        folds = parallel(delayed(fold.prepare)(fixed, candidates) for fold in folds)
+        selected, results = self._choose(*self._forward(folds, candidates, parallel))
+        best = with_model_parameters(self.estimator, covariates=fixed + selected)
+        best.fit(X, y, **weights_as_parameters(best, sample_weight))
         if lacking.any():
             warn(
                 f"The selection left out {counted(lacking.sum(), 'untreated row')} with a missing candidate, so that "
                 "all were scored on the same rows. The refit uses every row that has the chosen ones.",
                 DroppedRowsWarning,
             )
+        self.candidates_, self.selected_, self.cv_results_, self.best_estimator_ = candidates, selected, results, best
         contract.record_columns(self, table)
         return self
 
-    def _lacking(self, panel: Panel) -> Bools:
+    @staticmethod
+    def _lacking(panel: Panel, candidates: list[Column]) -> Bools:
         """The untreated rows that lack a candidate."""
         untreated, lacking = ~panel.exposed & panel.present, np.zeros(len(panel.y), dtype=bool)
-        for name in self.candidates_:
+        for name in candidates:
             values = panel.covariate(name)
             lacking |= values.missing if isinstance(values, Factor) else np.isnan(values)
             if lacking[untreated].all():
@@ -136,19 +151,19 @@ class CovariateSelectorCV(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimat
                 panel.check_not_outcome(name, values)
         return lacking & untreated
 
-    def _splitter(self, model: Any, parts: Parts) -> Any:
+    def _splitter(self, options: dict[str, Any], steps: FittedSteps) -> BaseCrossValidator:
         if self.cv is not None and not isinstance(self.cv, int | np.integer):
             return check_cv(self.cv)
-        names = [*Roles.of(model).columns(), "never_treated", "anticipation"]
-        names += [] if parts.before else ["covariates", "fixed_effects", "slopes"]
-        options = {name: getattr(model, name) for name in names if hasattr(model, name) and name != "cluster"}
-        return UntreatedKFold(5 if self.cv is None else int(self.cv), random_state=0, **options)
+        names = ["unit", "time", "cohort", "treatment", "never_treated", "weights", "anticipation"]
+        names += [] if steps.before else ["covariates", "fixed_effects", "slopes"]
+        shared = {name: options[name] for name in names if name in options}
+        return UntreatedKFold(5 if self.cv is None else int(self.cv), random_state=0, **shared)
 
-    def _forward(self, folds: list[Fold], parallel: Any) -> tuple[list[Column], Floats]:
+    def _forward(self, folds: list[Fold], candidates: list[Column], parallel: Parallel) -> tuple[list[Column], Floats]:
         path: list[Column] = []
         scores = [np.array([fold.score([]) for fold in folds])]
-        for _ in tqdm(self.candidates_, desc="Selecting", unit="step", disable=not self.verbose):
-            left = [name for name in self.candidates_ if name not in path]
+        for _ in tqdm(candidates, desc="Selecting", unit="step", disable=not self.verbose):
+            left = [name for name in candidates if name not in path]
             tried = np.array(parallel(delayed(_score_each)(fold, path, left) for fold in folds))
             best = int(tried.mean(axis=0).argmax())
             path.append(left[best])
@@ -157,13 +172,14 @@ class CovariateSelectorCV(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimat
                 break
         return path, np.array(scores)
 
-    def _choose(self, path: list[Column], scores: Floats) -> None:
+    @staticmethod
+    def _choose(path: list[Column], scores: Floats) -> tuple[list[Column], dict[str, np.ndarray]]:
         gaps = scores[scores.mean(axis=1).argmax()] - scores
         # Folds share training rows, so their scores are correlated: Nadeau and Bengio's (2003) standard error.
         n_folds = scores.shape[1]
         gap, error = gaps.mean(axis=1), gaps.std(axis=1, ddof=1) * np.sqrt(1 / n_folds + 1 / (n_folds - 1))
-        self.selected_ = path[: int(np.argmax(gap <= error + 1e-12))]
-        self.cv_results_ = {
+        selected = path[: int(np.argmax(gap <= error + 1e-12))]
+        return selected, {
             "added": np.array([None, *path], dtype=object),
             "n_selected": np.arange(len(scores)),
             "mean_test_score": scores.mean(axis=1),
@@ -173,45 +189,27 @@ class CovariateSelectorCV(contract.NeedsOutcome, MetaEstimatorMixin, BaseEstimat
             "gap_std_error": error,
         }
 
-    def aggregate(self, by: Any = "att") -> Effects:
-        """Any aggregation of the refitted estimator."""
+    def _inner(self) -> BaseEstimator:
         check_is_fitted(self, "best_estimator_")
-        if hasattr(self.best_estimator_, "aggregate"):
-            return self.best_estimator_.aggregate(by)
-        return as_aggregator(by)._aggregate(Parts.of(self.best_estimator_).rows).effects()
+        return self.best_estimator_
+
+    def __skdid_steps__(self) -> FittedSteps:
+        return FittedSteps.of(self._inner()).as_chosen(self.candidates_)
+
+    def __skdid_effects__(self, rule: Rule | None) -> Effects:
+        return effects_of(self._inner(), rule)
 
     @property
     def effects_(self) -> Effects:
         """The refitted estimator's effects."""
-        check_is_fitted(self, "best_estimator_")
-        owners = [*Parts.of(self.best_estimator_).aggregators, self.best_estimator_]
-        return next((owner.effects_ for owner in owners[::-1] if hasattr(owner, "effects_")), None) or self.aggregate()
+        return self.__skdid_effects__(None)
 
     @property
     def att_(self) -> float:
         """The refitted estimator's overall effect."""
-        check_is_fitted(self, "best_estimator_")
-        return float(Parts.of(self.best_estimator_).estimates(as_aggregator("att")).values.iloc[0])
+        return float(estimates_of(self.__skdid_steps__().effects(rule_for("att"))).values.iloc[0])
 
-    @property
-    def row_status_(self) -> pd.Series:
-        """What became of each row in the refit."""
-        check_is_fitted(self, "best_estimator_")
-        return Parts.of(self.best_estimator_).sample.status()
-
-    @inner_has("predict")
-    def predict(self, X: Any) -> Floats:
-        """The refitted estimator's prediction."""
-        check_is_fitted(self, "best_estimator_")
-        return self.best_estimator_.predict(X)
-
-    @inner_has("score")
-    def score(self, X: Any, y: Any) -> float:
-        """The refitted estimator's score."""
-        check_is_fitted(self, "best_estimator_")
-        return self.best_estimator_.score(X, y)
-
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the path of scores, with the standard error of each step's gap to the best; return the axes."""
         check_is_fitted(self, "best_estimator_")
         ax, results, chosen = plot.axes(ax), self.cv_results_, len(self.selected_)

@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from skdid._engine.least_squares import LeastSquares
+from skdid._engine.least_squares import least_squares
+from skdid._imputers.specification import read_design
 from skdid._messages import check_count, repeating
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
-from skdid._panel.table import Table
+from skdid._panel.table import Data, Table, Vector
 from skdid._panel.unit_periods import UnitPeriods
-from skdid._steps.contract import seeds
-from skdid._steps.specification import read_design
-from skdid._types import Column, Columns, Ints, Slopes
+from skdid._types import Column, Columns, FixedEffects, Ints, Seed, Slopes
+from skdid.base._contract import seeds
 from skdid.exceptions import NotIdentifiedError
 
 
@@ -28,14 +27,14 @@ class _UntreatedSplit(BaseCrossValidator):
         time: Column = None,
         cohort: Column = None,
         treatment: Column = None,
-        never_treated: Any = None,
+        never_treated: object = None,
         weights: Column = None,
         anticipation: int = 0,
         min_train_periods: int = 1,
         covariates: Columns = None,
-        fixed_effects: Any = None,
+        fixed_effects: FixedEffects = None,
         slopes: Slopes = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_splits = n_splits
         self.unit, self.time, self.cohort, self.treatment = unit, time, cohort, treatment
@@ -48,17 +47,17 @@ class _UntreatedSplit(BaseCrossValidator):
         """The fold of each control unit-period, or -1. They come sorted by unit and period."""
         raise NotImplementedError
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(self, X: Data | None = None, y: Vector | None = None, groups: object = None) -> int:
         """The number of folds."""
         return self.n_splits
 
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Ints, Ints]]:
+    def split(self, X: Data, y: Vector | None = None, groups: object = None) -> Iterator[tuple[Ints, Ints]]:
         """Yield the positions of each fold's training and test rows. Only whether ``y`` is missing is read."""
         check_count("n_splits", self.n_splits, 2)
         check_count("min_train_periods", self.min_train_periods, 1)
         table = Table(X)
         with repeating():
-            panel = read_panel(table, np.zeros(len(table)) if y is None else y, Roles.of(self))
+            panel = read_panel(table, np.zeros(len(table)) if y is None else y, Roles.among(vars(self)))
         design, missing = read_design(panel, self.covariates, self.fixed_effects, self.slopes)
         control = panel.present & ~missing & ~panel.exposed
         cells = UnitPeriods(replace(panel, unit=panel.source_unit.sorted()), control)
@@ -68,12 +67,10 @@ class _UntreatedSplit(BaseCrossValidator):
             held, test = folds == fold, np.zeros(len(table), dtype=bool)
             test[control] = held[cells.of_row]
             # Returning unit-periods to training only adds to what it identifies, so one round is enough.
-            flaws = (
-                LeastSquares(design, 1.0 * (control & ~test), design.widest, True).rows.flaws
-                if (control & ~test).any()
-                else test
-            )
-            held[cells.of_row[flaws[control] > 0]] = False
+            unknown, training = test, control & ~test
+            if training.any():
+                unknown = least_squares(design, training.astype(float), design.widest, unit_weights=True).rows.flaws > 0
+            held[cells.of_row[unknown[control]]] = False
             test[control] = held[cells.of_row]
             if not test.any():
                 raise NotIdentifiedError(
@@ -147,15 +144,15 @@ class PlaceboSplit(_UntreatedSplit):
         time: Column = None,
         cohort: Column = None,
         treatment: Column = None,
-        never_treated: Any = None,
+        never_treated: object = None,
         weights: Column = None,
         horizon: int = 1,
         anticipation: int = 0,
         min_train_periods: int = 1,
         covariates: Columns = None,
-        fixed_effects: Any = None,
+        fixed_effects: FixedEffects = None,
         slopes: Slopes = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         super().__init__(
             **{name: value for name, value in locals().items() if name not in ("self", "horizon", "__class__")}

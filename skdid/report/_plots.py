@@ -1,35 +1,35 @@
 """Figures of the design and of a fit."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from skdid._effects import plot
+from skdid._effects.plot import Axes
 from skdid._engine.columns import inverse
-from skdid._inference.unwrap import Parts
+from skdid._inference.steps import FittedSteps
 from skdid._messages import import_extra, listing, repeating
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
-from skdid._panel.table import Table
-from skdid._steps.partitioned import refuse_on_dask
-from skdid._steps.rows import UNUSED
+from skdid._panel.table import Data, Table
 from skdid._types import Column
+from skdid.base._status import UNUSED
 from skdid.exceptions import InputError
-from skdid.report._table import effects_of
+from skdid.report._table import as_effects
 
 _MAX_BANDS = 400
 
 
 def plot_adoption(
-    X: Any,
+    X: Data,
     *,
     unit: Column = None,
     time: Column = None,
     cohort: Column = None,
     treatment: Column = None,
-    never_treated: Any = None,
-    ax: Any = None,
-) -> Any:
+    never_treated: object = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw which units are treated in which periods, earliest adopters first, and return the axes.
 
     Beyond 400 units, each band shows the treated share of several. The column roles are as in
@@ -72,7 +72,7 @@ def plot_adoption(
     return ax
 
 
-def plot_imputation(model: Any, *, cohorts: Any = None, ax: Any = None) -> Any:
+def plot_imputation(model: object, *, cohorts: Sequence[Hashable] | None = None, ax: Axes | None = None) -> Axes:
     """Draw each cohort's mean outcome against its mean imputed Y(0), and return the array of axes.
 
     Parameters
@@ -84,15 +84,9 @@ def plot_imputation(model: Any, *, cohorts: Any = None, ax: Any = None) -> Any:
     ax : array of axes, optional
         One for each cohort.
     """
-    parts = Parts.of(model)
-    if not parts.is_imputer:
-        raise InputError(
-            f"{type(parts.model).__name__} imputes no Y(0). Pass a DiDRegressor, or a pipeline with an imputer."
-        )
-    refuse_on_dask(parts.model, "plot_imputation")
-    rows = parts.rows
-    weights = (rows.kind != UNUSED) * (1.0 if rows.weights is None else rows.weights)
-    known = {rows.cohort.labels[code]: code for code in np.flatnonzero(rows.cohort.seen(weights > 0))}
+    rows = FittedSteps.of(model).imputed("plot_imputation").imputation.rows
+    weights = rows.weights_on(rows.kind != UNUSED)
+    known = {rows.timing.cohort.labels[code]: code for code in np.flatnonzero(rows.timing.cohort.seen(weights > 0))}
     chosen = list(known if cohorts is None else cohorts)
     if not 0 < len(chosen) <= 12 or any(label not in known for label in chosen):
         raise InputError(f"Pass cohorts= with 1 to 12 of the fitted cohorts: {listing(known, 20)}.")
@@ -103,7 +97,7 @@ def plot_imputation(model: Any, *, cohorts: Any = None, ax: Any = None) -> Any:
     panels = np.ravel(ax)
     if len(panels) < len(chosen):
         raise InputError(f"ax must hold one axes for each of the {len(chosen)} cohorts; got {len(panels)}.")
-    grid = rows.grid
+    grid = rows.timing.grid
     mass, observed, effect = (np.bincount(grid.codes, weights * x, len(grid.cohort)) for x in (1, rows.y, rows.effect))
     for panel, label in zip(map(plot.axes, panels), chosen, strict=False):
         cells = np.flatnonzero((grid.cohort == known[label]) & (mass > 0))
@@ -114,12 +108,12 @@ def plot_imputation(model: Any, *, cohorts: Any = None, ax: Any = None) -> Any:
             grid.period[cells], mean - effect[cells] / mass[cells], "--", color=plot.COLORS[1], label="Imputed Y(0)"
         )
         panel.axvline(
-            np.searchsorted(rows.period.positions, rows.cohort.positions[known[label]]) - 0.5,
+            np.searchsorted(rows.timing.period.positions, rows.timing.cohort.positions[known[label]]) - 0.5,
             color="#999999",
             linestyle=":",
         )
         panel.set_title(f"Cohort {plot.label(label)}", fontsize="medium")
-        plot.label_ticks(panel.xaxis, rows.period.labels, 4)
+        plot.label_ticks(panel.xaxis, rows.timing.period.labels, 4)
     for unused in panels[len(chosen) :]:
         unused.set_visible(False)
     panels[0].set_ylabel("Mean outcome")
@@ -127,12 +121,12 @@ def plot_imputation(model: Any, *, cohorts: Any = None, ax: Any = None) -> Any:
     return ax
 
 
-def plot_cohort_time(model: Any, *, ax: Any = None) -> Any:
+def plot_cohort_time(model: object, *, ax: Axes | None = None) -> Axes:
     """Draw the effect in each cohort and period as a heat map, and return the axes.
 
     ``model`` is a fitted estimator or pipeline, or the ``Effects`` of ``aggregate("cohort_time")``.
     """
-    estimates = effects_of(model, "cohort_time").to_frame()["estimate"]
+    estimates = as_effects(model, "cohort_time").to_frame()["estimate"]
     if estimates.index.nlevels != 2:
         raise InputError("plot_cohort_time needs effects by cohort and period, from aggregate('cohort_time').")
     levels = [np.unique(codes, return_inverse=True) for codes in estimates.index.codes]

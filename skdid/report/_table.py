@@ -2,17 +2,18 @@
 
 import html
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skdid._aggregators.named import By, rule_for
 from skdid._effects import display
+from skdid._effects.comparison import Comparison
 from skdid._effects.effects import Effects
-from skdid._inference.unwrap import Parts
+from skdid._inference.steps import FittedSteps, effects_of
 from skdid._messages import check_count, import_extra
-from skdid._steps.named import as_aggregator
 from skdid.exceptions import InputError
 
 _LATEX = {
@@ -101,22 +102,13 @@ class ResultsTable:
         return self.to_html()
 
 
-def effects_of(model: Any, by: Any) -> Effects:
-    if isinstance(model, Effects):
-        return model
-    parts = Parts.of(model)
-    if hasattr(model, "aggregate"):
-        return model.effects_ if by is None else model.aggregate(by)
-    if hasattr(model, "best_estimator_"):
-        return effects_of(model.best_estimator_, by)
-    if by is None and parts.aggregators:
-        return parts.aggregators[-1].effects_
-    return as_aggregator("att" if by is None else by)._aggregate(parts.rows).effects()
+def as_effects(model: object, by: By | None) -> Effects:
+    return model if isinstance(model, Effects) else effects_of(model, None if by is None else rule_for(by))
 
 
-def _column(effects: Effects, digits: int, stars: bool) -> dict[Any, tuple[str, str]]:
+def _column(effects: Effects, digits: int, stars: bool) -> dict[Hashable, tuple[str, str]]:
     frame, cells = effects.to_frame(), {}
-    thin = display.thin(effects._estimates, effects._uncertainty)
+    thin = display.thin(*effects.__skdid_records__())
     for (term, row), marked in zip(frame.iterrows(), thin, strict=True):
         error = row.get("std_error", np.nan)
         mark = "*" * sum(row.get("p_value", 1) < level for level in _LEVELS) * stars
@@ -125,18 +117,19 @@ def _column(effects: Effects, digits: int, stars: bool) -> dict[Any, tuple[str, 
     return cells
 
 
-def _footer(model: Any, effects: Effects) -> dict[str, str]:
-    lines = {} if isinstance(model, Effects) else {"Observations": Parts.of(model).sample.account[0][1:].sum()}
-    lines["Rows in the terms"] = effects._estimates.n_obs.sum()
-    if (spread := effects._uncertainty) is not None:
+def _footer(model: object, effects: Effects) -> dict[str, str]:
+    lines = {} if isinstance(model, Effects) else {"Observations": FittedSteps.of(model).fit.account.n_used}
+    estimates, spread = effects.__skdid_records__()
+    lines["Rows in the terms"] = estimates.n_obs.sum()
+    if spread is not None:
         lines |= {"Clusters": spread.n_clusters, "Treated clusters": spread.n_treated_clusters.max()}
     return {name: f"{count:,}" for name, count in lines.items()}
 
 
 def table(
-    models: Mapping[str, Any] | Sequence[Any],
+    models: Mapping[str, object] | Sequence[object] | Comparison,
     *,
-    by: Any = None,
+    by: By | None = None,
     digits: int = 3,
     stars: bool = False,
     notes: Sequence[str] = (),
@@ -166,8 +159,10 @@ def table(
     '200'
     """
     check_count("digits", digits, 0)
-    failures = [f"{name} could not run: {reason}" for name, reason in getattr(models, "failures", {}).items()]
-    models = getattr(models, "effects", models)
+    failures = []
+    if isinstance(models, Comparison):
+        failures = [f"{name} could not run: {reason}" for name, reason in models.failures.items()]
+        models = models.effects
     if not isinstance(models, Mapping):
         models = {
             f"({k})": model for k, model in enumerate(models if isinstance(models, list | tuple) else [models], 1)
@@ -176,7 +171,7 @@ def table(
         raise InputError("table needs at least one fitted model.")
     if by is not None and any(isinstance(model, Effects) for model in models.values()):
         raise InputError("by= re-aggregates a fitted estimator, which Effects are not. Pass the estimators.")
-    results = {str(name): effects_of(model, by) for name, model in models.items()}
+    results = {str(name): as_effects(model, by) for name, model in models.items()}
     columns = [_column(effects, digits, stars) for effects in results.values()]
     terms = list(dict.fromkeys(term for column in columns for term in column))
     timed = sorted((term for term in terms if not isinstance(term, str)), key=lambda term: (str(type(term)), term))

@@ -43,8 +43,7 @@ def main(millions, scattered):
         def report(step):
             workers, own = max(client.run(peak_gib).values()), peak_gib()
             print(
-                f"{step}: {time.perf_counter() - start:.0f} s so far, {model._partitions.n_passes} passes; "
-                f"peak GiB: workers {workers:.2f}, client {own:.2f}"
+                f"{step}: {time.perf_counter() - start:.0f} s so far; peak GiB: workers {workers:.2f}, client {own:.2f}"
             )
 
         model = DiDRegressor(**ROLES, covariates=["x1"]).fit(frame, frame["y"])

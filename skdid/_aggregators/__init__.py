@@ -1,0 +1,1 @@
+"""Which average to take: one file for each aggregator."""

@@ -1,0 +1,127 @@
+"""The records that the passes of a fit add up, each with the function that takes it from one block."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skdid._distributed.block import Block
+from skdid._distributed.partitions import OUTCOME
+from skdid._distributed.timing_scores import TimingScores, timing_scores
+from skdid._distributed.whole_units import Extent, extent
+from skdid._engine.elimination import NormalEquations, Shift
+from skdid._engine.least_squares import weight_range
+from skdid._panel.factor import factorize, union
+from skdid._panel.reading import uncertain_starts
+from skdid._panel.role_columns import Census, check_finite, read_role_columns, require
+from skdid._panel.roles import Roles
+from skdid._panel.table import Table
+from skdid._types import Bools, Column
+from skdid.base._rows import CellSums
+from skdid.base._status import Account, Reach
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What can be learned before units are whole."""
+
+    census: Census
+    extents: tuple[Extent, ...]
+    lightest: float
+    heaviest: float
+    clusters: pd.Index
+
+    @classmethod
+    def of(cls, roles: Roles, frame: pd.DataFrame) -> "Survey":
+        columns, clusters = read_role_columns(Table(frame), OUTCOME, roles), pd.Index([])
+        if roles.cluster not in (None, roles.unit):
+            factor = check_finite(factorize(columns.table.column(roles.cluster)), roles.cluster, "cluster")
+            require(factor.missing, columns.present, f"The cluster column {roles.cluster!r}")
+            clusters = factor.labels
+        weights = np.ones(1) if columns.weights is None else columns.weights[columns.present]
+        return cls(columns.census(), (extent(frame, roles.unit),), *weight_range(weights), clusters)
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            self.census + other.census,
+            self.extents + other.extents,
+            min(self.lightest, other.lightest),
+            max(self.heaviest, other.heaviest),
+            union(self.clusters, other.clusters),
+        )
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The levels that occur in each of several factors."""
+
+    labels: Sequence[pd.Index]
+
+    def __add__(self, other: "Levels") -> "Levels":
+        return Levels([union(mine, theirs) for mine, theirs in zip(self.labels, other.labels, strict=True)])
+
+
+@dataclass(frozen=True)
+class FirstStageSums:
+    equations: NormalEquations
+    controlled_periods: Bools
+    uncertain_units: pd.Index
+    equals_outcome: Bools
+    """For each numeric column of the model."""
+    lowest_outcome: float
+    highest_outcome: float
+
+    @classmethod
+    def of(cls, shift: Shift, numeric: Sequence[Column], block: Block) -> "FirstStageSums":
+        panel = block.panel
+        return cls(
+            block.eliminated.normal_equations(shift),
+            panel.period.seen(block.fitted),
+            uncertain_starts(panel),
+            np.array([panel.equals_outcome(panel.numbers(name)) for name in numeric], dtype=bool),
+            float(panel.y.min(initial=np.inf, where=panel.present)),
+            float(panel.y.max(initial=-np.inf, where=panel.present)),
+        )
+
+    def __add__(self, other: "FirstStageSums") -> "FirstStageSums":
+        return FirstStageSums(
+            self.equations + other.equations,
+            self.controlled_periods | other.controlled_periods,
+            union(self.uncertain_units, other.uncertain_units),
+            self.equals_outcome & other.equals_outcome,
+            min(self.lowest_outcome, other.lowest_outcome),
+            max(self.highest_outcome, other.highest_outcome),
+        )
+
+
+@dataclass(frozen=True)
+class ResidualSums:
+    """The last of a fit's sums."""
+
+    account: Account
+    reach: Reach
+    cells: CellSums
+    used_clusters: Bools
+    """Of clusters other than the unit."""
+    scores: TimingScores | None
+
+    @classmethod
+    def of(cls, controlled_periods: Bools, with_scores: bool, block: Block) -> "ResidualSums":
+        status, is_by_unit = block.imputation.status, block.shared.cluster_labels is None
+        return cls(
+            status.tally(controlled_periods),
+            status.reach(),
+            block.rows.cell_sums(),
+            np.empty(0, dtype=bool) if is_by_unit else block.clusters.seen(status.used),
+            timing_scores(block) if with_scores else None,
+        )
+
+    def __add__(self, other: "ResidualSums") -> "ResidualSums":
+        return ResidualSums(
+            self.account + other.account,
+            self.reach + other.reach,
+            self.cells + other.cells,
+            self.used_clusters | other.used_clusters,
+            None if self.scores is None or other.scores is None else self.scores + other.scores,
+        )

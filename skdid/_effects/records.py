@@ -1,0 +1,58 @@
+"""What an estimator hands to :class:`Effects`: the estimates, and apart from them their uncertainty."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+import pandas as pd
+
+from skdid._types import Floats, Ints
+
+IN_SAMPLE, OUT_OF_SAMPLE, MIXED, REFERENCE = "in-sample", "out-of-sample", "partly in-sample", "reference"
+Kind: TypeAlias = Literal["att", "dynamic", "cohort", "calendar", "group", "regression", "contrast"]
+FEW_CLUSTERS = 20
+"""Below this many treated clusters, intervals from first-order scores cover too rarely: see docs/inference.md."""
+FEW_CONTROL_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class Estimates:
+    values: pd.Series
+    n_obs: Ints
+    kind: Kind
+    leads: tuple[str, ...] = ()
+    """For an event study, each term's kind of lead; empty for a lag."""
+    null: float | Floats = 0.0
+    """The value that means no effect."""
+    notes: tuple[str, ...] = ()
+    omitted: tuple[Hashable, ...] = ()
+    """Baseline levels that the terms are measured against. A resample that lacks one estimates something else."""
+
+    @property
+    def centre(self) -> Floats:
+        """The estimates as distances from no effect, which is what a second stage solves for."""
+        return self.values.to_numpy() - self.null
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    root: Floats
+    """Any matrix with ``root.T @ root`` equal to the covariance: cluster scores, or scaled deviations of refits."""
+    df: Floats
+    """Each term's degrees of freedom; infinite for the normal distribution."""
+    method: str
+    n_clusters: int
+    n_treated_clusters: Ints
+    draws: Floats | None = None
+    percentile: bool = False
+    thin_below: int = FEW_CLUSTERS
+    notes: tuple[str, ...] = ()
+
+
+class WaldTest(NamedTuple):
+    """A joint test. ``statistic`` is the chi-squared form; with finite ``df_denominator`` it is referred to F."""
+
+    statistic: float
+    df: int
+    p_value: float
+    df_denominator: float

@@ -1,0 +1,1 @@
+"""Models of Y(0): one file for each imputer, beside the pieces that they share."""

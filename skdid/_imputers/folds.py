@@ -1,0 +1,45 @@
+"""Folds of whole clusters."""
+
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import BaseCrossValidator, check_cv
+
+from skdid._messages import check_count, listing
+from skdid._panel.factor import Factor
+from skdid._types import Ints
+from skdid.exceptions import InputError
+
+
+@dataclass(frozen=True, repr=False)
+class Folds:
+    """The fold of each cluster. Given as ``cv``, it makes a resample keep the folds of its fit."""
+
+    by_cluster: pd.Series
+    seed: int
+    """That of the fit, for its learners."""
+
+    def of_rows(self, clusters: Factor) -> Ints:
+        """A cluster that was not dealt has no row to learn from, so any fold serves."""
+        return np.append(self.by_cluster.reindex(clusters.labels, fill_value=0).to_numpy(), 0)[clusters.codes]
+
+
+def deal_folds(labels: pd.Index, cv: "int | BaseCrossValidator | Folds", seed: int) -> Folds:
+    """Deal the clusters, which come sorted, to the folds that ``cv`` asks for."""
+    if isinstance(cv, Folds):
+        return cv
+    count = len(labels)
+    if cv is None or isinstance(cv, numbers.Number | str):
+        n_folds = check_count("cv", cv, 2)
+        if count < n_folds:
+            raise InputError(f"cv={cv} needs as many clusters, but there are {count}: {listing(labels)}.")
+        return Folds(pd.Series(np.random.default_rng(seed).permutation(count) % n_folds, index=labels), seed)
+    folds, times_tested = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
+    for fold, (_, test) in enumerate(check_cv(cv).split(np.zeros((count, 1)), groups=np.arange(count))):
+        folds[test] = fold
+        times_tested[test] += 1
+    if (times_tested != 1).any():
+        raise InputError("cv must put every cluster in exactly one test fold, as KFold and GroupKFold do.")
+    return Folds(pd.Series(folds, index=labels), seed)

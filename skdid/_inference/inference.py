@@ -1,0 +1,70 @@
+"""A fit, its clusters and a method for standard errors, which together give any effects."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from skdid._effects.effects import Effects
+from skdid._effects.records import Estimates, Uncertainty
+from skdid._inference.analytic import GMM, BorusyakJaravelSpiess, OneStage, linearisation_of
+from skdid._inference.clusters import USE_THE_JACKKNIFE, Clusters
+from skdid._inference.draws import Draws, PairsBootstrap
+from skdid._inference.jackknife import Jackknife
+from skdid._inference.refits import Refits
+from skdid._inference.refitters import Source
+from skdid._inference.steps import FittedSteps
+from skdid.base._aggregation import Aggregation
+from skdid.base._rule import Rule
+
+METHODS = ("auto", "gmm", "jackknife", "bjs", "one_stage")
+_AUTO_DRAWS = 199
+
+
+class Method(Protocol):
+    @property
+    def thin_below(self) -> int:
+        """With fewer treated clusters behind a term, its interval is not to be trusted."""
+
+    @property
+    def note_if_tuned(self) -> str | None:
+        """What to say if a search or a selector chose the model."""
+
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty: ...
+
+
+def method_named(name: str, steps: FittedSteps, source: Source, clusters: Clusters) -> Method:
+    if name == "auto" and linearisation_of(steps) is None:
+        if clusters.too_few(clusters.n_treated):
+            return Jackknife(steps, source, clusters)
+        plan = Draws.plan(clusters, _AUTO_DRAWS, random_state=0)
+        return PairsBootstrap(Refits(steps, source, clusters, plan), clusters, plan)
+    if name == "jackknife":
+        return Jackknife(steps, source, clusters)
+    if name == "bjs":
+        return BorusyakJaravelSpiess(steps, clusters)
+    if name == "one_stage":
+        return OneStage(steps, clusters)
+    return GMM(steps, clusters)
+
+
+@dataclass(frozen=True)
+class Inference:
+    steps: FittedSteps
+    clusters: Clusters
+    method: Method
+
+    def effects(self, rule: Rule, *, warn: bool = True) -> Effects:
+        aggregation = self.steps.aggregate(rule)
+        spread = self.method.uncertainty(aggregation)
+        if self.steps.is_tuned and self.method.note_if_tuned is not None:
+            spread = replace(spread, notes=(*spread.notes, self.method.note_if_tuned))
+        effects = aggregation.effects(spread)
+        if warn:
+            self.clusters.warn_of_few(effects)
+        return effects
+
+    def warn_in_advance(self, overall: Estimates) -> None:
+        """The warning that the overall effect's standard error would give, without the cost of finding it."""
+        treated = np.array([self.clusters.n_treated])
+        self.clusters.warn_by_count(overall, treated, treated == 1, self.method.thin_below, USE_THE_JACKKNIFE)

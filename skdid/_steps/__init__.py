@@ -1,1 +1,0 @@
-"""Imputers and aggregators: the steps of a pipeline."""

@@ -1,0 +1,169 @@
+"""Y(0) for the rows of a panel: as a record, as the ``did_`` columns, and read back from those."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from skdid._engine.scores import FirstStage, Linearisation
+from skdid._messages import listing
+from skdid._panel.adoption import Dated, tidy
+from skdid._panel.calendar import Calendar
+from skdid._panel.factor import Factor, factorize
+from skdid._panel.grid import Grid
+from skdid._panel.panel import Panel
+from skdid._panel.reader import ColumnReader
+from skdid._panel.table import Data, Table, Vector
+from skdid._panel.values import read_numbers, read_vector
+from skdid._types import Bools, Column, Floats, Ints
+from skdid.base._rows import RowEffects, Timing
+from skdid.base._status import RowStatus, kinds
+from skdid.exceptions import InputError
+
+DID_COLUMNS = (
+    "did_y0",
+    "did_treated",
+    "did_control",
+    "did_cohort",
+    "did_period",
+    "did_event_time",
+    "did_weight",
+    "did_unit",
+)
+
+
+def timing_of(panel: Panel) -> Timing:
+    return Timing(panel.cohort, panel.period, panel.grid, panel.timeline.calendar)
+
+
+def role_columns(panel: Panel, control: Bools, incomplete: Bools) -> dict[Column, Vector]:
+    """The ``did_`` columns that are known before Y(0) is."""
+    event_time = panel.within(panel.grid.event_time)
+    event_time[~panel.treated & (event_time >= 0)] = np.nan
+    return {
+        "did_treated": panel.treated.copy(),
+        "did_control": control.copy(),
+        "did_cohort": panel.cohort.values(),
+        "did_period": panel.table.column(panel.roles.time),
+        "did_event_time": event_time,
+        "did_weight": np.where(incomplete, np.nan, 1.0 if panel.weights is None else panel.weights),
+        "did_unit": panel.table.column(panel.roles.unit),
+    }
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """Y(0) for the rows of a panel."""
+
+    panel: Panel
+    y0: Floats
+    """Any finite number on rows that are ``incomplete`` or have a flaw."""
+    control: Bools
+    """Rows of the kind that the model learns from, whether or not they have an outcome."""
+    incomplete: Bools
+    """Rows that lack a role or a covariate."""
+    flaws: Ints
+    """Why a row is not identified, as a ``Flaw``; 0 if it is."""
+    reasons: Mapping[str, Bools] = field(default_factory=dict)
+    linearisation: Linearisation | None = None
+
+    @property
+    def known(self) -> Bools:
+        return (self.flaws == 0) & ~self.incomplete
+
+    @property
+    def least_squares(self) -> FirstStage | None:
+        """The first stage, if Y(0) is the fitted value of a linear regression."""
+        first = self.linearisation
+        return first if isinstance(first, FirstStage) and first.slope is None else None
+
+    def prediction(self) -> Floats:
+        return np.where(self.known, self.y0, np.nan)
+
+    @cached_property
+    def status(self) -> RowStatus:
+        panel = self.panel
+        kind = kinds(self.known & panel.present, self.control, panel.treated)
+        return RowStatus(panel, kind, panel.missing | self.incomplete, self.flaws, self.reasons)
+
+    @cached_property
+    def rows(self) -> RowEffects:
+        panel, status = self.panel, self.status
+        effect = panel.y - self.y0 if self.least_squares is None else self.least_squares.residuals
+        if not status.used.all():
+            effect = np.where(status.used, effect, 0.0)
+        # A copy without caches: a reference back to `self` would keep the arrays alive until garbage collection.
+        source = replace(self)
+        return RowEffects(
+            effect, panel.y, panel.weights, status.kind, timing_of(panel), source.read_unit, source.read_columns
+        )
+
+    def to_frame(self) -> Data:
+        """The user's frame with the ``did_`` columns."""
+        columns = role_columns(self.panel, self.control, self.incomplete)
+        return self.panel.table.assign({"did_y0": self.prediction(), **columns})
+
+    def read_unit(self) -> Factor:
+        return self.panel.unit
+
+    def read_columns(self) -> ColumnReader:
+        return self.panel.columns.over(Table(self.to_frame()))
+
+
+@dataclass(frozen=True)
+class ImputerOutput:
+    """The ``did_`` columns with the outcome, as an aggregator in a pipeline reads them."""
+
+    table: Table
+    y: Floats
+    y0: Floats
+    weights: Floats
+    treated: Bools
+    control: Bools
+
+    @classmethod
+    def read(cls, X: Data, y: Vector | None) -> "ImputerOutput":
+        table = Table(X)
+        y0, weights = read_y0(table), read_numbers(table.column("did_weight"), "did_weight")
+        treated, control = (table.column(name).to_numpy(dtype=bool) for name in ("did_treated", "did_control"))
+        return cls(table, read_vector(y, table, "y"), y0, weights, treated, control)
+
+    def read_unit(self) -> Factor:
+        return factorize(self.table.column("did_unit"))
+
+    def read_columns(self) -> ColumnReader:
+        return ColumnReader(self.table)
+
+    def rows(self) -> RowEffects:
+        usable = ~(np.isnan(self.y) | np.isnan(self.y0)) & (self.weights > 0)
+        effect, y, weights = self.y - self.y0, self.y, self.weights
+        if not usable.all():
+            effect, y, weights = (np.where(usable, values, 0.0) for values in (effect, y, weights))
+        is_unweighted = (weights == usable).all()
+        kind, timing = kinds(usable, self.control, self.treated), self._timing(usable)
+        return RowEffects(
+            effect, y, None if is_unweighted else weights, kind, timing, self.read_unit, self.read_columns
+        )
+
+    def _timing(self, usable: Bools) -> Timing:
+        """Periods are read again; a cohort's place follows from any of its rows that has an event time."""
+        time = factorize(self.table.column("did_period"))
+        calendar = Calendar(time.labels_in(self.weights != 0), "did_period")
+        period = Dated.place(time, calendar.locate(time.labels, "did_period"))
+        event_time = read_numbers(self.table.column("did_event_time"), "did_event_time")
+        start, timed = factorize(self.table.column("did_cohort")), ~np.isnan(event_time) & usable
+        example = np.full(start.size, -1)
+        example[start.codes[timed]] = np.flatnonzero(timed)
+        starts = np.where(example >= 0, period.at(period.codes[example]) - event_time[example], np.nan)
+        cohort = tidy(Dated.place(start, starts[:-1]))
+        return Timing(cohort, period, Grid.build(cohort, period, calendar), calendar)
+
+
+def read_y0(table: Table) -> Floats:
+    if absent := [name for name in DID_COLUMNS if name not in table and name != "did_unit"]:
+        raise InputError(
+            f"An aggregator reads the output of an imputer, but X lacks {listing(absent, 7)}. Put a "
+            "FixedEffectImputer before it in the pipeline."
+        )
+    return read_numbers(table.column("did_y0"), "did_y0")

@@ -1,0 +1,265 @@
+"""The base class of imputers."""
+
+import copy
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.utils.validation import check_is_fitted
+
+from skdid._engine.levels import Flaw
+from skdid._panel.factor import Factor
+from skdid._panel.panel import Panel
+from skdid._panel.reading import read_panel
+from skdid._panel.table import Data, Table, Vector
+from skdid._panel.values import read_numbers
+from skdid._types import Bools, Column, Floats
+from skdid.base import _contract as contract
+from skdid.base._hooks import hook_frame, one_per_row
+from skdid.base._imputation import DID_COLUMNS, Imputation, role_columns
+from skdid.base._imputer_fit import ImputedPanel, ImputerFit, OutcomeModel, backend_for
+from skdid.base._model import Model, roles_of
+from skdid.base._step import Step, forbid_unused_hooks
+from skdid.exceptions import InputError, NotIdentifiedError
+
+
+class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """A model of the untreated outcome Y(0). A subclass defines :meth:`fit_controls` and :meth:`impute`.
+
+    This class reads and checks the input, appends the ``did_`` columns and accounts for every row. The subclass then
+    works in :class:`~skdid.DiDRegressor`, pipelines, searches, the jackknife and the pairs bootstrap.
+
+    For parameters of your own, write ``def __init__(self, *, mine=1, **roles)`` and pass the roles on to
+    ``super().__init__``. One named ``covariates`` is read as a list of columns: rows that lack one are left out and
+    counted, and :class:`~skdid.model_selection.CovariateSelectorCV` can set it.
+
+    Parameters
+    ----------
+    unit, time, cohort, treatment, never_treated, weights, anticipation
+        As in :class:`~skdid.FixedEffectImputer`.
+
+    Examples
+    --------
+    >>> from skdid import DiDRegressor
+    >>> from skdid.base import BaseImputer
+    >>> from skdid.datasets import make_panel
+    >>> class UnitMedianImputer(BaseImputer):
+    ...     def fit_controls(self, controls, y):
+    ...         self.medians_ = y.groupby(controls["did_unit"]).median()
+    ...     def impute(self, rows):
+    ...         return rows["did_unit"].map(self.medians_)
+    >>> df = make_panel(random_state=0)
+    >>> model = DiDRegressor(unit="unit", time="time", cohort="cohort", imputer=UnitMedianImputer())
+    >>> len(model.fit(df, df["y"]).imputer_.medians_)
+    200
+    """
+
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
+    _fit: ImputerFit | None = None
+
+    def __init__(
+        self,
+        *,
+        unit: Column = None,
+        time: Column = None,
+        cohort: Column = None,
+        treatment: Column = None,
+        never_treated: object = None,
+        weights: Column = None,
+        anticipation: int = 0,
+    ) -> None:
+        self.unit = unit
+        self.time = time
+        self.cohort = cohort
+        self.treatment = treatment
+        self.never_treated = never_treated
+        self.weights = weights
+        self.anticipation = anticipation
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        forbid_unused_hooks(cls, BaseImputer, "__skdid_learn__", ("fit_controls", "impute"))
+
+    def get_params(self, deep: bool = True) -> dict[str, object]:
+        """The parameters, with the roles among them also where the constructor takes those as ``**roles``."""
+        parameters = super().get_params(deep)
+        if type(self).__init__.__code__.co_flags & inspect.CO_VARKEYWORDS:
+            roles = inspect.signature(BaseImputer).parameters
+            parameters = {name: value for name, value in vars(self).items() if name in roles} | parameters
+        return parameters
+
+    def fit_controls(self, controls: pd.DataFrame, y: pd.Series) -> object:
+        """Learn Y(0), and store what is learned in attributes that end in ``_``. A subclass defines this.
+
+        Parameters
+        ----------
+        controls : pandas.DataFrame
+            The control rows that have an outcome and a weight above zero, with the user's columns and every ``did_``
+            column but ``did_y0``. The weights are in ``did_weight``.
+        y : pandas.Series
+            Their outcomes, with the same index.
+        """
+        raise InputError(f"{type(self).__name__} defines no fit_controls(controls, y). See skdid.base.BaseImputer.")
+
+    def impute(self, rows: pd.DataFrame) -> Vector:
+        """Y(0) for each row, or NaN where it is unknown. A subclass defines this.
+
+        Parameters
+        ----------
+        rows : pandas.DataFrame
+            Any rows, with the columns that :meth:`fit_controls` saw.
+        """
+        raise InputError(f"{type(self).__name__} defines no impute(rows). See skdid.base.BaseImputer.")
+
+    def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
+        blank = {name: value for name, value in vars(self).items() if name not in self._fitted_names()}
+        # The hooks work on a copy, so that one which fails leaves no trace here.
+        hooks = copy.copy(self)
+        hooks.__dict__ = dict(blank)
+        covariates = panel.select(self.get_params(deep=False).get("covariates"))
+        table, control, incomplete = _prepare(panel, covariates)
+        if not (fitted := control & panel.present).any():
+            raise no_control_rows()
+        for name in covariates:
+            if not isinstance(values := panel.covariate(name), Factor):
+                panel.check_not_outcome(name, values)
+        controls = hook_frame(table, fitted)
+        hooks.fit_controls(controls, pd.Series(panel.y[fitted], index=controls.index, name="y"))
+        learned = {name: value for name, value in vars(hooks).items() if name not in blank}
+        model = _HookedModel(hooks, covariates, learned)
+        return ImputedPanel(model, model.impute_prepared(panel, table, control, incomplete))
+
+    def __skdid_fit__(self) -> ImputerFit:
+        check_is_fitted(self)
+        assert self._fit is not None
+        return self._fit
+
+    def __skdid_keep__(self, fit: ImputerFit) -> Self:
+        """Become the owner of ``fit``, in place of any earlier one."""
+        for name in self._fitted_names():
+            self.__dict__.pop(name, None)
+        self.__dict__.update(fit.predictor.model.attributes)
+        contract.record_columns(self, fit.header)
+        self._fit = fit
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fit is not None
+
+    def _fitted_names(self) -> list[str]:
+        learned = [] if self._fit is None else list(self._fit.predictor.model.attributes)
+        return [*learned, "_fit", "n_features_in_", "feature_names_in_"]
+
+    def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
+        """Learn Y(0) from the control rows.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Long-form rows that hold the role columns.
+        y : array-like or column name
+            The outcome.
+        sample_weight : array-like, optional
+            Weights, if no ``weights`` column is named.
+        """
+        if (backend := backend_for(X)) is not None:
+            return self.__skdid_keep__(backend.fit(self, X, y, sample_weight))
+        fit = self.__skdid_learn__(read_panel(X, y, roles_of(self), sample_weight))
+        fit.status.report()
+        return self.__skdid_keep__(fit)
+
+    def __skdid_impute__(self, X: Data, y: Vector | None = None) -> Imputation:
+        """Read and impute any rows that are in memory."""
+        fit = self.__skdid_fit__().with_rows("predict or score (use the imputer's transform)")
+        return fit.predictor.impute(self._checked(X), y)
+
+    def _checked(self, X: Data) -> Table:
+        table = Table(X)
+        if table.is_array and len(table.names) != self.n_features_in_:
+            raise InputError(
+                f"X has {len(table.names)} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        return table
+
+    def predict(self, X: Data) -> Floats:
+        """Y(0) for each row; NaN where a value is missing or the control rows do not identify it."""
+        return self.__skdid_impute__(X).prediction()
+
+    def transform(self, X: Data) -> Data:
+        """``X`` with the ``did_`` columns appended. Every row stays. A Dask frame stays lazy."""
+        fit = self.__skdid_fit__()
+        if backend_for(X) is None:
+            return self._as_output(fit.transform(self._checked(self._in_fitted_order(X)).to_native()))
+        if self._container == "polars":
+            raise InputError("set_output(transform='polars') needs rows that are in memory. Call X.compute() first.")
+        return fit.transform(X)
+
+    def fit_transform(self, X: Data, y: Vector | None = None, sample_weight: Vector | None = None) -> Data:
+        """Fit, then transform the same rows. ``did_weight`` holds ``sample_weight`` if it is given."""
+        fit = self.fit(X, y, sample_weight).__skdid_fit__()
+        return self._as_output(fit.imputation.to_frame()) if isinstance(fit, ImputedPanel) else self.transform(X)
+
+    def score(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
+        """The weighted R² of Y(0) on the control rows of ``X``."""
+        imputation = self.__skdid_impute__(X, y)
+        panel, missing = imputation.panel, imputation.panel.missing | imputation.incomplete
+        weights = contract.score_weights(panel.table, panel.weights, sample_weight)
+        return contract.r2(panel.y, imputation.prediction(), weights, missing, imputation.control, imputation.control)
+
+    @property
+    def row_status_(self) -> pd.Series:
+        """What became of each fitted row: control, treated, held_out, missing or not_identified."""
+        return self.__skdid_fit__().row_status()
+
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
+        """The input columns, then the ``did_`` ones."""
+        names = list(contract.input_names(self, input_features))
+        return np.array(names + [name for name in DID_COLUMNS if name not in names], dtype=object)
+
+
+def no_control_rows() -> NotIdentifiedError:
+    return NotIdentifiedError(
+        "There are no control rows to learn Y(0) from: every row is always treated, within the anticipation "
+        "window, or has a missing value. Add untreated rows, or check the cohort and the covariates."
+    )
+
+
+def _prepare(panel: Panel, covariates: Sequence[Column]) -> tuple[Table, Bools, Bools]:
+    """The table that the hooks see, the rows of the kind to learn from, and those that lack a value."""
+    incomplete = panel.incomplete
+    for values in map(panel.covariate, covariates):
+        incomplete = incomplete | (values.missing if isinstance(values, Factor) else np.isnan(values))
+    control = ~(panel.exposed | incomplete)
+    return Table(panel.table.assign(role_columns(panel, control, incomplete))), control, incomplete
+
+
+@dataclass(frozen=True)
+class _HookedModel(OutcomeModel):
+    hooks: BaseImputer
+    covariates: Sequence[Column]
+    learned: Mapping[str, object]
+
+    @property
+    def attributes(self) -> Mapping[str, object]:
+        return self.learned
+
+    def describe(self) -> str:
+        covariates = f"; covariates {', '.join(map(str, self.covariates))}" if self.covariates else ""
+        return type(self.hooks).__name__ + covariates
+
+    def impute(self, panel: Panel) -> Imputation:
+        return self.impute_prepared(panel, *_prepare(panel, self.covariates))
+
+    def impute_prepared(self, panel: Panel, table: Table, control: Bools, incomplete: Bools) -> Imputation:
+        y0, hook = np.zeros(len(panel)), f"{type(self.hooks).__name__}.impute"
+        if not incomplete.all():
+            rows = hook_frame(table, ~incomplete)
+            index = rows.index
+            y0[~incomplete] = read_numbers(one_per_row(self.hooks.impute(rows), index, hook), f"The result of {hook}")
+        flaws = np.where(np.isnan(y0), Flaw.UNEXPLAINED, Flaw.NONE).astype(np.int8)
+        return Imputation(panel, np.nan_to_num(y0), control, incomplete, flaws)

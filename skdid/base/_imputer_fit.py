@@ -1,0 +1,103 @@
+"""What a fitted imputer keeps, and the hook by which frames that are not in memory are served."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from skdid._panel.panel import Panel, Timeline
+from skdid._panel.reading import read_later_rows
+from skdid._panel.roles import Roles
+from skdid._panel.table import Data, Table, Vector
+from skdid.base._aggregation import Aggregation, aggregate
+from skdid.base._imputation import Imputation
+from skdid.base._model import Fit, Model, PanelFit
+from skdid.base._rule import Rule
+from skdid.base._status import RowStatus
+
+
+class OutcomeModel(ABC):
+    """A fitted model of Y(0), without its rows."""
+
+    @abstractmethod
+    def impute(self, panel: Panel) -> Imputation:
+        """Y(0) for any rows. ``panel.y`` must not be read."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The model in a few words, for a summary."""
+
+    @property
+    def attributes(self) -> Mapping[str, object]:
+        """Fitted attributes for the imputer to show."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A model of Y(0), and what it takes to read later rows as the fit read its own."""
+
+    model: OutcomeModel
+    roles: Roles
+    timeline: Timeline
+
+    @classmethod
+    def of(cls, model: OutcomeModel, panel: Panel) -> "Predictor":
+        return cls(model, panel.roles, panel.timeline)
+
+    def read(self, X: Data | Table, y: Vector | None = None) -> Panel:
+        table = X if isinstance(X, Table) else Table(X)
+        return read_later_rows(table, y, self.roles, self.timeline)
+
+    def impute(self, X: Data | Table, y: Vector | None = None) -> Imputation:
+        return self.model.impute(self.read(X, y))
+
+
+class ImputerFit(Fit):
+    predictor: Predictor
+    header: Table
+    """The fitted frame's columns."""
+    is_weighted: bool
+
+    @abstractmethod
+    def with_rows(self, purpose: str) -> "ImputedPanel": ...
+
+    @abstractmethod
+    def transform(self, X: Data) -> Data:
+        """``X`` with the ``did_`` columns."""
+
+
+class ImputedPanel(ImputerFit, PanelFit):
+    def __init__(self, model: OutcomeModel, imputation: Imputation) -> None:
+        self.imputation, self.header = imputation, imputation.panel.columns.header
+        self.predictor = Predictor.of(model, imputation.panel)
+        self.status: RowStatus = imputation.status
+        self.is_weighted = imputation.panel.weights is not None
+
+    def with_rows(self, purpose: str) -> "ImputedPanel":
+        return self
+
+    def aggregate(self, rule: Rule) -> Aggregation:
+        return aggregate(rule, self.imputation.rows)
+
+    def transform(self, X: Data) -> Data:
+        if (backend := backend_for(X)) is not None:
+            return backend.transform(self.predictor, X)
+        return self.predictor.impute(X).to_frame()
+
+
+class Backend(Protocol):
+    """Serves one kind of frame that is not in memory."""
+
+    def accepts(self, X: object) -> bool: ...
+
+    def fit(self, imputer: Model, X: Data, y: Vector, sample_weight: Vector | None) -> ImputerFit: ...
+
+    def transform(self, predictor: Predictor, X: Data) -> Data: ...
+
+
+BACKENDS: list[Backend] = []
+
+
+def backend_for(X: object) -> Backend | None:
+    return next((backend for backend in BACKENDS if backend.accepts(X)), None)

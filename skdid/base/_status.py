@@ -1,0 +1,201 @@
+"""What became of every row of a fit, and why."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skdid._engine.levels import Flaw
+from skdid._messages import counted, is_repeat, listing, warn
+from skdid._panel.panel import Panel
+from skdid._types import Bools, Ints
+from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
+
+UNUSED, CONTROL, HELD_OUT, TREATED = range(4)
+"""The kinds of row."""
+N_KINDS = 4
+STATUSES = ("missing", "control", "held_out", "treated", "not_identified")
+ZERO_WEIGHT, OUTSIDE = "zero weight", "outside the window"
+_EXAMPLES = 3
+
+
+def kinds(usable: Bools, control: Bools, treated: Bools) -> Ints:
+    """Each row's kind. One that is usable, but neither a control nor treated, is held out."""
+    # Arithmetic on bytes: masked assignment takes ten times as long.
+    kind = np.full(len(usable), HELD_OUT, dtype=np.int8)
+    kind += treated  # TREATED is one above HELD_OUT
+    kind -= control  # CONTROL is one below
+    kind *= usable  # UNUSED is zero
+    return kind
+
+
+class Dropped(NamedTuple):
+    n_rows: int
+    examples: list[str]
+
+
+@dataclass(frozen=True)
+class Account:
+    """The number of rows of each kind, and the unused ones by reason."""
+
+    counts: Ints
+    dropped: Mapping[str, Dropped]
+    marks_treatment: bool
+    """Whether any row is treated, used or not."""
+
+    def __add__(self, other: "Account") -> "Account":
+        dropped = dict(self.dropped)
+        for reason, (count, examples) in other.dropped.items():
+            earlier = dropped.get(reason, Dropped(0, []))
+            examples = list(dict.fromkeys(earlier.examples + examples))
+            dropped[reason] = Dropped(earlier.n_rows + count, examples[: _EXAMPLES + 1])
+        return Account(self.counts + other.counts, dropped, self.marks_treatment or other.marks_treatment)
+
+    @property
+    def n_used(self) -> int:
+        return int(self.counts.sum() - self.counts[UNUSED])
+
+    def dropped_lines(self) -> list[str]:
+        lines = []
+        for reason, (count, examples) in self.dropped.items():
+            shown = ", ".join(examples[:_EXAMPLES]) + (", ..." if len(examples) > _EXAMPLES else "")
+            lines.append(f"{reason}: {counted(count, 'row')}" + (f" ({shown})" if shown else ""))
+        return lines
+
+    def report(self) -> None:
+        """Warn of dropped rows; fail if there are treated rows and none is left."""
+        if self.marks_treatment and not self.counts[TREATED]:
+            raise NotIdentifiedError(
+                f"No treated row is left, so no effect is identified. {'; '.join(self.dropped_lines())}. A treated row "
+                "needs control rows for its unit and for its period: add not-yet-treated or never-treated units, "
+                "or use coarser fixed effects."
+            )
+        self.warn_of_dropped()
+
+    def warn_of_dropped(self) -> None:
+        if set(self.dropped) - {ZERO_WEIGHT, OUTSIDE}:
+            warn(
+                f"{self.counts[UNUSED]:,} of {self.counts.sum():,} rows were left out of every effect. "
+                f"{'; '.join(self.dropped_lines())}. See row_status_.",
+                DroppedRowsWarning,
+            )
+
+
+@dataclass(frozen=True)
+class Reach:
+    """The units and cohorts that have a used row."""
+
+    n_units: int
+    cohorts: Bools
+
+    def __add__(self, other: "Reach") -> "Reach":
+        return Reach(self.n_units + other.n_units, self.cohorts | other.cohorts)
+
+
+def describe_sample(account: Account, reach: Reach, panel: Panel) -> str:
+    counts, periods = account.counts, panel.timeline.calendar.labels
+    used = f"{counts[CONTROL]:,} control, {counts[TREATED]:,} treated"
+    used += f", {counts[HELD_OUT]:,} held out" if counts[HELD_OUT] else ""
+    rows = f"Rows: {counts.sum():,} given; {account.n_used:,} used ({used}); {counts[UNUSED]:,} dropped"
+    span = f"Units: {reach.n_units:,} used. Periods: {len(periods):,}, from {periods[0]} to {periods[-1]}."
+    cohorts = f"Cohorts: {listing(panel.cohort.labels[reach.cohorts], 8)}."
+    return "\n  ".join([rows, *account.dropped_lines()]) + f"\n{span} {cohorts}"
+
+
+def no_treated_rows(panel: Panel) -> NotIdentifiedError:
+    periods, roles = panel.timeline.calendar.labels, panel.roles
+    column = roles.treatment if roles.cohort is None else roles.cohort
+    return NotIdentifiedError(
+        f"There is no treated row, so no effect is identified. Check that {column!r} marks treatment within the "
+        f"periods {listing(periods[:1])} to {listing(periods[-1:])}."
+    )
+
+
+@dataclass(frozen=True)
+class RowStatus:
+    """``kind`` says how each row was used; an unused row is ``missing``, of zero weight, or not identified."""
+
+    panel: Panel
+    kind: Ints
+    missing: Bools
+    flaws: Ints | None = None
+    reasons: Mapping[str, Bools] = field(default_factory=dict)
+    """Causes that the estimator knows better than the engine's flaws tell."""
+    outside: Bools | None = None
+    """Unused rows that the user's own choice of window leaves out."""
+
+    @cached_property
+    def used(self) -> Bools:
+        return self.kind != UNUSED
+
+    @property
+    def unidentified(self) -> Bools:
+        return self.panel.present & ~self.used & ~self.missing
+
+    def to_series(self) -> pd.Series:
+        codes = np.where(self.unidentified, STATUSES.index("not_identified"), self.kind)
+        if self.outside is not None:
+            codes[self.outside & self.unidentified] = HELD_OUT
+        return pd.Series(np.array(STATUSES, dtype=object)[codes], index=self.panel.table.index, name="row_status")
+
+    def _causes(self, controlled_periods: Bools) -> list[tuple[str, Bools, str]]:
+        """In order of precedence: a reason, the rows it fits, and whether units or periods illustrate it."""
+        panel, left = self.panel, self.unidentified
+        causes = [(ZERO_WEIGHT, ~panel.present & ~panel.missing, "unit"), ("missing value", self.missing, "unit")]
+        causes += [(reason, rows & left, "unit") for reason, rows in self.reasons.items()]
+        if self.outside is not None:
+            causes.append((OUTSIDE, self.outside & left, "unit"))
+        if not left.any():
+            return causes
+
+        def unit_lacks(rows: Bools) -> Bools:
+            return left & ~np.append(panel.unit.seen(rows), False)[panel.unit.codes]
+
+        flaws = np.zeros_like(self.kind) if self.flaws is None else self.flaws
+        loose = left & np.isin(flaws, [Flaw.EMPTY_LEVEL, Flaw.DISCONNECTED, Flaw.UNEXPLAINED])
+        return [
+            *causes,
+            ("always treated", loose & unit_lacks(~panel.treated & ~panel.incomplete), "unit"),
+            ("no controls in that period", loose & ~np.append(controlled_periods, False)[panel.period.codes], "period"),
+            ("no control rows for that unit", loose & unit_lacks(self.kind == CONTROL), "unit"),
+            ("no controls in that fixed-effect level or category", left & (flaws == Flaw.EMPTY_LEVEL), "unit"),
+            ("too few control rows for the slopes", left & (flaws == Flaw.SLOPE), "unit"),
+            ("covariate without support", left & (flaws == Flaw.COVARIATE), "unit"),
+            ("the imputer gave NaN", left & (flaws == Flaw.UNEXPLAINED), "unit"),
+            ("not connected to the controls", left, "unit"),
+        ]
+
+    def tally(self, controlled_periods: Bools | None = None) -> Account:
+        """``controlled_periods`` are those with a control row, if other blocks hold some."""
+        panel = self.panel
+        counts, dropped = np.array([np.count_nonzero(self.kind == kind) for kind in range(N_KINDS)]), {}
+        if counts[UNUSED]:
+            if controlled_periods is None:
+                controlled_periods = panel.period.seen(self.kind == CONTROL)
+            unexplained = ~self.used
+            for reason, rows, noun in self._causes(controlled_periods):
+                if (rows := rows & unexplained).any():
+                    labels = (panel.unit if noun == "unit" else panel.period).labels_in(rows)
+                    examples = [f"{noun} {label}" for label in labels[: _EXAMPLES + 1]]
+                    dropped[reason] = Dropped(int(rows.sum()), examples)
+                    unexplained &= ~rows
+        return Account(counts, dropped, bool(panel.treated.any()))
+
+    @cached_property
+    def account(self) -> Account:
+        return self.tally()
+
+    def reach(self) -> Reach:
+        return Reach(int(self.panel.unit.seen(self.used).sum()), self.panel.cohort.seen(self.used))
+
+    def report(self) -> None:
+        """Warn of dropped rows, unless this fit repeats another; fail if treated rows are all lost."""
+        if not (is_repeat() and (self.kind == TREATED).any()):
+            self.account.report()
+
+    def require_treated(self) -> None:
+        if not (self.kind == TREATED).any():
+            raise no_treated_rows(self.panel)
