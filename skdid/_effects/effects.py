@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import special
 
-from skdid._effects import display, plot
+from skdid._effects import display, joint, plot
 from skdid._effects.bands import limits, two_sided_p
 from skdid._effects.plot import Axes
-from skdid._effects.records import Estimates, Uncertainty, WaldTest
+from skdid._effects.records import REFERENCE, Estimates, Uncertainty, WaldTest
 from skdid._messages import listing
 from skdid._types import Floats, Ints, Scalar
-from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
+from skdid.exceptions import InputError, TooLargeError
 
 MAX_COVARIANCE_TERMS = 20_000
 
@@ -185,25 +184,27 @@ class Effects:
             A named tuple of ``statistic`` (chi-squared form), ``df``, ``p_value`` and ``df_denominator``. Methods
             that use the t distribution refer ``statistic / df`` to F. Terms that others determine add no ``df``.
         """
-        listed = terms if pd.api.types.is_list_like(terms) else [terms]
-        places = np.arange(len(self._terms)) if terms is None else self._locate(list(listed))
-        gap, error = self._estimates.centre[places], self._errors[places]
-        if (unknown := np.isnan(error) | ((error == 0) & (gap != 0))).any() or not error.any():
-            culprits = self._terms[places[unknown] if unknown.any() else places]
-            raise NotIdentifiedError(f"These terms have no standard error to test with: {listing(culprits)}.")
-        places, statistics = places[error > 0], gap[error > 0] / error[error > 0]
-        root = self._spread.root[:, places] / self._errors[places]
-        values, vectors = np.linalg.eigh(root.T @ root)
-        kept, along = values > 1e-11 * values[-1], statistics @ vectors
-        if np.abs(along[~kept]).max(initial=0) > 1e-5 * np.abs(statistics).max():
-            raise NotIdentifiedError(
-                f"Too few clusters to test {len(places)} terms jointly: their covariance has rank {kept.sum()} "
-                f"with {self._spread.n_clusters:,} clusters. Test fewer terms."
-            )
-        statistic, df = float((along[kept] ** 2 / values[kept]).sum()), int(kept.sum())
-        denominator = float(self._spread.df[places].min())
-        p = special.chdtrc(df, statistic) if np.isinf(denominator) else special.fdtrc(df, denominator, statistic / df)
-        return WaldTest(statistic, df, float(p), denominator)
+        return joint.no_effect(self._estimates, self._spread, self._tested(terms))
+
+    def equality_test(self, terms: Any = None) -> WaldTest:
+        """Test that the given terms (labels or a mask) are equal to each other.
+
+        The default is all terms but an event study's reference periods, which are not estimates.
+
+        Returns
+        -------
+        WaldTest
+            As from :meth:`wald_test`, on the terms' differences: ``df`` is one less than their number.
+        """
+        places = self._tested(terms)
+        if terms is None and self._estimates.leads:
+            places = places[np.array(self._estimates.leads) != REFERENCE]
+        return joint.equality(self._estimates, self._spread, places)
+
+    def _tested(self, terms: Any) -> Ints:
+        if terms is None:
+            return np.arange(len(self._terms))
+        return self._locate(list(terms) if pd.api.types.is_list_like(terms) else [terms])
 
     def plot(self, ax: Axes | None = None, *, level: float = 0.95, simultaneous: bool = False) -> Axes:
         """Draw an event study, or a dot-and-whisker plot, and return its matplotlib axes.

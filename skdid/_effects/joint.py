@@ -1,0 +1,66 @@
+"""Tests of several terms at once."""
+
+import numpy as np
+from scipy import special
+
+from skdid._effects.records import Estimates, Uncertainty, WaldTest
+from skdid._messages import listing
+from skdid._types import Floats, Ints
+from skdid.exceptions import InputError, NotIdentifiedError
+
+
+def no_effect(estimates: Estimates, spread: Uncertainty, places: Ints) -> WaldTest:
+    """Are the terms at ``places`` all at their null value?"""
+    gap, root = estimates.centre[places], spread.root[:, places]
+    error = _norms(root)
+    if (unknown := np.isnan(error) | ((error == 0) & (gap != 0))).any() or not error.any():
+        raise _no_standard_error(estimates, places[unknown] if unknown.any() else places)
+    varies = error > 0
+    return _wald(gap[varies], root[:, varies], spread, places[varies])
+
+
+def equality(estimates: Estimates, spread: Uncertainty, places: Ints) -> WaldTest:
+    """Are the terms at ``places`` all the same?"""
+    places = np.unique(places)
+    if len(places) < 2:
+        raise InputError(
+            f"An equality test needs at least two terms; got {listing(estimates.values.index[places]) or 'none'}. "
+            "Aggregate by cohort, event time or group first."
+        )
+    values, root = estimates.values.to_numpy()[places], spread.root[:, places]
+    error = _norms(root)
+    if np.isnan(error).any():
+        raise _no_standard_error(estimates, places[np.isnan(error)])
+    # Any base gives the same statistic, and the most precise one loses the fewest digits.
+    base = error.argmin()
+    gap, root = values - values[base], root - root[:, [base]]
+    varies = _norms(root) > 1e-9 * error
+    if (fixed := ~varies & (np.abs(gap) > 1e-9 * (np.abs(values) + error))).any() or not varies.any():
+        raise _no_standard_error(estimates, places[fixed] if fixed.any() else places)
+    return _wald(gap[varies], root[:, varies], spread, places)
+
+
+def _wald(gap: Floats, root: Floats, spread: Uncertainty, places: Ints) -> WaldTest:
+    """``gap' (root'root)^- gap``, with the fewest degrees of freedom among the terms at ``places``."""
+    error = _norms(root)
+    statistics, root = gap / error, root / error
+    values, vectors = np.linalg.eigh(root.T @ root)
+    kept, along = values > 1e-11 * values[-1], statistics @ vectors
+    if np.abs(along[~kept]).max(initial=0) > 1e-5 * np.abs(statistics).max():
+        raise NotIdentifiedError(
+            f"Too few clusters to test {len(places)} terms jointly: their covariance has rank {kept.sum()} "
+            f"with {spread.n_clusters:,} clusters. Test fewer terms."
+        )
+    statistic, df = float((along[kept] ** 2 / values[kept]).sum()), int(kept.sum())
+    denominator = float(spread.df[places].min())
+    p = special.chdtrc(df, statistic) if np.isinf(denominator) else special.fdtrc(df, denominator, statistic / df)
+    return WaldTest(statistic, df, float(p), denominator)
+
+
+def _norms(root: Floats) -> Floats:
+    return np.sqrt(np.einsum("ck,ck->k", root, root))
+
+
+def _no_standard_error(estimates: Estimates, places: Ints) -> NotIdentifiedError:
+    culprits = listing(estimates.values.index[places])
+    return NotIdentifiedError(f"These terms have no standard error to test with: {culprits}.")
