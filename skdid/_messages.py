@@ -1,5 +1,6 @@
 """How skdid words its errors and delivers its warnings."""
 
+import datetime
 import importlib
 import inspect
 import numbers
@@ -49,21 +50,36 @@ def in_cross_validation() -> bool:
     return any(frame.f_globals["__name__"].endswith("model_selection._validation") for frame in _library_frames())
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the user's line, once per category in each call that the user makes."""
+def warn(message: str, category: type[Warning], topic: str = "") -> None:
+    """Warn at the user's line, once per category and topic in each call that the user makes."""
     if is_repeat():
         return
     frames = _library_frames()
     # The record lives on the outermost frame so that it also spans scikit-learn's loops over folds.
     given = frames[-1].f_locals.setdefault("_skdid_warnings", set())
-    if category not in given:
-        given.add(category)
+    if (category, topic) not in given:
+        given.add((category, topic))
         warnings.warn(message, category, stacklevel=len(frames) + 1)
+
+
+def plain_text(label: object) -> str:
+    """A label as the user would write it: a date has no time of day, and several levels are separated by commas."""
+    if isinstance(label, tuple):
+        return ", ".join(map(plain_text, label))
+    if isinstance(label, datetime.datetime) and label == label and label.time() == datetime.time():
+        return str(label.date())
+    return str(label)
+
+
+def _quoted(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_quoted, value))})"
+    return repr(str(value)) if isinstance(value, str) else plain_text(value)
 
 
 def listing(values: Collection[object], most: int = 5) -> str:
     """Name the first few culprits."""
-    shown = ", ".join(repr(str(value)) if isinstance(value, str) else str(value) for value in islice(values, most))
+    shown = ", ".join(map(_quoted, islice(values, most)))
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 

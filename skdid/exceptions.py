@@ -7,7 +7,9 @@ __all__ = [
     "FewClustersWarning",
     "InferenceWarning",
     "InputError",
+    "InputWarning",
     "NotIdentifiedError",
+    "SpecificationWarning",
     "TooLargeError",
 ]
 
@@ -42,3 +44,11 @@ class FewClustersWarning(UserWarning):
 
 class InferenceWarning(UserWarning):
     """A standard error or a score has a known weakness in this setting."""
+
+
+class InputWarning(UserWarning):
+    """The input could mean something other than it was taken to. The message says which reading was taken."""
+
+
+class SpecificationWarning(UserWarning):
+    """The model of Y(0) does not do what it seems to, so a finding may be an artefact."""

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from skdid._aggregators.moderators import moderators_among
 from skdid._messages import counted
 from skdid._panel.factor import Factor, factorize, interact, plain
 from skdid._panel.roles import as_list
 from skdid._types import Bools, Column, Columns
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._rows import RowEffects, TimingCells
-from skdid.base._rule import Means, Rule
+from skdid.base._rule import Means, Moderator, Rule
 from skdid.base._status import TREATED
 from skdid.exceptions import InputError
 
@@ -57,6 +58,10 @@ class Groups(Means):
         if cells.has_references and "did_cohort" in self.by and "did_period" in self.by:
             chosen = ~np.isnan(cells.event_time)
         return interact([_factor(rows, name, chosen) for name in self.by])
+
+    def moderators(self, rows: RowEffects) -> list[Moderator]:
+        names = (rows.columns.header.resolve(name) for name in self.columns)
+        return moderators_among(rows, {name: rows.columns.labels(name) for name in names})
 
     def label(self, keys: pd.Index, cells: TimingCells) -> pd.Index:
         parts = [factorize(keys.get_level_values(level)).sorted() for level in range(len(self.by))]

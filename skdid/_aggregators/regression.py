@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from skdid._aggregators.moderators import moderators_among
 from skdid._messages import check_choice, counted
 from skdid._panel.factor import Factor
 from skdid._panel.roles import as_list
 from skdid._types import Bools, Column, Columns
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._rows import RowEffects, TimingCells
-from skdid.base._rule import Layout, Regressor, Rule
+from skdid.base._rule import Layout, Moderator, Regressor, Rule
 from skdid.base._status import TREATED, UNUSED
 from skdid.exceptions import InputError, NotIdentifiedError
 
@@ -104,6 +105,10 @@ class OnColumns(Regression):
     @property
     def covariates(self) -> Sequence[Column]:
         return self.names
+
+    def moderators(self, rows: RowEffects) -> list[Moderator]:
+        names = map(rows.columns.header.resolve, self.names)
+        return moderators_among(rows, {name: rows.columns.covariate(name, "regressor") for name in names})
 
     def regressors(self, rows: RowEffects) -> list[Regressor]:
         inside, regressors = rows.kind == TREATED if self.treated_only else rows.kind != UNUSED, []

@@ -55,7 +55,7 @@ class Inference:
     method: Method
 
     def effects(self, rule: Rule, *, warn: bool = True) -> Effects:
-        aggregation = self.steps.aggregate(rule)
+        aggregation = self.steps.checked(self.steps.aggregate(rule), self.clusters.factor)
         spread = self.method.uncertainty(aggregation)
         if self.steps.is_tuned and self.method.note_if_tuned is not None:
             spread = replace(spread, notes=(*spread.notes, self.method.note_if_tuned))

@@ -13,12 +13,16 @@ from sklearn.pipeline import Pipeline
 
 from skdid._aggregators.named import rule_for
 from skdid._effects.effects import Effects
+from skdid._engine.scores import FirstStage
+from skdid._inference.clusters import Clusters
 from skdid._inference.locate import find_model, parts_of
 from skdid._messages import listing
+from skdid._panel.factor import Factor
 from skdid._panel.table import Data, Table
 from skdid._types import Column
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._aggregator import BaseAggregator
+from skdid.base._control_check import ControlCheck
 from skdid.base._imputation import DID_COLUMNS
 from skdid.base._imputer_fit import ImputedPanel
 from skdid.base._model import Fit, Model, PanelFit, Reporter
@@ -161,7 +165,21 @@ class FittedSteps:
 
     def effects(self, rule: Rule) -> Effects:
         """Estimates without standard errors."""
-        return self.aggregate(rule).effects() if self.transformers else self.fit.effects(rule)
+        if not isinstance(self.fit, ImputedPanel):
+            return self.fit.effects(rule)
+        return self.checked(self.aggregate(rule)).effects()
+
+    def checked(self, aggregation: Aggregation, clusters: Factor | None = None) -> Aggregation:
+        """With a note and a warning if what splits the effects splits the control rows too."""
+        if not isinstance(self.fit, ImputedPanel):
+            return aggregation
+        panel, first = self.fit.panel, self.fit.imputation.linearisation
+        if clusters is None and self.cluster is not None and not aggregation.rule.by_timing:
+            clusters = Clusters.read(panel.columns, self.cluster, self.fit.status).factor
+        check = ControlCheck(
+            clusters, first if isinstance(first, FirstStage) else None, panel.roles.unit, panel.roles.time
+        )
+        return check.apply(aggregation)
 
     def check_roles(self, raw: Table) -> None:
         """Resampling and clustering read the raw rows, so the model must have seen the same roles."""

@@ -22,6 +22,7 @@ from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Floats
 from skdid.base import _contract as contract
+from skdid.base._control_check import check_deferred
 from skdid.base._rule import Rule
 
 
@@ -86,7 +87,8 @@ class InferenceWrapper(MetaEstimator):
         self._check()
         table, template = Table(X), hide_cluster(without_inference(self.estimator), self.cluster)
         parameters = params | weights_as_parameters(template, sample_weight)
-        fitted = clone(template).fit(X, y, **parameters)
+        with check_deferred():
+            fitted = clone(template).fit(X, y, **parameters)
         steps = FittedSteps.of(fitted)
         steps = steps if self.cluster is None else replace(steps, cluster=self.cluster)
         steps.check_roles(table)

@@ -14,6 +14,7 @@ from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Floats, Ints
 from skdid.base import _contract as contract
 from skdid.base._aggregation import aggregate
+from skdid.base._control_check import ControlCheck
 from skdid.base._hooks import hook_frame, one_per_row
 from skdid.base._imputation import ImputerOutput, read_y0
 from skdid.base._rows import RowEffects, TimingCells
@@ -85,7 +86,7 @@ class BaseAggregator(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg
     def fit(self, X: Data, y: Vector) -> Self:
         """Average ``y - did_y0`` over the rows of an imputer's output, and store ``effects_``."""
         output = ImputerOutput.read(X, y)
-        self.effects_ = aggregate(self.__skdid_rule__(), output.rows()).effects()
+        self.effects_ = ControlCheck().apply(aggregate(self.__skdid_rule__(), output.rows())).effects()
         contract.record_columns(self, output.table)
         return self
 

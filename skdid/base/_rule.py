@@ -31,6 +31,16 @@ class Regressor:
 
 
 @dataclass(frozen=True)
+class Moderator:
+    """What the effects are split by, on the control rows too. A factor has only the levels that are compared."""
+
+    names: tuple[Column, ...]
+    values: Floats | Factor
+    cure: str | None = None
+    """What to do if Y(0) leaves it out, where that is not to add the named columns."""
+
+
+@dataclass(frozen=True)
 class Layout:
     """The terms of a second stage."""
 
@@ -73,6 +83,10 @@ class Rule(ABC):
     def covariates(self) -> Sequence[Column]:
         """Those of the ``columns`` that are read as numbers or as categories, whichever they hold."""
         return ()
+
+    def moderators(self, rows: RowEffects) -> list[Moderator]:
+        """What to look for in the control rows' residuals, where it would make the terms differ without any effect."""
+        return []
 
     def settle(self, rows: RowEffects) -> "Rule":
         """This rule with any decision taken that must hold in resamples of ``rows``."""
