@@ -7,7 +7,7 @@ from scipy import stats
 
 from skdid import DiDRegressor
 from skdid.estimators import SunAbraham
-from skdid.exceptions import InputError, NotIdentifiedError
+from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError
 
 
 @pytest.mark.parametrize("inference", ["gmm", "jackknife"])
@@ -39,3 +39,31 @@ def test_equality_refusals(df):
         model.effects_.contrast([[1], [1]]).equality_test()
     with pytest.raises(InputError, match="no covariance"):
         model.set_params(inference=None).fit(df, df["y"]).aggregate("cohort").equality_test()
+
+
+@pytest.mark.parametrize("inference", ["gmm", "jackknife"])
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_equivalence_is_two_one_sided_tests_on_each_term(df, inference, scale):
+    model = DiDRegressor(**ROLES, controls="never_treated", inference=inference).fit(df, df["y"] + 9)
+    study, null = model.aggregate("dynamic", scale=scale), float(scale == "ratio")
+    leads = study.to_frame(0.9).loc[-4:-2]
+    df_by_term = [study.wald_test(term).df_denominator for term in leads.index]
+    for bound in (0.01, 0.1, 1.0):
+        above = stats.t.sf((leads["estimate"] - null + bound) / leads["std_error"], df_by_term)
+        below = stats.t.cdf((leads["estimate"] - null - bound) / leads["std_error"], df_by_term)
+        test = study.equivalence_test(bound, [-4, -3, -2, -1])
+        assert test.p_value == pytest.approx(max(*above, *below)) and test.bound == bound
+    assert test.smallest_bound == pytest.approx((leads[["conf_low", "conf_high"]] - null).abs().max(axis=None))
+    assert study.equivalence_test(test.smallest_bound, leads.index).p_value == pytest.approx(0.05)
+    assert study.equivalence_test(1.0) == study.equivalence_test(1.0, study.to_frame().index)
+
+
+def test_equivalence_warns_of_in_sample_terms_and_refuses_bad_input(df):
+    study = DiDRegressor(**ROLES).fit(df, df["y"]).aggregate("dynamic")
+    with pytest.warns(InferenceWarning, match="-2 hold rows that Y"):
+        study.equivalence_test(1, [-2, 0])
+    for bound in (0, -1, np.nan, np.inf, "1", True, [0, 1]):
+        with pytest.raises(InputError, match="bound must be positive"):
+            study.equivalence_test(bound)
+    with pytest.raises(NotIdentifiedError, match="no standard error"):
+        SunAbraham(**ROLES).fit(df, df["y"]).aggregate("dynamic").equivalence_test(1, -1)

@@ -120,5 +120,6 @@ class EventTimes(Means):
         fitted = np.isin(terms, times[chosen & (cells.kind == CONTROL)])
         held_out = np.isin(terms, times[chosen & (cells.kind == HELD_OUT)])
         leads = np.select([fitted & held_out, fitted, held_out], [MIXED, IN_SAMPLE, OUT_OF_SAMPLE], "")
-        estimates = replace(estimates, leads=tuple(leads.tolist()))
+        pooled = terms[np.isin(terms, times[chosen & (times != cells.event_time)])]
+        estimates = replace(estimates, leads=tuple(leads.tolist()), pooled=tuple(pooled.tolist()))
         return with_note(estimates, "The end terms pool all event times beyond them.") if self.pools_ends else estimates

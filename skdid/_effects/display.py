@@ -45,10 +45,15 @@ def _span(terms: pd.Index) -> str:
     return f"{terms[0]} to {terms[-1]}" if regular else listing(terms, 6)
 
 
+def describe_errors(spread: Uncertainty) -> str:
+    return f"Standard errors: {spread.method}" + (f"; {spread.n_clusters:,} clusters." if spread.n_clusters else ".")
+
+
 def notes(estimates: Estimates, spread: Uncertainty | None) -> list[str]:
-    lines = [NO_INFERENCE if spread is None else f"Standard errors: {spread.method}; {spread.n_clusters:,} clusters."]
+    lines = [NO_INFERENCE if spread is None else describe_errors(spread)]
+    is_ours = spread is None or spread.n_clusters > 0
     for kind, sentence in _LEADS.items():
-        if kind in estimates.leads:
+        if kind in estimates.leads and (is_ours or kind == REFERENCE):
             lines.append(sentence.format(_span(estimates.values.index[np.array(estimates.leads) == kind])))
     lines += [*estimates.notes, *(spread.notes if spread else ())]
     if spread is not None and thin(estimates, spread).any():

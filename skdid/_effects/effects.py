@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from skdid._effects import display, joint, plot
 from skdid._effects.bands import limits, two_sided_p
+from skdid._effects.external import read_event_study
 from skdid._effects.plot import Axes
-from skdid._effects.records import REFERENCE, Estimates, Uncertainty, WaldTest
+from skdid._effects.records import REFERENCE, EquivalenceTest, Estimates, Uncertainty, WaldTest
 from skdid._messages import listing
 from skdid._types import Floats, Ints, Scalar
 from skdid.exceptions import InputError, TooLargeError
@@ -23,7 +24,7 @@ MAX_COVARIANCE_TERMS = 20_000
 class Effects:
     """Treatment effects by term, with their uncertainty where it was estimated.
 
-    Estimators make these; there is no need to construct one.
+    Estimators make these. :meth:`from_estimates` makes one from another tool's event study.
 
     Examples
     --------
@@ -41,6 +42,31 @@ class Effects:
 
     def __init__(self, estimates: Estimates, uncertainty: Uncertainty | None = None) -> None:
         self._estimates, self._uncertainty = estimates, uncertainty
+
+    @classmethod
+    def from_estimates(
+        cls, estimates: pd.Series | Mapping[int, float], vcov: pd.DataFrame | ArrayLike, *, reference: int | None = None
+    ) -> "Effects":
+        """An event study that was made elsewhere, with leads and lags measured from one reference period.
+
+        Parameters
+        ----------
+        estimates : Series or mapping
+            Indexed by event time, 0 being the first treated period. The reference may be left out, or be zero.
+        vcov : DataFrame or array
+            Their covariance. A frame is matched by its labels, and an array by position.
+        reference : int, optional
+            The event time that was left out. Default: the period before adoption if that is absent, and otherwise
+            the only absent one up to 0.
+
+        Examples
+        --------
+        >>> from skdid import Effects
+        >>> study = Effects.from_estimates({-2: 0.1, 0: 0.9}, [[0.04, 0.01], [0.01, 0.09]])
+        >>> study.to_frame()["std_error"].round(6).tolist()
+        [0.2, 0.3]
+        """
+        return cls(*read_event_study(estimates, vcov, reference))
 
     def __skdid_records__(self) -> tuple[Estimates, Uncertainty | None]:
         """For skdid's tables and figures."""
@@ -95,6 +121,8 @@ class Effects:
         if self._uncertainty is not None:
             columns["n_treated_clusters"] = self._uncertainty.n_treated_clusters
         frame = pd.DataFrame(columns, index=self._terms.copy())
+        if self._uncertainty is not None and not self._uncertainty.n_clusters:
+            frame = frame.assign(n_obs=np.nan, n_treated_clusters=np.nan)
         frame.attrs["notes"] = self.notes
         return frame
 
@@ -200,6 +228,19 @@ class Effects:
         if terms is None and self._estimates.leads:
             places = places[np.array(self._estimates.leads) != REFERENCE]
         return joint.equality(self._estimates, self._spread, places)
+
+    def equivalence_test(self, bound: float, terms: Any = None) -> EquivalenceTest:
+        """Test that the given terms (labels or a mask; default: all) all lie within ``bound`` of no effect.
+
+        The null is that at least one does not. A small p-value is thus evidence that the terms are small, which a
+        failure to reject zero is not.
+
+        Returns
+        -------
+        EquivalenceTest
+            A named tuple of ``p_value``, ``bound`` and ``smallest_bound``, the smallest that passes at the 5% level.
+        """
+        return joint.equivalence(self._estimates, self._spread, self._tested(terms), bound)
 
     def _tested(self, terms: Any) -> Ints:
         if terms is None:

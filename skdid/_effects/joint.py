@@ -1,12 +1,15 @@
 """Tests of several terms at once."""
 
+import numbers
+
 import numpy as np
 from scipy import special
 
-from skdid._effects.records import Estimates, Uncertainty, WaldTest
-from skdid._messages import listing
+from skdid._effects.bands import t_quantile, two_sided_p
+from skdid._effects.records import IN_SAMPLE, MIXED, EquivalenceTest, Estimates, Uncertainty, WaldTest
+from skdid._messages import listing, warn
 from skdid._types import Floats, Ints
-from skdid.exceptions import InputError, NotIdentifiedError
+from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError
 
 
 def no_effect(estimates: Estimates, spread: Uncertainty, places: Ints) -> WaldTest:
@@ -38,6 +41,29 @@ def equality(estimates: Estimates, spread: Uncertainty, places: Ints) -> WaldTes
     if (fixed := ~varies & (np.abs(gap) > 1e-9 * (np.abs(values) + error))).any() or not varies.any():
         raise _no_standard_error(estimates, places[fixed] if fixed.any() else places)
     return _wald(gap[varies], root[:, varies], spread, places)
+
+
+def equivalence(estimates: Estimates, spread: Uncertainty, places: Ints, bound: float) -> EquivalenceTest:
+    """Are the terms at ``places`` all within ``bound`` of their null value?
+
+    Each gets two one-sided tests. All must reject, so the largest p-value needs no correction for their number.
+    """
+    if isinstance(bound, bool) or not isinstance(bound, numbers.Real) or not 0 < float(bound) < np.inf:
+        raise InputError(f"bound must be positive, in the units of the terms; got {bound!r}.")
+    size, error, df = np.abs(estimates.centre[places]), _norms(spread.root[:, places]), spread.df[places]
+    if (unknown := np.isnan(error) | ((error == 0) & (size != 0))).any() or not error.any():
+        raise _no_standard_error(estimates, places[unknown] if unknown.any() else places)
+    if estimates.leads and (fitted := np.isin(np.array(estimates.leads)[places], [IN_SAMPLE, MIXED])).any():
+        warn(
+            f"The terms {listing(estimates.values.index[places[fitted]])} hold rows that Y(0) was fitted to, so they "
+            "shrink towards zero and pass this test too easily. Hold those rows out of the fit, as anticipation= does.",
+            InferenceWarning,
+        )
+    size, error, df = size[error > 0], error[error > 0], df[error > 0]
+    room = (bound - size) / error
+    tail = two_sided_p(room, df) / 2
+    p_value = np.where(room > 0, tail, 1 - tail).max()
+    return EquivalenceTest(float(p_value), float(bound), float((size + t_quantile(df, 0.95) * error).max()))
 
 
 def _wald(gap: Floats, root: Floats, spread: Uncertainty, places: Ints) -> WaldTest:

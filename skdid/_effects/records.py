@@ -27,6 +27,9 @@ class Estimates:
     notes: tuple[str, ...] = ()
     omitted: tuple[Hashable, ...] = ()
     """Baseline levels that the terms are measured against. A resample that lacks one estimates something else."""
+    scale: str = "difference"
+    pooled: tuple[Hashable, ...] = ()
+    """The terms of an event study that hold more than one event time."""
 
     @property
     def centre(self) -> Floats:
@@ -42,6 +45,7 @@ class Uncertainty:
     """Each term's degrees of freedom; infinite for the normal distribution."""
     method: str
     n_clusters: int
+    """0 for estimates that were made elsewhere, whose counts of rows and clusters are all unknown."""
     n_treated_clusters: Ints
     draws: Floats | None = None
     percentile: bool = False
@@ -56,3 +60,14 @@ class WaldTest(NamedTuple):
     df: int
     p_value: float
     df_denominator: float
+
+
+class EquivalenceTest(NamedTuple):
+    """A test of the null that some term is at least ``bound`` from no effect.
+
+    ``smallest_bound`` is the smallest at which it rejects at the 5% level.
+    """
+
+    p_value: float
+    bound: float
+    smallest_bound: float

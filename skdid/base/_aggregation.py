@@ -83,7 +83,7 @@ def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> 
         raise NotIdentifiedError("scale='ratio' needs a positive mean Y(0) in every term. Use scale='difference'.")
     null = 1.0 if rule.is_ratio else 0.0
     values = pd.Series(null + sums.gram.unweight(sums.totals.copy()), index=layout.terms)
-    estimates = Estimates(values, sums.gram.counts, rule.kind, null=null, omitted=layout.omitted)
+    estimates = Estimates(values, sums.gram.counts, rule.kind, null=null, omitted=layout.omitted, scale=rule.scale)
     if rule.is_ratio:
         estimates = with_note(estimates, "Terms are ratios of mean y to mean Y(0); 1 is no effect.")
     if sums.reaches_controls and rule.note_on_controls is not None:

@@ -3,15 +3,18 @@
 from skdid.diagnostics._bacon import BaconDecomposition, bacon_decomposition
 from skdid.diagnostics._permutation import PermutationTest, permutation_test
 from skdid.diagnostics._pretrend import PretrendTest, pretrend_test
+from skdid.diagnostics._sensitivity import Sensitivity, sensitivity
 from skdid.diagnostics._twfe_weights import TWFEWeights, twfe_weights
 
 __all__ = [
     "BaconDecomposition",
     "PermutationTest",
     "PretrendTest",
+    "Sensitivity",
     "TWFEWeights",
     "bacon_decomposition",
     "permutation_test",
     "pretrend_test",
+    "sensitivity",
     "twfe_weights",
 ]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skdid._effects.bands import t_quantile, two_sided_p
+from skdid._effects.bands import t_quantile
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
 from skdid._effects.records import OUT_OF_SAMPLE, Estimates
@@ -21,7 +21,7 @@ from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Vector
 from skdid._types import Column, Columns, FixedEffects, Slopes
 from skdid.base._status import RowStatus, kinds
-from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError
+from skdid.exceptions import FewClustersWarning, NotIdentifiedError
 
 _CLUSTERS_PER_LEAD = 4
 
@@ -58,12 +58,7 @@ class PretrendTest:
 
         A small value is evidence that pre-trends are small, which failing to reject zero is not.
         """
-        if not bound > 0:
-            raise InputError(f"bound must be positive, in the outcome's units; got {bound!r}.")
-        frame = self.to_frame()
-        room = float(((bound - frame["estimate"].abs()) / frame["std_error"]).min())
-        tail = float(two_sided_p(np.array(room), np.array(float(self.df[1])))) / 2
-        return tail if room > 0 else 1 - tail
+        return self.effects.equivalence_test(bound).p_value
 
     def equivalence_bound(self, alpha: float = 0.05) -> float:
         """The smallest bound at which the equivalence test rejects at level ``alpha``."""

@@ -123,7 +123,7 @@ def _footer(model: object, effects: Effects) -> dict[str, str]:
     lines["Rows in the terms"] = estimates.n_obs.sum()
     if spread is not None:
         lines |= {"Clusters": spread.n_clusters, "Treated clusters": spread.n_treated_clusters.max()}
-    return {name: f"{count:,}" for name, count in lines.items()}
+    return {name: f"{count:,}" for name, count in lines.items() if count}
 
 
 def table(

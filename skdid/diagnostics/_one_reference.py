@@ -1,0 +1,128 @@
+"""The event study of a fitted model, with leads and lags measured from one reference period."""
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+
+from skdid._aggregators.named import rule_for
+from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.records import IN_SAMPLE, REFERENCE, Estimates
+from skdid._inference.locate import parts_of
+from skdid._inference.steps import FittedSteps, effects_of
+from skdid._inference.wrapper import InferenceWrapper
+from skdid._messages import Unavailable, listing, repeating
+from skdid._panel.roles import as_list
+from skdid._regressor import DiDRegressor
+from skdid._types import Bools
+from skdid.base._imputer import BaseImputer
+from skdid.base._model import Model
+from skdid.base._status import TREATED, RowStatus
+from skdid.exceptions import InputError, NotIdentifiedError
+
+CALL_THAT_WORKS = "sensitivity(DiDRegressor(..., controls='never_treated').fit(X, y).aggregate('dynamic'))"
+
+
+def references_of(estimates: Estimates) -> list[int]:
+    """The event times that the terms are measured from; none if the leads are in-sample."""
+    if IN_SAMPLE in estimates.leads:
+        return []
+    shown = estimates.values.index[np.array(estimates.leads) == REFERENCE]
+    return shown.tolist() + list(estimates.omitted)
+
+
+def event_study(fitted: object) -> tuple[Effects, list[str]]:
+    """The model's own event study if it has a reference, and otherwise that of a refit, with notes that say so."""
+    if not isinstance(fitted, BaseEstimator):
+        raise InputError(
+            f"sensitivity takes an event study or a fitted model; got a {type(fitted).__name__}. For another tool's "
+            "numbers, pass Effects.from_estimates(estimates, vcov)."
+        )
+    steps = FittedSteps.of(fitted)
+    rule = steps.final_rule if steps.final_rule.kind == "dynamic" else rule_for("dynamic")
+    # The fit has reported on these rows, and the caller reports on the terms that it uses.
+    with repeating():
+        if not (change := _symmetric_design(steps.model)):
+            study = effects_of(fitted, rule)
+            if not references_of(estimates_of(study)) and not estimates_of(study).pooled:
+                raise _no_reference(steps.model)
+            if study.__skdid_records__()[1] is not None or steps.transformers:
+                return study, []
+        refitted, notes = _refit(fitted, steps, change)
+        study = effects_of(refitted, rule)
+    if not references_of(estimates_of(study)) and not estimates_of(study).pooled:
+        raise _no_reference(steps.model)
+    return study, notes
+
+
+def _symmetric_design(model: Model) -> dict[str, object]:
+    """The change of parameters that gives the model one reference; none if it has one, or cannot have one."""
+    own = model.get_params(deep=False)
+    wanted: dict[str, object] = (
+        {"controls": "never_treated"} if isinstance(model, BaseImputer) else {"leads": True, "base_period": "universal"}
+    )
+    return {name: value for name, value in wanted.items() if name in own and own[name] != value}
+
+
+def _no_reference(model: Model) -> InputError:
+    return InputError(
+        f"This {type(model).__name__} cannot measure leads and lags from one reference period, as a sensitivity "
+        f"analysis needs. Use a model with unit or cohort effects: {CALL_THAT_WORKS}."
+    )
+
+
+def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object]) -> tuple[BaseEstimator, list[str]]:
+    """Fit the changed model to the rows that it saw. Earlier steps, and a search's choice, stay as they were."""
+    setting = ", ".join(f"{name}={value!r}" for name, value in change.items()) or "standard errors"
+    try:
+        status = steps.fit.with_rows("A refit").status
+    except Unavailable as error:
+        raise InputError(f"A fit on a Dask frame is not refitted. Fit it with {setting}: {CALL_THAT_WORKS}.") from error
+    panel = status.panel
+    if absent := [name for name in as_list(steps.cluster) if isinstance(name, str) and name not in panel.table]:
+        raise InputError(
+            f"The model cannot be refitted, because a step before it drops the cluster column {listing(absent)}. Let "
+            f"that column pass, or fit the model with {setting}."
+        )
+    kept, control_notes = _with_controls(status) if "controls" in change else (np.ones(len(panel), dtype=bool), [])
+    rows = np.flatnonzero(kept)
+    weights = panel.weights[rows] if panel.weights is not None and panel.roles.weights is None else None
+    model = _with_same_errors(fitted, clone(steps.model).set_params(**change), steps)
+    try:
+        model.fit(panel.table.take(rows).to_native(), panel.outcome[rows], weights)
+    except (InputError, NotIdentifiedError) as error:
+        raise type(error)(
+            f"A sensitivity analysis needs one reference period, so the model was refitted with {setting}, and that "
+            f"failed. {error} Slopes by unit or cohort cannot go with one reference: leave them out, and allow for "
+            "such trends with restriction='smoothness'."
+        ) from error
+    notes = [f"The model was refitted with {setting}."]
+    if change:
+        notes = [
+            f"The model's own leads share no reference with its lags, so it was refitted with {setting}. The estimate "
+            "is that of the refit."
+        ]
+    before, after = (fit.account.counts[TREATED] for fit in (steps.fit, FittedSteps.of(model).fit))
+    if after != before:
+        control_notes.append(f"The refit uses {after:,} treated rows, and the model {before:,}.")
+    return model, notes + control_notes
+
+
+def _with_controls(status: RowStatus) -> tuple[Bools, list[str]]:
+    """The rows in which some units are never treated. If none is, the sample ends before the last cohort starts."""
+    panel = status.panel
+    if (panel.cohort.missing & status.used).any():
+        return np.ones(len(panel), dtype=bool), []
+    last, rank = np.flatnonzero(panel.cohort.seen(status.used))[-1], panel.timeline.calendar.rank
+    is_clean = rank(panel.period.positions) < rank(panel.cohort.positions)[last] - panel.roles.anticipation
+    note = f"No unit is never treated, so the last cohort, {panel.cohort.labels[last]}, is the control until it starts."
+    return np.append(is_clean, False)[panel.period.codes], [note]
+
+
+def _with_same_errors(fitted: BaseEstimator, model: Model, steps: FittedSteps) -> BaseEstimator:
+    """``model`` with the kind of standard errors that ``fitted`` has or, if it has none, the default kind."""
+    parts = list(parts_of(fitted).values())
+    if wrappers := [part for part in parts if isinstance(part, InferenceWrapper)]:
+        return clone(wrappers[0]).set_params(estimator=model, cluster=steps.cluster)
+    if not isinstance(model, BaseImputer):
+        return model
+    named = [part.inference for part in parts if isinstance(part, DiDRegressor) and part.inference is not None]
+    return DiDRegressor(imputer=model, cluster=steps.cluster, inference=named[-1] if named else "auto")
