@@ -199,6 +199,23 @@ def test_callaway_santanna_leads_use_cohorts_untreated_in_both_periods(df):
     assert found[5, 4] == 0
 
 
+@pytest.mark.parametrize("panel", [True, False])
+def test_varying_base_measures_anticipation_from_before_the_window(df, panel):
+    varying, universal = (
+        estimates(
+            CallawaySantAnna(**ROLES, anticipation=2, base_period=base, panel=panel).fit(late, "y"), "cohort_time"
+        )
+        for late in [df[df["cohort"] != 3]]
+        for base in ("varying", "universal")
+    )
+    from_window = [(cohort, period) for cohort, period in varying.index if period >= cohort - 2]
+    np.testing.assert_allclose(varying[from_window], universal[from_window])
+    change = (
+        df.pivot(index="unit", columns="time", values="y").diff(axis=1)[4].groupby(df.groupby("unit")["cohort"].first())
+    )
+    assert varying[7, 4] == pytest.approx(change.mean()[7] - change.mean()[0])
+
+
 def test_callaway_santanna_names_cells_without_overlap(df):
     with pytest.warns(DroppedRowsWarning) as caught:
         model = CallawaySantAnna(**ROLES, covariates=["z"], controls="never_treated").fit(

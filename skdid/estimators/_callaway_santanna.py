@@ -37,6 +37,7 @@ class CallawaySantAnna(CellEstimator):
         Not-yet-treated controls are all other cohorts that are untreated in both compared periods.
     base_period : {"universal", "varying"}, default="universal"
         Leads are measured against the last period before any anticipation, or each against the period before it.
+        Periods inside the anticipation window are always measured against the last period before it.
     method : {"dr", "ipw", "reg"}, default="dr"
         Doubly robust, normalised inverse probability weights, or outcome regression.
     anticipation : int, default=0
@@ -109,6 +110,8 @@ class _GroupTimeFit(CellFit):
         self._set_rows(panel, mass, estimated, reference)
         if self._base_period == "varying":
             self.notes = ("Each lead is the change from the period before it, so leads share no reference.",)
+            if panel.roles.anticipation:
+                self.notes += ("Leads inside the anticipation window are changes from the last period before it.",)
         kind = kinds(usable & (estimated | ~(panel.treated | panel.within(failed))), ~panel.exposed, panel.treated)
         has_no_base = grid.lag - grid.period >= -panel.roles.anticipation
         reasons = {
@@ -182,7 +185,7 @@ class _GroupTimeFit(CellFit):
         )
         for cell in np.flatnonzero(occupied & ~np.isnan(grid.lag)):
             cohort, period = grid.cohort[cell], grid.period[cell]
-            varying = self._base_period == "varying" and grid.lag[cell] < 0
+            varying = self._base_period == "varying" and grid.lag[cell] < -panel.roles.anticipation
             earlier = periods[ranks[periods] < (ranks[period] if varying else exposed_from[cohort])]
             if len(earlier) and earlier[-1] != period:
                 members = exposed_from > ranks[max(period, earlier[-1])]
