@@ -10,6 +10,7 @@ from skdid._aggregators.regression import RegressionAggregator
 from skdid._effects.effects import Effects
 from skdid._imputers.cross_fit import CrossFitImputer
 from skdid._imputers.fixed_effects import FixedEffectImputer
+from skdid._imputers.logit import LogitImputer
 from skdid._imputers.poisson import PoissonImputer
 from skdid._inference.bootstrap import ClusterBootstrap
 from skdid._inference.robust import ClusterRobust
@@ -29,6 +30,7 @@ __all__ = [
     "Effects",
     "FixedEffectImputer",
     "GroupAggregator",
+    "LogitImputer",
     "PoissonImputer",
     "RegressionAggregator",
     "base",

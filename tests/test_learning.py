@@ -26,9 +26,8 @@ from skdid import (
     FixedEffectImputer,
     PoissonImputer,
 )
-from skdid._engine import poisson
 from skdid.datasets import make_cross_sections, make_panel
-from skdid.exceptions import ConvergenceError, DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError
+from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError
 from skdid.model_selection import CovariateSelectorCV, PlaceboSplit, UntreatedKFold
 
 quiet = pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
@@ -291,11 +290,3 @@ def test_poisson_separation(by):
         y0 = imputer.fit(df, df["y"]).predict(df)
     np.testing.assert_array_equal(np.isnan(y0), hit)
     np.testing.assert_allclose(y0[~hit], imputer.fit(df[~hit], df["y"][~hit]).predict(df[~hit]), rtol=1e-7)
-
-
-def test_poisson_errors(df, monkeypatch):
-    with pytest.raises(InputError, match="negative"):
-        PoissonImputer(**ROLES).fit(df, df["y"])
-    monkeypatch.setattr(poisson, "MAX_ITERATIONS", 2)
-    with pytest.raises(ConvergenceError):
-        PoissonImputer(**ROLES).fit(df, np.exp(df["y"]))

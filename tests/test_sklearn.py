@@ -47,6 +47,7 @@ AGGREGATORS = [
 MODELS = [
     FixedEffectImputer(**ROLES),
     skdid.PoissonImputer(**ROLES),
+    skdid.LogitImputer(**ROLES),
     CrossFitImputer(Ridge(), ["x1"], **ROLES, random_state=0),
     DiDRegressor(**ROLES),
     ClusterRobust(DiDRegressor(**ROLES), method="jackknife"),
@@ -139,7 +140,7 @@ def test_fit_pickle_and_clone(df, estimator):
 
     with pytest.raises(NotFittedError):
         output(clone(estimator))
-    fitted = clone(estimator).fit(df, np.exp(df["y"] / 3))
+    fitted = clone(estimator).fit(df, 1 / (1 + np.exp(-df["y"] / 3)))
     assert list(fitted.feature_names_in_) == list(df) and sklearn.utils.estimator_html_repr(fitted)
     np.testing.assert_array_equal(output(pickle.loads(pickle.dumps(fitted))), output(fitted))
     assert all(name.startswith("_") or name.endswith("_") for name in vars(fitted).keys() - vars(estimator).keys())

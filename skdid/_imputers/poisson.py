@@ -1,28 +1,34 @@
 """A multiplicative Y(0)."""
 
-import numpy as np
-
-from skdid._engine.columns import inverse
-from skdid._engine.poisson import fit_poisson
-from skdid._engine.scores import FirstStage
+from skdid._engine.families import POISSON
+from skdid._imputers.glm import fit_index, with_exposure
 from skdid._imputers.index_imputer import IndexImputer
 from skdid._imputers.index_model import DesignRows, IndexModel, Recipe
-from skdid._messages import counted
 from skdid._panel.panel import Panel
-from skdid._types import Floats
+from skdid._types import Column, Columns, FixedEffects, Slopes
 from skdid.base._imputation import Imputation
-from skdid.exceptions import InputError
+from skdid.base._imputer_fit import ImputedPanel
 
 
 class PoissonImputer(IndexImputer):
     r"""Impute a non-negative outcome under multiplicative parallel trends.
 
     The default model is :math:`E[Y_{it}(0)] = \exp(\alpha_i + \gamma_t + x_{it}'\beta)`, fitted on control rows by
-    Poisson quasi-likelihood (Wooldridge 2023). The outcome need not be a count. Effects are in levels; an aggregator
-    with ``scale="ratio"`` gives ratios. Where control outcomes are all zero, as for a unit without events, the
-    model has no finite fit: those rows are reported as not identified.
+    Poisson quasi-likelihood (Wooldridge 2023). The outcome need not be a count: it suits revenue. Effects are in
+    levels; an aggregator with ``scale="ratio"`` gives ratios. Where control outcomes are all zero, as for a unit
+    without events, the model has no finite fit: those rows are reported as not identified.
 
-    The parameters are those of :class:`FixedEffectImputer`; ``coef_`` and ``fixed_effects_`` are in logarithms.
+    ``coef_`` and ``fixed_effects_`` are in logarithms.
+
+    Parameters
+    ----------
+    unit, time, cohort, treatment, never_treated, weights
+        The column roles, as in :class:`FixedEffectImputer`.
+    covariates, fixed_effects, slopes, frozen_covariates, anticipation, controls
+        The index and the control rows, as in :class:`FixedEffectImputer`.
+    exposure : column, optional
+        Multiplies Y(0): visitors, population or hours open. The index then models the rate, and effects stay in the
+        outcome's units. Treatment must not move the exposure. Where it is 0, so must the outcome be.
 
     Examples
     --------
@@ -37,24 +43,41 @@ class PoissonImputer(IndexImputer):
     1.5
     """
 
+    def __init__(
+        self,
+        *,
+        unit: Column = None,
+        time: Column = None,
+        cohort: Column = None,
+        treatment: Column = None,
+        never_treated: object = None,
+        weights: Column = None,
+        covariates: Columns = None,
+        fixed_effects: FixedEffects = None,
+        slopes: Slopes = None,
+        frozen_covariates: Columns = None,
+        anticipation: int = 0,
+        controls: str = "not_yet_treated",
+        exposure: Column = None,
+    ) -> None:
+        super().__init__(
+            unit=unit,
+            time=time,
+            cohort=cohort,
+            treatment=treatment,
+            never_treated=never_treated,
+            weights=weights,
+            covariates=covariates,
+            fixed_effects=fixed_effects,
+            slopes=slopes,
+            frozen_covariates=frozen_covariates,
+            anticipation=anticipation,
+            controls=controls,
+        )
+        self.exposure = exposure
+
+    def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
+        return super().__skdid_learn__(with_exposure(panel, self.exposure)[0])
+
     def _solve(self, panel: Panel, recipe: Recipe, rows: DesignRows) -> tuple[IndexModel, Imputation]:
-        if count := np.count_nonzero(panel.y < 0):
-            raise InputError(
-                f"y has {counted(count, 'negative value')}, but a multiplicative model needs a non-negative outcome. "
-                "Pass the outcome in levels, or use FixedEffectImputer."
-            )
-        weights = panel.weights_on(rows.control & panel.present)
-        fit, coefficients, index, separated = fit_poisson(rows.design, panel.y, weights)
-        y0 = _mean(np.where(fit.rows.flaws == 0, index, 0.0))
-        first = FirstStage(fit, rows.design, fit.weights, fit.rows, (panel.y - y0) * inverse(y0), slope=y0)
-        reasons = {}
-        if separated.any():
-            in_separated_unit = np.append(panel.unit.seen(separated), False)[panel.unit.codes]
-            reasons["separation (control outcomes that are all zero)"] = in_separated_unit
-        flaws = rows.with_stranded(fit.rows.flaws)
-        model = IndexModel(recipe, fit.basis, coefficients, _mean, "Poisson")
-        return model, Imputation(panel, y0, rows.control, rows.incomplete, flaws, reasons, first)
-
-
-def _mean(index: Floats) -> Floats:
-    return np.exp(np.minimum(index, 700.0))
+        return fit_index(POISSON, panel, recipe, rows, self.exposure)

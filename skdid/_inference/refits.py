@@ -15,6 +15,7 @@ from skdid._engine.columns import nests
 from skdid._engine.reweighting import ClusterSums, nested_fit
 from skdid._engine.scores import check_scores
 from skdid._inference.clusters import Clusters
+from skdid._inference.pooling import pool
 from skdid._inference.refitters import Refitter, Source, refitter_for
 from skdid._inference.steps import FittedSteps
 from skdid._messages import counted, repeating
@@ -143,6 +144,7 @@ class Refits:
         self._n_jobs, self._verbose = n_jobs, verbose
         self._first_round: list[_Draw] = []
         self._known: list[tuple[Rule, Resampled]] = []
+        self._pooled_by_timing: tuple[FittedSteps, Refits] | None = None
 
     @property
     def selections(self) -> list[Sequence[Column]]:
@@ -159,6 +161,9 @@ class Refits:
                 return result
         if self._first_round and self._job.keeps_cells and rule.by_timing:
             return _collect([_from_cells(draw, rule, full) for draw in self._first_round])
+        if (pooled := self._from_pooled_rows(aggregation)) is not None:
+            self._known.append((rule, pooled))
+            return pooled
         draws = self._refit(np.arange(self._plan.count), aggregation)
         result = _collect(draws)
         if len(result.failures) == len(draws):
@@ -166,6 +171,18 @@ class Refits:
         self._first_round = self._first_round or draws
         self._known.append((rule, result))
         return result
+
+    def _from_pooled_rows(self, aggregation: Aggregation) -> Resampled | None:
+        rule = aggregation.rule
+        if rule.by_timing and self._pooled_by_timing is not None:
+            steps, refits = self._pooled_by_timing
+            return refits.estimates(steps.aggregate(rule))
+        if (pooled := pool(self._steps, self._clusters, aggregation)) is None:
+            return None
+        refits = Refits(pooled.steps, self._source, pooled.clusters, self._plan, self._n_jobs, self._verbose)
+        if rule.by_timing:
+            self._pooled_by_timing = pooled.steps, refits
+        return refits.estimates(pooled.steps.aggregate(pooled.rule))
 
     @cached_property
     def _units_nest(self) -> bool:

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,15 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from workloads import ROLES, WORKLOADS, covariates, floor, panel, peak_bytes, seconds
 
-from skdid import ClusterBootstrap, ClusterRobust, DiDRegressor, DynamicAggregator, FixedEffectImputer
+from skdid import (
+    ClusterBootstrap,
+    ClusterRobust,
+    DiDRegressor,
+    DynamicAggregator,
+    FixedEffectImputer,
+    LogitImputer,
+    PoissonImputer,
+)
 from skdid.estimators import FLEX, compare
 from skdid.model_selection import CovariateSelectorCV
 
@@ -53,6 +61,28 @@ def candidates():
     return df.assign(**{f"x{j}": np.random.default_rng(j).normal(size=len(df)) for j in range(3, 51)})
 
 
+def conversions():
+    """500,000 visits in 40 markets and 24 periods."""
+    rng = np.random.default_rng(0)
+    unit, time = rng.integers(40, size=500_000), rng.integers(1, 25, 500_000)
+    df = pd.DataFrame({"unit": unit, "time": time, "cohort": np.resize([0, 8, 12, 16], 40)[unit]})
+    return df.assign(y=1.0 * (rng.random(len(df)) < 0.05 + 0.001 * unit), minutes=rng.uniform(1, 9, len(df)), n=1)
+
+
+def collapsed(df):
+    sums = {"y": "mean", "minutes": "mean", "n": "sum"}
+    return df.groupby(["unit", "time", "cohort"], as_index=False).agg(sums)
+
+
+def glm_jobs():
+    """Each fit on the rows, and on their cells with the time that pandas takes to make those."""
+    for name, imputer in {"logit": LogitImputer(), "exposure": PoissonImputer(exposure="minutes")}.items():
+        for inference in ("gmm", "jackknife"):
+            job = partial(study, imputer=imputer, inference=inference)
+            yield f"{name}, {inference}", (conversions, job)
+            yield f"{name}, {inference}, collapsed", (conversions, lambda df, job=job: job(collapsed(df), weights="n"))
+
+
 JOBS = {
     "small": (WORKLOADS["small"], study),
     "million": (million, study),
@@ -76,6 +106,7 @@ JOBS = {
     "two large factors": (two_large_factors, lambda df: study(df, fixed_effects=["unit", ("region", "time")])),
     "long panel": (long_panel, study),
     "50 covariates": (lambda: panel(100_000, n_covariates=50), study),
+    **dict(glm_jobs()),
     "selection": (candidates, selection),
     "selection by refits": (candidates, lambda df: selection(df, FunctionTransformer())),
 }

@@ -1,0 +1,165 @@
+"""Poisson and logit quasi-likelihood, by iteratively reweighted least squares on the one solver.
+
+A row is *separated* when its outcome is at a bound, and the likelihood rises for ever as its mean goes there. No
+finite coefficients fit such rows, so they leave the fit, which then does not identify their index.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skdid._engine.basis import BasisRows, Coefficients, Design, MixedRows
+from skdid._engine.columns import CodedColumns, inverse, sum_by
+from skdid._engine.compress import Grouping
+from skdid._engine.families import Family
+from skdid._engine.identical import identical_in, one_of_each
+from skdid._engine.least_squares import LeastSquares, least_squares
+from skdid._engine.scores import FirstStage
+from skdid._types import Bools, Floats, Scalar
+from skdid.exceptions import ConvergenceError, NotIdentifiedError
+
+MAX_ITERATIONS = 200
+_SETTLED = 1e-5
+_RUNNING = 1e-3
+_ARRIVED = 1e-12
+"""A mean this close to its bound, relative to the other rows', cannot be told from it."""
+
+
+@dataclass(frozen=True)
+class GLMFit:
+    """A fit of ``points``: the rows themselves, or one point for each of the ``sets`` of identical rows."""
+
+    fit: LeastSquares
+    """The last weighted regression."""
+    coefficients: Coefficients
+    points: Design
+    sets: Grouping | None
+    mean: Floats
+    """Each row's fitted mean; any finite number where it has a flaw."""
+    slope: Floats
+    """The derivative of that mean in the index."""
+    separated: Bools
+    lost: Bools
+    """Rows that would be identified but for separation."""
+
+    @property
+    def rows(self) -> BasisRows | MixedRows:
+        if self.sets is None:
+            return self.fit.rows
+        return MixedRows([CodedColumns(*self.sets)], self.fit.rows, self.fit.rows.flaws[self.sets.codes])
+
+    def linearised(self, design: Design, y: Floats, weights: Floats, exposure: Floats | None = None) -> FirstStage:
+        """The regression of the last iteration, whose moments are ``weights * (y - exposure * mean)``."""
+        mean, slope = (self.mean, self.slope) if exposure is None else (self.mean * exposure, self.slope * exposure)
+        working = weights * slope
+        working[self.separated] = 0.0
+        return FirstStage(self.fit, design, working, self.rows, (y - mean) * inverse(slope), slope)
+
+
+def fit_glm(family: Family, design: Design, y: Floats, weights: Floats, exposure: Floats | None = None) -> GLMFit:
+    """Solve ``W' weights (y - exposure * mean) = 0``. Rows of weight zero are only predicted.
+
+    These equations read rows with the same design only through two sums, so such rows are pooled first.
+    """
+    sets = identical_in(design)
+    points, total, mass = design, weights * y, weights if exposure is None else weights * exposure
+    if sets is not None:
+        points = design.take(one_of_each(sets))
+        total, mass = sum_by(sets.codes, total, sets.size), sum_by(sets.codes, mass, sets.size)
+    rate = np.divide(total, mass, out=np.zeros(len(mass)), where=mass > 0)
+    fit, coefficients, index, separated = _fit_points(family, points, rate, mass)
+    lost = separated
+    if separated.any():
+        lost = (fit.rows.flaws > 0) & ~_unidentified(points, mass > 0)
+    index = np.where(fit.rows.flaws == 0, index, 0.0)
+
+    def by_row(values: NDArray[Scalar]) -> NDArray[Scalar]:
+        return values if sets is None else values.take(sets.codes)
+
+    mean, slope = by_row(family.mean(index)), by_row(family.slope(index))
+    return GLMFit(fit, coefficients, points, sets, mean, slope, by_row(separated) & (weights > 0), by_row(lost))
+
+
+def _fit_points(
+    family: Family, design: Design, y: Floats, weights: Floats
+) -> tuple[LeastSquares, Coefficients, Floats, Bools]:
+    side, kept = family.side(y), weights > 0
+    while True:
+        kept = _without_pure_levels(design, side, kept)
+        if not kept.any():
+            raise NotIdentifiedError(
+                f"The {family.name} model has nothing to fit: the outcome is "
+                f"{'0' if np.isinf(family.highest) else 'always 0 or always 1'} in every control row, or the fixed "
+                "effects and covariates predict it perfectly. Use coarser fixed effects, or a linear model."
+            )
+        fit, coefficients, index, running = _iterate(family, design, y, weights * kept)
+        if not running.any():
+            return fit, coefficients, index, (weights > 0) & ~kept
+        kept = kept & ~running
+
+
+def _without_pure_levels(design: Design, side: Floats, kept: Bools) -> Bools:
+    """Leave out the levels whose outcomes are all at one bound. That can make other levels so."""
+    while (side * kept).any():
+        before = np.count_nonzero(kept)
+        for factor in design.factors:
+            if factor.intercept:
+                count, balance = (sum_by(factor.codes, values, factor.size) for values in (kept, side * kept))
+                kept = kept & (np.abs(balance) < count)[factor.codes]
+        if np.count_nonzero(kept) == before:
+            break
+    return kept
+
+
+def _iterate(
+    family: Family, design: Design, y: Floats, weights: Floats
+) -> tuple[LeastSquares, Coefficients, Floats, Bools]:
+    """Newton's method, until it converges or shows rows to be separated. Those are returned last."""
+    fitted, side, previous = weights > 0, family.side(y), np.inf
+    index = family.link((y + np.average(y, weights=weights)) / 2)
+    slope, residuals = family.slope(index), family.residuals(y, index)
+    for iteration in range(MAX_ITERATIONS):
+        fit = least_squares(design, weights * slope, design.widest)
+        coefficients, proposed = fit.solve(np.where(fitted, index + residuals / slope, 0.0))
+        step = np.where(fitted, proposed - index, 0.0)
+        size = (np.abs(step) / np.maximum(1.0, np.abs(index) / 100)).max()
+        if size < 1e-9 or previous <= size < 1e-7:
+            return fit, coefficients, proposed, np.zeros(len(y), dtype=bool)
+        # The starting values fit no coefficients, so the first step is neither a direction nor to be shortened.
+        index = index + step * (_step_length(family, y, weights, index, step) if iteration else 1.0)
+        slope, residuals, previous = family.slope(index), family.residuals(y, index), size
+        arrived = fitted & (side != 0) & (np.abs(residuals) < _ARRIVED * slope[fitted].max())
+        if iteration and (separated := _left_free(design, fitted, arrived | _running(step, side))).any():
+            return fit, coefficients, proposed, separated
+    raise ConvergenceError(
+        f"The {family.name} fit did not converge in {MAX_ITERATIONS} iterations. Look for extreme outcomes or "
+        "covariates, or use fewer fixed effects."
+    )
+
+
+def _running(step: Floats, side: Floats) -> Bools:
+    """The rows that a step moves towards their bounds, if it moves no other row: such steps could go on for ever."""
+    outward = step * side
+    others_have_settled = np.abs(step[outward <= 0]).max(initial=0.0) < _SETTLED
+    return (outward > _RUNNING) & others_have_settled & (outward.max() > 0.5)
+
+
+def _left_free(design: Design, fitted: Bools, suspects: Bools) -> Bools:
+    """The suspects that the other rows do not determine. One that merely has an extreme covariate is not separated."""
+    rest = fitted & ~suspects
+    return suspects & _unidentified(design, rest) if suspects.any() and rest.any() else suspects
+
+
+def _unidentified(design: Design, rows: Bools) -> Bools:
+    return least_squares(design, rows.astype(float), design.widest, unit_weights=True).rows.flaws > 0
+
+
+def _step_length(family: Family, y: Floats, weights: Floats, index: Floats, step: Floats) -> float:
+    """Halve a step until it raises the likelihood, as it must once no index moves by more than 1."""
+    length, longest = 1.0, np.abs(step).max()
+    if longest > 1:
+        loss = family.loss(y, index)
+        while length * longest > 1 and weights @ (family.loss(y, index + length * step) - loss) > 0:
+            length /= 2
+    return length

@@ -1,0 +1,143 @@
+"""What the Poisson and logit imputers share: Y(0) is a mean function of a linear index, times any exposure."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skdid._engine.basis import Design
+from skdid._engine.columns import sum_by
+from skdid._engine.compress import Grouping
+from skdid._engine.families import LOGIT, Family
+from skdid._engine.glm import fit_glm
+from skdid._engine.identical import identical_rows, one_of_each
+from skdid._imputers.index_model import DesignRows, IndexModel, Recipe
+from skdid._messages import counted, listing, warn
+from skdid._panel.panel import Panel
+from skdid._panel.table import Table
+from skdid._types import Bools, Column, Floats, Ints
+from skdid.base._imputation import Imputation
+from skdid.exceptions import InputError, SpecificationWarning
+
+FEW_BINARY_ROWS = 30
+"""With fewer control rows than this behind each fixed effect, a logit's bias can be seen: see docs/estimators.md."""
+
+
+@dataclass(frozen=True)
+class GLMModel(IndexModel):
+    exposure: Column = None
+
+    def impute(self, panel: Panel) -> Imputation:
+        panel, exposure = with_exposure(panel, self.exposure)
+        imputation = super().impute(panel)
+        return imputation if exposure is None else replace(imputation, y0=imputation.y0 * exposure)
+
+    def pooled(
+        self, panel: Panel, groupings: Sequence[Grouping], values: Sequence[Floats]
+    ) -> tuple[Panel, Ints] | None:
+        """A panel with one row for each set of rows that agree in the model's columns, ``groupings`` and ``values``.
+
+        A row has its set's total weight and mean outcome and exposure, so the fit and every weighted sum of effects
+        are those of ``panel``. Also returned is the row that each was taken from; None if the sets are not few.
+        """
+        if self.recipe.frozen:  # their values pass from one row to another
+            return None
+        rows = self.recipe.apply(panel)
+        usable, design = panel.present & ~rows.incomplete, rows.design
+        keys = [Grouping(factor.codes, factor.size) for factor in design.factors]
+        keys += [Grouping(panel.grid.codes, len(panel.grid.lag)), Grouping(panel.treated + 2 * usable, 4), *groupings]
+        if self.recipe.references is not None:
+            keys.append(Grouping(panel.unit.codes, panel.unit.size))
+        slopes = [x for factor in design.factors for x in factor.slopes]
+        if (sets := identical_rows(keys, [*design.covariates, *slopes, *values])) is None:
+            return None
+        weights, taken = panel.weights_on(usable), one_of_each(sets)
+        kept = usable[taken]
+        mass = sum_by(sets.codes, weights, sets.size)[kept]
+
+        def means(of: Floats) -> Floats:
+            return sum_by(sets.codes, weights * of, sets.size)[kept] / mass
+
+        pooled = replace(panel.resample(taken[kept], None), y=means(panel.y), weights=mass)
+        if (exposure := with_exposure(panel, self.exposure)[1]) is not None:
+            # About one of the set's own values, so that an exposure which is also a label stays exactly that label.
+            own = exposure[taken]
+            mean = np.maximum(own[kept] + means(exposure - own[sets.codes]), 0.0)
+            pooled = pooled.with_table(Table(pooled.table.assign({self.exposure: mean})))
+        return pooled, taken[kept]
+
+
+def fit_index(
+    family: Family, panel: Panel, recipe: Recipe, rows: DesignRows, column: Column = None
+) -> tuple[GLMModel, Imputation]:
+    """Fit the control rows by quasi-likelihood, and impute all rows. ``column`` holds any exposure."""
+    check_outcome(family, panel)
+    exposure_name = None if column is None else panel.columns.header.resolve(column)
+    weights, exposure = panel.weights_on(rows.control & panel.present), with_exposure(panel, exposure_name)[1]
+    if exposure is not None and (impossible := panel.present & (exposure == 0) & (panel.y > 0)).any():
+        raise InputError(
+            f"The exposure {exposure_name!r} is 0 in {counted(impossible.sum(), 'row')} whose outcome is not, in units "
+            f"{listing(panel.unit.labels_in(impossible))}. Correct it, or set it to NaN to leave those rows out."
+        )
+    glm = fit_glm(family, rows.design, panel.y, weights, exposure)
+    first = glm.linearised(rows.design, panel.y, weights, exposure)
+    y0 = glm.mean if exposure is None else glm.mean * exposure
+    name = family.name if exposure is None else f"{family.name} with exposure {exposure_name}"
+    if family is LOGIT and (caveat := incidental_bias(panel, rows.design, weights > 0, glm.separated)):
+        warn(caveat, SpecificationWarning, topic="incidental parameters")
+    model = GLMModel(recipe, glm.fit.basis, glm.coefficients, family.mean, name, exposure_name)
+    flaws, reasons = rows.with_stranded(first.rows.flaws), {separation(family): glm.lost}
+    return model, Imputation(panel, y0, rows.control, rows.incomplete, flaws, reasons, first)
+
+
+def separation(family: Family) -> str:
+    return f"separation (control outcomes that are all {'0 or all 1' if family is LOGIT else 'zero'})"
+
+
+def check_outcome(family: Family, panel: Panel) -> None:
+    outside = panel.present & ((panel.y < 0) | (panel.y > family.highest))
+    if not (count := np.count_nonzero(outside)):
+        return
+    if family.highest == 1:
+        raise InputError(
+            f"y has {counted(count, 'value')} outside [0, 1], such as {panel.y[outside][0]:g}, but a logit needs 0/1 "
+            "outcomes or shares. For successes out of trials, pass their ratio as y and the trials as weights."
+        )
+    raise InputError(
+        f"y has {counted(count, 'negative value')}, but a multiplicative model needs a non-negative outcome. "
+        "Pass the outcome in levels, or use a linear model."
+    )
+
+
+def with_exposure(panel: Panel, column: Column) -> tuple[Panel, Floats | None]:
+    """The panel, in which rows that lack the exposure are incomplete, and the exposure, which is 0 there."""
+    if column is None:
+        return panel, None
+    name = panel.columns.header.resolve(column)
+    exposure = panel.columns.numbers(name)
+    if (negative := exposure < 0).any():
+        raise InputError(
+            f"The exposure {name!r} has {counted(negative.sum(), 'negative value')}. Pass the visitors, people or "
+            "hours themselves, not their logarithm."
+        )
+    if not (absent := np.isnan(exposure)).any():
+        return panel, exposure
+    panel = replace(
+        panel, incomplete=panel.incomplete | absent, missing=panel.missing | absent, present=panel.present & ~absent
+    )
+    return panel, np.where(absent, 0.0, exposure)
+
+
+def incidental_bias(panel: Panel, design: Design, fitted: Bools, separated: Bools) -> str | None:
+    """What to say of a logit whose treated rows rest on fixed effects that only a few 0/1 outcomes estimate."""
+    treated = panel.treated & panel.present
+    if not (separated.any() and treated.any()) or ((panel.y > 0) & (panel.y < 1) & fitted).any():
+        return None
+    sizes = (sum_by(own.codes, fitted, own.size)[own.codes[treated]] for own in design.factors if own.intercept)
+    if (fewest := min(np.median(size) for size in sizes)) >= FEW_BINARY_ROWS:
+        return None
+    return (
+        f"A typical treated row's fixed effect rests on {counted(fewest, '0/1 outcome')}. With so few, a logit is "
+        "biased, and more so because levels whose outcomes never vary are left out. Use coarser effects, as in "
+        f"fixed_effects=['did_cohort', {panel.roles.time!r}]."
+    )
