@@ -25,12 +25,12 @@ class Grouping(NamedTuple):
     size: int
 
 
-def _variables(design: Design) -> dict[int, Floats]:
+def variables_of(design: Design) -> dict[int, Floats]:
     """The numeric columns, each once, however many factors have slopes on it."""
     return {id(x): x for x in (*design.covariates, *(x for factor in design.factors for x in factor.slopes))}
 
 
-def _at(design: Design, rows: Ints, variables: dict[int, Floats]) -> Design:
+def at_values(design: Design, rows: Ints, variables: dict[int, Floats]) -> Design:
     """The levels of ``rows``, with other values of the variables."""
     factors = [
         replace(b, codes=b.codes[rows], slopes=tuple(variables[id(x)] for x in b.slopes)) for b in design.factors
@@ -41,7 +41,7 @@ def _at(design: Design, rows: Ints, variables: dict[int, Floats]) -> Design:
 def few_cells(design: Design, *more: Grouping) -> Grouping | None:
     """The cells of the design's factors and any ``more``, if they are few enough to be worth compressing."""
     groupings = [*(Grouping(factor.codes, factor.size) for factor in design.factors), *more]
-    most = design.n_rows / (ROWS_PER_POINT * (len(_variables(design)) + 1))
+    most = design.n_rows / (ROWS_PER_POINT * (len(variables_of(design)) + 1))
     if not design.n_rows or max(grouping.size for grouping in groupings) > most + 1:
         return None
     cells = Grouping(np.zeros(design.n_rows, dtype=np.intp), 1)
@@ -85,7 +85,7 @@ def _moments(slabs: Floats, shares: Floats) -> tuple[Floats, Floats]:
 
 def compress(design: Design, y: Floats, weights: Floats, cells: Grouping) -> tuple[Design, Floats, Floats, Ints]:
     """Points with each cell's moments: their design, outcome and weights, and a row from each one's cell."""
-    variables = {id(y): y} | _variables(design)
+    variables = {id(y): y} | variables_of(design)
     table, shares = _slabs(cells, weights)
     mass, count = shares.sum(axis=1), 2 * min(len(variables), table.shape[1])
     slabs, points = np.empty((len(variables), *table.shape)), np.empty((len(table), count, len(variables)))
@@ -96,12 +96,12 @@ def compress(design: Design, y: Floats, weights: Floats, cells: Grouping) -> tup
         points[lines] = means + np.concatenate([root, -root], axis=1) * np.sqrt(count / 2)
     new = {key: points[:, :, place].ravel() for place, key in enumerate(variables)}
     rows = table[:, 0].repeat(count)
-    return _at(design, rows, new), new[id(y)], mass.repeat(count) / count, rows
+    return at_values(design, rows, new), new[id(y)], mass.repeat(count) / count, rows
 
 
 def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> MixedRows:
     """Each row as a mixture of one row of its cell and that row's steps along each variable."""
-    variables, fitted = _variables(design), np.flatnonzero(weights > 0)
+    variables, fitted = variables_of(design), np.flatnonzero(weights > 0)
     member, count = np.empty(cells.size, dtype=np.intp), len(variables) + 1
     member[cells.codes] = np.arange(design.n_rows)
     member[cells.codes[fitted]] = fitted
@@ -113,7 +113,7 @@ def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> Mixe
         share /= step or 1.0
         shares[0] -= share
         corners[key] = (values[member] + step * (np.arange(count) == place)[:, None]).ravel()
-    points = basis.expand(_at(design, np.tile(member, count), corners))
+    points = basis.expand(at_values(design, np.tile(member, count), corners))
     # A mixture of identified points is identified. Any other row is looked at by itself.
     flaws = np.zeros(design.n_rows, dtype=np.int8)
     doubtful = np.flatnonzero(points.flaws.reshape(count, -1).max(axis=0)[cells.codes] * (weights == 0))

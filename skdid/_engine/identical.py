@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skdid._engine.basis import Design
-from skdid._engine.compress import Grouping
+from skdid._engine.compress import Grouping, variables_of
 from skdid._types import Floats, Ints
 
 _ROWS_PER_SET = 3
@@ -37,8 +37,8 @@ def identical_rows(groupings: Sequence[Grouping], variables: Sequence[Floats] = 
 
 def identical_in(design: Design) -> Grouping | None:
     """The sets of rows that a design cannot tell apart."""
-    variables = {id(x): x for x in (*design.covariates, *(x for factor in design.factors for x in factor.slopes))}
-    return identical_rows([Grouping(factor.codes, factor.size) for factor in design.factors], [*variables.values()])
+    groupings = [Grouping(factor.codes, factor.size) for factor in design.factors]
+    return identical_rows(groupings, [*variables_of(design).values()])
 
 
 def one_of_each(sets: Grouping) -> Ints:

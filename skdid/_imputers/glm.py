@@ -7,7 +7,7 @@ import numpy as np
 
 from skdid._engine.basis import Design
 from skdid._engine.columns import sum_by
-from skdid._engine.compress import Grouping
+from skdid._engine.compress import Grouping, variables_of
 from skdid._engine.families import LOGIT, Family
 from skdid._engine.glm import fit_glm
 from skdid._engine.identical import identical_rows, one_of_each
@@ -48,8 +48,7 @@ class GLMModel(IndexModel):
         keys += [Grouping(panel.grid.codes, len(panel.grid.lag)), Grouping(panel.treated + 2 * usable, 4), *groupings]
         if self.recipe.references is not None:
             keys.append(Grouping(panel.unit.codes, panel.unit.size))
-        slopes = [x for factor in design.factors for x in factor.slopes]
-        if (sets := identical_rows(keys, [*design.covariates, *slopes, *values])) is None:
+        if (sets := identical_rows(keys, [*variables_of(design).values(), *values])) is None:
             return None
         weights, taken = panel.weights_on(usable), one_of_each(sets)
         kept = usable[taken]
