@@ -1,6 +1,7 @@
 """The usual imputer, aggregator and inference in one estimator."""
 
 import inspect
+import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -21,7 +22,7 @@ from skdid._inference.inference import METHODS, Inference, method_named
 from skdid._inference.locate import hide_cluster, weights_as_parameters
 from skdid._inference.refitters import Source
 from skdid._inference.steps import Composite, FittedSteps
-from skdid._messages import check_choice, counted, warn
+from skdid._messages import check_choice, warn
 from skdid._panel.roles import as_list
 from skdid._panel.table import Data, Vector
 from skdid._panel.unit_periods import UnitPeriods
@@ -33,7 +34,7 @@ from skdid.base._model import ReadsRoles
 from skdid.base._rows import Timing
 from skdid.base._rule import Rule
 from skdid.base._status import TREATED
-from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError
+from skdid.exceptions import InferenceWarning, InputError
 
 
 class Summary(str):
@@ -235,12 +236,7 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         check_is_fitted(self, "att_")
         imputation = self.imputer_.__skdid_impute__(X)
         predicted = self._expected(imputation)
-        if count := np.count_nonzero(np.isnan(predicted) & imputation.panel.treated & ~imputation.incomplete):
-            warn(
-                f"The prediction is NaN for {counted(count, 'treated row')} whose Y(0), or whose cohort-by-period "
-                "cell's effect, was not seen or not identified at fit.",
-                DroppedRowsWarning,
-            )
+        imputation.warn_of_unknown(predicted)
         return predicted
 
     def _expected(self, imputation: Imputation) -> Floats:
@@ -278,7 +274,8 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
             model.append(f"anticipation {roles.anticipation}")
         if fit.is_weighted:
             model.append(f"weighted by {'sample_weight' if roles.weights is None else roles.weights}")
-        lines = ["Two-stage difference-in-differences", f"Y(0): {'; '.join(model)}", fit.describe_sample()]
+        cautions = [textwrap.indent(textwrap.fill(text, 108), "  ") for text in fit.predictor.model.cautions(roles)]
+        lines = ["Two-stage difference-in-differences", f"Y(0): {'; '.join(model)}", *cautions, fit.describe_sample()]
         return Summary("\n".join([*lines, "", repr(self.effects_)]))
 
 

@@ -100,3 +100,29 @@ def test_names_and_values_are_never_code():
 def test_collinear_second_stage_is_an_error():
     with pytest.raises(NotIdentifiedError, match="collinear"):
         run(second="~ d + i(rel, ref=c(-1, Inf))")
+
+
+def test_a_backticked_name_is_the_same_variable_each_time():
+    expected = fit(covariates=["x1", "x2"]).effects_
+    assert_same(run("~ `x1`*x2 - x1:`x2` | unit + time"), expected)
+    data = DF.rename(columns={"x1": "it's (a", "x2": "class", "time": "a.b"})
+    assert_same(run("~ I(`it's (a`)*I(class) - I(`it's (a`):I(`class`) | `unit` + a.b", data=data), expected)
+
+
+@pytest.mark.parametrize("none", ["none", "a ~ b | c", "1) low", "x - 1", "`", "[0, 5)", "2^3 % {"])
+def test_levels_and_strings_stay_as_typed(none):
+    levels = np.array(["informal", "rainfed", "Informal sector"])[DF["unit"] % 3]
+    found = run(second=f"~ i(s, ref='{none}')", data=DF.assign(s=np.where(DF["d"], levels, none)))
+    assert set(found.to_frame().index) == {f"s::{level}" for level in levels}
+
+
+@pytest.mark.parametrize("term", ["log(w + 0.5)", "I(w - 1)", "I(0 + 2*w^2 - -w^-1)", "I(-w^2)"])
+def test_arithmetic_in_calls(term):
+    x = eval(term.replace("^", "**"), {"w": DF["w"], "log": np.log, "I": lambda x: x})
+    assert_same(run(f"~ {term}"), run("~ x", data=DF.assign(x=x)))
+
+
+@pytest.mark.parametrize("second", ["~ d + log(d)", "~ d:I(1/d)", "~ i(kind, log(d))", "~ d + rel"])
+def test_infinite_regressors_are_refused(second):
+    with pytest.raises(InputError, match="infinite"):
+        run(second=second)

@@ -125,6 +125,7 @@ class ImputerOnPanel(TransformerMixin, OnPanel):
         return self.model_.transform(rows)[["did_y0"]].to_numpy()
 
 
+@pytest.mark.filterwarnings("ignore:The prediction is NaN")  # for rows of weight zero
 @estimator_checks.parametrize_with_checks([RegressorOnPanel(), ImputerOnPanel()])
 def test_checks_with_data(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")

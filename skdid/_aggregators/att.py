@@ -1,17 +1,18 @@
 """The overall effect."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from skdid._aggregators.absent import short_horizon
 from skdid._aggregators.balance import balance, no_balanced_unit
 from skdid._effects.records import Estimates
 from skdid._messages import check_count, counted
 from skdid._panel.factor import Factor
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._rows import RowEffects, TimingCells
-from skdid.base._rule import Means, Rule, with_note
+from skdid.base._rule import Means, Rule
 from skdid.base._status import TREATED
 from skdid.exceptions import InputError, NotIdentifiedError
 
@@ -86,4 +87,5 @@ class Overall(Means):
         if self.horizon is None:
             return estimates
         units = ", in units seen throughout" if self.balanced else ""
-        return with_note(estimates, f"Averages the first {counted(self.horizon, 'period')}{units}.")
+        notes = f"Averages the first {counted(self.horizon, 'period')}{units}.", *short_horizon(self.horizon, cells)
+        return replace(estimates, notes=estimates.notes + notes)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from skdid._aggregators.absent import absent_event_times
 from skdid._aggregators.balance import balance, no_balanced_unit
 from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, Estimates
 from skdid._panel.factor import Factor
@@ -113,7 +114,9 @@ class EventTimes(Means):
         return keys.rename("event_time")
 
     def nothing_left(self) -> NotIdentifiedError:
-        return no_balanced_unit(self.low, self.high) if self.balanced else super().nothing_left()
+        if self.balanced:
+            return no_balanced_unit(self.low, self.high)
+        return NotIdentifiedError(f"{super().nothing_left()} Leave the window out to see which event times there are.")
 
     def describe(self, estimates: Estimates, cells: TimingCells) -> Estimates:
         (times, chosen), terms = self._times(cells), estimates.values.index
@@ -122,4 +125,6 @@ class EventTimes(Means):
         leads = np.select([fitted & held_out, fitted, held_out], [MIXED, IN_SAMPLE, OUT_OF_SAMPLE], "")
         pooled = terms[np.isin(terms, times[chosen & (times != cells.event_time)])]
         estimates = replace(estimates, leads=tuple(leads.tolist()), pooled=tuple(pooled.tolist()))
+        for note in absent_event_times(np.unique(cells.event_time[chosen]), self.low, self.high, cells):
+            estimates = with_note(estimates, note)
         return with_note(estimates, "The end terms pool all event times beyond them.") if self.pools_ends else estimates

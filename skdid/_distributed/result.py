@@ -19,10 +19,12 @@ from skdid._inference.clusters import Clustering, control_clusters
 from skdid._messages import Unavailable
 from skdid._panel.table import Data, Table
 from skdid._types import Bools
-from skdid.base._aggregation import aggregate, to_effects
+from skdid.base._aggregation import aggregate
+from skdid.base._exact_leads import to_effects
 from skdid.base._imputer_fit import ImputedPanel, ImputerFit, backend_for
 from skdid.base._rule import Rule
-from skdid.base._status import CONTROL, TREATED, Account, describe_sample
+from skdid.base._sample import describe_sample
+from skdid.base._status import CONTROL, TREATED, Account
 from skdid.exceptions import InputError
 
 if TYPE_CHECKING:

@@ -12,14 +12,16 @@ from skdid._distributed.timing_scores import TimingScores, timing_scores
 from skdid._distributed.whole_units import Extent, extent
 from skdid._engine.elimination import NormalEquations, Shift
 from skdid._engine.least_squares import weight_range
-from skdid._panel.factor import factorize, union
+from skdid._panel.factor import union
+from skdid._panel.labels import read_labels
 from skdid._panel.reading import uncertain_starts
 from skdid._panel.role_columns import Census, check_finite, read_role_columns, require
 from skdid._panel.roles import Roles
 from skdid._panel.table import Table
 from skdid._types import Bools, Column
 from skdid.base._rows import CellSums
-from skdid.base._status import Account, Reach
+from skdid.base._sample import Reach
+from skdid.base._status import Account
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Survey:
     def of(cls, roles: Roles, frame: pd.DataFrame) -> "Survey":
         columns, clusters = read_role_columns(Table(frame), OUTCOME, roles), pd.Index([])
         if roles.cluster not in (None, roles.unit):
-            factor = check_finite(factorize(columns.table.column(roles.cluster)), roles.cluster, "cluster")
+            factor = check_finite(read_labels(columns.table.column(roles.cluster), None), roles.cluster, "cluster")
             require(factor.missing, columns.present, f"The cluster column {roles.cluster!r}")
             clusters = factor.labels
         weights = np.ones(1) if columns.weights is None else columns.weights[columns.present]
@@ -111,7 +113,7 @@ class ResidualSums:
         status, is_by_unit = block.imputation.status, block.shared.cluster_labels is None
         return cls(
             status.tally(controlled_periods),
-            status.reach(),
+            Reach.of(status),
             block.rows.cell_sums(),
             np.empty(0, dtype=bool) if is_by_unit else block.clusters.seen(status.used),
             timing_scores(block) if with_scores else None,

@@ -4,9 +4,11 @@ import numpy as np
 from scipy import special
 
 from skdid._effects.records import Uncertainty
+from skdid._effects.spectrum import principal_axes
 from skdid._types import Floats
 
 _SIMULATIONS = 50_000
+_BATCH = 5_000_000
 
 
 def t_quantile(df: Floats, probability: float) -> Floats:
@@ -39,12 +41,11 @@ def _largest_t(error: Floats, spread: Uncertainty) -> Floats:
     if spread.draws is not None:
         draws = spread.draws[:, varies]
         return np.nan_to_num(np.abs(draws - np.nanmean(draws, axis=0)) / error[varies]).max(axis=1)
-    root = spread.root[:, varies] / error[varies]
+    values, vectors = principal_axes(spread.root[:, varies] / error[varies], "A simultaneous band")
+    count, generator = len(vectors), np.random.default_rng(0)
+    total, batch = _SIMULATIONS if count < 500 else 10_000, int(np.clip(_BATCH // count, 1, 1_000))
     # The symmetric root does not depend on the order of the clusters, so neither does the band.
-    values, vectors = np.linalg.eigh(root.T @ root)
-    root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
-    generator = np.random.default_rng(0)
-    batches = _SIMULATIONS // 1_000 if len(root) < 500 else 10
-    return np.concatenate(
-        [np.abs(generator.normal(size=(1_000, len(root))) @ root).max(axis=1) for _ in range(batches)]
-    )
+    left, largest = vectors * np.sqrt(values), []
+    for _ in range(total // batch):
+        largest.append(np.abs(generator.normal(size=(batch, count)) @ left @ vectors.T).max(axis=1))
+    return np.concatenate(largest)

@@ -45,18 +45,21 @@ class Comparison:
         terms, dynamic = frame.index.droplevel("estimator").unique().sort_values(), "lead" in frame
         spacing = 0.75 / len(self.effects) * (np.diff(terms).min() if dynamic and len(terms) > 1 else 1)
         ax.axhline(0, color="black", linewidth=0.8)
+        handles, names = [], []
         for place, name in enumerate(self.effects):
             own, style = frame.loc[name], plot.style(place)
             places = own.index.to_numpy(float) if dynamic else terms.get_indexer(own.index)
             note = " (in-sample leads)" if dynamic and (own["lead"] == IN_SAMPLE).any() else ""
             shift = (place - (len(self.effects) - 1) / 2) * spacing
-            plot.whiskers(ax, places + shift, own, False, label=plot.label(name) + note, markersize=4, **style)
+            plot.whiskers(ax, places + shift, own, False, markersize=4, **style)
+            handles.append(ax.lines[-1])
+            names.append(plot.label(name) + note)
         if dynamic:
             plot.event_axis(ax, terms.to_numpy())
         else:
             plot.label_ticks(ax.xaxis, terms)
         ax.set_ylabel(f"Effect and {level * 100:g}% interval")
-        ax.legend(frameon=False, fontsize="small", ncols=2)
+        plot.legend(ax, handles, names, fontsize="small", ncols=2)
         return ax
 
     def _panels(self, axes: Axes | None, level: float) -> Axes:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates, Uncertainty
 from skdid._messages import listing
-from skdid._types import Bools
+from skdid._types import Bools, Ints
 
 NO_INFERENCE = (
     "No standard errors were estimated: wrap the pipeline in ClusterRobust or ClusterBootstrap, or set "
@@ -30,6 +30,12 @@ _LEADS = {
     OUT_OF_SAMPLE: "Out-of-sample leads ({}) are estimated like the lags, from rows that did not shape Y(0).",
     MIXED: "Partly in-sample leads ({}) mix fitted rows with held-out ones.",
     REFERENCE: "The reference ({}) is zero by construction.",
+}
+_SCALES = {
+    "ratio": (
+        "Terms are ratios of mean y to mean Y(0); 1 is no effect.",
+        "The terms that are combined are ratios of mean y to mean Y(0), so no effect is the sum of the weights.",
+    ),
 }
 _MAX_ROWS = 60
 
@@ -55,10 +61,23 @@ def notes(estimates: Estimates, spread: Uncertainty | None) -> list[str]:
     for kind, sentence in _LEADS.items():
         if kind in estimates.leads and (is_ours or kind == REFERENCE):
             lines.append(sentence.format(_span(estimates.values.index[np.array(estimates.leads) == kind])))
+    if estimates.scale in _SCALES:
+        terms, combinations = _SCALES[estimates.scale]
+        lines.append(combinations if estimates.kind == "contrast" else terms)
     lines += [*estimates.notes, *(spread.notes if spread else ())]
     if spread is not None and thin(estimates, spread).any():
         lines.append(f"{THIN_MARK} Fewer than {spread.thin_below} treated clusters: the interval may be too narrow.")
     return lines
+
+
+def inherited_notes(estimates: Estimates, involved: Ints) -> tuple[str, ...]:
+    """What a combination of the ``involved`` terms must still say."""
+    kinds = np.array(estimates.leads)[involved] if estimates.leads else np.array([])
+    terms = estimates.values.index[involved]
+    leads = [
+        sentence.format(_span(terms[kinds == kind])) for kind, sentence in _LEADS.items() if kind in kinds.tolist()
+    ]
+    return (*leads, *estimates.notes)
 
 
 def _cells(frame: pd.DataFrame, estimates: Estimates, spread: Uncertainty | None) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from scipy import special
 
 from skdid._effects.bands import t_quantile, two_sided_p
 from skdid._effects.records import IN_SAMPLE, MIXED, EquivalenceTest, Estimates, Uncertainty, WaldTest
+from skdid._effects.spectrum import principal_axes
 from skdid._messages import listing, warn
 from skdid._types import Floats, Ints
 from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError
@@ -70,9 +71,9 @@ def _wald(gap: Floats, root: Floats, spread: Uncertainty, places: Ints) -> WaldT
     """``gap' (root'root)^- gap``, with the fewest degrees of freedom among the terms at ``places``."""
     error = _norms(root)
     statistics, root = gap / error, root / error
-    values, vectors = np.linalg.eigh(root.T @ root)
-    kept, along = values > 1e-11 * values[-1], statistics @ vectors
-    if np.abs(along[~kept]).max(initial=0) > 1e-5 * np.abs(statistics).max():
+    values, vectors = principal_axes(root, "A joint test")
+    kept, along = values > 1e-11 * values.max(), statistics @ vectors
+    if np.abs(statistics - vectors @ (along * kept)).max() > 1e-5 * np.abs(statistics).max():
         raise NotIdentifiedError(
             f"Too few clusters to test {len(places)} terms jointly: their covariance has rank {kept.sum()} "
             f"with {spread.n_clusters:,} clusters. Test fewer terms."

@@ -1,5 +1,6 @@
 """Effects as figures, and the style that all of skdid's figures share."""
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -26,6 +27,12 @@ _EVENT_STYLES = {
     REFERENCE: ("Reference", "black", "D", "black"),
     "": ("After adoption", COLORS[0], "o", COLORS[0]),
 }
+_OWN_NAMES = {
+    **dict.fromkeys(("cohort", "did_cohort"), "Cohort"),
+    **dict.fromkeys(("period", "did_period"), "Period"),
+    "did_event_time": "Event time",
+    "did_unit": "Unit",
+}
 
 
 def style(place: int) -> dict[str, str]:
@@ -47,6 +54,13 @@ def label(term: object) -> str:
     if isinstance(term, tuple):
         return ", ".join(map(label, term))
     return str(term.date() if isinstance(term, pd.Timestamp) and term == term.normalize() else term).replace("$", r"\$")
+
+
+def legend(ax: Axes, handles: Sequence[object], names: Sequence[str], **options: object) -> None:
+    """A legend of users' names. Matplotlib would leave out one that starts with an underscore."""
+    made = ax.legend(handles, ["name"] * len(names), frameon=False, **options)
+    for text, name in zip(made.get_texts(), names, strict=True):
+        text.set_text(name)
 
 
 def label_ticks(axis: Axis, labels: pd.Index, most: int = 12) -> None:
@@ -91,8 +105,8 @@ def draw(frame: pd.DataFrame, band: pd.DataFrame | None, estimates: Estimates, l
     else:
         whiskers(ax, places, frame, horizontal, color=COLORS[0])
         label_ticks(ax.yaxis if horizontal else ax.xaxis, frame.index, 30 if horizontal else 10)
-        names = [str(name).removeprefix("did_") for name in frame.index.names if name not in (None, "term")]
-        (ax.set_ylabel if horizontal else ax.set_xlabel)(label(tuple(names)).capitalize())
+        names = [name for name in frame.index.names if name not in (None, "term")]
+        (ax.set_ylabel if horizontal else ax.set_xlabel)(label(tuple(_OWN_NAMES.get(name, name) for name in names)))
         if horizontal:
             ax.set_ylim(len(frame) - 0.5, -0.5)
     quantity = "Ratio to Y(0)" if null == 1 else "Effect"

@@ -1,12 +1,13 @@
 """What an estimator hands to :class:`Effects`: the estimates, and apart from them their uncertainty."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from skdid._types import Floats, Ints
+from skdid._types import Bools, Floats, Ints
 
 IN_SAMPLE, OUT_OF_SAMPLE, MIXED, REFERENCE = "in-sample", "out-of-sample", "partly in-sample", "reference"
 Kind: TypeAlias = Literal["att", "dynamic", "cohort", "calendar", "group", "regression", "contrast"]
@@ -36,6 +37,10 @@ class Estimates:
         """The estimates as distances from no effect, which is what a second stage solves for."""
         return self.values.to_numpy() - self.null
 
+    def only(self, kept: Bools) -> "Estimates":
+        leads = tuple(compress(self.leads, kept))
+        return replace(self, values=self.values[kept], n_obs=self.n_obs[kept], leads=leads)
+
 
 @dataclass(frozen=True)
 class Uncertainty:
@@ -51,6 +56,10 @@ class Uncertainty:
     percentile: bool = False
     thin_below: int = FEW_CLUSTERS
     notes: tuple[str, ...] = ()
+
+    def only(self, kept: Bools) -> "Uncertainty":
+        draws, treated = None if self.draws is None else self.draws[:, kept], self.n_treated_clusters[kept]
+        return replace(self, root=self.root[:, kept], df=self.df[kept], n_treated_clusters=treated, draws=draws)
 
 
 class WaldTest(NamedTuple):

@@ -128,11 +128,19 @@ class CovariateBasis:
             for chunk in chunks(len(rows), 8):
                 rows.covariates[:, chunk] = self.rotation @ net[:, chunk]
 
+    @property
+    def _involved(self) -> Bools:
+        """Which covariates take part in each redundancy."""
+        return (np.abs(self.redundancies) * self.spreads > self.tolerances[:, None]) | (self.redundancies == 1)
+
+    @property
+    def absorbed(self) -> Bools:
+        """The covariates of which the effects alone leave nothing."""
+        return self._involved[self._involved.sum(axis=1) == 1].any(axis=0)
+
     def slopes(self, coefficients: Coefficients) -> Floats:
         """The coefficients of the raw covariates; NaN for those that take part in a redundancy."""
-        involved = np.abs(self.redundancies) * self.spreads > self.tolerances[:, None]
-        involved |= self.redundancies == 1
-        return np.where(involved.any(axis=0), np.nan, coefficients.covariates @ self.rotation)
+        return np.where(self._involved.any(axis=0), np.nan, coefficients.covariates @ self.rotation)
 
 
 NO_COVARIATES = CovariateBasis(np.empty(0), np.empty(0), np.empty((0, 0)), np.empty((0, 0)), np.empty(0))

@@ -20,11 +20,13 @@ from skdid._engine.stream import Values, times
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import TooLargeError
 
-MAX_SCORES = 400_000_000
+MAX_SCORES = 120_000_000
+_SCORES_PER_ROW = 4
 
 
-def check_scores(n_clusters: int, n_terms: int) -> None:
-    if n_clusters * n_terms > MAX_SCORES:
+def check_scores(n_clusters: int, n_terms: int, n_rows: int = 0) -> None:
+    """A table that is no larger than a few columns of the data is always served."""
+    if n_clusters * n_terms > max(MAX_SCORES, _SCORES_PER_ROW * n_rows):
         raise TooLargeError(
             f"Standard errors for {n_terms:,} terms over {n_clusters:,} clusters, effects or draws are past the limit "
             f"of {MAX_SCORES:,} in their product. Ask for fewer terms, or use coarser clusters."
@@ -48,7 +50,7 @@ def two_stage_scores(
     influence: Influence, stage: SecondStage, clusters: CodedColumns, estimate: Floats, residuals: Values
 ) -> Floats:
     """The scores of a second stage on ``y - Y(0)``, before their division by ``A'wA``."""
-    check_scores(clusters.size, stage.n_terms)
+    check_scores(clusters.size, stage.n_terms, stage.n_rows)
     scores = dense(stage.by_cluster(clusters, residuals))
     influence.add_to(scores, stage, first_stage_scale(estimate, is_ratio=stage.baseline is not None))
     return scores
@@ -103,7 +105,7 @@ class LeastSquaresInfluence:
     def target(self, stage: SecondStage, rows: BasisRows | MixedRows) -> Loadings:
         """``A'wW`` at ``rows``."""
         fit, slope = self.first.fit, self.first.slope
-        check_scores(max(self.clusters.size, fit.gram.size), stage.n_terms)
+        check_scores(max(self.clusters.size, fit.gram.size), stage.n_terms, stage.n_rows)
         absorbed = rows.absorbed if isinstance(rows, BasisRows) and slope is None else []
         known = stage.mass(absorbed[0]).T if len(absorbed) == 1 and absorbed[0].values is None else None
         return fit.loadings(stage.columns, times(stage.weights, slope), rows, known).take(stage.keep)

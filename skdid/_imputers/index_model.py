@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,9 @@ from skdid._engine.basis import Basis, Coefficients, Design
 from skdid._engine.levels import Flaw
 from skdid._imputers.frozen import History, freeze
 from skdid._imputers.specification import ModelColumns, Specification
-from skdid._messages import check_choice
+from skdid._messages import check_choice, listing
 from skdid._panel.panel import Panel
+from skdid._panel.roles import Roles
 from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._imputation import Imputation
 from skdid.base._imputer_fit import OutcomeModel
@@ -91,6 +93,28 @@ class IndexModel(OutcomeModel):
     def describe(self) -> str:
         controls = f"{self.recipe.controls.replace('_', '-')} controls"
         return "; ".join(filter(None, [self.family, self.recipe.specification.describe(), controls]))
+
+    @property
+    def absorbed(self) -> list[Column]:
+        """The covariates that add nothing to the fixed effects, and that have no slopes by a factor either."""
+        specification, basis = self.recipe.specification, self.basis
+        names = list(compress(specification.covariates, basis.covariates.absorbed))
+        for name in specification.categorical:
+            if sum(name in key for key in specification.keys) == 1:
+                place = specification.keys.index((name,))
+                gaps = basis.level_gaps(self.coefficients, place)[basis.levels[place].mass > 0]
+                if len(gaps) > 1 and basis.levels[place].mass[0] > 0 and np.isnan(gaps[1:]).all():
+                    names.append(name)
+        return names
+
+    def cautions(self, roles: Roles) -> list[str]:
+        if not (names := self.absorbed):
+            return []
+        return [
+            f"The fixed effects absorb {listing(names)} on the control rows, so it controls for nothing. "
+            f"If it is constant within units and may shape their trends, pass slopes={{{roles.time!r}: {names!r}}}. If "
+            f"it is the same for all units in a period, pass slopes={{{roles.unit!r}: {names!r}}}."
+        ]
 
     def impute(self, panel: Panel) -> Imputation:
         rows = self.recipe.apply(panel)

@@ -1,19 +1,26 @@
 """When each unit starts treatment, from a cohort column or from a treatment indicator."""
 
+import datetime
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from skdid._messages import counted, is_repeat, listing
+from skdid._messages import counted, is_repeat, listing, plain_text
 from skdid._panel.calendar import Calendar
-from skdid._panel.factor import Factor, plain
+from skdid._panel.dates import date_readings
+from skdid._panel.factor import Factor, in_order, plain
+from skdid._panel.labels import MISSING_WORDS
 from skdid._panel.roles import as_list
-from skdid._panel.values import MISSING_WORDS, as_words, parse_numbers
+from skdid._panel.scale import PREPROCESSING
+from skdid._panel.values import as_words, parse_numbers
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError
 
 _NEVER_WORDS = MISSING_WORDS | {"never", "never treated", "never-treated", "never_treated"}
+_CODES = (0, -1, -9, -77, -88, -97, -98, -99, -999, -9999, -99999, 99, 999)
+_EPOCHS = pd.DatetimeIndex(["1904-01-01", "1959-12-31", "1960-01-01", "1969-12-31", "1970-01-01"])
+"""Day 0, or day -1, of Excel, Stata, SAS and Unix."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,7 @@ def _blank(labels: pd.Index, never_treated: object) -> Bools:
     if never_treated is not None:
         given = pd.Index(as_list(never_treated))
         blank |= as_words(labels).isin(as_words(given)) | np.isin(numbers, parse_numbers(given))
+        blank |= as_words(labels.map(plain_text)).isin(as_words(given.map(plain_text)))
         if isinstance(labels, pd.DatetimeIndex):
             blank |= labels.strftime("%Y-%m-%d").isin(as_words(given))
     return blank
@@ -71,20 +79,51 @@ def never_codes(
         raise InputError(
             f"{what} is ambiguous: {doubtful.min():g} could mean never treated or a start at that time, since the "
             f"periods begin at {periods[0]:g}. Pass never_treated={doubtful.min():g} if it means never, or "
-            "never_treated=np.inf if it is a real cohort."
+            "never_treated=np.inf if it is a real cohort." + f" {PREPROCESSING}" * bool((periods % 1).any())
         )
     return ()
+
+
+def _is_never(labels: pd.Index, calendar: Calendar, never_treated: object, codes: tuple[float, ...]) -> Bools:
+    numbers = parse_numbers(labels)
+    never = _blank(labels, never_treated) | np.isin(numbers, codes)
+    if not calendar.is_numeric:
+        never |= np.isin(numbers, [10.0**digits - 1 for digits in range(4, 10)])
+    return never
+
+
+def start_labels(cohorts: pd.Index, calendar: Calendar, never_treated: object, codes: tuple[float, ...]) -> pd.Index:
+    """The cohorts that do not mean never, in order."""
+    labels = plain(in_order(cohorts))
+    return pd.Index(list(labels[~_is_never(labels, calendar, never_treated, codes)]))
+
+
+def guess_in_codes(starts: pd.Index, calendar: Calendar, what: str) -> str | None:
+    """Of starts before the sample that are more likely codes for never."""
+    early = starts[calendar.locate(starts, what) < calendar.positions[0]]
+    first, last = calendar.positions[[0, -1]]
+    numbers = parse_numbers(early)
+    is_code = np.isin(numbers, _CODES) & ((first > 0) | (numbers < first - (last - first)))
+    for dates in date_readings(early).values() if len(early) and np.isnan(numbers).all() else ():
+        is_code |= dates.tz_localize(None).normalize().isin(_EPOCHS) | (dates.year <= 1900)
+    if not is_code.any():
+        return None
+    return (
+        f"{what} has {listing(early[is_code])}, which lies before the first period, so those units were taken as "
+        f"always treated. If it is a code for never, pass never_treated={listing(early[is_code].map(_as_typed), 1)}, "
+        "or add it to the list given there."
+    )
+
+
+def _as_typed(label: object) -> object:
+    return plain_text(label) if isinstance(label, datetime.date | pd.Period) else label
 
 
 def place_cohorts(
     cohort: Factor, calendar: Calendar, never_treated: object, codes: tuple[float, ...], what: str
 ) -> Dated:
     labels = plain(cohort.labels)
-    numbers = parse_numbers(labels)
-    never = _blank(labels, never_treated) | np.isin(numbers, codes)
-    if not calendar.is_numeric:
-        never |= np.isin(numbers, [10.0**digits - 1 for digits in range(4, 10)])
-    positions = np.full(len(labels), np.nan)
+    never, positions = _is_never(labels, calendar, never_treated, codes), np.full(len(labels), np.nan)
     positions[~never] = calendar.locate(pd.Index(list(labels[~never])), what)
     return tidy(Dated.place(Factor(cohort.codes, labels), positions))
 

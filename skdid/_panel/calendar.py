@@ -20,14 +20,14 @@ class Calendar:
                 f"{what} has {len(labels):,} distinct values; the limit is {MAX_PERIODS:,} periods. Round timestamps "
                 "to the period at which treatment is assigned, for example with .dt.to_period('M')."
             )
-        self._scale = learn_scale(labels, what)
+        self.scale = learn_scale(labels, what)
         self.positions, first = np.unique(self.locate(labels, what), return_index=True)
         self.labels = labels[first]
         self.step = float(np.diff(self.positions).min()) if len(self.positions) > 1 else 1.0
-        self.is_numeric = isinstance(self._scale, Numbers)
+        self.is_numeric = isinstance(self.scale, Numbers)
 
     def locate(self, labels: pd.Index, what: str) -> Floats:
-        return self._scale(plain(labels), what) if len(labels) else np.empty(0)
+        return self.scale.locate(plain(labels), what) if len(labels) else np.empty(0)
 
     def rank(self, positions: Floats) -> Floats:
         """The number of the first observed period at or after each position; steps continue past both ends."""

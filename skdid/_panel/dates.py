@@ -1,4 +1,4 @@
-"""Labels as dates: date objects, text and integer calendar codes."""
+"""Labels as dates: date objects, and text in the usual formats."""
 
 import datetime
 import re
@@ -7,7 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from skdid._types import Floats
+PARTS_PER_YEAR = {"y": 1, "h": 2, "s": 2, "q": 4, "m": 12, "w": 53, "w52": 52}
+"""``"w"`` counts ISO's weeks. ``"w52"`` counts Stata's, which start on 1 January; the last one has the odd days."""
+OBJECTS, PARTS, PARTS_52 = "date", "part", "part of 52"
+"""The forms of label that are no ``strptime`` format."""
 
 _FORMATS = (
     *("%Y-%m", "%Y-%m-%d", "%m-%Y", "%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y", "%y-%m-%d"),
@@ -15,84 +18,99 @@ _FORMATS = (
     *(form.replace("%b", month) for month in ("%b", "%B") for form in ("%d-%b-%Y", "%b-%d-%Y", "%d%b%Y", "%d-%b-%y")),
 )
 _YEAR_FIRST = re.compile(r"(?P<year>\d{4})-?(?P<kind>[qmhsw])(?P<part>\d{1,2})")
-_YEAR_LAST = re.compile(r"(?P<kind>[qhs])(?P<part>\d)-?(?P<year>\d{4})")
-_PARTS_PER_YEAR = {"y": 1, "h": 2, "s": 2, "q": 4, "m": 12, "w": 53}
+_YEAR_LAST = re.compile(r"(?P<kind>[qmhsw])(?P<part>\d{1,2}?)-?(?P<year>\d{4})")
+_PART_FIRST = re.compile(r"(?P<part>\d)(?P<kind>[qh])-?(?P<year>\d{4})")
+_STATA_WEEK = re.compile(r"\d{4}w\d\d?")
+_BARE_WEEK = re.compile(r"(\d{4})[Ww](\d\d?)")
 _CLOCK = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*")
+_MIDNIGHT = re.compile(r"\s+(0?0:00(:00(\.0+)?)?|12:00(:00)?\s*am)$", re.IGNORECASE)
 
 
-def _part_of_year(year: int, kind: str, part: int) -> datetime.date:
-    if not 1 <= part <= _PARTS_PER_YEAR[kind]:
+def part_of_year(year: int, kind: str, part: int) -> datetime.date:
+    """The first day of a half-year, quarter, month or week."""
+    if not 1 <= part <= PARTS_PER_YEAR[kind]:
         raise ValueError(part)
     if kind == "w":
         return datetime.date.fromisocalendar(year, part, 1)
-    return datetime.date(year, (part - 1) * 12 // _PARTS_PER_YEAR[kind] + 1, 1)
+    if kind == "w52":
+        return datetime.date(year, 1, 1) + datetime.timedelta(weeks=part - 1)
+    return datetime.date(year, (part - 1) * 12 // PARTS_PER_YEAR[kind] + 1, 1)
 
 
-def _index(dates: Sequence[object]) -> pd.DatetimeIndex:
+def skips_week_53(years: Sequence[int], weeks: Sequence[int]) -> bool:
+    """Whether weeks run past the end of a year to which ISO gives 53, without ever having a 53rd."""
+    long_years = (datetime.date(year, 12, 28).isocalendar().week == 53 for year in range(min(years), max(years)))
+    return max(weeks) < 53 and any(long_years)
+
+
+def as_index(dates: Sequence[object]) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(np.array(dates, dtype="datetime64[us]"))
 
 
-def code_style(numbers: Floats) -> tuple[int, str] | None:
-    """For codes such as 200611, 20064 or 20060301: the divisor that leaves the year, and what the rest counts."""
-    for divisor in (10, 100, 10_000):
-        year, part = np.divmod(numbers, divisor)
-        if year.min() < 1800 or year.max() > 2200 or part.min() < 1:
-            continue
-        # Only a change of year shows how many periods a year has.
-        kinds = {10: "hq", 100: "qmw", 10_000: "d"}[divisor][int(divisor < 10_000 and np.ptp(year) == 0) :]
-        for kind in kinds:
-            if (kind == "d" or part.max() <= _PARTS_PER_YEAR[kind]) and from_codes(numbers, divisor, kind) is not None:
-                return divisor, kind
-    return None
+def date_readings(labels: pd.Index, zone: datetime.tzinfo | None = None) -> dict[str, pd.DatetimeIndex]:
+    """Every distinct way to read all the labels as dates, by form. None fits, one, or several.
 
-
-def from_codes(numbers: Floats, divisor: int, kind: str) -> pd.DatetimeIndex | None:
-    if (numbers != np.round(numbers)).any():
-        return None
-    parts = [divmod(int(number), divisor) for number in numbers]
-    try:
-        if kind == "d":
-            return _index([datetime.date(year, *divmod(part, 100)) for year, part in parts])
-        return _index([_part_of_year(year, kind, 1 if kind == "y" else part) for year, part in parts])
-    except (ValueError, OverflowError):
-        return None
-
-
-def date_readings(labels: pd.Index) -> dict[str, pd.DatetimeIndex]:
-    """Every distinct way to read all the labels as dates, by format. None fits, one, or several."""
-    if isinstance(labels, pd.DatetimeIndex):
-        return {"date": labels}
-    values = list(labels)
-    if all(isinstance(value, pd.Period) for value in values):
-        return {"date": _index([value.start_time for value in values])}
-    if all(isinstance(value, datetime.timedelta) for value in values):
-        return {"date": pd.Timestamp(0) + pd.TimedeltaIndex(values)}
-    if all(isinstance(value, datetime.date | np.datetime64) for value in values):
-        zoned = any(isinstance(value, datetime.datetime) and value.tzinfo for value in values)
-        return {"date": pd.DatetimeIndex(values) if zoned else _index(values)}
-    texts = [str(value).strip() for value in values]
+    Text whose offsets from UTC differ is read in ``zone``, and without one by its wall clock.
+    """
+    if (objects := _read_objects(labels)) is not None:
+        return {OBJECTS: objects}
+    texts = [str(value).strip() for value in labels]
     if all(_CLOCK.fullmatch(text) for text in texts):
-        # Offsets that change with daylight saving name no zone; the wall clock then names the period.
-        one_offset = len({text[19:].lstrip(".0123456789") for text in texts}) == 1
-        stamps = pd.to_datetime(
-            texts if one_offset else [text[:19] for text in texts], format="ISO8601", errors="coerce"
-        )
-        return {} if stamps.hasnans else {"date": stamps}
-    texts = [re.sub(r"[\s/.,:_-]+", "-", text.lower()) for text in texts]
+        stamps = _read_clock(texts, zone)
+        return {} if stamps.hasnans else {OBJECTS: stamps}
     readings: dict[str, pd.DatetimeIndex] = {}
-    for form in ("part", *_FORMATS):
-        try:
-            dates = _index([_read_text(text, form) for text in texts])
-        except ValueError:
-            continue
-        if not any(dates.equals(known) for known in readings.values()):
+    for form in (PARTS_52 if _has_52_weeks(texts) else PARTS, *_FORMATS):
+        dates = read_text(labels, form)
+        if dates is not None and not any(dates.equals(known) for known in readings.values()):
             readings[form] = dates
     return readings
 
 
-def _read_text(text: str, form: str) -> datetime.date:
-    if form != "part":
+def _read_objects(labels: pd.Index) -> pd.DatetimeIndex | None:
+    if isinstance(labels, pd.DatetimeIndex):
+        return labels
+    values = list(labels)
+    if all(isinstance(value, pd.Period) for value in values):
+        return as_index([value.start_time for value in values])
+    if all(isinstance(value, datetime.timedelta) for value in values):
+        return pd.Timestamp(0) + pd.TimedeltaIndex(values)
+    if not all(isinstance(value, datetime.date | np.datetime64) for value in values):
+        return None
+    zones = {str(value.tzinfo) for value in values if isinstance(value, datetime.datetime) and value.tzinfo}
+    if not zones:
+        return as_index(values)
+    return pd.DatetimeIndex(values) if len(zones) == 1 else pd.to_datetime(values, utc=True)
+
+
+def _read_clock(texts: list[str], zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
+    if len({text[19:].lstrip(".0123456789") for text in texts}) == 1:
+        return pd.to_datetime(texts, format="ISO8601", errors="coerce")
+    if zone is not None:
+        return pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).tz_convert(zone)
+    return pd.to_datetime([text[:19] for text in texts], format="ISO8601", errors="coerce")
+
+
+def _has_52_weeks(texts: list[str]) -> bool:
+    matches = [_BARE_WEEK.fullmatch(text) for text in texts]
+    years, weeks = ([int(match[group]) for match in matches if match] for group in (1, 2))
+    if not all(matches) or max(weeks) > 52 or min(years) < 1:
+        return False
+    return all(map(_STATA_WEEK.fullmatch, texts)) or skips_week_53(years, weeks)
+
+
+def read_text(labels: pd.Index, form: str) -> pd.DatetimeIndex | None:
+    """The labels as dates of one form, if they all have it."""
+    try:
+        return as_index([_read_one(str(label), form) for label in labels])
+    except ValueError:
+        return None
+
+
+def _read_one(text: str, form: str) -> datetime.date:
+    text = re.sub(r"[\s/.,:_-]+", "-", _MIDNIGHT.sub("", text.strip()).lower())
+    if form not in (PARTS, PARTS_52):
         return datetime.datetime.strptime(text, form)
-    if match := _YEAR_FIRST.fullmatch(text) or _YEAR_LAST.fullmatch(text):
-        return _part_of_year(int(match["year"]), match["kind"], int(match["part"]))
+    if match := _YEAR_FIRST.fullmatch(text) or _YEAR_LAST.fullmatch(text) or _PART_FIRST.fullmatch(text):
+        kind = "w52" if match["kind"] == "w" and form == PARTS_52 else match["kind"]
+        return part_of_year(int(match["year"]), kind, int(match["part"]))
     raise ValueError(text)

@@ -27,6 +27,8 @@ class Timeline:
     never_codes: tuple[float, ...] = ()
     starts: pd.Series | None = None
     """With ``treatment``: the position of each fitted unit's first treated period."""
+    guesses: tuple[str, ...] = ()
+    """What had to be assumed to read the periods and cohorts. Every result repeats it."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import pandas as pd
 
-from skdid._panel.factor import Factor, factorize
+from skdid._panel.factor import Factor
+from skdid._panel.labels import read_labels
 from skdid._panel.roles import SOURCE_UNIT
 from skdid._panel.table import Table
 from skdid._panel.values import read_covariate, read_numbers
@@ -43,7 +44,7 @@ class ColumnReader:
     def labels(self, name: Column) -> Factor:
         """A column as sorted levels."""
         if name not in self._labels:
-            self._labels[name] = factorize(self._column(name)).sorted()
+            self._labels[name] = read_labels(self._column(name), f"The column {name!r}").sorted()
         return self._labels[name]
 
     def covariate(self, name: Column, noun: str = "covariate") -> Floats | Factor:

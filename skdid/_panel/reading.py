@@ -17,7 +17,7 @@ from skdid._panel.role_columns import Census, RoleColumns, check_finite, read_ro
 from skdid._panel.roles import SOURCE_UNIT, Roles
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Bools, Column
-from skdid.exceptions import EventTimeWarning, InputError
+from skdid.exceptions import EventTimeWarning, InputError, InputWarning
 
 
 def as_table(X: Data | Table) -> Table:
@@ -43,13 +43,19 @@ def read_later_rows(table: Table, y: Vector | None, roles: Roles, timeline: Time
 def learn_timeline(census: Census, roles: Roles) -> Timeline:
     if not census.has_outcome:
         raise InputError(f"None of the {census.n_rows:,} sample(s) has an outcome and a weight above zero.")
-    calendar = Calendar(census.observed_periods, f"The time column {roles.time!r}")
-    if roles.cohort is None:
-        return Timeline(calendar)
-    what = f"The cohort column {roles.cohort!r}"
-    return Timeline(
-        calendar, adoption.never_codes(census.cohorts, census.has_blank_cohorts, calendar, roles.never_treated, what)
-    )
+    time, what = f"The time column {roles.time!r}", f"The cohort column {roles.cohort!r}"
+    calendar = Calendar(census.observed_periods, time)
+    codes: tuple[float, ...] = ()
+    guesses = [calendar.scale.guess_in_periods(time)]
+    if roles.cohort is not None:
+        codes = adoption.never_codes(census.cohorts, census.has_blank_cohorts, calendar, roles.never_treated, what)
+        starts = adoption.start_labels(census.cohorts, calendar, roles.never_treated, codes)
+        if len(starts):
+            guesses += [calendar.scale.guess_in_starts(starts, what), adoption.guess_in_codes(starts, calendar, what)]
+    timeline = Timeline(calendar, codes, guesses=tuple(filter(None, guesses)))
+    for guess in timeline.guesses:
+        warn(guess, InputWarning, topic=guess[:60])
+    return timeline
 
 
 def code_panel(columns: RoleColumns, census: Census, timeline: Timeline, *, every_start: bool = False) -> Panel:

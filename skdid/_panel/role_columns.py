@@ -8,9 +8,11 @@ import pandas as pd
 
 from skdid._messages import counted
 from skdid._panel.factor import Factor, factorize, union
+from skdid._panel.labels import read_labels
 from skdid._panel.roles import Roles
 from skdid._panel.table import Table, Vector
-from skdid._panel.values import read_indicator, read_numbers, read_vector
+from skdid._panel.values import read_indicator, read_numbers
+from skdid._panel.vectors import read_vector
 from skdid._types import Bools, Column, Floats
 from skdid.exceptions import InputError
 
@@ -98,8 +100,8 @@ def read_role_columns(
     outcome = read_vector(y, table, "y").copy() if fitting or y is not None else np.zeros(len(table))
     missing = np.isnan(outcome)
     weights, weights_name = _read_weights(table, roles.weights, sample_weight)
-    unit = check_finite(factorize(table.column(roles.unit)), roles.unit, "unit")
-    time = check_finite(factorize(table.column(roles.time)), roles.time, "time")
+    unit = check_finite(read_labels(table.column(roles.unit), f"The unit column {roles.unit!r}"), roles.unit, "unit")
+    time = check_finite(read_labels(table.column(roles.time), None), roles.time, "time")
     gaps = {f"The unit column {roles.unit!r}": unit.missing, f"The time column {roles.time!r}": time.missing}
     adoption: Factor | Bools
     if roles.treatment is None:

@@ -12,7 +12,7 @@ from narwhals.stable.v2.typing import IntoSeries
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from skdid._messages import listing
+from skdid._messages import import_extra, listing
 from skdid._types import Column, Ints
 from skdid.exceptions import InputError
 
@@ -57,6 +57,11 @@ class Table:
 
     def resolve(self, key: object) -> Column:
         """The name of the column or index level that ``key`` names, or whose position it gives."""
+        if type(key).__module__.startswith("polars"):
+            raise InputError(
+                "A polars selector or expression cannot name columns here. Pass the names, which "
+                "X.select(selector).columns gives."
+            )
         if not pd.api.types.is_hashable(key):
             raise InputError(f"Expected the name of a column of X, but got a {type(key).__name__}.")
         if key in self:
@@ -97,6 +102,18 @@ class Table:
             return self._frame
         return pd.DataFrame({name: self.column(name) for name in self.names})
 
+    def to_polars(self) -> Data:
+        """Periods become their first days, and a declared order an ``Enum``, so that time reads as it did."""
+        polars, frame, orders = import_extra("polars", "set_output(transform='polars')"), self.to_pandas(), {}
+        frame = frame.copy(deep=False)
+        for name, dtype in frame.dtypes.items():
+            if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and _order_matters(dtype.categories):
+                orders[str(name)] = polars.Enum(names := [str(label) for label in dtype.categories])
+                frame[name] = frame[name].cat.rename_categories(names)
+            elif isinstance(dtype.categories.dtype if dtype == "category" else dtype, pd.PeriodDtype):
+                frame[name] = pd.PeriodIndex(frame[name].to_numpy()).start_time
+        return polars.DataFrame(frame).cast(dict.fromkeys(orders, polars.String)).cast(orders)
+
     def to_native(self) -> Data:
         """A frame of the user's kind."""
         return self.assign({})
@@ -120,6 +137,10 @@ class Table:
         levels = [name for name in self.index.names if name is not None and name not in self.names]
         columns = {name: frame.index.get_level_values(name) for name in levels}
         return Table(Table(frame.reset_index(drop=True)).assign(columns))
+
+
+def _order_matters(categories: pd.Index) -> bool:
+    return categories.inferred_type in ("string", "interval") or not categories.is_monotonic_increasing
 
 
 def _from_array(X: Data) -> pd.DataFrame:

@@ -1,20 +1,18 @@
 """Columns as numbers, indicators or categories."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from skdid._messages import counted, listing
 from skdid._panel.factor import Factor, factorize
-from skdid._panel.table import Table, Vector, to_pandas
+from skdid._panel.labels import MISSING_WORDS, read_labels
 from skdid._types import Floats
 from skdid.exceptions import InputError, TooLargeError
 
 MAX_CATEGORIES = 1_000
 _MAX_NUMERIC_CODES = 20
-MISSING_WORDS = frozenset({"", ".", "na", "n/a", "nan", "none", "null", "<na>", "nat"})
 _INDICATOR_WORDS = {
     **dict.fromkeys(("true", "t", "yes", "y", "on", "treated"), 1.0),
     **dict.fromkeys(("false", "f", "no", "n", "off", "untreated", "not treated", "control"), 0.0),
@@ -85,21 +83,27 @@ class TextContent:
     is_text: bool
     has_words: bool
     has_fractions: bool
+    has_markers: bool
+    """A marker for missing explains why a column of whole numbers is text."""
+    has_padding: bool
+    """Zeros in front make whole numbers codes."""
 
     @classmethod
     def of(cls, labels: pd.Index) -> "TextContent":
         numbers = _stated_numbers(labels)
         is_text = labels.inferred_type == "string"
-        return cls(is_text, bool(np.isnan(numbers).any()), bool((numbers != np.round(numbers)).any()))
+        has_words, has_fractions = bool(np.isnan(numbers).any()), bool((numbers != np.round(numbers)).any())
+        has_padding = bool(as_words(labels).str.match(r"0\d").any()) if len(labels) else False
+        return cls(is_text, has_words, has_fractions, len(numbers) < len(labels), has_padding)
 
     def __add__(self, other: "TextContent") -> "TextContent":
-        return TextContent(
-            self.is_text or other.is_text, self.has_words or other.has_words, self.has_fractions or other.has_fractions
-        )
+        return TextContent(*(mine or theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def holds_numbers(self) -> bool:
-        return not self.has_words and (not self.is_text or self.has_fractions)
+        return not self.has_words and (
+            not self.is_text or self.has_fractions or (self.has_markers and not self.has_padding)
+        )
 
 
 def _stated_numbers(labels: pd.Index) -> Floats:
@@ -117,63 +121,19 @@ def read_covariate(series: pd.Series, what: str, as_numbers: bool | None = None)
         return read_numbers(series, what)
     if series.dtype.kind in "mM":
         raise InputError(f"{what} holds dates or durations. Convert it to numbers, or list it under fixed_effects.")
-    factor = factorize(series)
-    if not is_typed(series):
-        if TextContent.of(factor.labels).holds_numbers if as_numbers is None else as_numbers:
-            return read_numbers(series, what)
-        if np.count_nonzero(~np.isnan(_stated_numbers(factor.labels))) > _MAX_NUMERIC_CODES:
-            raise InputError(
-                f"{what} is text that looks like numbers ({listing(factor.labels, 3)}), and would become "
-                f"{len(factor.labels):,} indicators. Convert it with pd.to_numeric, or with astype('category')."
-            )
+    if as_numbers is None:
+        as_numbers = not is_typed(series) and TextContent.of(factorize(series).labels).holds_numbers
+    if as_numbers and not is_typed(series):
+        return read_numbers(series, what)
+    factor = read_labels(series, what)
+    if not is_typed(series) and np.count_nonzero(~np.isnan(_stated_numbers(factor.labels))) > _MAX_NUMERIC_CODES:
+        raise InputError(
+            f"{what} is text that looks like numbers ({listing(factor.labels, 3)}), and would become "
+            f"{len(factor.labels):,} indicators. Convert it with pd.to_numeric, or with astype('category')."
+        )
     if len(factor.labels) > MAX_CATEGORIES:
         raise TooLargeError(
             f"{what} has {len(factor.labels):,} categories; the limit for indicators is {MAX_CATEGORIES:,}. List it "
             "under fixed_effects, which takes any number of levels."
         )
     return factor.sorted()
-
-
-def read_vector(values: Vector | None, table: Table, what: str) -> Floats:
-    """An outcome or weights passed beside ``X``, checked to belong to its rows. It may share their memory."""
-    if values is None:
-        raise InputError(f"This estimator requires {what} to be passed, but the target {what} is None.")
-    series = table.column(values) if isinstance(values, str) else as_series(values, what)
-    if len(series) != len(table):
-        raise InputError(
-            f"X has {counted(len(table), 'row')} but {what} has {len(series):,}. Take both from one frame."
-        )
-    if isinstance(values, pd.Series | pd.DataFrame) and table.has_index:
-        _check_aligned(series.index, table.index, what)
-    return read_numbers(series, what)
-
-
-def as_series(values: Vector, what: str) -> pd.Series:
-    """One column of any kind, with its index if it has one."""
-    if isinstance(values, pd.Series):
-        return values
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        return values.iloc[:, 0]
-    if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
-        return pd.Series(values)
-    if isinstance(series := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
-        return to_pandas(series)
-    array = np.asarray(values)
-    if array.ndim == 0 or array.size != len(array):
-        raise InputError(f"{what} must be one column, but is {type(values).__name__} of shape {array.shape}.")
-    # In a list of text, NumPy would turn NaN into text too.
-    return pd.Series(values if isinstance(values, list) and array.ndim == 1 else array.reshape(-1), copy=False)
-
-
-def _check_aligned(index: pd.Index, expected: pd.Index, what: str) -> None:
-    if index.equals(expected):
-        return
-    # A default index on one side says nothing about order, unless the other side shuffles those very labels.
-    default = pd.RangeIndex(len(index))
-    for plain, other in ((index, expected), (expected, index)):
-        if plain.equals(default) and (other.nlevels > 1 or not other.isin(default).all()):
-            return
-    raise InputError(
-        f"The index of {what} differs from that of X, in order or in labels, so their rows cannot be paired safely. "
-        f"Pass {what}.loc[X.index] to align by label, or {what}.to_numpy() to pair by position."
-    )

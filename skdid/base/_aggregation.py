@@ -1,21 +1,24 @@
 """From rows and a rule to estimates, and from those to the result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from skdid._effects.effects import Effects
-from skdid._effects.records import IN_SAMPLE, REFERENCE, Estimates, Uncertainty
+from skdid._effects.records import Estimates, Uncertainty
 from skdid._engine.columns import CodedColumns
 from skdid._engine.second_stage import SecondStage, StageGram
 from skdid._messages import listing
 from skdid._types import Floats
+from skdid.base._exact_leads import to_effects
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Layout, Regressor, Rule, with_note
 from skdid.base._status import CONTROL
-from skdid.exceptions import NotIdentifiedError
+from skdid.exceptions import NotIdentifiedError, TooLargeError
+
+MAX_REGRESSORS = 3_000
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,12 @@ def aggregate(rule: Rule, rows: RowEffects) -> Aggregation:
 
 
 def second_stage(rule: Rule, regressors: Sequence[Regressor], layout: Layout, rows: RowEffects) -> SecondStage:
+    is_means = len(regressors) == 1 and regressors[0].values is None
+    if not is_means and len(layout.terms) > MAX_REGRESSORS:
+        raise TooLargeError(
+            f"A second stage of {len(layout.terms):,} regressors is past the limit of {MAX_REGRESSORS:,}. For a mean "
+            "in each level, use one factor alone, as GroupAggregator does; that has no limit."
+        )
     columns = []
     for regressor, levels in zip(regressors, layout.levels, strict=True):
         if regressor.factor is None:
@@ -84,26 +93,8 @@ def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> 
     null = 1.0 if rule.is_ratio else 0.0
     values = pd.Series(null + sums.gram.unweight(sums.totals.copy()), index=layout.terms)
     estimates = Estimates(values, sums.gram.counts, rule.kind, null=null, omitted=layout.omitted, scale=rule.scale)
-    if rule.is_ratio:
-        estimates = with_note(estimates, "Terms are ratios of mean y to mean Y(0); 1 is no effect.")
+    for guess in cells.timing.guesses:
+        estimates = with_note(estimates, guess)
     if sums.reaches_controls and rule.note_on_controls is not None:
         estimates = with_note(estimates, rule.note_on_controls)
     return rule.describe(estimates, cells)
-
-
-def to_effects(estimates: Estimates, uncertainty: Uncertainty | None, rows: RowEffects) -> Effects:
-    """The result, in which a lead that the first stage fits exactly shows as the reference."""
-    if IN_SAMPLE not in estimates.leads:
-        return Effects(estimates, uncertainty)
-    largest_outcome, largest_effect = rows.magnitudes()
-    rounding = 1e-11 if estimates.null else 3e-14 * largest_outcome + 1e-11 * largest_effect
-    exact = (np.array(estimates.leads) == IN_SAMPLE) & (np.abs(estimates.centre) <= rounding)
-    if uncertainty is not None:
-        exact[exact] = ~(np.abs(uncertainty.root[:, exact]) > rounding).any(axis=0)
-    if not exact.any():
-        return Effects(estimates, uncertainty)
-    if uncertainty is not None:
-        draws = None if uncertainty.draws is None else np.where(exact, estimates.null, uncertainty.draws)
-        uncertainty = replace(uncertainty, root=np.where(exact, 0.0, uncertainty.root), draws=draws)
-    leads = tuple(REFERENCE if zero else kind for zero, kind in zip(exact, estimates.leads, strict=True))
-    return Effects(replace(estimates, values=estimates.values.mask(exact, estimates.null), leads=leads), uncertainty)

@@ -16,7 +16,7 @@ from skdid.base import _contract as contract
 from skdid.base._aggregation import aggregate
 from skdid.base._control_check import ControlCheck
 from skdid.base._hooks import hook_frame, one_per_row
-from skdid.base._imputation import ImputerOutput, read_y0
+from skdid.base._imputation import ImputerOutput, read_y0, warn_of_unpredicted
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Means, Rule
 from skdid.base._status import UNUSED
@@ -102,7 +102,11 @@ class BaseAggregator(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg
     def predict(self, X: Data) -> Floats:
         """Y(0), so that a pipeline which ends here predicts."""
         check_is_fitted(self)
-        return read_y0(Table(X)).copy()
+        table = Table(X)
+        y0 = read_y0(table).copy()
+        if count := np.count_nonzero(np.isnan(y0) & table.column("did_weight").notna().to_numpy()):
+            warn_of_unpredicted(count, len(y0))
+        return y0
 
     def score(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
         """The weighted R² of ``did_y0`` on control rows. No treated outcome enters it."""

@@ -11,9 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._messages import counted, warn
 from skdid._panel.table import Table, Vector
-from skdid._panel.values import read_vector
+from skdid._panel.vectors import read_vector
 from skdid._types import Bools, Floats, Ints, Seed
-from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError
+from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError, TooLargeError
+
+MAX_DRAWS = 1_000_000
 
 
 class NeedsOutcome:
@@ -41,8 +43,17 @@ def input_names(estimator: BaseEstimator, input_features: Sequence[str] | None) 
     return OneToOneFeatureMixin.get_feature_names_out(estimator, input_features)
 
 
+def check_draws(count: int) -> None:
+    if count > MAX_DRAWS:
+        raise TooLargeError(
+            f"{count:,} draws are past the limit of {MAX_DRAWS:,}. With 10,000, a standard error is already within "
+            "1% of its value from endless draws."
+        )
+
+
 def seeds(random_state: Seed, count: int) -> Ints:
     """Integer seeds from whatever ``random_state`` is, a NumPy ``Generator`` included."""
+    check_draws(count)
     if isinstance(random_state, np.random.Generator):
         return random_state.integers(2**31 - 1, size=count)
     return check_random_state(random_state).randint(2**31 - 1, size=count)

@@ -62,11 +62,15 @@ class ControlCheck:
         if not (moderators := aggregation.rule.moderators(rows)) or _fits_exactly(rows):
             return aggregation
         clusters = rows.unit if self.clusters is None else self.clusters
+        reported: set[Column] = set()
         for moderator in moderators:
             p_values = self._p_values(moderator, rows, clusters) if _is_contrast(moderator, clusters) else {}
             limit = _SIZE / (len(moderators) * max(1, len(p_values)))
-            if failed := {shape: p for shape, p in p_values.items() if p < limit}:
+            failed = {shape: p for shape, p in p_values.items() if p < limit}
+            # An interaction fails whenever one of its columns does.
+            if failed and reported.isdisjoint(moderator.names):
                 estimates = self._report(estimates, moderator, failed)
+                reported.update(moderator.names)
         return replace(aggregation, estimates=estimates)
 
     def _p_values(self, moderator: Moderator, rows: RowEffects, groups: Factor) -> dict[str, float]:
@@ -89,7 +93,7 @@ class ControlCheck:
         names, p_value = ", ".join(map(repr, moderator.names)), min(failed.values())
         if moderator.cure is not None:
             cure = moderator.cure
-        elif in_level:
+        elif in_level and len(moderator.names) == 1:
             cure = f"Add covariates=[{names}]."
         elif isinstance(moderator.values, Factor):
             cure = f"Pass fixed_effects=[{self.unit!r}, ({names}, {self.time!r})]."

@@ -5,7 +5,7 @@ import pandas as pd
 
 from skdid._messages import counted
 from skdid._panel.table import Table, Vector
-from skdid._panel.values import as_series
+from skdid._panel.vectors import as_series
 from skdid._types import Bools
 from skdid.exceptions import InputError
 

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import SupportsInt
 
 import numpy as np
 
 from skdid._engine.scores import FirstStage, Linearisation
-from skdid._messages import listing
+from skdid._messages import listing, warn
 from skdid._panel.adoption import Dated, tidy
 from skdid._panel.calendar import Calendar
 from skdid._panel.factor import Factor, factorize
@@ -15,11 +16,12 @@ from skdid._panel.grid import Grid
 from skdid._panel.panel import Panel
 from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Data, Table, Vector
-from skdid._panel.values import read_numbers, read_vector
+from skdid._panel.values import read_numbers
+from skdid._panel.vectors import read_vector
 from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._rows import RowEffects, Timing
 from skdid.base._status import RowStatus, kinds
-from skdid.exceptions import InputError
+from skdid.exceptions import DroppedRowsWarning, InputError
 
 DID_COLUMNS = (
     "did_y0",
@@ -34,7 +36,7 @@ DID_COLUMNS = (
 
 
 def timing_of(panel: Panel) -> Timing:
-    return Timing(panel.cohort, panel.period, panel.grid, panel.timeline.calendar)
+    return Timing(panel.cohort, panel.period, panel.grid, panel.timeline.calendar, panel.timeline.guesses)
 
 
 def role_columns(panel: Panel, control: Bools, incomplete: Bools) -> dict[Column, Vector]:
@@ -80,6 +82,13 @@ class Imputation:
 
     def prediction(self) -> Floats:
         return np.where(self.known, self.y0, np.nan)
+
+    def warn_of_unknown(self, predicted: Floats | None = None) -> None:
+        """Of complete rows whose Y(0), or whose ``predicted`` outcome, is NaN."""
+        panel, lost = self.panel, (~self.known if predicted is None else np.isnan(predicted)) & ~self.incomplete
+        if count := np.count_nonzero(lost):
+            periods, units = (listing(labels.labels_in(lost), 3) for labels in (panel.period, panel.unit))
+            warn_of_unpredicted(count, len(panel), f" (periods {periods}; units {units})")
 
     @cached_property
     def status(self) -> RowStatus:
@@ -167,3 +176,12 @@ def read_y0(table: Table) -> Floats:
             "FixedEffectImputer before it in the pipeline."
         )
     return read_numbers(table.column("did_y0"), "did_y0")
+
+
+def warn_of_unpredicted(count: SupportsInt, n_rows: int, which: str = "") -> None:
+    warn(
+        f"The prediction is NaN for {int(count):,} of {n_rows:,} rows{which}: their period, unit, category or "
+        "effect was not seen, or not identified, in the fit. To predict new periods or units, refit with their rows.",
+        DroppedRowsWarning,
+        topic="prediction",
+    )

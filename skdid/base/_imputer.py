@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._engine.levels import Flaw
+from skdid._messages import warn
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel
@@ -24,7 +25,7 @@ from skdid.base._imputation import DID_COLUMNS, Imputation, role_columns
 from skdid.base._imputer_fit import ImputedPanel, ImputerFit, OutcomeModel, backend_for
 from skdid.base._model import Model, roles_of
 from skdid.base._step import Step, forbid_unused_hooks
-from skdid.exceptions import InputError, NotIdentifiedError
+from skdid.exceptions import InputError, NotIdentifiedError, SpecificationWarning
 
 
 class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -140,6 +141,8 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
 
     def __skdid_keep__(self, fit: ImputerFit) -> Self:
         """Become the owner of ``fit``, in place of any earlier one."""
+        for caution in fit.predictor.model.cautions(fit.predictor.roles):
+            warn(caution, SpecificationWarning, topic="model")
         for name in self._fitted_names():
             self.__dict__.pop(name, None)
         self.__dict__.update(fit.predictor.model.attributes)
@@ -188,7 +191,9 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
 
     def predict(self, X: Data) -> Floats:
         """Y(0) for each row; NaN where a value is missing or the control rows do not identify it."""
-        return self.__skdid_impute__(X).prediction()
+        imputation = self.__skdid_impute__(X)
+        imputation.warn_of_unknown()
+        return imputation.prediction()
 
     def transform(self, X: Data) -> Data:
         """``X`` with the ``did_`` columns appended. Every row stays. A Dask frame stays lazy."""

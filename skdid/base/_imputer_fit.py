@@ -27,6 +27,10 @@ class OutcomeModel(ABC):
     def describe(self) -> str:
         """The model in a few words, for a summary."""
 
+    def cautions(self, roles: Roles) -> list[str]:
+        """Ways in which the model is less than it seems. A fit warns of them, and its summary repeats them."""
+        return []
+
     @property
     def attributes(self) -> Mapping[str, object]:
         """Fitted attributes for the imputer to show."""

@@ -15,7 +15,8 @@ from skdid._panel.roles import Roles
 from skdid.base._aggregation import Aggregation
 from skdid.base._contract import NeedsOutcome
 from skdid.base._rule import Rule
-from skdid.base._status import Account, RowStatus, describe_sample
+from skdid.base._sample import Reach, describe_sample
+from skdid.base._status import Account, RowStatus
 
 
 class Fit(ABC):
@@ -60,7 +61,7 @@ class PanelFit(Fit):
         return self.status.to_series()
 
     def describe_sample(self) -> str:
-        return describe_sample(self.account, self.status.reach(), self.panel)
+        return describe_sample(self.account, Reach.of(self.status), self.panel)
 
     def effects(self, rule: Rule) -> Effects:
         return self.aggregate(rule).effects()

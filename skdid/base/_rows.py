@@ -27,6 +27,8 @@ class Timing:
     period: Dated
     grid: Grid
     calendar: Calendar
+    guesses: tuple[str, ...] = ()
+    """What had to be assumed to read them."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class CellSums:
         cell, kind = np.divmod(self.keys, N_KINDS)
         of_cohort, of_period = np.divmod(cell, like.period.size)
         cohort, period = replace(like.cohort, codes=of_cohort), replace(like.period, codes=of_period)
-        timing = Timing(cohort, period, Grid.build(cohort, period, like.calendar), like.calendar)
+        timing = replace(like, cohort=cohort, period=period, grid=Grid.build(cohort, period, like.calendar))
         mass = np.where(self.mass > 0, self.mass, 1.0)
         return RowEffects(self.effect / mass, self.y / mass, self.mass, kind.astype(np.int8), timing, summed=self)
 

@@ -11,6 +11,7 @@ import pandas as pd
 from skdid._engine.levels import Flaw
 from skdid._messages import counted, is_repeat, listing, warn
 from skdid._panel.panel import Panel
+from skdid._panel.scale import PREPROCESSING
 from skdid._types import Bools, Ints
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
 
@@ -19,6 +20,7 @@ UNUSED, CONTROL, HELD_OUT, TREATED = range(4)
 N_KINDS = 4
 STATUSES = ("missing", "control", "held_out", "treated", "not_identified")
 ZERO_WEIGHT, OUTSIDE = "zero weight", "outside the window"
+_ALWAYS, _NO_CONTROLS, _APART = "always treated", "no controls in that period", "not connected to the controls"
 _EXAMPLES = 3
 
 
@@ -43,8 +45,12 @@ class Account:
 
     counts: Ints
     dropped: Mapping[str, Dropped]
+    n_marked: int
+    """The rows that are treated, used or not, but for those that the user's own weights or window leave out."""
     marks_treatment: bool
-    """Whether any row is treated, used or not."""
+    """Whether any row at all is treated."""
+    hints: Mapping[str, str] = field(default_factory=dict)
+    """A likely cause, and its cure, for some of the reasons."""
 
     def __add__(self, other: "Account") -> "Account":
         dropped = dict(self.dropped)
@@ -52,7 +58,8 @@ class Account:
             earlier = dropped.get(reason, Dropped(0, []))
             examples = list(dict.fromkeys(earlier.examples + examples))
             dropped[reason] = Dropped(earlier.n_rows + count, examples[: _EXAMPLES + 1])
-        return Account(self.counts + other.counts, dropped, self.marks_treatment or other.marks_treatment)
+        marks_treatment, hints = self.marks_treatment or other.marks_treatment, {**other.hints, **self.hints}
+        return Account(self.counts + other.counts, dropped, self.n_marked + other.n_marked, marks_treatment, hints)
 
     @property
     def n_used(self) -> int:
@@ -71,38 +78,27 @@ class Account:
             raise NotIdentifiedError(
                 f"No treated row is left, so no effect is identified. {'; '.join(self.dropped_lines())}. A treated row "
                 "needs control rows for its unit and for its period: add not-yet-treated or never-treated units, "
-                "or use coarser fixed effects."
+                f"or use coarser fixed effects.{self._advice()}"
             )
         self.warn_of_dropped()
 
     def warn_of_dropped(self) -> None:
         if set(self.dropped) - {ZERO_WEIGHT, OUTSIDE}:
+            kept = self.counts[TREATED]
+            lead = f"Most treated rows are lost: the effects rest on {kept:,} of {self.n_marked:,}. "
             warn(
-                f"{self.counts[UNUSED]:,} of {self.counts.sum():,} rows were left out of every effect. "
-                f"{'; '.join(self.dropped_lines())}. See row_status_.",
+                f"{lead * self._loses_most}{self.counts[UNUSED]:,} of {self.counts.sum():,} rows were left out of "
+                f"every effect. {'; '.join(self.dropped_lines())}. See row_status_.{self._advice()}",
                 DroppedRowsWarning,
             )
 
+    @property
+    def _loses_most(self) -> bool:
+        return bool(2 * self.counts[TREATED] < self.n_marked)
 
-@dataclass(frozen=True)
-class Reach:
-    """The units and cohorts that have a used row."""
-
-    n_units: int
-    cohorts: Bools
-
-    def __add__(self, other: "Reach") -> "Reach":
-        return Reach(self.n_units + other.n_units, self.cohorts | other.cohorts)
-
-
-def describe_sample(account: Account, reach: Reach, panel: Panel) -> str:
-    counts, periods = account.counts, panel.timeline.calendar.labels
-    used = f"{counts[CONTROL]:,} control, {counts[TREATED]:,} treated"
-    used += f", {counts[HELD_OUT]:,} held out" if counts[HELD_OUT] else ""
-    rows = f"Rows: {counts.sum():,} given; {account.n_used:,} used ({used}); {counts[UNUSED]:,} dropped"
-    span = f"Units: {reach.n_units:,} used. Periods: {len(periods):,}, from {periods[0]} to {periods[-1]}."
-    cohorts = f"Cohorts: {listing(panel.cohort.labels[reach.cohorts], 8)}."
-    return "\n  ".join([rows, *account.dropped_lines()]) + f"\n{span} {cohorts}"
+    def _advice(self) -> str:
+        hints = [hint for reason, hint in self.hints.items() if reason == _ALWAYS or self._loses_most]
+        return "".join(f" {hint}" for hint in dict.fromkeys(hints))
 
 
 def no_treated_rows(panel: Panel) -> NotIdentifiedError:
@@ -110,8 +106,24 @@ def no_treated_rows(panel: Panel) -> NotIdentifiedError:
     column = roles.treatment if roles.cohort is None else roles.cohort
     return NotIdentifiedError(
         f"There is no treated row, so no effect is identified. Check that {column!r} marks treatment within the "
-        f"periods {listing(periods[:1])} to {listing(periods[-1:])}."
+        f"periods {listing(periods[:1])} to {listing(periods[-1:])}. {PREPROCESSING}"
     )
+
+
+def _hint(reason: str, rows: Bools, panel: Panel) -> str | None:
+    roles = panel.roles
+    if reason.startswith(_ALWAYS) and roles.cohort is not None:
+        cohorts = listing(panel.cohort.labels_in(rows), 3)
+        return f"The always treated have {roles.cohort!r} {cohorts}; if that means never, pass it as never_treated=."
+    if reason in (_NO_CONTROLS, _APART) and not panel.timeline.calendar.is_numeric:
+        return (
+            f"{roles.time!r} has {len(panel.timeline.calendar.labels):,} distinct values. If they are raw timestamps, "
+            f"make periods of them first: df[{roles.time!r}] = pd.to_datetime(df[{roles.time!r}]).dt.to_period('D'), "
+            "or 'W' or 'M'."
+        )
+    if reason in (_NO_CONTROLS, _APART) and len(panel.period.labels) > panel.present.sum() / 2:
+        return f"Most rows have a {roles.time!r} of their own. Round it to periods, as in df[{roles.time!r}] // 86_400."
+    return None
 
 
 @dataclass(frozen=True)
@@ -158,20 +170,22 @@ class RowStatus:
         loose = left & np.isin(flaws, [Flaw.EMPTY_LEVEL, Flaw.DISCONNECTED, Flaw.UNEXPLAINED])
         return [
             *causes,
-            ("always treated", loose & unit_lacks(~panel.treated & ~panel.incomplete), "unit"),
-            ("no controls in that period", loose & ~np.append(controlled_periods, False)[panel.period.codes], "period"),
+            (_ALWAYS, loose & unit_lacks(~panel.treated & ~panel.incomplete), "unit"),
+            (_NO_CONTROLS, loose & ~np.append(controlled_periods, False)[panel.period.codes], "period"),
             ("no control rows for that unit", loose & unit_lacks(self.kind == CONTROL), "unit"),
             ("no controls in that fixed-effect level or category", left & (flaws == Flaw.EMPTY_LEVEL), "unit"),
             ("too few control rows for the slopes", left & (flaws == Flaw.SLOPE), "unit"),
             ("covariate without support", left & (flaws == Flaw.COVARIATE), "unit"),
             ("the imputer gave NaN", left & (flaws == Flaw.UNEXPLAINED), "unit"),
-            ("not connected to the controls", left, "unit"),
+            (_APART, left, "unit"),
         ]
 
     def tally(self, controlled_periods: Bools | None = None) -> Account:
         """``controlled_periods`` are those with a control row, if other blocks hold some."""
         panel = self.panel
         counts, dropped = np.array([np.count_nonzero(self.kind == kind) for kind in range(N_KINDS)]), {}
+        n_marked, hints = int(np.count_nonzero(panel.treated)), {}
+        marks_treatment = n_marked > 0
         if counts[UNUSED]:
             if controlled_periods is None:
                 controlled_periods = panel.period.seen(self.kind == CONTROL)
@@ -182,14 +196,15 @@ class RowStatus:
                     examples = [f"{noun} {label}" for label in labels[: _EXAMPLES + 1]]
                     dropped[reason] = Dropped(int(rows.sum()), examples)
                     unexplained &= ~rows
-        return Account(counts, dropped, bool(panel.treated.any()))
+                    if reason in (ZERO_WEIGHT, OUTSIDE):
+                        n_marked -= int(np.count_nonzero(rows & panel.treated))
+                    elif (hint := _hint(reason, rows, panel)) is not None:
+                        hints[_ALWAYS if reason.startswith(_ALWAYS) else reason] = hint
+        return Account(counts, dropped, n_marked, marks_treatment, hints)
 
     @cached_property
     def account(self) -> Account:
         return self.tally()
-
-    def reach(self) -> Reach:
-        return Reach(int(self.panel.unit.seen(self.used).sum()), self.panel.cohort.seen(self.used))
 
     def report(self) -> None:
         """Warn of dropped rows, unless this fit repeats another; fail if treated rows are all lost."""

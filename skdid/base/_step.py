@@ -6,7 +6,7 @@ import narwhals.stable.v2 as nw
 from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from skdid._messages import check_choice, import_extra, listing
+from skdid._messages import check_choice, listing
 from skdid._panel.table import Data, Table
 from skdid.base._contract import NeedsOutcome
 from skdid.exceptions import InputError
@@ -34,7 +34,7 @@ class Step(NeedsOutcome, TransformerMixin, BaseEstimator, auto_wrap_output_keys=
         if self._container == "pandas":
             return Table(frame).to_pandas()
         if self._container == "polars" and not nw.dependencies.is_polars_dataframe(frame):
-            return import_extra("polars", "set_output(transform='polars')").DataFrame(Table(frame).to_pandas())
+            return Table(frame).to_polars()
         return frame
 
     def _in_fitted_order(self, X: Data) -> Data:

@@ -12,6 +12,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from skdid._effects import plot
 from skdid._effects.plot import Axes
 from skdid._inference.clusters import Clusters
+from skdid._inference.limits import check_refits
 from skdid._inference.locate import without_inference
 from skdid._inference.steps import FittedSteps
 from skdid._messages import check_choice, check_count, listing, repeating
@@ -20,7 +21,7 @@ from skdid._panel.panel import Panel
 from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Floats, Ints, Seed
-from skdid.base._contract import seeds
+from skdid.base._contract import MAX_DRAWS, check_draws, seeds
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -171,6 +172,9 @@ def permutation_test(
     outcome = panel.outcome[rows]
     log_count = math.lgamma(len(dates) + 1) - sum(math.lgamma(size + 1) for size in np.bincount(dates))
     exact = log_count < math.log(n_permutations + 1.5)
+    if not exact or log_count > math.log(MAX_DRAWS):
+        check_draws(n_permutations)
+    check_refits(round(math.exp(log_count)) if exact else n_permutations, len(rows), n_jobs)
     generator = np.random.default_rng(seeds(random_state, 1))
     orders = _distinct_orders(dates) if exact else (generator.permutation(dates) for _ in range(n_permutations))
     kept, column = table.take(rows), panel.roles.treatment if panel.roles.cohort is None else panel.roles.cohort

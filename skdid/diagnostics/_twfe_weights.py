@@ -39,14 +39,13 @@ class TWFEWeights:
         ax, table = plot.axes(ax), self._frame["weight"]
         periods = table.index.levels[1]
         ax.axhline(0, color="black", linewidth=0.8)
-        for place, (cohort, own) in enumerate(table.groupby(level=0, sort=False)):
+        for place, (_, own) in enumerate(table.groupby(level=0, sort=False)):
             style = plot.style(place)
-            ax.plot(
-                periods.get_indexer(own.index.get_level_values(1)), own.to_numpy(), label=plot.label(cohort), **style
-            )
+            ax.plot(periods.get_indexer(own.index.get_level_values(1)), own.to_numpy(), **style)
         plot.label_ticks(ax.xaxis, periods)
         ax.set(xlabel="Period", ylabel="Weight in the TWFE estimate")
-        ax.legend(title="Cohort", frameon=False)
+        if len(lines := ax.lines[-table.index.get_level_values(0).nunique() :]) <= 16:
+            plot.legend(ax, lines, [plot.label(cohort) for cohort in table.index.unique(0)], title="Cohort")
         return ax
 
     def __repr__(self) -> str:

@@ -1,39 +1,43 @@
 """did2s on skdid's pipeline."""
 
 import ast
-import re
 import sys
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.pipeline import make_pipeline
 
+from skdid._aggregators.moderators import moderators_among
 from skdid._aggregators.regression import Regression, restrict
 from skdid._effects.effects import Effects
 from skdid._imputers.fixed_effects import FixedEffectImputer
+from skdid._imputers.index_imputer import index_model
 from skdid._inference.bootstrap import ClusterBootstrap
 from skdid._inference.robust import ClusterRobust
 from skdid._inference.wrapper import InferenceWrapper
-from skdid._messages import is_repeat, listing
+from skdid._messages import is_repeat, listing, warn
 from skdid._panel.factor import Factor, factorize, interact
 from skdid._panel.role_columns import require
 from skdid._panel.table import Data, Table, Vector
-from skdid._types import Bools, Column, Seed
+from skdid._types import Bools, Column, Floats, Seed
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._rows import RowEffects
-from skdid.base._rule import Regressor, Rule
+from skdid.base._rule import Moderator, Regressor, Rule
 from skdid.base._status import UNUSED
-from skdid.exceptions import EventTimeWarning, InputError
-from skdid.formula._parse import Formula, Variable, unsupported
+from skdid.exceptions import EventTimeWarning, InputError, SpecificationWarning
+from skdid.formula._parse import Formula, unsupported
+from skdid.formula._values import Variable, check_finite, column_name, is_constant, numbers_of, variables_of
 
 
 def _level_name(level: object) -> str:
     if isinstance(level, bool | np.bool_):
         return str(level).upper()
-    return str(int(level) if isinstance(level, float) and level.is_integer() else level).replace("inf", "Inf")
+    if isinstance(level, float | np.floating) and np.isinf(level):
+        return "Inf" if level > 0 else "-Inf"
+    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
 
 def _levels(variable: Variable) -> tuple[Factor, Bools]:
@@ -52,9 +56,10 @@ def _regressor(variables: list[Variable]) -> tuple[Regressor, Bools]:
     """The product of a term's variables, and the rows that lack it."""
     numeric = [variable for variable in variables if not isinstance(variable.values, Factor)]
     coded = [variable for variable in variables if isinstance(variable.values, Factor)]
-    product = np.prod([np.asarray(variable.values) for variable in numeric], axis=0)
-    values = product if numeric else None
     name = ":".join(variable.name for variable in variables)
+    with np.errstate(over="ignore"):
+        product = check_finite(np.prod([np.asarray(variable.values) for variable in numeric], axis=0), name)
+    values = product if numeric else None
     if not coded:
         return Regressor(values, None, name), np.isnan(product)
     factors, absent = zip(*map(_levels, coded), strict=True)
@@ -66,26 +71,35 @@ def _regressor(variables: list[Variable]) -> tuple[Regressor, Bools]:
 
 
 class _SecondStage(BaseAggregator):
-    def __init__(self, formula: str) -> None:
+    def __init__(self, formula: str, treatment: Column) -> None:
         self.formula = formula
+        self.treatment = treatment
 
     def __skdid_rule__(self) -> Rule:
-        return _ByFormula(aggregator=self, formula=self.formula)
+        return _ByFormula(aggregator=self, formula=self.formula, treatment=self.treatment)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _ByFormula(Regression):
     formula: str
+    treatment: Column
 
     @property
     def columns(self) -> None:
         return None
 
+    def moderators(self, rows: RowEffects) -> list[Moderator]:
+        """The variables that multiply the treatment."""
+        terms = [variables_of(term, rows.columns.table) for term in Formula(self.formula).terms]
+        interacted = [term for term in terms if any(variable.name == self.treatment for variable in term)]
+        columns: dict[Column, Floats | Factor] = {own.name: own.values for term in interacted for own in term}
+        return [replace(own, cure="Add it to first_stage.") for own in moderators_among(rows, columns)]
+
     def regressors(self, rows: RowEffects) -> list[Regressor]:
         formula, table = Formula(self.formula), rows.columns.table
         if formula.effects or not formula.terms:
             raise InputError(f"second_stage needs regressors and no '|'; got {self.formula!r}.")
-        return [restrict(*_regressor(formula.variables(term, table)), rows.kind != UNUSED) for term in formula.terms]
+        return [restrict(*_regressor(variables_of(term, table)), rows.kind != UNUSED) for term in formula.terms]
 
 
 def _first_stage(formula: Formula, table: Table) -> tuple[dict[str, Any], dict[Column, Vector]]:
@@ -100,7 +114,9 @@ def _first_stage(formula: Formula, table: Table) -> tuple[dict[str, Any], dict[C
         return f"[{name}]"
 
     for term in formula.terms:
-        regressor, missing = _regressor(formula.variables(term, table))
+        if all(map(is_constant, term)):
+            continue
+        regressor, missing = _regressor(variables_of(term, table))
         if regressor.factor is None:
             covariates.append(add(str(regressor.name), regressor.values))
             continue
@@ -113,15 +129,13 @@ def _first_stage(formula: Formula, table: Table) -> tuple[dict[str, Any], dict[C
             )
     for term in formula.effects:
         *outer, last = term
-        names = tuple(
-            formula.column(node) for node in (*outer, last.value if isinstance(last, ast.Subscript) else last)
-        )
+        names = tuple(column_name(node) for node in (*outer, last.value if isinstance(last, ast.Subscript) else last))
         if not (isinstance(last, ast.Subscript) and isinstance(last.slice, ast.List)):
             effects.append(names)
         if isinstance(last, ast.Subscript):
             nodes = last.slice.elts if isinstance(last.slice, ast.List | ast.Tuple) else [last.slice]
-            slopes.setdefault(names, []).extend(add(formula.text(x), formula.numbers(x, table)) for x in nodes)
-    if not effects and re.search(r"^\s*0|\+\s*0\b|-\s*1\b", formula.source):
+            slopes.setdefault(names, []).extend(add(ast.unparse(x), numbers_of(x, table)) for x in nodes)
+    if not effects and formula.removes_constant:
         raise unsupported("a first stage with neither a constant nor a fixed effect")
     return {"covariates": covariates, "fixed_effects": effects, "slopes": slopes}, columns
 
@@ -183,11 +197,11 @@ def did2s(
     # Checked here, errors speak of the user's columns and not of the derived ones.
     require(factorize(table.column(cluster_var)).missing, outcome.notna().to_numpy(), f"cluster_var {cluster_var!r}")
     for term in second.terms:
-        second.variables(term, table)
+        variables_of(term, table)
     # The formulas name no unit or period. The clusters stand in for the units, within a single period.
     frame = table.assign(columns | {"[unit]": table.column(cluster_var), "[period]": np.zeros(len(table), dtype=int)})
     imputer = FixedEffectImputer(unit="[unit]", time="[period]", treatment=treatment, weights=weights, **parameters)
-    pipeline = make_pipeline(imputer, _SecondStage(second_stage))
+    pipeline = make_pipeline(imputer, _SecondStage(second_stage, treatment))
     if verbose:
         errors = f"{n_bootstraps} bootstrap draws" if bootstrap else "GMM standard errors"
         print(f"Two-stage difference-in-differences: {first_stage}, then {second_stage}; {errors}.", file=sys.stderr)
@@ -198,4 +212,9 @@ def did2s(
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EventTimeWarning)
-        return model.fit(frame, outcome).effects_
+        warnings.filterwarnings("ignore", "The fixed effects absorb", SpecificationWarning)
+        model.fit(frame, outcome)
+    if absorbed := [str(name)[1:-1] for name in index_model(model.estimator_[0]).absorbed]:
+        message = f"In first_stage, the fixed effects absorb {listing(absorbed)}, which therefore controls for nothing."
+        warn(f"{message} For a slope in each period, write i(period, {absorbed[0]}).", SpecificationWarning)
+    return model.effects_

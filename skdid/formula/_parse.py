@@ -1,41 +1,19 @@
-"""fixest-style formulas as plain data. formulaic splits the terms; nothing is ever evaluated as code."""
+"""fixest-style formulas as plain data. formulaic finds the tokens and expands the terms; no code is ever run."""
 
 import ast
+import io
+import keyword
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+import tokenize
+from collections.abc import Iterable
+from types import ModuleType
 
 from skdid._messages import import_extra
-from skdid._panel.factor import Factor, factorize
-from skdid._panel.table import Table
-from skdid._panel.values import read_covariate, read_numbers
-from skdid._types import Floats
 from skdid.exceptions import InputError
 
-_CONSTANTS = {
-    "TRUE": True,
-    "T": True,
-    "FALSE": False,
-    "F": False,
-    "NA": None,
-    "NaN": None,
-    **dict.fromkeys(("Inf", "inf", "np.inf", "numpy.inf", "math.inf", "float('inf')"), np.inf),
-    **dict.fromkeys(("nan", "np.nan", "numpy.nan"), None),
-}
-_FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
-    "I": np.positive, "log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs,
-}  # fmt: skip
-_OPERATORS: dict[type, np.ufunc] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-}
-_TOKENS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|as\.factor\b|\*\*|\w\(|.""", re.DOTALL)
+_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_OPERATORS = frozenset("+-*:|^")
+_PYTHON_CONSTANTS = ("True", "False", "None")
 
 
 def unsupported(text: str) -> InputError:
@@ -45,134 +23,98 @@ def unsupported(text: str) -> InputError:
     )
 
 
-def _is_literal(node: ast.expr) -> bool:
-    if isinstance(node, ast.UnaryOp):
-        return _is_literal(node.operand)
-    return (
-        isinstance(node, ast.Constant | ast.List | ast.Tuple)
-        or ast.unparse(node) in _CONSTANTS
-        or ast.unparse(node).startswith("c(")
-    )
-
-
-@dataclass(frozen=True)
-class Variable:
-    """One factor of a term: numbers, or levels with the ones that ``i(ref=)`` omits."""
-
-    name: str
-    values: Floats | Factor
-    omitted: tuple[object, ...] | None = None
-    """None for a plain factor, whose first level goes if an earlier term makes it redundant."""
-
-
 class Formula:
-    """``terms | effects``, each a list of products of parsed expressions."""
+    """``terms | effects``, each a list of products of expressions. Every column in those is an ``ast.Name``."""
 
     def __init__(self, text: object) -> None:
-        if not isinstance(text, str) or text.strip().removeprefix("~").partition("`")[0].count("~"):
-            raise InputError(f"A formula must be a one-sided string, such as '~ 0 | unit + year'; got {text!r}.")
-        self._names: dict[str, str] = {}
-        self.source = self._translate(text.strip().removeprefix("~"))
-        parser = import_extra("formulaic.parser", "did2s").DefaultFormulaParser(include_intercept=False)
+        if not isinstance(text, str):
+            raise _not_one_sided(text)
+        formulaic, variables = import_extra("formulaic", "did2s"), _Variables(text)
         try:
-            root = parser.get_terms(self.source).root
-            parts = [
-                [[self._node(f) for f in term.factors] for term in part]
-                for part in (root if isinstance(root, tuple) else [root])
-            ]
-        except InputError:
-            raise
-        except Exception as error:
+            source = " ".join(variables.tokens(import_extra("formulaic.parser.algos", "did2s")))
+            parts, with_constant = (_expand(formulaic, source, constant) for constant in (False, True))
+        except (formulaic.errors.FormulaicError, SyntaxError, tokenize.TokenError) as error:
             raise unsupported(text) from error
         if len(parts) > 2:
             raise unsupported("a second |")
-        self.terms, self.effects = parts[0], parts[1] if len(parts) > 1 else []
+        terms, *effects = ([[variables.node(name) for name in term] for term in part] for part in parts)
+        self.terms, self.effects = terms, effects[0] if effects else []
+        self.removes_constant = ["1"] not in with_constant[0]
 
-    def _translate(self, text: str) -> str:
-        """Respell what means something else to formulaic, and hide quoted names from it."""
-        pieces: list[str] = []
-        calls: list[bool] = []
-        for token in _TOKENS.findall(text):
-            if token[0] == "`" and len(token) > 1:
-                token = self._hide(token[1:-1])
-            elif token in ("^", "**"):
-                if not any(calls) and (token == "**" or "|" not in pieces):
-                    raise unsupported(f"{token} outside I()")
-                token = "**" if any(calls) else ":"
-            elif token == "as.factor":
-                token = "factor"
-            elif token.endswith("(") or token == "[":
-                calls.append(token != "(")
-            elif token in ")]" and calls:
-                calls.pop()
-            elif token in "{%/" and not any(calls):
-                raise unsupported(token)
-            pieces.append(token)
-        return "".join(pieces)
 
-    def _hide(self, name: str) -> str:
-        self._names[key := f"quoted_{len(self._names)}_"] = name
-        return key
+def _not_one_sided(text: object) -> InputError:
+    return InputError(f"A formula must be a one-sided string, such as '~ 0 | unit + year'; got {text!r}.")
 
-    def _node(self, factor: Any) -> ast.expr:
-        return (
-            ast.Name(factor.expr) if factor.eval_method.value == "lookup" else ast.parse(factor.expr, mode="eval").body
-        )
 
-    def text(self, node: ast.AST) -> str:
-        return re.sub(r"quoted_\d+_", lambda found: self._names.get(found[0], found[0]), ast.unparse(node))
+def _expand(formulaic: ModuleType, source: str, with_constant: bool) -> list[list[list[str]]]:
+    root = formulaic.parser.DefaultFormulaParser(include_intercept=with_constant).get_terms(source).root
+    parts = root if isinstance(root, tuple) else [root]
+    return [[[factor.expr for factor in term.factors] for term in part] for part in parts]
 
-    def column(self, node: ast.expr) -> str:
-        if not re.fullmatch(r"[\w.]+", ast.unparse(node)) or isinstance(node, ast.Constant):
-            raise unsupported(self.text(node))
-        return self.text(node)
 
-    def variables(self, term: list[ast.expr], table: Table) -> list[Variable]:
-        return [variable for node in term for variable in self._variables(node, table)]
+class _Variables(ast.NodeTransformer):
+    """Gives each distinct variable of a formula a plain name, so that formulaic's algebra sees nothing else."""
 
-    def _variables(self, node: ast.expr, table: Table) -> list[Variable]:
-        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("i", "C", "factor"):
-            is_i, options = ast.unparse(node.func) == "i", {option.arg: option.value for option in node.keywords}
-            if not 1 <= len(node.args) <= 1 + is_i or set(options) - ({"ref"} if is_i else set()):
-                raise unsupported(self.text(node))
-            name, second = self.column(node.args[0]), node.args[1:]
-            if second and _is_literal(second[0]) and ast.unparse(second[0]) not in table:
-                if options:
-                    raise unsupported(self.text(node))
-                options, second = {"ref": second[0]}, []  # as in fixest's i(f, -1)
-            omitted = tuple(self._literals(options["ref"])) if options else () if is_i else None
-            slope = [Variable(self.text(x), self.numbers(x, table)) for x in second]
-            return [Variable(name, factorize(table.column(name)).sorted(), omitted), *slope]
-        if isinstance(node, ast.Call) or (isinstance(node, ast.Constant) and node.value == 1):
-            return [Variable(self.text(node), self.numbers(node, table))]
-        values = read_covariate(table.column(self.column(node)), f"The variable {self.text(node)!r}")
-        return [Variable(self.text(node), values)]
+    def __init__(self, text: str) -> None:
+        self._text, self._prefix = text, "_" + "v" * (1 + max(map(len, re.findall("v+", text)), default=0))
+        self._set_aside: dict[str, ast.expr] = {}
+        self._nodes: dict[str, ast.expr] = {}
+        self._names: dict[str, str] = {}
 
-    def numbers(self, node: ast.expr, table: Table) -> Floats:
-        if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
-            return np.full(len(table), float(node.value))
-        with np.errstate(all="ignore"):
-            if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-                return -self.numbers(node.operand, table)
-            if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-                return _OPERATORS[type(node.op)](self.numbers(node.left, table), self.numbers(node.right, table))
-            if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
-                function = _FUNCTIONS.get(ast.unparse(node.func).removeprefix("np."))
-                if function is not None:
-                    return function(self.numbers(node.args[0], table))
-        return read_numbers(table.column(self.column(node)), f"The variable {self.text(node)!r}")
+    def tokens(self, algorithms: ModuleType) -> Iterable[str]:
+        # Within a call, formulaic's tokeniser would take a bracket in a string for the end of the call.
+        text, is_effects = _QUOTED.sub(self._hide_quoted, self._text.strip().removeprefix("~")), False
+        tokens = list(algorithms.tokenize(text))
+        if any("~" in token.token and token.kind.value == "operator" for token in tokens):
+            raise _not_one_sided(self._text)
+        for token in tokens:
+            word, kind = token.token, token.kind.value
+            if text[token.source_start] in "{%" or word == ".":
+                raise unsupported(text[token.source_start])
+            if kind == "operator":
+                is_effects |= "|" in word
+                yield _operator(word, is_effects)
+            elif kind == "name":
+                yield self._name_of(self.visit(ast.Name(word)))
+            else:
+                yield self._name_of(self._parse_call(word)) if kind == "python" else word
 
-    def _literals(self, node: ast.expr) -> list[Any]:
-        if isinstance(node, ast.List | ast.Tuple):
-            return [value for item in node.elts for value in self._literals(item)]
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "c" and not node.keywords:
-            return [value for item in node.args for value in self._literals(item)]
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-            values = self._literals(node.operand)
-            if all(isinstance(value, int | float) for value in values):
-                return [-value for value in values]
-        if isinstance(node, ast.Constant):
-            return [node.value]
-        if ast.unparse(node) in _CONSTANTS:
-            return [_CONSTANTS[ast.unparse(node)]]
-        raise unsupported(f"ref={self.text(node)}")
+    def node(self, name: str) -> ast.expr:
+        return self._nodes[name] if name in self._nodes else ast.Constant(ast.literal_eval(name))
+
+    def _hide(self, node: ast.expr) -> str:
+        self._set_aside[name := f"{self._prefix}{len(self._set_aside)}"] = node
+        return name
+
+    def _hide_quoted(self, match: re.Match[str]) -> str:
+        return self._hide(ast.Name(match[0][1:-1]) if match[0][0] == "`" else ast.Constant(ast.literal_eval(match[0])))
+
+    def _parse_call(self, code: str) -> ast.expr:
+        """R's power is ``^``, and its names may be Python's keywords, as in ``as.factor(class)``."""
+        words = []
+        for token in tokenize.generate_tokens(io.StringIO(" ".join(code.split())).readline):
+            is_reserved = keyword.iskeyword(token.string) and token.string not in _PYTHON_CONSTANTS
+            word = self._hide(ast.Name(token.string)) if is_reserved else token.string
+            words.append("**" if word == "^" else word)
+        return self.visit(ast.parse(" ".join(words).strip(), mode="eval").body)
+
+    def _name_of(self, node: ast.expr) -> str:
+        name = self._names.setdefault(ast.dump(node), f"v{len(self._names)}")
+        self._nodes[name] = node
+        return name
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return self._set_aside.get(node.id, ast.Name(node.id))
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        """A dot is part of a name."""
+        owner, part = self.visit(node.value), self.visit_Name(ast.Name(node.attr))
+        return ast.Name(f"{owner.id}.{ast.unparse(part)}") if isinstance(owner, ast.Name) else node
+
+
+def _operator(word: str, is_effects: bool) -> str:
+    if "**" in word or ("^" in word and not is_effects):
+        raise unsupported(f"{word} outside I()")
+    if not set(word) <= _OPERATORS:
+        raise unsupported(word)
+    return word.replace("^", ":")

@@ -39,6 +39,11 @@ def _markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", html.escape(" ".join(text.split()), quote=False))
 
 
+def _markdown_paragraph(text: str) -> str:
+    """At the start of a line, these would open a heading, a list or a rule."""
+    return re.sub(r"^(\d+(?=[.)](?:\s|$))|(?=[#+=:-]))", r"\1\\", _markdown(text))
+
+
 class ResultsTable:
     """What :func:`table` returns. Labels stay plain text in every format.
 
@@ -89,7 +94,10 @@ class ResultsTable:
         """A pipe table, followed by the notes."""
         rows = [[_markdown(cell) for cell in row] for row in [["", *self._cells], *self._cells.itertuples()]]
         rows.insert(1, [":--", *[":-:"] * self._cells.shape[1]])
-        return "\n\n".join(["\n".join(f"| {' | '.join(row)} |" for row in rows), *map(_markdown, self.notes)]) + "\n"
+        return (
+            "\n\n".join(["\n".join(f"| {' | '.join(row)} |" for row in rows), *map(_markdown_paragraph, self.notes)])
+            + "\n"
+        )
 
     def to_text(self) -> str:
         """Plain text."""

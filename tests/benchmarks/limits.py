@@ -1,45 +1,126 @@
-"""Requests at and past the stated limits, under a 4 GiB cap. Usage: python tests/benchmarks/limits.py"""
+"""Requests at and past the stated limits, each in a process of its own under a 4 GiB cap and two CPU minutes.
 
+Usage: python tests/benchmarks/limits.py [part of a name]
+"""
+
+import multiprocessing
 import resource
+import sys
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from workloads import ROLES, panel
 
-from skdid import DiDRegressor, GroupAggregator
+from skdid import (
+    ClusterBootstrap,
+    ClusterRobust,
+    DiDRegressor,
+    FixedEffectImputer,
+    GroupAggregator,
+    RegressionAggregator,
+    diagnostics,
+    report,
+)
 from skdid.exceptions import TooLargeError
+from skdid.formula import did2s
 
 
 def fit(df, **options):
-    return DiDRegressor(**ROLES, **options).fit(df, df["y"])
+    return DiDRegressor(**ROLES, **options).fit(df, "y")
 
 
-def levels(df, count):
+def levels(count, n_units=100_000):
+    df = panel(n_units)
     return df.assign(level=pd.Categorical(np.random.default_rng(0).integers(count, size=len(df))))
 
 
+def by_level(count, n_units=100_000, **options):
+    return fit(levels(count, n_units), **options).aggregate(GroupAggregator("level"))
+
+
+def by_unit(n_units=45_000):
+    return fit(panel(n_units), cluster="state").aggregate(GroupAggregator("unit"))
+
+
+def bootstrap(df, by="att", **options):
+    return ClusterBootstrap(DiDRegressor(**ROLES), **options).fit(df, "y").aggregate(by).to_frame(simultaneous=True)
+
+
+def many_cohorts(count):
+    return panel(2 * count, count).assign(cohort=lambda d: d["unit"] % count + 2)
+
+
+def second_stage(count):
+    df = levels(count, 5_000).assign(d=lambda d: d["cohort"].between(1, d["time"]))
+    return did2s(df, "y", "~ 0 | unit + time", "~ d + i(level)", "d", "state", verbose=False)
+
+
 REQUESTS = {
-    "100,000 periods": lambda df: fit(panel(10, 100_000, cohorts=(0, 50_000))),
-    "1,000,000 timestamps": lambda df: fit(df.assign(time=pd.to_datetime(df.index, unit="s"))),
-    "covariate of 1,000 levels": lambda df: fit(levels(df, 1_000), covariates=["level"]),
-    "covariate of 100,000 levels": lambda df: fit(levels(df, 100_000), covariates=["level"]),
-    "third fixed effect of 100,000 levels": lambda df: fit(
-        levels(df, 100_000), fixed_effects=["unit", "time", "level"]
+    "100,000 periods": lambda: fit(panel(10, 100_000, cohorts=(0, 50_000))).aggregate("dynamic").to_frame(0.9, True),
+    "1,000,000 timestamps": lambda: fit(panel(100_000).assign(time=pd.to_datetime(range(10**6), unit="s"))),
+    "covariate of 1,000 levels": lambda: fit(levels(1_000), covariates=["level"]).effects_,
+    "covariate of 100,000 levels": lambda: fit(levels(100_000), covariates=["level"]),
+    "third fixed effect of 100,000 levels": lambda: fit(levels(100_000), fixed_effects=["unit", "time", "level"]),
+    "1,190 terms by 100,000 clusters": lambda: by_level(1_190).to_frame(),
+    "1,190 terms by 100,000 clusters, band": lambda: by_level(1_190).to_frame(simultaneous=True),
+    "1,190 terms by 100,000 clusters, equality": lambda: by_level(1_190).equality_test(),
+    "1,190 terms by 100,000 clusters, jackknife": lambda: by_level(1_190, inference="jackknife"),
+    "1,190 terms by 100,000 clusters, bjs": lambda: by_level(1_190, inference="bjs"),
+    "200 groups, with the check on control rows": lambda: by_level(200),
+    "a term for each of 100,000 units": lambda: fit(panel(100_000)).aggregate(GroupAggregator("unit")),
+    "30,000 terms, band": lambda: by_unit().to_frame(simultaneous=True),
+    "30,000 terms, joint test": lambda: by_unit().wald_test(),
+    "30,000 terms, table and plot": lambda: (report.table([effects := by_unit()]).to_markdown(), effects.plot()),
+    "30,000 terms, covariance": lambda: by_unit().vcov,
+    "14,000 terms, covariance": lambda: by_unit(21_500).vcov,
+    "3,900 terms by 10,000 clusters, band": lambda: by_level(3_900, 10_000).to_frame(simultaneous=True),
+    "second stage of 2,900 columns": lambda: second_stage(2_900),
+    "second stage of 25,000 columns": lambda: second_stage(25_000),
+    "second stage of 1,000 levels, bjs": lambda: fit(levels(1_000), cluster="state", inference="bjs").aggregate(
+        RegressionAggregator(["level", "time"], rows="treated")
     ),
-    "1,000 terms by 100,000 clusters": lambda df: fit(levels(df, 1_000)).aggregate(GroupAggregator("level")),
-    "a term for each unit": lambda df: fit(df).aggregate(GroupAggregator("unit")),
+    "1,000,000 draws": lambda: bootstrap(panel(40), n_resamples=10**6),
+    "1,000,000,000 draws": lambda: bootstrap(panel(40), n_resamples=10**9),
+    "1,000,000 draws of 100,000 clusters": lambda: bootstrap(panel(100_000), n_resamples=10**6),
+    "100,000 wild draws of 30,000 terms": lambda: bootstrap(
+        panel(45_000), GroupAggregator("unit"), n_resamples=10**5, scheme="wild", cluster="state"
+    ),
+    "jackknife by 100,000 refits": lambda: ClusterRobust(
+        make_pipeline(FunctionTransformer(), FixedEffectImputer(**ROLES)), method="jackknife"
+    ).fit(panel(100_000), "y"),
+    "1,000,000,000 permutations": lambda: diagnostics.permutation_test(
+        DiDRegressor(**ROLES), panel(80), "y", n_permutations=10**9
+    ),
+    "1,000 cohorts, by cohort and period": lambda: fit(many_cohorts(1_000)).aggregate("cohort_time"),
+    "1,000 cohorts, heat map": lambda: report.plot_cohort_time(fit(many_cohorts(1_000))),
+    "1,000 cohorts, Bacon": lambda: diagnostics.bacon_decomposition(many_cohorts(1_000), "y", **ROLES).plot(),
+    "1,000 cohorts, TWFE weights": lambda: diagnostics.twfe_weights(many_cohorts(1_000), "y", **ROLES).plot(),
+    "1,000 cohorts, 900 leads": lambda: diagnostics.pretrend_test(many_cohorts(1_000), "y", **ROLES, leads=900),
 }
 
-if __name__ == "__main__":
+
+def attempt(name):
     resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30,) * 2)
+    resource.setrlimit(resource.RLIMIT_CPU, (120, 120))
     warnings.simplefilter("ignore")
-    million = panel(100_000)
-    for name, request in REQUESTS.items():
-        start, outcome = time.perf_counter(), "served"
-        try:
-            request(million)
-        except TooLargeError:
-            outcome = "refused"
-        print(f"{name}: {outcome} in {time.perf_counter() - start:.1f} s", flush=True)
+    start, outcome = time.process_time(), "served"
+    try:
+        REQUESTS[name]()
+    except TooLargeError:
+        outcome = "refused"
+    except ValueError as error:
+        outcome = f"answered with {type(error).__name__}"
+    print(f"{name}: {outcome} in {time.process_time() - start:.1f} CPU s", flush=True)
+
+
+if __name__ == "__main__":
+    for name in (name for name in REQUESTS if "".join(sys.argv[1:]) in name):
+        process = multiprocessing.Process(target=attempt, args=(name,))
+        process.start()
+        process.join()
+        if process.exitcode:
+            print(f"{name}: FAILED", flush=True)

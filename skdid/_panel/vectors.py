@@ -1,0 +1,87 @@
+"""An outcome or weights that are passed beside the frame, and the checks that they belong to its rows."""
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from skdid._messages import counted, warn
+from skdid._panel.table import Table, Vector, to_pandas
+from skdid._panel.values import read_numbers
+from skdid._types import Floats
+from skdid.exceptions import InputError, InputWarning
+
+
+def read_vector(values: Vector | None, table: Table, what: str) -> Floats:
+    """An outcome or weights passed beside ``X``, checked to belong to its rows. It may share their memory."""
+    if values is None:
+        raise InputError(f"This estimator requires {what} to be passed, but the target {what} is None.")
+    series = table.column(values) if isinstance(values, str) else as_series(values, what)
+    if len(series) != len(table):
+        raise InputError(
+            f"X has {counted(len(table), 'row')} but {what} has {len(series):,}. Take both from one frame."
+        )
+    numbers = read_numbers(series, what)
+    if isinstance(values, str):
+        return numbers
+    has_index = isinstance(values, pd.Series | pd.DataFrame) and table.has_index
+    is_in_doubt = has_index and not _has_same_index(series.index, table.index, what)
+    if not _matches_its_column(numbers, series.name, table, what) and is_in_doubt:
+        warn(
+            f"{what} and X have different indexes, one of them the default, so their rows were paired by position. "
+            f"If either was sorted or filtered on its own, that is wrong: take both from one frame. Pass "
+            f"{what}.to_numpy() if the order is right.",
+            InputWarning,
+            topic=f"index of {what}",
+        )
+    return numbers
+
+
+def as_series(values: Vector, what: str) -> pd.Series:
+    """One column of any kind, with its index if it has one."""
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
+        return pd.Series(values)
+    if isinstance(series := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
+        return to_pandas(series)
+    array = np.asarray(values)
+    if array.ndim == 0 or array.size != len(array):
+        raise InputError(f"{what} must be one column, but is {type(values).__name__} of shape {array.shape}.")
+    # In a list of text, NumPy would turn NaN into text too.
+    return pd.Series(values if isinstance(values, list) and array.ndim == 1 else array.reshape(-1), copy=False)
+
+
+def _has_same_index(index: pd.Index, expected: pd.Index, what: str) -> bool:
+    """False if the indexes say nothing about the order, and an error if they show that it differs."""
+    if index.equals(expected):
+        return True
+    # A default index on one side says nothing, unless the other side shuffles those very labels.
+    default = pd.RangeIndex(len(index))
+    for plain, other in ((index, expected), (expected, index)):
+        if plain.equals(default) and (other.nlevels > 1 or not other.isin(default).all()):
+            return False
+    raise InputError(
+        f"The index of {what} differs from that of X, in order or in labels, so their rows cannot be paired safely. "
+        f"Pass {what}.loc[X.index] to align by label, or {what}.to_numpy() to pair by position."
+    )
+
+
+def _matches_its_column(numbers: Floats, name: object, table: Table, what: str) -> bool:
+    """Whether X has a column of the same name and values. The same values in another order are an error."""
+    if name is None or table.is_array or table.names.count(name) != 1:
+        return False
+    column = table.column(name)
+    if column.dtype.kind not in "biuf":
+        return False
+    own = column.to_numpy() if column.dtype == float else column.to_numpy(dtype=float, na_value=np.nan)
+    if np.array_equal(own, numbers) or np.array_equal(own, numbers, equal_nan=True):
+        return True
+    has_same_total = np.isclose(np.nansum(own), np.nansum(numbers), rtol=1e-6, atol=1e-9 * np.nansum(np.abs(numbers)))
+    if has_same_total and np.array_equal(np.sort(own), np.sort(numbers), equal_nan=True):
+        raise InputError(
+            f"{what} holds the values of X's column {name!r} in another order, as when only one of the two was "
+            f"sorted. Pass X[{name!r}], or {what}.to_numpy() if the shuffle is meant."
+        )
+    return False
