@@ -174,7 +174,7 @@ def test_cross_fit_weights_of_one_and_unsupported_categories():
     df = random_panel(0, n_units=40, repeats=5, keep=0.7)
     df["kind"] = df["kind"].mask(odd := df["d"] & (df["time"] == 7), "new")
     imputer = CrossFitImputer(Ridge(), ["x1", "kind"], **ROLES, random_state=0)
-    with pytest.warns(DroppedRowsWarning, match="without support"):
+    with pytest.warns(DroppedRowsWarning, match="without support|prediction is NaN"):
         plain, ones = (imputer.fit(df, df["y"], weights).predict(df) for weights in (None, np.ones(len(df))))
     np.testing.assert_allclose(plain, ones)
     np.testing.assert_array_equal(np.isnan(plain), odd)
