@@ -9,9 +9,12 @@ from skdid._aggregators.group import GroupAggregator
 from skdid._aggregators.regression import RegressionAggregator
 from skdid._effects.effects import Effects
 from skdid._imputers.cross_fit import CrossFitImputer
+from skdid._imputers.factor import FactorImputer
 from skdid._imputers.fixed_effects import FixedEffectImputer
 from skdid._imputers.logit import LogitImputer
+from skdid._imputers.matrix_completion import MatrixCompletionImputer
 from skdid._imputers.poisson import PoissonImputer
+from skdid._imputers.synthetic import SyntheticImputer
 from skdid._inference.bootstrap import ClusterBootstrap
 from skdid._inference.robust import ClusterRobust
 from skdid._regressor import DiDRegressor
@@ -28,11 +31,14 @@ __all__ = [
     "DiDRegressor",
     "DynamicAggregator",
     "Effects",
+    "FactorImputer",
     "FixedEffectImputer",
     "GroupAggregator",
     "LogitImputer",
+    "MatrixCompletionImputer",
     "PoissonImputer",
     "RegressionAggregator",
+    "SyntheticImputer",
     "base",
     "datasets",
     "diagnostics",

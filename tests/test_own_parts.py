@@ -259,7 +259,7 @@ def test_parameters_may_be_set_in_either_or_both(df):
         expected.aggregate("dynamic", windw=(0, 1))
 
 
-@pytest.mark.parametrize(("n_units", "method"), [(12, "jackknife"), (44, "bootstrap")])
+@pytest.mark.parametrize(("n_units", "method"), [(44, "jackknife"), (202, "bootstrap")])
 def test_auto_is_seeded_named_and_left_until_read(n_units, method, monkeypatch):
     df, calls = make_panel(n_units, 4, cohorts=(0, 3), random_state=0), []
     fit_controls = UnitMedianImputer.fit_controls

@@ -197,7 +197,7 @@ class Effects:
         if (spread := self._uncertainty) is None:
             return Effects(estimates)
         draws = None if spread.draws is None else combine(spread.draws)
-        root = combine(spread.root) if draws is None else root_of_draws(draws)
+        root = root_of_draws(draws) if draws is not None and np.isnan(draws).any() else combine(spread.root)
         counts = fewest(spread.n_treated_clusters)
         return Effects(
             estimates, replace(spread, root=root, df=fewest(spread.df), n_treated_clusters=counts, draws=draws)

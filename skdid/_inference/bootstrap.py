@@ -9,6 +9,7 @@ from skdid._inference.analytic import GMM
 from skdid._inference.clusters import Clusters
 from skdid._inference.draws import Draws, PairsBootstrap, WildBootstrap
 from skdid._inference.inference import Method
+from skdid._inference.placebo import Placebo
 from skdid._inference.refits import Refits
 from skdid._inference.refitters import Source
 from skdid._inference.steps import FittedSteps
@@ -29,14 +30,17 @@ class ClusterBootstrap(InferenceWrapper):
     cluster : column, optional
         Read from the raw ``X``. Default: the estimator's own, or the unit.
     n_resamples : int, default=999
-        The number of draws.
-    scheme : {"pairs", "wild"}, default="pairs"
+        The number of draws. If the placebo scheme has no more assignments than this, it makes each once.
+    scheme : {"pairs", "wild", "placebo"}, default="pairs"
         ``"wild"`` puts random weights on the GMM scores (Rademacher's; Webb's below 12 clusters). It needs the
-        linear imputer, and does not cure few treated clusters.
+        linear imputer, and does not cure few treated clusters. ``"placebo"`` is for one or very few: it drops the
+        adopters, gives their dates to as many never-treated clusters, and refits. The errors with which those are
+        imputed are taken as errors of the adopters' own Y(0), so the two must be about equally noisy.
     stratify : bool, default=False
         Draw within cohorts. A cluster that holds several cohorts counts under its earliest.
     interval : {"normal", "percentile"}, default="normal"
-        How confidence limits come from the draws.
+        How confidence limits come from the draws. For placebos, ``"normal"`` uses the t distribution with one degree
+        of freedom less than there are never-treated clusters.
     random_state : int, RandomState or None
         A seed gives the same draws for any ``n_jobs`` and any order of the rows.
     n_jobs : int, optional
@@ -86,14 +90,16 @@ class ClusterBootstrap(InferenceWrapper):
 
     def _check(self) -> None:
         check_count("n_resamples", self.n_resamples, 2)
-        check_choice("scheme", self.scheme, ("pairs", "wild"))
+        check_choice("scheme", self.scheme, ("pairs", "wild", "placebo"))
         check_choice("interval", self.interval, ("normal", "percentile"))
-        if self.stratify and self.scheme == "wild":
-            raise InputError("stratify=True applies to scheme='pairs' only: the wild bootstrap keeps every cluster.")
+        if self.stratify and self.scheme != "pairs":
+            raise InputError(f"stratify=True applies to scheme='pairs' only: {self.scheme!r} keeps the cohorts' sizes.")
 
     def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Method:
-        plan = Draws.plan(clusters, self.n_resamples, self.random_state, self.stratify)
-        percentile = self.interval == "percentile"
+        count, percentile = self.n_resamples, self.interval == "percentile"
+        if self.scheme == "placebo":
+            return Placebo(steps, source, clusters, count, self.random_state, percentile, self.n_jobs, self.verbose)
+        plan = Draws.plan(clusters, count, self.random_state, self.stratify)
         if self.scheme == "wild":
             return WildBootstrap(GMM(steps, clusters, "wild"), clusters, plan, percentile)
         refits = Refits(steps, source, clusters, plan, self.n_jobs, self.verbose)

@@ -18,6 +18,10 @@ from skdid.base._status import CONTROL, TREATED, RowStatus
 from skdid.exceptions import FewClustersWarning, NotIdentifiedError
 
 USE_THE_JACKKNIFE = "inference='jackknife' (in ClusterRobust, method='jackknife')"
+USE_PLACEBOS = (
+    "For an interval, use DiDRegressor(inference='placebo') or ClusterBootstrap(scheme='placebo'); for a p-value "
+    "alone, skdid.diagnostics.permutation_test."
+)
 
 
 @dataclass(frozen=True)
@@ -62,12 +66,11 @@ class Clustering(ABC):
         self.warn_by_count(estimates, spread.n_treated_clusters, alone, spread.thin_below, remedy)
 
     def warn_by_count(self, estimates: Estimates, treated: Ints, alone: Bools, thin_below: int, remedy: str) -> None:
-        if alone.any():
+        if alone.any() and thin_below > 1:
             single = estimates.values.index[alone]
             warn(
                 f"Only 1 treated cluster stands behind {counted(len(single), 'term')} ({listing(single)}): the "
-                "estimate stands, but its standard error can be a sixth of the truth. Use "
-                "skdid.diagnostics.permutation_test.",
+                "estimate stands, but its standard error can be a sixth of the truth. " + USE_PLACEBOS,
                 FewClustersWarning,
             )
         elif estimates.kind == "att" and thin_below == FEW_CLUSTERS and (scarce := self.too_few(int(treated[0]))):

@@ -8,17 +8,16 @@ import numpy as np
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates, Uncertainty
 from skdid._inference.analytic import GMM, BorusyakJaravelSpiess, OneStage, linearisation_of
+from skdid._inference.auto import N_DRAWS, by_refits
 from skdid._inference.clusters import USE_THE_JACKKNIFE, Clusters
-from skdid._inference.draws import Draws, PairsBootstrap
 from skdid._inference.jackknife import Jackknife
-from skdid._inference.refits import Refits
+from skdid._inference.placebo import Placebo
 from skdid._inference.refitters import Source
 from skdid._inference.steps import FittedSteps
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
 
-METHODS = ("auto", "gmm", "jackknife", "bjs", "one_stage")
-_AUTO_DRAWS = 199
+METHODS = ("auto", "gmm", "jackknife", "placebo", "bjs", "one_stage")
 
 
 class Method(Protocol):
@@ -35,12 +34,11 @@ class Method(Protocol):
 
 def method_named(name: str, steps: FittedSteps, source: Source, clusters: Clusters) -> Method:
     if name == "auto" and linearisation_of(steps) is None:
-        if clusters.too_few(clusters.n_treated):
-            return Jackknife(steps, source, clusters)
-        plan = Draws.plan(clusters, _AUTO_DRAWS, random_state=0)
-        return PairsBootstrap(Refits(steps, source, clusters, plan), clusters, plan)
+        return by_refits(steps, source, clusters)
     if name == "jackknife":
         return Jackknife(steps, source, clusters)
+    if name == "placebo":
+        return Placebo(steps, source, clusters, N_DRAWS, random_state=0)
     if name == "bjs":
         return BorusyakJaravelSpiess(steps, clusters)
     if name == "one_stage":

@@ -7,7 +7,7 @@ import numpy as np
 
 from skdid._effects.records import Uncertainty
 from skdid._engine.reweighting import ClusterSums
-from skdid._inference.clusters import Clusters
+from skdid._inference.clusters import USE_PLACEBOS, Clusters
 from skdid._inference.refits import Refits
 from skdid._inference.refitters import Source
 from skdid._inference.steps import FittedSteps
@@ -53,8 +53,7 @@ class Jackknife:
             root[:, lost] = np.nan
             notes = [
                 f"The jackknife gives no standard error for {listing(full.index[lost])}: with only 1 treated or "
-                "control cluster behind a term, leaving it out identifies no row. Use "
-                "skdid.diagnostics.permutation_test.",
+                "control cluster behind a term, leaving it out identifies no row. " + USE_PLACEBOS,
                 *resampled.notes,
             ]
             warn(" ".join(notes), FewClustersWarning)

@@ -1,25 +1,25 @@
 """Estimates on resampled clusters: from per-cluster sums where that is exact, and otherwise by refitting."""
 
-from collections.abc import Iterable, Iterator, Sequence, Sized
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Protocol, TypeVar
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.parallel import Parallel, delayed
-from tqdm.auto import tqdm
 
 from skdid._effects.records import Estimates
 from skdid._engine.columns import nests
 from skdid._engine.reweighting import ClusterSums, nested_fit
 from skdid._engine.scores import check_scores
+from skdid._inference.batches import in_batches, with_progress
 from skdid._inference.clusters import Clusters
 from skdid._inference.pooling import pool
+from skdid._inference.recounts import Recounts
 from skdid._inference.refitters import Refitter, Source, refitter_for
 from skdid._inference.steps import FittedSteps
 from skdid._messages import counted, repeating
-from skdid._types import Column, Floats, Ints
+from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._imputer_fit import ImputedPanel
 from skdid.base._rows import RowEffects
@@ -28,7 +28,6 @@ from skdid.base._status import TREATED
 from skdid.exceptions import NotIdentifiedError
 
 _MAX_KEPT_CELLS = 2_000_000
-_Batch = TypeVar("_Batch", bound=Sized)
 
 
 class Plan(Protocol):
@@ -159,6 +158,9 @@ class Refits:
         for known, result in self._known:
             if known == rule:
                 return result
+        if (recounted := self._from_recounts(aggregation)) is not None:
+            self._known.append((rule, recounted))
+            return recounted
         if self._first_round and self._job.keeps_cells and rule.by_timing:
             return _collect([_from_cells(draw, rule, full) for draw in self._first_round])
         if (pooled := self._from_pooled_rows(aggregation)) is not None:
@@ -203,7 +205,25 @@ class Refits:
         )
 
     def _from_sums(self, sums: ClusterSums, aggregation: Aggregation) -> Resampled:
-        batches = [sums.solve(totals) for totals in self._progress(self._plan.totals(sums), self._plan.count)]
+        totals = with_progress(self._plan.totals(sums), self._plan.count, self._verbose)
+        return self._completed([sums.solve(batch) for batch in totals], aggregation)
+
+    def _from_recounts(self, aggregation: Aggregation) -> Resampled | None:
+        recounts = Recounts.offered(self._steps, self._clusters, aggregation)
+        if recounts is None or not (self._units_nest and self._copies_are_new_units):
+            return None
+        batches = with_progress(recounts.batches(self._plan.count), self._plan.count, self._verbose)
+        return self._completed(
+            [recounts.solve(list(map(self._plan.clusters, batch))) for batch in batches], aggregation
+        )
+
+    @property
+    def _copies_are_new_units(self) -> bool:
+        roles = self._steps.panel_fit.panel.roles
+        return roles.unit != roles.cohort
+
+    def _completed(self, batches: Sequence[tuple[Floats, Bools]], aggregation: Aggregation) -> Resampled:
+        """The estimates that came without refits, and real refits for the resamples that are marked."""
         values = np.concatenate([estimates for estimates, _ in batches])
         singular = np.flatnonzero(np.concatenate([loses_rank for _, loses_rank in batches]))
         if not len(singular):
@@ -216,7 +236,7 @@ class Refits:
     def _job(self) -> _Job:
         steps, factor, panel = self._steps, self._clusters.factor, self._steps.panel_fit.panel
         edges = np.append(0, np.cumsum(np.bincount(factor.codes, minlength=factor.size)))
-        relabels = self._plan.makes_copies and self._units_nest and panel.roles.unit != panel.roles.cohort
+        relabels = self._plan.makes_copies and self._units_nest and self._copies_are_new_units
         keeps_cells = isinstance(steps.fit, ImputedPanel) and (
             np.count_nonzero(steps.rows.cells.count) * self._plan.count <= _MAX_KEPT_CELLS
         )
@@ -224,16 +244,5 @@ class Refits:
         return _Job(refitter, self._plan, order, edges, panel.unit.codes if relabels else None, bool(keeps_cells))
 
     def _refit(self, numbers: Ints, aggregation: Aggregation) -> list[_Draw]:
-        batches = np.array_split(numbers, min(len(numbers), 50))
-        tasks = (delayed(self._job.run)(batch, aggregation.rule, aggregation.estimates) for batch in batches)
-        finished = Parallel(self._n_jobs, return_as="generator")(tasks)
-        return [draw for batch in self._progress(finished, len(numbers)) for draw in batch]
-
-    def _progress(self, batches: Iterable[_Batch], total: int) -> Iterator[_Batch]:
-        if not self._verbose:
-            yield from batches
-            return
-        with tqdm(total=total, desc="Resampling", unit="draw") as bar:
-            for batch in batches:
-                bar.update(len(batch))
-                yield batch
+        task = partial(self._job.run, rule=aggregation.rule, full=aggregation.estimates)
+        return in_batches(task, numbers, self._n_jobs, self._verbose)

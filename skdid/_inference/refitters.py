@@ -1,7 +1,8 @@
 """Fitting a model again on a resample of its rows. A refitter holds no fitted model, as it goes to other processes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -11,10 +12,10 @@ from sklearn.pipeline import Pipeline
 from skdid._inference.locate import parts_of
 from skdid._inference.steps import FittedSteps
 from skdid._panel.panel import Panel
-from skdid._panel.reader import resample_table
-from skdid._panel.roles import SOURCE_UNIT
+from skdid._panel.reader import ResampledReader, resample_table
+from skdid._panel.roles import SOURCE_UNIT, Roles
 from skdid._panel.table import Data, Table, Vector
-from skdid._types import Column, Floats, Ints
+from skdid._types import Floats, Ints
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._imputer_fit import ImputedPanel
 from skdid.base._model import Model
@@ -34,8 +35,11 @@ class Source:
 
 
 class Refitter(Protocol):
-    def refit(self, rows: Ints, new_units: Ints | None) -> FittedSteps:
-        """Fit the given rows. ``new_units`` tells the copies of a unit apart."""
+    def refit(self, rows: Ints, new_units: Ints | None, dated_by: Ints | None = None) -> FittedSteps:
+        """Fit the given rows. ``new_units`` tells the copies of a unit apart.
+
+        With ``dated_by``, each takes the cohort and the treatment of that other row of its period.
+        """
 
 
 def refitter_for(steps: FittedSteps, source: Source) -> Refitter:
@@ -45,7 +49,7 @@ def refitter_for(steps: FittedSteps, source: Source) -> Refitter:
     needs_parameters = not source.only_weights and bool(steps.before or steps.transformers)
     if steps.is_tuned or not steps.fits_as_is or not has_raw_roles or needs_parameters:
         estimator = _for_resamples(source.estimator)
-        return _FrameRefitter(estimator, source.table, panel.outcome, source.parameters, panel.roles.unit)
+        return _FrameRefitter(estimator, source.table, panel.outcome, source.parameters, panel.roles)
     before, after = ([clone(step) for step in part] for part in (steps.before, steps.transformers))
     return _PanelRefitter(steps.model.__skdid_template__(), panel, source.table if before else None, before, after)
 
@@ -60,10 +64,18 @@ class _PanelRefitter:
     before: Sequence[BaseEstimator]
     after: Sequence[BaseEstimator]
 
-    def refit(self, rows: Ints, new_units: Ints | None) -> FittedSteps:
+    def refit(self, rows: Ints, new_units: Ints | None, dated_by: Ints | None = None) -> FittedSteps:
         panel = self.panel.resample(rows, new_units)
+        if dated_by is not None:
+            panel = replace(
+                panel,
+                columns=_RedatedReader(self.panel, rows, new_units, dated_by),
+                cohort=self.panel.cohort.take(dated_by),
+                grid=self.panel.grid.take(dated_by),
+                treated=self.panel.treated[dated_by],
+            )
         if self.raw is not None:
-            raw = resample_table(self.raw, rows, panel.roles.unit, new_units)
+            raw = _resampled(self.raw, panel.roles, rows, new_units, dated_by)
             table = Table(_fit_in_turn(self.before, raw.to_native(), panel.outcome)[1])
             if SOURCE_UNIT in raw:
                 table = Table(table.assign({SOURCE_UNIT: raw.column(SOURCE_UNIT)}))
@@ -73,6 +85,28 @@ class _PanelRefitter:
         if not (self.after and isinstance(fit, ImputedPanel)):
             return FittedSteps(self.model, fit)
         return FittedSteps(self.model, fit, after=_fit_in_turn(self.after, fit.imputation.to_frame(), panel.outcome)[0])
+
+
+def _resampled(table: Table, roles: Roles, rows: Ints, new_units: Ints | None, dated_by: Ints | None) -> Table:
+    taken = resample_table(table, rows, roles.unit, new_units)
+    if dated_by is None:
+        return taken
+    name = roles.treatment if roles.cohort is None else roles.cohort
+    if name not in table:
+        raise InputError(f"A step before the imputer makes {name!r}, so a placebo cannot change it. Make it first.")
+    return Table(taken.assign({name: table.column(name).take(dated_by)}))
+
+
+class _RedatedReader(ResampledReader):
+    """A resample whose frame, should an imputer ask for it, shows the new dates."""
+
+    def __init__(self, panel: Panel, rows: Ints, new_units: Ints | None, dated_by: Ints) -> None:
+        super().__init__(panel.columns, rows, panel.roles.unit, new_units)
+        self._build = partial(_resampled, panel.table, panel.roles, rows, new_units, dated_by)
+
+    @cached_property
+    def table(self) -> Table:
+        return self._build()
 
 
 def _fit_in_turn(steps: Sequence[BaseEstimator], frame: Data, y: Floats) -> tuple[list[BaseEstimator], Data]:
@@ -89,10 +123,10 @@ class _FrameRefitter:
     table: Table
     y: Floats
     parameters: Mapping[str, Vector]
-    unit: Column
+    roles: Roles
 
-    def refit(self, rows: Ints, new_units: Ints | None) -> FittedSteps:
-        table = resample_table(self.table, rows, self.unit, new_units)
+    def refit(self, rows: Ints, new_units: Ints | None, dated_by: Ints | None = None) -> FittedSteps:
+        table = _resampled(self.table, self.roles, rows, new_units, dated_by)
         parameters = {
             name: np.asarray(value)[rows] if np.shape(value)[:1] == self.y.shape else value
             for name, value in self.parameters.items()

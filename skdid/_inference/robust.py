@@ -25,9 +25,10 @@ class ClusterRobust(InferenceWrapper):
         It is cloned. The formulas treat earlier steps, and a search's choice, as fixed; the jackknife repeats them.
     cluster : column, optional
         Read from the raw ``X``. Default: the estimator's own, or the unit. It need not nest the units.
-    method : {"gmm", "jackknife", "bjs", "one_stage", "auto"}, default="gmm"
+    method : {"gmm", "jackknife", "placebo", "bjs", "one_stage", "auto"}, default="gmm"
         ``"gmm"`` is Gardner's, as in did2s. ``"jackknife"`` leaves out one cluster at a time and is the one to use
-        with few treated clusters. ``"bjs"`` is Borusyak, Jaravel and Spiess's, as in did_imputation.
+        with few treated clusters. ``"placebo"`` works down to one: it is that scheme of :class:`ClusterBootstrap`, with
+        199 draws and a fixed seed. ``"bjs"`` is Borusyak, Jaravel and Spiess's, as in did_imputation.
         ``"one_stage"`` is the clustered error of Gardner's one-stage regression. ``"auto"`` chooses as
         :class:`DiDRegressor` does.
 

@@ -1,0 +1,88 @@
+"""Rows averaged into a table of units by periods, and the way back from such a table to any rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from skdid._engine.columns import inverse, sum_by
+from skdid._panel.panel import Panel
+from skdid._types import Bools, Floats, Ints, Scalar
+from skdid.exceptions import TooLargeError
+
+MAX_CELLS, MAX_SHORTER_SIDE, MAX_ENTRIES = 20_000_000, 2_000, 60_000_000
+
+
+def check_table(panel: Panel, n_covariates: int, model: str) -> None:
+    n_units, n_periods = len(panel.unit.labels), len(panel.period.labels)
+    cells = n_units * n_periods
+    if cells > MAX_CELLS or min(n_units, n_periods) > MAX_SHORTER_SIDE or cells * (1 + n_covariates) > MAX_ENTRIES:
+        raise TooLargeError(
+            f"{model} works on a table of {n_units:,} units by {n_periods:,} periods, for the outcome and for each of "
+            f"{n_covariates:,} covariate columns. The limits are {MAX_CELLS:,} cells, {MAX_SHORTER_SIDE:,} on the "
+            f"shorter side, and {MAX_ENTRIES:,} entries in all. Use coarser units or periods, fewer covariates, or "
+            "FixedEffectImputer."
+        )
+
+
+def cell_of_rows(panel: Panel) -> Ints:
+    """Each row's place in a flattened table that has a spare last row and column."""
+    return panel.unit.codes * panel.period.size + panel.period.codes
+
+
+class CellMeans:
+    """Weighted means of some rows in each unit and period. A cell that has none of them holds 0."""
+
+    def __init__(self, panel: Panel, cell: Ints, rows: Bools) -> None:
+        self._cell, self._weights, self._shape = cell, panel.weights_on(rows), (panel.unit.size, panel.period.size)
+        self.mass = self._sums(self._weights)
+        self.observed = self.mass > 0
+        self._per_mass = None if panel.weights is None and self.mass.max(initial=0) == 1 else inverse(self.mass)
+
+    def _sums(self, values: Floats) -> Floats:
+        return sum_by(self._cell, values, self._shape[0] * self._shape[1]).reshape(self._shape)[:-1, :-1]
+
+    def of(self, values: Floats) -> Floats:
+        sums = self._sums(self._weights * values)
+        return sums if self._per_mass is None else sums * self._per_mass
+
+
+def never_treated_units(panel: Panel) -> Bools:
+    return panel.unit.seen(panel.present & panel.cohort.missing)
+
+
+def part(table: NDArray[Scalar], units: Bools, periods: Bools) -> NDArray[Scalar]:
+    """Some units and periods of a table, or of each in a stack."""
+    if not units.all():
+        table = table.compress(units, axis=-2)
+    return np.ascontiguousarray(table if periods.all() else table.compress(periods, axis=-1))
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The units and periods of a fitted table."""
+
+    units: pd.Index
+    periods: pd.Index
+    positions: Floats
+
+    @classmethod
+    def of(cls, panel: Panel) -> "Margins":
+        return cls(panel.unit.labels, panel.period.labels, panel.period.positions)
+
+    def locate(self, panel: Panel) -> tuple[Ints, Ints]:
+        """Each row's unit and period in the table; one past the end for those that it lacks."""
+        unit = panel.unit.recode(self.units).codes
+        if panel.period.positions is self.positions:
+            return unit, panel.period.codes
+        return unit, panel.period.by_position().recode(pd.Index(self.positions)).codes
+
+    def padded(self, values: Floats, units: Bools, periods: Bools) -> Floats:
+        """A table with the spare row and column, and NaN outside the given units and periods."""
+        table = np.full((len(self.units) + 1, len(self.periods) + 1), np.nan)
+        if periods.all():
+            table[:-1, :-1][units] = values
+        else:
+            table[np.ix_(units, periods)] = values
+        return table

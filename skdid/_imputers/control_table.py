@@ -1,0 +1,147 @@
+"""The control rows as a table of units by periods, cut down to the part that they determine."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from skdid._engine.linked import linked_columns
+from skdid._engine.two_way import Additive
+from skdid._imputers.cell_means import CellMeans, cell_of_rows, check_table, part
+from skdid._imputers.specification import Key, ModelColumns, Specification
+from skdid._messages import counted, is_repeat
+from skdid._panel.panel import Panel
+from skdid._types import Bools, Column, Columns, Floats
+from skdid.base._imputer import no_control_rows
+from skdid.exceptions import NotIdentifiedError
+
+_UNLINKED = "that period is not connected to the others by enough control rows"
+
+
+@dataclass(frozen=True)
+class CovariateRows:
+    """A panel's covariates as numbers, with an indicator for each level of a categorical one but its first."""
+
+    specification: Specification | None
+    columns: ModelColumns
+
+    @classmethod
+    def learn(cls, panel: Panel, covariates: Columns) -> "CovariateRows":
+        if covariates is None:
+            return cls.read(panel, None)
+        specification = Specification.parse(panel, covariates, [])
+        columns = specification.read(panel)
+        for name in [] if is_repeat() else specification.covariates:
+            panel.check_not_outcome(name, panel.numbers(name))
+        levels: dict[Key, pd.Index] = {(name,): factor.labels for name, factor in columns.factors.items()}
+        return cls(replace(specification, levels=levels), columns)
+
+    @classmethod
+    def read(cls, panel: Panel, specification: Specification | None) -> "CovariateRows":
+        absent = ModelColumns({}, {}, {}, len(panel))
+        return cls(specification, absent if specification is None else specification.read(panel))
+
+    @property
+    def names(self) -> list[Column]:
+        factors = self.columns.factors.items()
+        return [*self.columns.numbers, *(f"{name}[{label}]" for name, factor in factors for label in factor.labels[1:])]
+
+    def __iter__(self) -> Iterator[Floats]:
+        yield from self.columns.numbers.values()
+        for factor in self.columns.factors.values():
+            yield from (1.0 * (factor.codes == code) for code in range(1, len(factor.labels)))
+
+    def combine(self, coefficients: Floats) -> Floats:
+        total = np.zeros(self.columns.n_rows)
+        for values, coefficient in zip(self, coefficients, strict=True):
+            total += coefficient * values
+        return total
+
+
+@dataclass(frozen=True)
+class ControlTable:
+    """``y``, ``weights`` and ``covariates`` cover the ``units`` and ``periods`` that can be imputed."""
+
+    y: Floats
+    weights: Floats
+    covariates: Floats
+    units: Bools
+    periods: Bools
+    shared_from: Bools
+    """Which rows of the table give what all units share: the period effects, factors and coefficients."""
+    additive: Additive
+    """On those rows."""
+    lost_units: Mapping[str, Bools]
+    lost_periods: Mapping[str, Bools]
+
+    @classmethod
+    def of(
+        cls, panel: Panel, covariates: CovariateRows, donors: Bools | None, n_factors: int, min_periods: int, model: str
+    ) -> "ControlTable":
+        """``donors`` are the units that may give what is shared; None for all."""
+        check_table(panel, len(covariates.names), model)
+        rows = panel.present & ~(panel.exposed | covariates.columns.any_missing(panel.incomplete))
+        if not rows.any():
+            raise no_control_rows()
+        means = CellMeans(panel, cell_of_rows(panel), rows)
+        need, n_periods = n_factors + 1, means.observed.sum(axis=1)
+        least = max(min_periods, need)
+        givers = n_periods >= least if donors is None else (n_periods >= least) & donors
+        periods = _linked_periods(panel, means.observed, givers, need)
+        if periods is None:
+            raise _too_few(int(givers.sum()), n_factors, least, donors is not None)
+        linked = n_periods if periods.all() else means.observed[:, periods].sum(axis=1)
+        lost_units = {f"fewer than {least} control periods": (n_periods > 0) & (n_periods < least)}
+        lost_periods = {}
+        if not periods.all():
+            kind = "control unit" if donors is None else "never-treated unit"
+            scarce = means.observed.any(axis=0) & (means.observed[givers].sum(axis=0) < need)
+            lost_periods[f"fewer than {counted(need, kind)} to learn from in that period"] = scarce & ~periods
+            lost_periods[_UNLINKED] = means.observed.any(axis=0) & ~periods
+        givers &= linked >= need
+        units = givers | (linked >= least)
+        lost_units["too few control rows in the periods that can be used"] = (n_periods >= least) & ~units
+        y, weights = part(means.of(panel.y), units, periods), part(means.mass, units, periods)
+        stack = np.empty((len(covariates.names), *y.shape))
+        for place, values in enumerate(covariates):
+            stack[place] = part(means.of(values), units, periods)
+        shared_from, every_period = givers[units], periods[periods]
+        additive = Additive.of(part(weights, shared_from, every_period), part(stack, shared_from, every_period))
+        return cls(y, weights, stack, units, periods, shared_from, additive, lost_units, lost_periods)
+
+    def shared(self, table: Floats) -> Floats:
+        """The rows of a table, or of a stack, that ``additive`` covers."""
+        return table if self.shared_from.all() else table.compress(self.shared_from, axis=-2)
+
+    def net_of_covariates(self, coefficients: Floats) -> Floats:
+        return self.y - self.combine(coefficients) if len(coefficients) else self.y
+
+    def combine(self, coefficients: Floats) -> Floats:
+        return (coefficients @ self.covariates.reshape(len(coefficients), self.y.size)).reshape(self.y.shape)
+
+
+def _linked_periods(panel: Panel, observed: Bools, givers: Bools, need: int) -> Bools | None:
+    """Periods that the ``givers`` tie together. Of several such sets, the one that serves the most treated rows."""
+    candidates = list(linked_columns(observed[givers], need))
+    if len(candidates) < 2:
+        return candidates[0] if candidates else None
+    treated = CellMeans(panel, cell_of_rows(panel), panel.treated & panel.present).mass
+
+    def worth(periods: Bools) -> tuple[float, int]:
+        units = observed[:, periods].sum(axis=1) >= need
+        return part(treated, units, periods).sum(), observed[units][:, periods].sum()
+
+    return max(candidates, key=worth)
+
+
+def _too_few(n_units: int, n_factors: int, least: int, from_never_treated: bool) -> NotIdentifiedError:
+    kind = "never-treated unit" if from_never_treated else "unit"
+    remedies = ["Lower min_periods" + (" or n_factors" if n_factors else "")]
+    remedies += ["pass factors_from='all'"] * from_never_treated + ["or use FixedEffectImputer"]
+    model = f"A model with {counted(n_factors, 'factor')}" if n_factors else "This model"
+    return NotIdentifiedError(
+        f"{model} needs {counted(n_factors + 1, kind)} with {counted(least, 'control period')} each"
+        + (f", {n_factors + 1} of them in common" if n_factors else "")
+        + f". The data have {counted(n_units, kind)} with so many. {', '.join(remedies)}."
+    )
