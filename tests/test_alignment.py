@@ -40,11 +40,15 @@ def test_another_order_that_can_be_shown_is_an_error(df, kind):
 
 def test_an_order_that_cannot_be_checked_is_a_warning(df):
     X = df.set_index(["unit", "time"])
-    for frame, y in [(X.drop(columns="y"), df["y"]), (X, 2 * df["y"]), (df.drop(columns="y"), X["y"])]:
+    for frame, y in [
+        (X.drop(columns="y"), df["y"]),
+        (X, df["y"] + df["x1"].to_numpy()),
+        (df.drop(columns="y"), X["y"]),
+    ]:
         with pytest.warns(InputWarning, match="paired by position"):
             fit(frame, y)
         fit(frame, y.to_numpy())
-    assert fit(X, df["y"]).att_ == fit(df, df["y"] + 0).att_
+    assert fit(X, 2 * df["y"]).att_ == pytest.approx(2 * fit(df, df["y"]).att_)
 
 
 @pytest.mark.parametrize("marker", [".", ".a", " ", "#N/A", "\\N", "NULL"])

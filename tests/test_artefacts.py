@@ -163,3 +163,10 @@ def test_names_stay_as_typed():
     notes = ["# of states: 40", "- one", "+ two", "1. three", "2) four", "---", "1.5 times"]
     written = report.table([model], notes=notes).to_markdown().split("\n\n")[-7:]
     assert written == [r"\# of states: 40", r"\- one", r"\+ two", r"1\. three", r"2\) four", r"\---", "1.5 times\n"]
+
+
+def test_a_contrast_keeps_the_notes_of_its_terms():
+    study = DiDRegressor(**ROLES).fit(DF, DF["y"] + 20).aggregate("dynamic", scale="ratio", window=(-3, 9))
+    leads, lags = (" ".join(study.contrast({a: 0.5, b: 0.5}).contrast([2]).notes) for a, b in [(-2, -1), (0, 1)])
+    assert "In-sample leads (-2, -1)" in leads and "In-sample" not in lags
+    assert all("ratios" in notes and "absent" in notes and "1 is no effect" not in notes for notes in (leads, lags))

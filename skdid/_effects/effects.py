@@ -18,7 +18,7 @@ from skdid._messages import listing
 from skdid._types import Floats, Ints, Scalar
 from skdid.exceptions import InputError, TooLargeError
 
-MAX_COVARIANCE_TERMS = 20_000
+MAX_COVARIANCE_TERMS = 15_000
 
 
 class Effects:
@@ -134,7 +134,8 @@ class Effects:
                 f"A covariance of {len(self._terms):,} terms is past the limit of {MAX_COVARIANCE_TERMS:,}. "
                 "Use contrast(), or ask for fewer terms."
             )
-        return pd.DataFrame(self._spread.root.T @ self._spread.root, index=self._terms, columns=self._terms)
+        root = self._spread.root
+        return pd.DataFrame(root.T @ root, index=self._terms, columns=self._terms, copy=False)
 
     @property
     def draws(self) -> pd.DataFrame | None:
@@ -193,7 +194,9 @@ class Effects:
         source = self._estimates
         values = pd.Series(combine(source.values.to_numpy()), index=names)
         null = combine(np.broadcast_to(source.null, len(self._terms)))
-        estimates = Estimates(values, involved @ source.n_obs[places], "contrast", null=null)
+        notes = display.inherited_notes(source, np.sort(places[involved.any(axis=0)]))
+        counts = involved @ source.n_obs[places]
+        estimates = Estimates(values, counts, "contrast", null=null, notes=notes, scale=source.scale)
         if (spread := self._uncertainty) is None:
             return Effects(estimates)
         draws = None if spread.draws is None else combine(spread.draws)

@@ -22,7 +22,7 @@ _YEAR_LAST = re.compile(r"(?P<kind>[qmhsw])(?P<part>\d{1,2}?)-?(?P<year>\d{4})")
 _PART_FIRST = re.compile(r"(?P<part>\d)(?P<kind>[qh])-?(?P<year>\d{4})")
 _STATA_WEEK = re.compile(r"\d{4}w\d\d?")
 _BARE_WEEK = re.compile(r"(\d{4})[Ww](\d\d?)")
-_CLOCK = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 _MIDNIGHT = re.compile(r"\s+(0?0:00(:00(\.0+)?)?|12:00(:00)?\s*am)$", re.IGNORECASE)
 
 
@@ -55,8 +55,8 @@ def date_readings(labels: pd.Index, zone: datetime.tzinfo | None = None) -> dict
     if (objects := _read_objects(labels)) is not None:
         return {OBJECTS: objects}
     texts = [str(value).strip() for value in labels]
-    if all(_CLOCK.fullmatch(text) for text in texts):
-        stamps = _read_clock(texts, zone)
+    if all(map(_ISO.fullmatch, texts)) and any(len(text) > 10 for text in texts):
+        stamps = _read_clock([text.replace(" UTC", "+00:00") for text in texts], zone)
         return {} if stamps.hasnans else {OBJECTS: stamps}
     readings: dict[str, pd.DatetimeIndex] = {}
     for form in (PARTS_52 if _has_52_weeks(texts) else PARTS, *_FORMATS):

@@ -25,10 +25,11 @@ MARKERS = frozenset(
     }
 )
 """How Stata, SAS, Excel and databases write a missing value. None of these is ever a name."""
-MISSING_WORDS = MARKERS | {"na", "n/a", "nan", "none", "null", "<na>", "nat"}
+MISSING_WORDS = MARKERS | {"na", "n/a", "nan", "none", "null", "<na>", "nat", "-", "--", "\u2013", "\u2014"}
 """Among numbers these mean missing too. Among names they may be one, as NA is Namibia."""
 
 _JOINT = "\0"
+_PADDING = re.compile(_JOINT + r"0+(?=\d)")
 _NUMBER = re.compile(r"[-+]?[\d.]+")
 
 
@@ -45,10 +46,10 @@ def read_labels(series: pd.Series, what: str | None) -> Factor:
     # One long string is folded many times faster than its parts.
     texts = values.tolist() if values.inferred_type == "string" else list(map(str, values))
     joined = _JOINT.join(texts)
-    folded = "".join(joined.split()).casefold()
+    folded = _fold(joined)
     words = texts if folded == joined else folded.split(_JOINT)
     if len(words) != len(texts):
-        words = ["".join(text.split()).casefold() for text in texts]
+        words = list(map(_fold, texts))
     distinct = set(words)
     markers = distinct & MISSING_WORDS
     if markers - MARKERS and not all(map(_NUMBER.fullmatch, distinct - markers)):
@@ -58,14 +59,19 @@ def read_labels(series: pd.Series, what: str | None) -> Factor:
     return factor.keep(np.array([word not in markers for word in words])) if markers else factor
 
 
+def _fold(text: str) -> str:
+    folded = "".join(text.split()).casefold()
+    return _PADDING.sub(_JOINT, _JOINT + folded)[1:] if folded.startswith("0") or f"{_JOINT}0" in folded else folded
+
+
 def _warn_of_twins(labels: pd.Index, words: list[str], markers: set[str], what: str) -> None:
     spellings = defaultdict(list)
     for word, label in zip(words, labels, strict=True):
         spellings[word].append(label)
     if twins := [tuple(own) for word, own in spellings.items() if len(own) > 1 and word not in markers]:
         warn(
-            f"{what} has values that differ only by spaces, letter case or type: {listing(twins, 3)}. They were kept "
-            "apart. If they are the same, clean the column with .astype(str).str.strip().str.lower().",
+            f"{what} has values that differ only by spaces, letter case, leading zeros or type: {listing(twins, 3)}. "
+            "They were kept apart. If they are the same, clean the column, as with .str.strip().str.lower().",
             InputWarning,
             topic=what,
         )

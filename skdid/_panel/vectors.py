@@ -10,6 +10,8 @@ from skdid._panel.values import read_numbers
 from skdid._types import Floats
 from skdid.exceptions import InputError, InputWarning
 
+_USUAL_TRANSFORMS = (np.positive, np.log, np.log1p, np.arcsinh)
+
 
 def read_vector(values: Vector | None, table: Table, what: str) -> Floats:
     """An outcome or weights passed beside ``X``, checked to belong to its rows. It may share their memory."""
@@ -69,7 +71,7 @@ def _has_same_index(index: pd.Index, expected: pd.Index, what: str) -> bool:
 
 
 def _matches_its_column(numbers: Floats, name: object, table: Table, what: str) -> bool:
-    """Whether X has a column of the same name and values. The same values in another order are an error."""
+    """Whether X has a column of the same name, in the same order. Its values in another order are an error."""
     if name is None or table.is_array or table.names.count(name) != 1:
         return False
     column = table.column(name)
@@ -78,10 +80,34 @@ def _matches_its_column(numbers: Floats, name: object, table: Table, what: str) 
     own = column.to_numpy() if column.dtype == float else column.to_numpy(dtype=float, na_value=np.nan)
     if np.array_equal(own, numbers) or np.array_equal(own, numbers, equal_nan=True):
         return True
-    has_same_total = np.isclose(np.nansum(own), np.nansum(numbers), rtol=1e-6, atol=1e-9 * np.nansum(np.abs(numbers)))
-    if has_same_total and np.array_equal(np.sort(own), np.sort(numbers), equal_nan=True):
+    if not np.isfinite(own).all():
+        # Missing values are compared as the smallest one, which is all that an order needs.
+        own, numbers = (
+            np.where(np.isfinite(x), x, np.min(x, where=np.isfinite(x), initial=np.inf)) for x in (own, numbers)
+        )
+    if _is_monotone(own, numbers):
+        return True
+    with np.errstate(all="ignore"):
+        is_shuffled = any(_is_shuffle(transform(own), numbers) for transform in _USUAL_TRANSFORMS)
+    if is_shuffled:
         raise InputError(
             f"{what} holds the values of X's column {name!r} in another order, as when only one of the two was "
-            f"sorted. Pass X[{name!r}], or {what}.to_numpy() if the shuffle is meant."
+            f"sorted. Take it from X[{name!r}], or pass {what}.to_numpy() if the shuffle is meant."
         )
     return False
+
+
+def _is_monotone(first: Floats, second: Floats) -> bool:
+    """Whether, on a spread of rows with many values, the second rises with the first."""
+    step = len(first) // 2_000 + 1
+    order = np.lexsort((second[::step], first[::step]))
+    gaps = np.diff(second[::step][order])
+    return bool((gaps >= 0).all() and np.count_nonzero((gaps > 0) & (np.diff(first[::step][order]) > 0)) >= 20)
+
+
+def _is_shuffle(first: Floats, second: Floats) -> bool:
+    """Whether the two hold the same values in another order, apart from their origin and scale."""
+    first, second = ((x - x.min()) / np.ptp(x) for x in (first, second))
+    if not abs(first.mean() - second.mean()) < 1e-6 or np.allclose(first, second, atol=1e-6):
+        return False
+    return np.allclose(np.sort(first), np.sort(second), atol=1e-6) and not np.allclose(first, 1 - second, atol=1e-6)

@@ -83,9 +83,15 @@ class ControlCheck:
         contrast = _Contrast(columns, CodedColumns(period.codes, period.size), clusters, influence)
         n_clusters, p_values = int(groups.seen(weights > 0).sum()), {}
         for name, shape in _shapes(rows, weights).items():
-            p_value = _score_test(contrast.scores(weights * shape[period.codes], weights, rows.effect), n_clusters)
-            if not np.isnan(p_value):
-                p_values[name] = p_value
+            shaped = weights * shape[period.codes]
+            p_value = _score_test(contrast.scores(shaped, weights, rows.effect), n_clusters)
+            if np.isnan(p_value):
+                continue
+            if columns.values is not None:
+                # A few extreme values would otherwise swamp the variance, and hide what all the others show.
+                clipped = replace(contrast, columns=columns._replace(values=_clipped(columns.values, weights > 0)))
+                p_value = 2 * np.fmin(p_value, _score_test(clipped.scores(shaped, weights, rows.effect), n_clusters))
+            p_values[name] = p_value
         return p_values
 
     def _report(self, estimates: Estimates, moderator: Moderator, failed: dict[str, float]) -> Estimates:
@@ -128,6 +134,10 @@ def _columns(moderator: Moderator) -> tuple[CodedColumns, Bools]:
         return CodedColumns(values.codes, values.size), ~values.missing
     known = ~np.isnan(values)
     return CodedColumns(None, 1, np.where(known, values - values[known.argmax()], 0.0)), known
+
+
+def _clipped(values: Floats, rows: Bools) -> Floats:
+    return values.clip(*np.quantile(values[rows][:: np.count_nonzero(rows) // 9_973 + 1], [0.1, 0.9]))
 
 
 def _shapes(rows: RowEffects, weights: Floats) -> dict[str, Floats]:
