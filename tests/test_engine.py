@@ -149,7 +149,7 @@ def test_a_cubic_in_the_year_of_birth_needs_no_centring(model, repeats):
 
 
 @pytest.mark.parametrize("repeats", [4, 80], ids=["by row", "by cell"])
-@pytest.mark.parametrize("size", 10.0 ** np.arange(2, 10) - 1)
+@pytest.mark.parametrize("size", 10.0 ** np.arange(2, 14) - 1)
 @pytest.mark.parametrize("trouble", ["outliers", "offset"])
 def test_nearly_redundant_slopes_are_solved_or_refused(trouble, size, repeats):
     df = random_panel(5, n_units=10, repeats=repeats, keep=1.0)
@@ -315,3 +315,25 @@ def test_triple_differences_are_the_textbook_regression(shared):
     model = DiDRegressor(unit="fip", time="year", treatment="d", fixed_effects=effects).fit(df, df["lnr"])
     means = df.groupby(["repeal", "age", "year"])["lnr"].mean().to_numpy().reshape(2, 2, 2)
     assert model.att_ == pytest.approx(-np.diff(np.diff(np.diff(means), axis=1), axis=0).item())
+
+
+@pytest.mark.parametrize("code", [1e10, -9.99e12, 8.99e37])
+@pytest.mark.parametrize("rows", ["unit == 2", "time == 1", "index % 50 == 0"])
+def test_a_huge_code_is_never_silently_taken_for_the_whole_column(df, code, rows):
+    df.loc[df.eval(rows), ["x1", "x2"]] = code
+    for slopes in ({"time": ["x1", "x2"]}, {"unit": ["x1"]}):
+        with pytest.raises(ConvergenceError, match="'x1' has extreme values"):
+            FixedEffectImputer(**ROLES, slopes=slopes).fit(df, "y")
+    with pytest.warns(UserWarning, match="'x1' has extreme values"):
+        FixedEffectImputer(**ROLES, covariates=["x1"]).fit(df, "y")
+
+
+@pytest.mark.filterwarnings("error::skdid.exceptions.InputWarning")
+def test_heavy_tails_and_large_units_are_no_codes(df):
+    for x in (
+        np.exp(6 * df["x1"] + 10),
+        1e12 * df["x1"].clip(lower=0),
+        1e9 * np.cos(np.pi / 2 * df.index),
+        df["x1"] + 1e10,
+    ):
+        FixedEffectImputer(**ROLES, covariates=["x"]).fit(df.assign(x=x), "y")

@@ -55,9 +55,11 @@ class Recipe:
         if self.controls == "never_treated":
             references = _last_clean_period(panel, panel.present & ~columns.any_missing(panel.incomplete))
         columns, stranded = freeze(panel, columns, histories)
-        design, specification = (
-            self.specification.first_design(panel, columns) if is_whole else self.specification.design(columns)
-        )
+        if is_whole:
+            design, specification = self.specification.first_design(panel, columns)
+        else:
+            self.specification.check_sizes(columns)
+            design, specification = self.specification.design(columns)
         recipe = replace(self, specification=specification, histories=histories, references=references)
         return recipe, recipe.rows(panel, columns, design, stranded)
 

@@ -9,11 +9,13 @@ import pandas as pd
 
 from skdid._engine.basis import Design, spans
 from skdid._engine.levels import DesignFactor
+from skdid._messages import counted, listing, warn
+from skdid._panel.extremes import is_far_from_zero, outliers
 from skdid._panel.factor import Factor, interact
 from skdid._panel.panel import Panel
 from skdid._panel.roles import as_list
 from skdid._types import Bools, Column, Columns, Effect, FixedEffects, Floats, Slopes
-from skdid.exceptions import InputError, TooLargeError
+from skdid.exceptions import ConvergenceError, InputError, InputWarning, TooLargeError
 
 MAX_DENSE_ENTRIES = 1_000_000_000
 Key: TypeAlias = tuple[Column, ...]
@@ -120,7 +122,28 @@ class Specification:
             if key not in intercepts and spans(factors, factors[place]):
                 factors[place] = replace(factors[place], intercept=True)
                 intercepts.add(key)
-        return Design(factors, design.covariates), replace(learned, intercepts=frozenset(intercepts))
+        learned = replace(learned, intercepts=frozenset(intercepts))
+        learned.check_sizes(columns)
+        return Design(factors, design.covariates), learned
+
+    def check_sizes(self, columns: ModelColumns) -> None:
+        """Refuse slopes, and warn of covariates, whose ordinary variation would be lost in rounding."""
+        for name in self.numeric:
+            values, keys = columns.numbers[name], [key for key, names in self.slopes.items() if name in names]
+            if (far := outliers(values)) is not None:
+                message = (
+                    f"{name!r} has extreme values in {counted(far.sum(), 'row')} ({listing(np.unique(values[far]), 3)}), "
+                    "beside which its other values may be lost in rounding. If they are codes for missing, set them "
+                    "to NaN; otherwise transform the column."
+                )
+                if keys:
+                    raise ConvergenceError(message)
+                warn(message, InputWarning, topic=f"size of {name}")
+            if not self.intercepts.issuperset(keys) and is_far_from_zero(values):
+                raise ConvergenceError(
+                    f"{name!r} has extreme values for its spread, so its slopes cannot be told from intercepts. "
+                    "Centre it, or list the factor of its slopes under fixed_effects too."
+                )
 
     def describe(self) -> str:
         def name(key: Key) -> str:

@@ -11,6 +11,7 @@ from skdid._effects.records import FEW_CLUSTERS, Uncertainty
 from skdid._engine.reweighting import ClusterSums
 from skdid._inference.analytic import GMM
 from skdid._inference.clusters import Clusters
+from skdid._inference.limits import check_drawn
 from skdid._inference.refits import Refits
 from skdid._messages import counted, listing, warn
 from skdid._types import Floats, Ints, Seed
@@ -83,6 +84,7 @@ class PairsBootstrap:
     note_if_tuned = "Every draw repeats the selection, which reflects it but is not uniformly valid."
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        check_drawn(self.plan.count, len(aggregation.estimates.values), self.clusters.count)
         resampled, terms, notes = self.refits.estimates(aggregation), aggregation.estimates.values.index, []
         if (lost := np.isnan(resampled.values).sum(axis=0)).any():
             counts = [_Count(term, count) for term, count in zip(terms[lost > 0], lost[lost > 0], strict=True)]
@@ -109,6 +111,7 @@ class WildBootstrap:
     note_if_tuned = "The model was chosen on these data; the draws take that choice as given."
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        check_drawn(self.plan.count, len(aggregation.estimates.values), self.clusters.count)
         draws = aggregation.estimates.values.to_numpy() + self.plan.wild(self.gmm.scores(aggregation)[:-1])
         return _from_draws(draws, "wild", aggregation, self.clusters, self.percentile, [])
 

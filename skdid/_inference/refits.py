@@ -14,6 +14,7 @@ from skdid._engine.reweighting import ClusterSums, nested_fit
 from skdid._engine.scores import check_scores
 from skdid._inference.batches import in_batches, with_progress
 from skdid._inference.clusters import Clusters
+from skdid._inference.limits import check_refits
 from skdid._inference.pooling import pool
 from skdid._inference.recounts import Recounts
 from skdid._inference.refitters import Refitter, Source, refitter_for
@@ -151,7 +152,7 @@ class Refits:
         return [draw.selected for draw in self._first_round if draw.selected is not None]
 
     def estimates(self, aggregation: Aggregation) -> Resampled:
-        check_scores(self._plan.count, len(aggregation.estimates.values))
+        check_scores(self._plan.count, len(aggregation.estimates.values), aggregation.stage.n_rows)
         if (sums := self._cluster_sums(aggregation)) is not None:
             return self._from_sums(sums, aggregation)
         rule, full = aggregation.rule, aggregation.estimates
@@ -244,5 +245,6 @@ class Refits:
         return _Job(refitter, self._plan, order, edges, panel.unit.codes if relabels else None, bool(keeps_cells))
 
     def _refit(self, numbers: Ints, aggregation: Aggregation) -> list[_Draw]:
+        check_refits(len(numbers), aggregation.stage.n_rows, self._n_jobs)
         task = partial(self._job.run, rule=aggregation.rule, full=aggregation.estimates)
         return in_batches(task, numbers, self._n_jobs, self._verbose)
