@@ -91,7 +91,7 @@ class Sensitivity:
         ax.set_xticks([-0.12 * last, *ticks], ["Usual", *(f"{tick:g}" for tick in ticks)])
         ax.set(xlabel=_AXIS_LABELS[self.restriction], ylabel=f"{self.level * 100:g}% interval")
         ax.set_title(self._name[0].upper() + self._name[1:], fontsize="medium")
-        ax.legend(frameon=False)
+        ax.legend(edgecolor="none", framealpha=0.9)
         return ax
 
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
