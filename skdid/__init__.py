@@ -5,6 +5,7 @@ from skdid._aggregators.att import ATTAggregator
 from skdid._aggregators.calendar import CalendarAggregator
 from skdid._aggregators.cohort import CohortAggregator
 from skdid._aggregators.dynamic import DynamicAggregator
+from skdid._aggregators.exit import ExitAggregator
 from skdid._aggregators.group import GroupAggregator
 from skdid._aggregators.regression import RegressionAggregator
 from skdid._effects.effects import Effects
@@ -31,6 +32,7 @@ __all__ = [
     "DiDRegressor",
     "DynamicAggregator",
     "Effects",
+    "ExitAggregator",
     "FactorImputer",
     "FixedEffectImputer",
     "GroupAggregator",

@@ -57,7 +57,7 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         The ``cohort`` value that means never, where it cannot be told.
     weights : column, optional
         Weights for both stages.
-    covariates, fixed_effects, slopes, frozen_covariates, anticipation, controls
+    covariates, fixed_effects, slopes, frozen_covariates, anticipation, carryover, controls
         The model of Y(0), as in :class:`FixedEffectImputer`.
     cluster : column, default=unit
         The clusters for standard errors.
@@ -106,6 +106,7 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         slopes: Slopes = None,
         frozen_covariates: Columns = None,
         anticipation: int = 0,
+        carryover: int = 0,
         controls: str = "not_yet_treated",
         cluster: Column = None,
         inference: str | None = "auto",
@@ -122,6 +123,7 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         self.slopes = slopes
         self.frozen_covariates = frozen_covariates
         self.anticipation = anticipation
+        self.carryover = carryover
         self.controls = controls
         self.cluster = cluster
         self.inference = inference
@@ -208,7 +210,7 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
 
         Parameters
         ----------
-        by : {"att", "dynamic", "cohort", "calendar", "cohort_time"} or aggregator
+        by : {"att", "dynamic", "cohort", "calendar", "cohort_time", "exit"} or aggregator
             Which averages to take.
         **options
             Parameters of that aggregator, as in ``aggregate("dynamic", window=(-5, 5))``.
@@ -272,6 +274,8 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         roles, model = fit.predictor.roles, [fit.predictor.model.describe()]
         if roles.anticipation:
             model.append(f"anticipation {roles.anticipation}")
+        if roles.carryover:
+            model.append(f"carryover {roles.carryover}")
         if fit.is_weighted:
             model.append(f"weighted by {'sample_weight' if roles.weights is None else roles.weights}")
         cautions = [textwrap.indent(textwrap.fill(text, 108), "  ") for text in fit.predictor.model.cautions(roles)]

@@ -8,6 +8,7 @@ from skdid._aggregators.att import ATTAggregator
 from skdid._aggregators.calendar import CalendarAggregator
 from skdid._aggregators.cohort import CohortAggregator
 from skdid._aggregators.dynamic import DynamicAggregator
+from skdid._aggregators.exit import ExitAggregator
 from skdid._aggregators.group import GroupAggregator
 from skdid._messages import listing
 from skdid.base._aggregator import BaseAggregator
@@ -22,6 +23,7 @@ _NAMED: dict[str, BaseAggregator] = {
     "cohort": CohortAggregator(),
     "calendar": CalendarAggregator(),
     "cohort_time": GroupAggregator(["did_cohort", "did_period"]),
+    "exit": ExitAggregator(),
 }
 
 
@@ -29,7 +31,7 @@ def as_aggregator(by: By, **options: object) -> BaseAggregator:
     """The aggregator that ``by`` is or names; with ``options``, a clone on which those are set."""
     if not isinstance(by, BaseAggregator) and not (isinstance(by, str) and by in _NAMED):
         raise InputError(
-            f"by={by!r} is not supported. Choose from {listing(_NAMED)}, or pass an instance of an aggregator."
+            f"by={by!r} is not supported. Choose from {listing(_NAMED, 8)}, or pass an instance of an aggregator."
         )
     aggregator = _NAMED[by] if isinstance(by, str) else by
     if not options:

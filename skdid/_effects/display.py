@@ -18,6 +18,7 @@ THIN_MARK = "†"
 _TITLES = {
     "att": "Average effect on the treated",
     "dynamic": "Effects by event time",
+    "exit": "Effects by time since treatment ended",
     "cohort": "Effects by cohort",
     "calendar": "Effects by period",
     "group": "Effects by group",
@@ -37,6 +38,12 @@ _SCALES = {
         "The terms that are combined are ratios of mean y to mean Y(0), so no effect is the sum of the weights.",
     ),
 }
+_AFTER_EXIT = _LEADS | {
+    IN_SAMPLE: "In-sample terms ({}) are residual means of the fitted rows, so they shrink towards zero. Hold them out "
+    "with carryover=.",
+    OUT_OF_SAMPLE: "Out-of-sample terms ({}) come from rows that did not shape Y(0): they test for carryover.",
+    MIXED: "Partly in-sample terms ({}) mix fitted rows with held-out ones.",
+}
 _MAX_ROWS = 60
 
 
@@ -51,6 +58,10 @@ def _span(terms: pd.Index) -> str:
     return f"{terms[0]} to {terms[-1]}" if regular else listing(terms, 6)
 
 
+def _sentences(estimates: Estimates) -> dict[str, str]:
+    return _AFTER_EXIT if estimates.kind == "exit" else _LEADS
+
+
 def describe_errors(spread: Uncertainty) -> str:
     return f"Standard errors: {spread.method}" + (f"; {spread.n_clusters:,} clusters." if spread.n_clusters else ".")
 
@@ -58,7 +69,7 @@ def describe_errors(spread: Uncertainty) -> str:
 def notes(estimates: Estimates, spread: Uncertainty | None) -> list[str]:
     lines = [NO_INFERENCE if spread is None else describe_errors(spread)]
     is_ours = spread is None or spread.n_clusters > 0
-    for kind, sentence in _LEADS.items():
+    for kind, sentence in _sentences(estimates).items():
         if kind in estimates.leads and (is_ours or kind == REFERENCE):
             lines.append(sentence.format(_span(estimates.values.index[np.array(estimates.leads) == kind])))
     if estimates.scale in _SCALES:
@@ -75,7 +86,9 @@ def inherited_notes(estimates: Estimates, involved: Ints) -> tuple[str, ...]:
     kinds = np.array(estimates.leads)[involved] if estimates.leads else np.array([])
     terms = estimates.values.index[involved]
     leads = [
-        sentence.format(_span(terms[kinds == kind])) for kind, sentence in _LEADS.items() if kind in kinds.tolist()
+        sentence.format(_span(terms[kinds == kind]))
+        for kind, sentence in _sentences(estimates).items()
+        if kind in kinds.tolist()
     ]
     return (*leads, *estimates.notes)
 

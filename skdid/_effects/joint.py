@@ -57,7 +57,8 @@ def equivalence(estimates: Estimates, spread: Uncertainty, places: Ints, bound: 
     if estimates.leads and (fitted := np.isin(np.array(estimates.leads)[places], [IN_SAMPLE, MIXED])).any():
         warn(
             f"The terms {listing(estimates.values.index[places[fitted]])} hold rows that Y(0) was fitted to, so they "
-            "shrink towards zero and pass this test too easily. Hold those rows out of the fit, as anticipation= does.",
+            "shrink towards zero and pass this test too easily. Hold those rows out of the fit, "
+            "as anticipation= and carryover= do.",
             InferenceWarning,
         )
     size, error, df = size[error > 0], error[error > 0], df[error > 0]

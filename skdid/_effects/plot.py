@@ -33,6 +33,12 @@ _OWN_NAMES = {
     "did_event_time": "Event time",
     "did_unit": "Unit",
 }
+_EXIT_NAMES = {
+    IN_SAMPLE: "After the exit, in-sample",
+    MIXED: "After the exit, partly in-sample",
+    OUT_OF_SAMPLE: "After the exit, out-of-sample",
+    "": "Still treated",
+}
 
 
 def style(place: int) -> dict[str, str]:
@@ -78,15 +84,15 @@ def whiskers(ax: Axes, places: Floats, frame: pd.DataFrame, horizontal: bool, **
     ax.plot(*points, **{"linestyle": "none", "marker": "o", "markersize": 5.5 if len(frame) < 60 else 2, **style})
 
 
-def event_axis(ax: Axes, times: Floats) -> None:
+def event_axis(ax: Axes, times: Floats, name: str = "Time since adoption") -> None:
     if (times < 0).any() and (times >= 0).any():
         ax.axvline((times[times < 0].max() + times[times >= 0].min()) / 2, color="#999999", linestyle=":", linewidth=1)
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.set_xlabel("Time since adoption")
+    ax.set_xlabel(name)
 
 
 def draw(frame: pd.DataFrame, band: pd.DataFrame | None, estimates: Estimates, level: float, ax: Axes | None) -> Axes:
-    dynamic = estimates.kind == "dynamic"
+    dynamic, is_exit = estimates.kind in ("dynamic", "exit"), estimates.kind == "exit"
     horizontal = not dynamic and estimates.kind != "calendar"
     ax = axes(ax, (7, min(9, 1.4 + 0.35 * len(frame))) if horizontal else (7, 4.2))
     places = frame.index.to_numpy(dtype=float) if dynamic else np.arange(len(frame), dtype=float)
@@ -98,10 +104,11 @@ def draw(frame: pd.DataFrame, band: pd.DataFrame | None, estimates: Estimates, l
     if dynamic:
         for kind, (name, color, marker, face) in _EVENT_STYLES.items():
             if (rows := np.array(estimates.leads) == kind).any():
+                name = _EXIT_NAMES.get(kind, name) if is_exit else name
                 whiskers(
                     ax, places[rows], frame[rows], False, color=color, marker=marker, markerfacecolor=face, label=name
                 )
-        event_axis(ax, places)
+        event_axis(ax, places, "Periods since treatment ended" if is_exit else "Time since adoption")
     else:
         whiskers(ax, places, frame, horizontal, color=COLORS[0])
         label_ticks(ax.yaxis if horizontal else ax.xaxis, frame.index, 30 if horizontal else 10)

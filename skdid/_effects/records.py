@@ -10,7 +10,7 @@ import pandas as pd
 from skdid._types import Bools, Floats, Ints
 
 IN_SAMPLE, OUT_OF_SAMPLE, MIXED, REFERENCE = "in-sample", "out-of-sample", "partly in-sample", "reference"
-Kind: TypeAlias = Literal["att", "dynamic", "cohort", "calendar", "group", "regression", "contrast"]
+Kind: TypeAlias = Literal["att", "dynamic", "exit", "cohort", "calendar", "group", "regression", "contrast"]
 FEW_CLUSTERS = 20
 """Below this many treated clusters, intervals from first-order scores cover too rarely: see docs/inference.md."""
 FEW_CONTROL_CLUSTERS = 10
@@ -22,7 +22,7 @@ class Estimates:
     n_obs: Ints
     kind: Kind
     leads: tuple[str, ...] = ()
-    """For an event study, each term's kind of lead; empty for a lag."""
+    """For an event study, each term's kind of lead; empty for a lag. Around an exit, the untreated terms have one."""
     null: float | Floats = 0.0
     """The value that means no effect."""
     notes: tuple[str, ...] = ()

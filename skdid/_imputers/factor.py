@@ -38,7 +38,7 @@ class FactorImputer(LowRankImputer):
         Categorical and text columns become indicators.
     min_periods : int, default=5
         A unit with fewer control periods than this, or than ``n_factors + 1``, is not identified.
-    unit, time, cohort, treatment, never_treated, weights, anticipation
+    unit, time, cohort, treatment, never_treated, weights, anticipation, carryover
         As in :class:`FixedEffectImputer`.
 
     Examples
@@ -67,6 +67,7 @@ class FactorImputer(LowRankImputer):
         never_treated: object = None,
         weights: Column = None,
         anticipation: int = 0,
+        carryover: int = 0,
     ) -> None:
         self.n_factors = n_factors
         self.factors_from = factors_from
@@ -79,6 +80,7 @@ class FactorImputer(LowRankImputer):
         self.never_treated = never_treated
         self.weights = weights
         self.anticipation = anticipation
+        self.carryover = carryover
 
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         n_factors = check_count("n_factors", self.n_factors, 0)

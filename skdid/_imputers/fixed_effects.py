@@ -42,6 +42,9 @@ class FixedEffectImputer(IndexImputer):
         Covariates that treatment may affect. A treated or anticipating row takes its unit's last value before that.
     anticipation : int, default=0
         This many observed periods before adoption leave the first stage, and show as out-of-sample leads.
+    carryover : int, default=0
+        This many observed periods after each treated spell leave the first stage. They never count in the ATT, and
+        :class:`ExitAggregator` shows them out-of-sample. It needs ``treatment``.
     controls : {"not_yet_treated", "never_treated"}, default="not_yet_treated"
         ``"never_treated"`` fits on never-treated units and each other unit's last period before any anticipation.
 

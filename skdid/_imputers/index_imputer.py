@@ -29,6 +29,7 @@ class IndexImputer(BaseImputer):
         slopes: Slopes = None,
         frozen_covariates: Columns = None,
         anticipation: int = 0,
+        carryover: int = 0,
         controls: str = "not_yet_treated",
     ) -> None:
         self.unit = unit
@@ -42,6 +43,7 @@ class IndexImputer(BaseImputer):
         self.slopes = slopes
         self.frozen_covariates = frozen_covariates
         self.anticipation = anticipation
+        self.carryover = carryover
         self.controls = controls
 
     def _solve(self, panel: Panel, recipe: Recipe, rows: DesignRows) -> tuple[IndexModel, Imputation]:

@@ -41,7 +41,7 @@ class MatrixCompletionImputer(LowRankImputer):
         Categorical and text columns become indicators. Their coefficients are not penalised.
     min_periods : int, default=5
         A unit with fewer control periods is not identified.
-    unit, time, cohort, treatment, never_treated, weights, anticipation
+    unit, time, cohort, treatment, never_treated, weights, anticipation, carryover
         As in :class:`FixedEffectImputer`.
 
     Attributes
@@ -78,6 +78,7 @@ class MatrixCompletionImputer(LowRankImputer):
         never_treated: object = None,
         weights: Column = None,
         anticipation: int = 0,
+        carryover: int = 0,
     ) -> None:
         self.penalty = penalty
         self.covariates = covariates
@@ -89,6 +90,7 @@ class MatrixCompletionImputer(LowRankImputer):
         self.never_treated = never_treated
         self.weights = weights
         self.anticipation = anticipation
+        self.carryover = carryover
 
     def __skdid_template__(self) -> Self:
         return clone(self).set_params(penalty=self.penalty_)

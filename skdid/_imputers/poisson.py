@@ -24,7 +24,7 @@ class PoissonImputer(IndexImputer):
     ----------
     unit, time, cohort, treatment, never_treated, weights
         The column roles, as in :class:`FixedEffectImputer`.
-    covariates, fixed_effects, slopes, frozen_covariates, anticipation, controls
+    covariates, fixed_effects, slopes, frozen_covariates, anticipation, carryover, controls
         The index and the control rows, as in :class:`FixedEffectImputer`.
     exposure : column, optional
         Multiplies Y(0): visitors, population or hours open. The index then models the rate, and effects stay in the
@@ -57,6 +57,7 @@ class PoissonImputer(IndexImputer):
         slopes: Slopes = None,
         frozen_covariates: Columns = None,
         anticipation: int = 0,
+        carryover: int = 0,
         controls: str = "not_yet_treated",
         exposure: Column = None,
     ) -> None:
@@ -72,6 +73,7 @@ class PoissonImputer(IndexImputer):
             slopes=slopes,
             frozen_covariates=frozen_covariates,
             anticipation=anticipation,
+            carryover=carryover,
             controls=controls,
         )
         self.exposure = exposure

@@ -44,7 +44,7 @@ class SyntheticImputer(BaseImputer):
 
     Parameters
     ----------
-    unit, time, cohort, treatment, never_treated, anticipation
+    unit, time, cohort, treatment, never_treated, anticipation, carryover
         As in :class:`FixedEffectImputer`.
     weights : column, optional
         Weights for the means of cells, of cohorts and of effects. They do not make a donor more or less likely.
@@ -81,6 +81,7 @@ class SyntheticImputer(BaseImputer):
         never_treated: object = None,
         weights: Column = None,
         anticipation: int = 0,
+        carryover: int = 0,
     ) -> None:
         self.unit = unit
         self.time = time
@@ -89,6 +90,7 @@ class SyntheticImputer(BaseImputer):
         self.never_treated = never_treated
         self.weights = weights
         self.anticipation = anticipation
+        self.carryover = carryover
 
     def __skdid_template__(self) -> Self:
         model = self.__skdid_fit__().predictor.model

@@ -14,6 +14,7 @@ from skdid._panel.factor import Factor, factorize
 from skdid._panel.grid import Grid
 from skdid._panel.reader import ColumnReader, ResampledReader
 from skdid._panel.roles import Roles, as_list, picked_columns
+from skdid._panel.spells import Spells
 from skdid._panel.table import Table
 from skdid._types import Bools, Column, Columns, Floats, Ints, Scalar
 from skdid.exceptions import InputError
@@ -27,6 +28,8 @@ class Timeline:
     never_codes: tuple[float, ...] = ()
     starts: pd.Series | None = None
     """With ``treatment``: the position of each fitted unit's first treated period."""
+    spells: Spells | None = None
+    """With ``carryover``: when each fitted unit was treated."""
     guesses: tuple[str, ...] = ()
     """What had to be assumed to read the periods and cohorts. Every result repeats it."""
 
@@ -54,6 +57,8 @@ class Panel:
     """Rows that lack a role or the outcome."""
     present: Bools
     """Rows that are not missing and have a positive weight."""
+    after_spell: Bools | None = None
+    """With ``carryover``: the untreated rows within that many periods of the end of a spell."""
 
     def __len__(self) -> int:
         return len(self.y)
@@ -80,6 +85,7 @@ class Panel:
             incomplete=self.incomplete[rows],
             missing=self.missing[rows],
             present=self.present[rows],
+            after_spell=None if self.after_spell is None else self.after_spell[rows],
         )
 
     def with_table(self, table: Table) -> "Panel":
@@ -93,10 +99,11 @@ class Panel:
 
     @cached_property
     def exposed(self) -> Bools:
-        """Rows that treatment, or its anticipation, may have touched."""
+        """Rows that treatment, its anticipation or its carryover may have touched."""
+        touched = self.treated if self.after_spell is None else self.treated | self.after_spell
         if not self.roles.anticipation:
-            return self.treated
-        return self.treated | self.within((-self.roles.anticipation <= self.grid.lag) & (self.grid.lag < 0))
+            return touched
+        return touched | self.within((-self.roles.anticipation <= self.grid.lag) & (self.grid.lag < 0))
 
     def weights_on(self, rows: Bools) -> Floats:
         return rows.astype(float) if self.weights is None else self.weights * rows

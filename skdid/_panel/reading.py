@@ -15,6 +15,7 @@ from skdid._panel.panel import Panel, Timeline
 from skdid._panel.reader import ColumnReader
 from skdid._panel.role_columns import Census, RoleColumns, check_finite, read_role_columns, require
 from skdid._panel.roles import SOURCE_UNIT, Roles
+from skdid._panel.spells import Spells
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Bools, Column
 from skdid.exceptions import EventTimeWarning, InputError, InputWarning
@@ -80,7 +81,12 @@ def _code(columns: RoleColumns, census: Census, timeline: Timeline, every_start:
         starts = _starts(columns.unit, period, columns.adoption & columns.has_roles, timeline.starts)
         timeline = replace(timeline, starts=starts) if timeline.starts is None else timeline
         cohort = _cohorts_from_starts(columns.unit, starts, calendar, period, every_start)
-    grid = Grid.build(cohort, period, calendar)
+    grid, after_spell = Grid.build(cohort, period, calendar), None
+    if roles.carryover and not isinstance(columns.adoption, Factor):
+        rows = columns.unit, period, columns.adoption
+        spells = Spells.of(calendar, *rows, columns.present) if timeline.spells is None else timeline.spells
+        clock = spells.continued(*rows, columns.has_roles).clock(*rows)
+        timeline, after_spell = replace(timeline, spells=spells), (clock >= 0) & (clock < roles.carryover)
     return Panel(
         columns=ColumnReader(table, (roles.unit, "did_unit")),
         roles=roles,
@@ -96,6 +102,7 @@ def _code(columns: RoleColumns, census: Census, timeline: Timeline, every_start:
         incomplete=columns.incomplete,
         missing=columns.missing,
         present=columns.present,
+        after_spell=after_spell,
     )
 
 

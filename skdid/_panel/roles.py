@@ -28,6 +28,7 @@ class Roles:
     cluster: Column = None
     never_treated: object = None
     anticipation: int = 0
+    carryover: int = 0
 
     @classmethod
     def among(cls, parameters: Mapping[str, Any]) -> "Roles":
@@ -47,6 +48,8 @@ class Roles:
         if self.treatment is not None and self.never_treated is not None:
             raise InputError("never_treated= names a value of the cohort column, so it cannot go with treatment=.")
         check_count("anticipation", self.anticipation, 0)
+        if check_count("carryover", self.carryover, 0) and self.treatment is None:
+            raise InputError("carryover= follows the end of treatment, which cohort= cannot mark. Pass treatment=.")
         names: dict[str, Any] = {role: table.resolve(key) for role, key in self.columns().items()}
         roles = replace(self, **names)
         if roles.time in (roles.unit, roles.cohort, roles.treatment) or roles.unit == roles.treatment:

@@ -1,14 +1,15 @@
 """From rows and a rule to estimates, and from those to the result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from skdid._effects.effects import Effects
-from skdid._effects.records import Estimates, Uncertainty
+from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, Estimates, Uncertainty
 from skdid._engine.columns import CodedColumns
+from skdid._engine.columns import sums as column_sums
 from skdid._engine.second_stage import SecondStage, StageGram
 from skdid._messages import listing
 from skdid._types import Floats
@@ -43,15 +44,20 @@ class TermSums:
     gram: StageGram
     totals: Floats
     reaches_controls: bool
+    n_controls: Floats
+    """The control rows in each term, for a rule that tells samples apart."""
 
     @classmethod
     def of(cls, rule: Rule, stage: SecondStage, rows: RowEffects) -> "TermSums":
         reaches = rule.note_on_controls is not None and bool((stage.members() & (rows.kind == CONTROL)).any())
-        return cls(stage.gram, stage.totals(rows.effect), reaches)
+        n_controls = (
+            column_sums(stage.columns, (rows.kind == CONTROL) * 1.0)[stage.keep] if rule.tells_samples else np.empty(0)
+        )
+        return cls(stage.gram, stage.totals(rows.effect), reaches, n_controls)
 
     def __add__(self, other: "TermSums") -> "TermSums":
         reaches = self.reaches_controls or other.reaches_controls
-        return TermSums(self.gram + other.gram, self.totals + other.totals, reaches)
+        return TermSums(self.gram + other.gram, self.totals + other.totals, reaches, self.n_controls + other.n_controls)
 
 
 def aggregate(rule: Rule, rows: RowEffects) -> Aggregation:
@@ -97,4 +103,9 @@ def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> 
         estimates = with_note(estimates, guess)
     if sums.reaches_controls and rule.note_on_controls is not None:
         estimates = with_note(estimates, rule.note_on_controls)
+    if rule.tells_samples:
+        samples = np.select(
+            [sums.n_controls == 0, sums.n_controls < estimates.n_obs], [OUT_OF_SAMPLE, MIXED], IN_SAMPLE
+        )
+        estimates = replace(estimates, leads=tuple(samples.tolist()))
     return rule.describe(estimates, cells)

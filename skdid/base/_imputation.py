@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import SupportsInt
 
 import numpy as np
@@ -15,6 +15,7 @@ from skdid._panel.factor import Factor, factorize
 from skdid._panel.grid import Grid
 from skdid._panel.panel import Panel
 from skdid._panel.reader import ColumnReader
+from skdid._panel.spells import exit_clock
 from skdid._panel.table import Data, Table, Vector
 from skdid._panel.values import read_numbers
 from skdid._panel.vectors import read_vector
@@ -104,8 +105,9 @@ class Imputation:
             effect = np.where(status.used, effect, 0.0)
         # A copy without caches: a reference back to `self` would keep the arrays alive until garbage collection.
         source = replace(self)
+        readers, clock = (source.read_unit, source.read_columns), source.read_exit_clock
         return RowEffects(
-            effect, panel.y, panel.weights, status.kind, timing_of(panel), source.read_unit, source.read_columns
+            effect, panel.y, panel.weights, status.kind, timing_of(panel), *readers, read_exit_clock=clock
         )
 
     def to_frame(self) -> Data:
@@ -115,6 +117,10 @@ class Imputation:
 
     def read_unit(self) -> Factor:
         return self.panel.unit
+
+    def read_exit_clock(self) -> Floats:
+        panel = self.panel
+        return exit_clock(panel.timeline.calendar, panel.unit, panel.period, panel.treated, panel.present)
 
     def read_columns(self) -> ColumnReader:
         return self.panel.columns.over(Table(self.to_frame()))
@@ -151,9 +157,13 @@ class ImputerOutput:
             effect, y, weights = (np.where(usable, values, 0.0) for values in (effect, y, weights))
         is_unweighted = (weights == usable).all()
         kind, timing = kinds(usable, self.control, self.treated), self._timing(usable)
-        return RowEffects(
-            effect, y, None if is_unweighted else weights, kind, timing, self.read_unit, self.read_columns
-        )
+        readers, clock = (self.read_unit, self.read_columns), partial(self._exit_clock, timing)
+        return RowEffects(effect, y, None if is_unweighted else weights, kind, timing, *readers, read_exit_clock=clock)
+
+    def _exit_clock(self, timing: Timing) -> Floats:
+        # A row with an outcome and a missing weight lacks only a covariate, so its treatment is known.
+        seen = ~np.isnan(self.y) & (self.weights != 0)
+        return exit_clock(timing.calendar, self.read_unit(), timing.period, self.treated, seen)
 
     def _timing(self, usable: Bools) -> Timing:
         """Periods are read again; a cohort's place follows from any of its rows that has an event time."""

@@ -40,7 +40,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
 
     Parameters
     ----------
-    unit, time, cohort, treatment, never_treated, weights, anticipation
+    unit, time, cohort, treatment, never_treated, weights, anticipation, carryover
         As in :class:`~skdid.FixedEffectImputer`.
 
     Examples
@@ -72,6 +72,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
         never_treated: object = None,
         weights: Column = None,
         anticipation: int = 0,
+        carryover: int = 0,
     ) -> None:
         self.unit = unit
         self.time = time
@@ -80,6 +81,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
         self.never_treated = never_treated
         self.weights = weights
         self.anticipation = anticipation
+        self.carryover = carryover
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)

@@ -119,6 +119,8 @@ class RowEffects:
     """The table that these rows stand for, if each is a whole cell."""
     all_cells: TimingCells | None = None
     """The cells of the whole sample, if these rows are one block of it."""
+    read_exit_clock: Callable[[], Floats] | None = None
+    """Each row's periods from the end of a spell, where untreated rows have effects too."""
 
     @cached_property
     def _split_grid(self) -> tuple[Ints, TimingCells]:

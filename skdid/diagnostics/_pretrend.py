@@ -90,6 +90,7 @@ def pretrend_test(
     fixed_effects: FixedEffects = None,
     slopes: Slopes = None,
     anticipation: int = 0,
+    carryover: int = 0,
     leads: int = 3,
 ) -> PretrendTest:
     """Regress the untreated outcomes on the model of Y(0) and indicators for the last periods before adoption.
@@ -102,7 +103,9 @@ def pretrend_test(
     ----------
     X, y
         The rows and the outcome.
-    unit, time, cohort, treatment, never_treated, weights, cluster, covariates, fixed_effects, slopes, anticipation
+    unit, time, cohort, treatment, never_treated, weights, cluster
+        The column roles, as in :class:`~skdid.DiDRegressor`.
+    covariates, fixed_effects, slopes, anticipation, carryover
         As in :class:`~skdid.DiDRegressor`.
     leads : int, default=3
         How many observed periods to test, counting back from adoption or from the start of anticipation.
@@ -117,7 +120,9 @@ def pretrend_test(
     ([-2, -1], (2, 199))
     """
     check_count("leads", leads, 1)
-    panel = read_panel(X, y, Roles(unit, time, cohort, treatment, weights, cluster, never_treated, anticipation))
+    panel = read_panel(
+        X, y, Roles(unit, time, cohort, treatment, weights, cluster, never_treated, anticipation, carryover)
+    )
     design, missing = read_design(panel, covariates, fixed_effects, slopes)
     rows = panel.present & ~missing & ~panel.exposed
     for factor in design.factors:

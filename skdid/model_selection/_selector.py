@@ -154,7 +154,7 @@ class CovariateSelectorCV(MetaEstimator):
     def _splitter(self, options: dict[str, Any], steps: FittedSteps) -> BaseCrossValidator:
         if self.cv is not None and not isinstance(self.cv, int | np.integer):
             return check_cv(self.cv)
-        names = ["unit", "time", "cohort", "treatment", "never_treated", "weights", "anticipation"]
+        names = ["unit", "time", "cohort", "treatment", "never_treated", "weights", "anticipation", "carryover"]
         names += [] if steps.before else ["covariates", "fixed_effects", "slopes"]
         shared = {name: options[name] for name in names if name in options}
         return UntreatedKFold(5 if self.cv is None else int(self.cv), random_state=0, **shared)

@@ -30,6 +30,7 @@ class _UntreatedSplit(BaseCrossValidator):
         never_treated: object = None,
         weights: Column = None,
         anticipation: int = 0,
+        carryover: int = 0,
         min_train_periods: int = 1,
         covariates: Columns = None,
         fixed_effects: FixedEffects = None,
@@ -39,6 +40,7 @@ class _UntreatedSplit(BaseCrossValidator):
         self.n_splits = n_splits
         self.unit, self.time, self.cohort, self.treatment = unit, time, cohort, treatment
         self.never_treated, self.weights, self.anticipation = never_treated, weights, anticipation
+        self.carryover = carryover
         self.min_train_periods = min_train_periods
         self.covariates, self.fixed_effects, self.slopes = covariates, fixed_effects, slopes
         self.random_state = random_state
@@ -94,7 +96,7 @@ class UntreatedKFold(_UntreatedSplit):
     ----------
     n_splits : int, default=5
         The number of folds.
-    unit, time, cohort, treatment, never_treated, weights, anticipation
+    unit, time, cohort, treatment, never_treated, weights, anticipation, carryover
         As in the model to be scored.
     min_train_periods : int, default=1
         Control periods that each unit keeps in every training fold.
@@ -148,6 +150,7 @@ class PlaceboSplit(_UntreatedSplit):
         weights: Column = None,
         horizon: int = 1,
         anticipation: int = 0,
+        carryover: int = 0,
         min_train_periods: int = 1,
         covariates: Columns = None,
         fixed_effects: FixedEffects = None,
