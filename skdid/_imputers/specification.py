@@ -131,8 +131,9 @@ class Specification:
         for name in self.numeric:
             values, keys = columns.numbers[name], [key for key, names in self.slopes.items() if name in names]
             if (far := outliers(values)) is not None:
+                rows, extremes = counted(far.sum(), "row"), listing(np.unique(values[far]), 3)
                 message = (
-                    f"{name!r} has extreme values in {counted(far.sum(), 'row')} ({listing(np.unique(values[far]), 3)}), "
+                    f"{name!r} has extreme values in {rows} ({extremes}), "
                     "beside which its other values may be lost in rounding. If they are codes for missing, set them "
                     "to NaN; otherwise transform the column."
                 )
