@@ -1,6 +1,5 @@
 """Matrix completion with a nuclear-norm penalty and unpenalised effects (Athey and others 2021)."""
 
-from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -31,9 +30,6 @@ class _Step(NamedTuple):
     point: Floats
     """The low-rank part, moved towards the observed cells."""
     loss: float
-    residuals: Floats
-    on_basis: Floats
-    rank: int
 
 
 class NuclearNorm:
@@ -48,7 +44,8 @@ class NuclearNorm:
         self._additive, (net, self._on_basis) = additive, additive.fit(y)
         size = two_way.size(net)
         self._scale = size if size > noise_floor(two_way.size(y), level) else 0.0
-        self._y, self._weights = net / (self._scale or np.inf), weights / weights.max()
+        net /= self._scale or np.inf
+        self._y, self._weights = net, weights if weights.max() == 1 else weights / weights.max()
         self._point = self._weights * self._y
         mean_weight = self._weights.sum() / np.count_nonzero(weights)
         self._per_threshold = self._scale / (mean_weight * y.size)
@@ -62,27 +59,27 @@ class NuclearNorm:
         threshold = penalty / self._per_threshold
         while self._threshold > _STRIDE * threshold:
             self._descend(self._threshold / 5, ROUGH)
-        step = self._descend(threshold, tolerance)
-        coefficients = self._additive.to_covariates @ (self._on_basis + self._scale * step.on_basis)
-        return Completion(self._scale * step.residuals, coefficients, step.rank)
+        self._descend(threshold, tolerance)
+        low_rank, values = shrink(self._point, threshold)
+        residuals, on_basis = self._additive.fit(self._y - low_rank)
+        coefficients = self._additive.to_covariates @ (self._on_basis + self._scale * on_basis)
+        return Completion(self._scale * residuals, coefficients, len(values))
 
-    def _descend(self, threshold: float, tolerance: float) -> _Step:
+    def _descend(self, threshold: float, tolerance: float) -> None:
         def step(point: Floats) -> _Step:
             low_rank, values = shrink(point, threshold)
-            residuals, on_basis = self._additive.fit(self._y - low_rank)
+            residuals = self._additive.fit(self._y - low_rank)[0]
             pull = self._weights * residuals
-            loss = np.vdot(pull, residuals) / 2 + threshold * values.sum()
             low_rank += pull
-            return _Step(low_rank, loss, residuals, on_basis, len(values))
+            return _Step(low_rank, np.vdot(pull, residuals) / 2 + threshold * values.sum())
 
         # A step closes about this share of the distance that is left in the unobserved cells.
         short = tolerance * np.sqrt(self._y.size) * threshold / self._top
         most = int(min(_MAX_STEPS, _MAX_WORK / (self._y.size * min(self._y.shape))))
-        steps: Iterator[tuple[_Step, float]] = islice(descend(step, self._point), most)
-        for found, length in steps:
+        for found, length in islice(descend(step, self._point), most):
             if length < short:
                 self._point, self._threshold = found.point, threshold
-                return found
+                return
         raise ConvergenceError(
             f"Matrix completion did not converge in {most:,} steps. The penalty is too small for the control cells "
             "to hold the others in place, or the weights are very uneven. Use a larger penalty."
