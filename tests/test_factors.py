@@ -27,7 +27,14 @@ from skdid import (
 )
 from skdid._engine import simplex
 from skdid._engine.linked import linked_columns
-from skdid.exceptions import ConvergenceError, DroppedRowsWarning, InputError, NotIdentifiedError, TooLargeError
+from skdid.exceptions import (
+    ConvergenceError,
+    DroppedRowsWarning,
+    InputError,
+    NotIdentifiedError,
+    SpecificationWarning,
+    TooLargeError,
+)
 from skdid.model_selection import PlaceboSplit, UntreatedKFold
 
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
@@ -266,7 +273,8 @@ def test_linked_cells_are_determined(seed):
 @pytest.mark.parametrize("imputer", LOW_RANK)
 def test_covariates_that_are_redundant_or_without_support(imputer):
     df = factor_panel().assign(level=lambda df: df["unit"] ** 2 + df["time"], twice=lambda df: 2 * df["x"] + 1, one=1.0)
-    model = fit(imputer, df, covariates=["x", "level", "twice", "one"])
+    with pytest.warns(SpecificationWarning, match="absorb 'level', 'one' on"):
+        model = fit(imputer, df, covariates=["x", "level", "twice", "one"])
     assert model.att_ == pytest.approx(fit(imputer, df, covariates=["x"]).att_, abs=1e-6)
     assert model.coef_.isna().all()
     df["late"] = 1.0 * (df["d"] & (df["time"] == 12))

@@ -78,13 +78,15 @@ class Additive:
     """In each row, a sum of covariates that the effects absorb. It is scaled so that a departure of 1 is real."""
     is_identified: Bools
     """Whether each covariate has no part in any redundancy."""
+    is_absorbed: Bools
+    """Whether the effects leave nothing of it."""
 
     @classmethod
     def of(cls, weights: Floats, covariates: Floats) -> "Additive":
         two_way, count = TwoWay(weights), len(covariates)
         basis, sizes, least = np.empty((count, weights.size)), np.zeros(count), np.ones(count)
         if not count:
-            return cls(two_way, basis, np.empty((0, 0)), np.empty((0, 0)), sizes > 0)
+            return cls(two_way, basis, np.empty((0, 0)), np.empty((0, 0)), sizes > 0, sizes > 0)
         for place, table in enumerate(covariates):
             table, mean = two_way.centred(table)
             net, spread = two_way.residuals(table), two_way.size(table)
@@ -100,7 +102,7 @@ class Additive:
         # What is left of a combination that counts as redundant may reach the root of the threshold.
         redundancies = np.vstack([identity[~varies] / least, directions[:, ~kept].T / (100 * _REDUNDANT**0.5)])
         is_identified = varies & (np.abs(directions[:, ~kept]).sum(axis=1) * sizes < 1e-4)
-        return cls(two_way, to_covariates.T @ basis, to_covariates, redundancies, is_identified)
+        return cls(two_way, to_covariates.T @ basis, to_covariates, redundancies, is_identified, ~varies)
 
     @property
     def weights(self) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,13 @@ class CovariateRows:
     def names(self) -> list[Column]:
         factors = self.columns.factors.items()
         return [*self.columns.numbers, *(f"{name}[{label}]" for name, factor in factors for label in factor.labels[1:])]
+
+    def wholly(self, marked: Bools) -> list[Column]:
+        """The covariates all of whose columns are ``marked``."""
+        factors = self.columns.factors.items()
+        owners = [*self.columns.numbers, *(name for name, factor in factors for _ in factor.labels[1:])]
+        others = set(compress(owners, ~marked))
+        return [name for name in dict.fromkeys(owners) if name not in others]
 
     def __iter__(self) -> Iterator[Floats]:
         yield from self.columns.numbers.values()

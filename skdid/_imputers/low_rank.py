@@ -17,7 +17,9 @@ from skdid._imputers.control_table import ControlTable, CovariateRows
 from skdid._imputers.factor_recounting import FactorFit, FactorRecounting
 from skdid._imputers.recounting import Recountable, Recounting
 from skdid._imputers.specification import Specification
+from skdid._messages import listing
 from skdid._panel.panel import Panel
+from skdid._panel.roles import Roles
 from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._imputation import Imputation
 from skdid.base._imputer import BaseImputer
@@ -57,6 +59,7 @@ class LowRankImputer(BaseImputer):
             shown_coefficients=dict(
                 zip(covariates.names, np.where(table.additive.is_identified, surface.coefficients, np.nan), strict=True)
             ),
+            absorbed=covariates.wholly(table.additive.is_absorbed),
             redundancies=[_Redundancy.of(table, margins, weights) for weights in table.additive.redundancies],
             lost_units=lost_units,
             lost_periods=table.lost_periods,
@@ -151,6 +154,7 @@ class _LowRankModel(OutcomeModel, Recountable):
     specification: Specification | None
     coefficients: Floats
     shown_coefficients: Mapping[Column, float]
+    absorbed: list[Column]
     redundancies: list[_Redundancy]
     lost_units: Mapping[str, Bools]
     lost_periods: Mapping[str, Bools]
@@ -166,6 +170,14 @@ class _LowRankModel(OutcomeModel, Recountable):
         names = [] if (given := self.specification) is None else [*given.covariates, *given.categorical]
         covariates = f"; covariates {', '.join(map(str, names))}" if names else ""
         return f"effects for {self.roles[0]}, {self.roles[1]}; {self.description}{covariates}"
+
+    def cautions(self, roles: Roles) -> list[str]:
+        if not self.absorbed:
+            return []
+        return [
+            f"The unit and period effects absorb {listing(self.absorbed)} on the rows that the coefficients come from, "
+            "so it controls for nothing. Drop it: where it shapes trends, that is a factor's job."
+        ]
 
     def impute(self, panel: Panel) -> Imputation:
         return self.impute_rows(panel, CovariateRows.read(panel, self.specification))

@@ -6,19 +6,16 @@ Usage: python tests/benchmarks/factor_speed.py size
 The second needs an Rscript that has the package fect, and the public data sets in ../shared/data.
 """
 
-import subprocess
 import sys
 import time
 import warnings
 from pathlib import Path
 
-import pandas as pd
-from sklearn.model_selection import GridSearchCV
 from studies.factors import factors
 from studies.tools import row
 from workloads import ROLES, peak_bytes
 
-from skdid import ClusterBootstrap, DiDRegressor, FactorImputer, MatrixCompletionImputer, SyntheticImputer
+from skdid import DiDRegressor, FactorImputer, MatrixCompletionImputer, SyntheticImputer
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
