@@ -20,6 +20,7 @@ from skdid import (
     CrossFitImputer,
     DiDRegressor,
     DynamicAggregator,
+    ExitAggregator,
     FactorImputer,
     FixedEffectImputer,
     GroupAggregator,
@@ -122,15 +123,17 @@ def test_every_route_gives_the_same_draws(panel):
     assert placebo(learner, panel, n_resamples=6).effects_.draws["ATT"].nunique() == 6
 
 
-def test_stand_ins_copy_spells_and_gaps(panel):
+@pytest.mark.parametrize("carryover", [0, 1])
+def test_stand_ins_copy_spells_and_gaps(panel, carryover):
     df = panel[panel["unit"] > 0].assign(d=lambda df: (df["unit"] == 1) & df["time"].isin([5, 6, 9]))
     df = df[(df["unit"] != 1) | (df["time"] != 3)]
-    model = DiDRegressor(unit="unit", time="time", treatment="d", inference="placebo")
+    model = DiDRegressor(unit="unit", time="time", treatment="d", carryover=carryover, inference="placebo")
     wanted = []
     for unit in range(2, 9):
         fake = df[(df["unit"] > 1) & ((df["unit"] != unit) | (df["time"] != 3))]
         wanted.append(model.fit(fake.assign(d=(fake["unit"] == unit) & fake["time"].isin([5, 6, 9])), fake["y"]).att_)
     assert model.fit(df, df["y"]).att_ - model.effects_.draws["ATT"].to_numpy() == pytest.approx(wanted)
+    assert (model.aggregate(ExitAggregator()).to_frame()["std_error"] > 0).all()
     short = df[((df["unit"] != 2) | (df["time"] != 9)) & ((df["unit"] != 3) | (df["time"] < 5))]
     with pytest.warns(FewClustersWarning, match="1 of 7 placebos identified no effect"):
         assert model.fit(short, short["y"]).aggregate("calendar").draws.notna().sum().tolist() == [6, 6, 6]

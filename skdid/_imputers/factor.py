@@ -104,7 +104,7 @@ class FactorImputer(LowRankImputer):
             raise self._refusal(panel, table, worst, "the fit keeps improving while Y(0) drifts away") from None
         own = table.net_of_covariates(shared.coefficients) - shared.period_effects
         values, determined = project_units(own, table.weights, shared.paths)
-        if (wild := wild_cells(own, table.weights, shared.paths, values)).any():
+        if shared.paths.size and (wild := wild_cells(own, table.weights, shared.paths, values)).any():
             exposed = CellMeans(panel, cell_of_rows(panel), panel.present & panel.exposed).observed
             if (wild := wild & part(exposed, table.units, table.periods) & determined[:, None]).any():
                 y0 = (values + table.y - own)[wild]

@@ -65,15 +65,9 @@ class _PanelRefitter:
     after: Sequence[BaseEstimator]
 
     def refit(self, rows: Ints, new_units: Ints | None, dated_by: Ints | None = None) -> FittedSteps:
-        panel = self.panel.resample(rows, new_units)
+        panel = self.panel.resample(rows, new_units, dated_by)
         if dated_by is not None:
-            panel = replace(
-                panel,
-                columns=_RedatedReader(self.panel, rows, new_units, dated_by),
-                cohort=self.panel.cohort.take(dated_by),
-                grid=self.panel.grid.take(dated_by),
-                treated=self.panel.treated[dated_by],
-            )
+            panel = replace(panel, columns=_RedatedReader(self.panel, rows, new_units, dated_by))
         if self.raw is not None:
             raw = _resampled(self.raw, panel.roles, rows, new_units, dated_by)
             table = Table(_fit_in_turn(self.before, raw.to_native(), panel.outcome)[1])

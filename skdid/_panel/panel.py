@@ -67,8 +67,12 @@ class Panel:
     def table(self) -> Table:
         return self.columns.table
 
-    def resample(self, rows: Ints, new_units: Ints | None) -> "Panel":
-        """The given rows, with this panel's calendar, types and levels. ``new_units`` tells copies apart."""
+    def resample(self, rows: Ints, new_units: Ints | None, dated_by: Ints | None = None) -> "Panel":
+        """The given rows, with this panel's calendar, types and levels. ``new_units`` tells copies apart.
+
+        With ``dated_by``, each row takes its cohort and treatment from that other row of its period.
+        """
+        dated = rows if dated_by is None else dated_by
         unit = self.unit.take(rows) if new_units is None else Factor(new_units, pd.RangeIndex(new_units.max() + 1))
         return Panel(
             columns=ResampledReader(self.columns, rows, self.roles.unit, new_units),
@@ -77,15 +81,15 @@ class Panel:
             unit=unit,
             source_unit=self.source_unit.take(rows),
             period=self.period.take(rows),
-            cohort=self.cohort.take(rows),
-            grid=self.grid.take(rows),
-            treated=self.treated[rows],
+            cohort=self.cohort.take(dated),
+            grid=self.grid.take(dated),
+            treated=self.treated[dated],
             y=self.y[rows],
             weights=None if self.weights is None else self.weights[rows],
             incomplete=self.incomplete[rows],
             missing=self.missing[rows],
             present=self.present[rows],
-            after_spell=None if self.after_spell is None else self.after_spell[rows],
+            after_spell=None if self.after_spell is None else self.after_spell[dated],
         )
 
     def with_table(self, table: Table) -> "Panel":
