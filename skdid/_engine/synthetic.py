@@ -1,4 +1,4 @@
-"""The weights of synthetic difference-in-differences: Arkhangelsky and others (2021), equations 4 to 6."""
+"""The weights of synthetic difference-in-differences: Arkhangelsky and others (2021)."""
 
 from dataclasses import dataclass
 

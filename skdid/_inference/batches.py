@@ -13,11 +13,13 @@ _Batch = TypeVar("_Batch", bound=Sized)
 _Result = TypeVar("_Result")
 
 
-def in_batches(task: Callable[[Ints], list[_Result]], numbers: Ints, n_jobs: int | None, verbose: int) -> list[_Result]:
-    """The results of ``task`` for all the ``numbers``, in their order."""
-    batches = np.array_split(numbers, min(len(numbers), 50))
+def in_batches(
+    task: Callable[[Ints], list[_Result]], resamples: Ints, n_jobs: int | None, verbose: int
+) -> list[_Result]:
+    """The results of ``task`` for all the ``resamples``, each a number or a row of them, in their order."""
+    batches = np.array_split(resamples, min(len(resamples), 50))
     finished = Parallel(n_jobs, return_as="generator")(delayed(task)(batch) for batch in batches)
-    return [result for batch in with_progress(finished, len(numbers), verbose) for result in batch]
+    return [result for batch in with_progress(finished, len(resamples), verbose) for result in batch]
 
 
 def with_progress(batches: Iterable[_Batch], total: int, verbose: int) -> Iterator[_Batch]:

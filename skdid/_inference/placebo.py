@@ -17,12 +17,14 @@ from skdid._effects.records import Uncertainty
 from skdid._engine.columns import inverse, sum_by
 from skdid._inference.batches import in_batches
 from skdid._inference.clusters import Clusters
+from skdid._inference.limits import check_refits
 from skdid._inference.refitters import Source, refitter_for
-from skdid._inference.stand_ins import StandIns
+from skdid._inference.stand_ins import StandIns, check_design
 from skdid._inference.steps import FittedSteps
 from skdid._messages import counted, listing, repeating, warn
 from skdid._types import Floats, Ints, Seed
 from skdid.base._aggregation import Aggregation, aggregate
+from skdid.base._contract import seeds
 from skdid.base._status import CONTROL
 from skdid.exceptions import FewClustersWarning, InferenceWarning, InputError, NotIdentifiedError, TooLargeError
 
@@ -61,13 +63,21 @@ class Placebo:
         verbose: int = 0,
     ) -> None:
         self.steps, self.source, self.clusters, self.percentile = steps, source, clusters, percentile
+        self._imputation = steps.imputed("The placebo scheme").imputation
+        self._count, self._seed = count, int(seeds(random_state, 1)[0])
         self._n_jobs, self._verbose = n_jobs, verbose
-        self.plan = StandIns(clusters, steps.imputed("The placebo scheme").imputation.y0, count, random_state)
-        if (size := len(self.plan.assignments) * len(self.plan.cells.keys)) > MAX_ERRORS:
+        check_design(clusters)
+
+    @cached_property
+    def plan(self) -> StandIns:
+        plan = StandIns(self.clusters, self._imputation.y0, self._count, self._seed)
+        check_refits(plan.count, len(self._imputation.y0), self._n_jobs)
+        if (size := plan.count * len(plan.cells.keys)) > MAX_ERRORS:
             raise TooLargeError(
                 f"The placebo scheme would keep {size:,} errors, one for each draw and each unit-period of an "
                 f"adopter; the limit is {MAX_ERRORS:,}. Use fewer draws or, with so many adopters, another method."
             )
+        return plan
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         self._check_terms(aggregation)
@@ -77,7 +87,7 @@ class Placebo:
         if notes:
             warn(" ".join(notes), FewClustersWarning)
         notes += self._warn_of_misfit(aggregation)
-        root, count, df = root_of_draws(draws), len(self.plan.assignments), len(self.plan.pool) - 1
+        root, count, df = root_of_draws(draws), self.plan.count, len(self.plan.pool) - 1
         if self.plan.is_exhaustive:
             # These are the whole distribution, not a sample of it.
             root *= np.sqrt(1 - 1 / max(len(draws) - lost, 1))
@@ -108,9 +118,9 @@ class Placebo:
 
     @cached_property
     def _found(self) -> _Found:
-        cells, count = self.plan.cells, len(self.plan.assignments)
+        cells, count = self.plan.cells, self.plan.count
         task = partial(self.plan.errors, refitter_for(self.steps, self.source))
-        draws = in_batches(task, np.arange(count), self._n_jobs, self._verbose)
+        draws = in_batches(task, self.plan.assignments, self._n_jobs, self._verbose)
         errors, levels = np.array([draw.by_cell for draw in draws]), np.array([draw.levels for draw in draws])
         kept = ~np.isnan(errors[:, cells.is_treated]).all(axis=1)
         failures = [draw.failure for draw in draws if draw.failure is not None]

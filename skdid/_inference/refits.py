@@ -213,6 +213,7 @@ class Refits:
         recounts = Recounts.offered(self._steps, self._clusters, aggregation)
         if recounts is None or not (self._units_nest and self._copies_are_new_units):
             return None
+        check_refits(self._plan.count, aggregation.stage.n_rows, self._n_jobs)
         batches = with_progress(recounts.batches(self._plan.count), self._plan.count, self._verbose)
         return self._completed(
             [recounts.solve(list(map(self._plan.clusters, batch))) for batch in batches], aggregation

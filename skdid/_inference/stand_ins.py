@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from skdid._engine.columns import inverse, nests, sum_by
 from skdid._inference.clusters import Clusters
 from skdid._inference.refitters import Refitter
 from skdid._messages import counted, listing, repeating
-from skdid._types import Bools, Floats, Ints, Seed
-from skdid.base._contract import seeds
+from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -71,10 +70,8 @@ class StandIns:
     A stand-in keeps only the periods in which its adopter was observed, and is treated when that was.
     """
 
-    def __init__(self, clusters: Clusters, y0: Floats, count: int, random_state: Seed) -> None:
+    def __init__(self, clusters: Clusters, y0: Floats, count: int, seed: int) -> None:
         factor, panel, used = clusters.factor, clusters.status.panel, clusters.status.used
-        if (obstacle := obstacle_to_placebos(clusters)) is not None:
-            raise obstacle
         adopts, order = _adopting(clusters), factor.order()
         self.adopters, self.pool = order[adopts[order]], order[~adopts[order]]
         cluster_of_unit = np.full(panel.unit.size, len(factor.labels))
@@ -88,19 +85,24 @@ class StandIns:
         rank = np.arange(len(own_units)) - np.searchsorted(self._cluster_of_own, self._cluster_of_own)
         self._share = (rank + 0.5) / self._units.sizes(self.adopters)[self._cluster_of_own]
         rows, unit = self._rows.take(own_units)
-        keys, first, of_row = np.unique(unit * self._n_periods + self._period[rows], True, True)
+        keys, first, of_row = np.unique(
+            unit * self._n_periods + self._period[rows], return_index=True, return_inverse=True
+        )
         self.cells = AdopterCells(rows, of_row, keys, rows[first], unit[first], panel.treated[rows[first]])
         n_assignments = math.perm(len(self.pool), min(len(self.adopters), 20))
-        self.is_exhaustive = n_assignments <= count
-        if self.is_exhaustive:
-            self.assignments = np.array(list(itertools.permutations(self.pool, len(self.adopters))))
-        else:
-            generator = np.random.default_rng(seeds(random_state, 1))
-            self.assignments = np.array([generator.choice(self.pool, len(self.adopters), False) for _ in range(count)])
+        self.is_exhaustive, self.count, self._seed = n_assignments <= count, min(n_assignments, count), seed
 
-    def errors(self, refitter: Refitter, numbers: Iterable[int]) -> list[Errors]:
+    @cached_property
+    def assignments(self) -> Ints:
+        """Draws by adopters: the cluster that stands in."""
+        if self.is_exhaustive:
+            return np.array(list(itertools.permutations(self.pool, len(self.adopters))))
+        generator = np.random.default_rng([self._seed])
+        return np.array([generator.choice(self.pool, len(self.adopters), replace=False) for _ in range(self.count)])
+
+    def errors(self, refitter: Refitter, assignments: Ints) -> list[Errors]:
         with repeating():
-            return [self._draw(refitter, self.assignments[number]) for number in numbers]
+            return [self._draw(refitter, chosen) for chosen in assignments]
 
     def _draw(self, refitter: Refitter, chosen: Ints) -> Errors:
         cells, clusters, n_units = self.cells, chosen[self._cluster_of_own], len(self._share)
@@ -133,16 +135,16 @@ def _adopting(clusters: Clusters) -> Bools:
     return clusters.factor.seen(clusters.status.used & ~clusters.status.panel.cohort.missing)
 
 
-def obstacle_to_placebos(clusters: Clusters) -> ValueError | None:
-    """Why the adopters' dates cannot be given to other clusters, if they cannot."""
+def check_design(clusters: Clusters) -> None:
+    """Fail if the adopters' dates cannot be given to other clusters."""
     panel, used, n_adopters = clusters.status.panel, clusters.status.used, int(_adopting(clusters).sum())
     if clusters.count - n_adopters <= n_adopters:
-        return NotIdentifiedError(
+        raise NotIdentifiedError(
             f"The placebo scheme needs more never-treated clusters than adopting ones, but {clusters.name!r} has "
             f"{clusters.count - n_adopters:,} and {n_adopters:,}. Use the jackknife, or finer clusters."
         )
     if not nests(panel.unit.codes[used], panel.unit.size, clusters.factor.codes[used]):
-        return InputError(
+        raise InputError(
             f"The placebo scheme moves whole units, but some lie in several clusters of {clusters.name!r}. Cluster "
             "at the level at which treatment is assigned, or use the jackknife."
         )
@@ -150,8 +152,7 @@ def obstacle_to_placebos(clusters: Clusters) -> ValueError | None:
     untreated = used & ~panel.treated & ~panel.cohort.missing
     if (is_mixed := np.isin(cell[untreated], cell[used & panel.treated])).any():
         units = panel.unit.labels[np.unique(panel.unit.codes[untreated][is_mixed])]
-        return InputError(
+        raise InputError(
             f"The placebo scheme treats whole unit-periods, but treatment reaches only some rows of a period in "
             f"{counted(len(units), 'unit')}: {listing(units)}. Name as unit= the level at which treatment starts."
         )
-    return None
