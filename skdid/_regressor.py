@@ -18,6 +18,7 @@ from skdid._aggregators.named import By, rule_for
 from skdid._effects.effects import Effects, estimates_of
 from skdid._imputers.fixed_effects import FixedEffectImputer
 from skdid._inference.clusters import Clusters
+from skdid._inference.coefficients import first_stage_table
 from skdid._inference.inference import METHODS, Inference, method_named
 from skdid._inference.locate import hide_cluster, weights_as_parameters
 from skdid._inference.refitters import Source
@@ -227,6 +228,11 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         """The covariates' coefficients in Y(0), if the imputer has any."""
         check_is_fitted(self, "att_")
         return self.imputer_.coef_
+
+    @property
+    def coef_table_(self) -> Effects:
+        """Those coefficients with clustered standard errors, which are GMM ones whatever ``inference`` is."""
+        return first_stage_table(self.__skdid_steps__())
 
     def predict_counterfactual(self, X: Data) -> Floats:
         """Y(0); NaN where it is not identified."""

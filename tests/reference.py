@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import make_pipeline
+from later_cases import later_cases
 
-from skdid import ATTAggregator, ClusterRobust, DiDRegressor, PoissonImputer
+from skdid import ATTAggregator, DiDRegressor, GroupAggregator, LogitImputer
+from skdid.base import BaseAggregator
 from skdid.diagnostics import bacon_decomposition, pretrend_test
 from skdid.estimators import FLEX, TWFE, CallawaySantAnna, FullSampleTwoStage, RothSantAnna, StackedDiD, SunAbraham
 from skdid.formula import did2s
@@ -16,12 +17,16 @@ from skdid.formula import did2s
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 MPDTA = {"unit": "countyreal", "time": "year", "cohort": "first_treat"}
 AUTOR = {"unit": "state", "time": "year", "treatment": "mico"}
+BINARY = {"unit": "state", "time": "time", "cohort": "cohort"}
+SODA = {"unit": "county", "time": "year", "cohort": "cohort"}
 
 
 @cache
 def cases():
     content = json.loads((SHARED / "reference_values.json").read_text())
-    return {case["id"]: case for case in (content if isinstance(content, list) else content["cases"])}
+    return {case["id"]: case for case in (content if isinstance(content, list) else content["cases"])} | later_cases(
+        SHARED
+    )
 
 
 def rows(effects, name="{}"):
@@ -150,17 +155,73 @@ def callaway_santanna_cross_sections(df, case):
     return found
 
 
+def etwfe(**options):
+    return FLEX(variance="conditional", **options)
+
+
 def etwfe_lpop(df, case):
-    lags, leads = (FLEX(**MPDTA, covariates=["lpop"], leads=leads).fit(df, df["lemp"]) for leads in (False, True))
+    lags, leads = (etwfe(**MPDTA, covariates=["lpop"], leads=leads).fit(df, df["lemp"]) for leads in (False, True))
     return all_terms(lags) | all_terms(leads, "never:")
 
 
-def poisson(df, case):
-    slopes = {"first_treat": ["lpop"], "year": ["lpop"]}
-    imputer = PoissonImputer(**MPDTA, fixed_effects=["first_treat", "year"], slopes=slopes)
-    effects = ClusterRobust(make_pipeline(imputer)).fit(df, np.exp(df["lemp"])).aggregate("dynamic")
-    # etwfe's standard errors are those of its one-stage regression with fixed covariates: another quantity.
-    return {term: (estimate, None) for term, (estimate, _) in rows(effects, "response:e={}").items()}
+def etwfe_poisson(df, case):
+    scale = case["id"].rpartition("_")[2]
+    model = etwfe(**MPDTA, covariates=["lpop"], family="poisson", effect_scale=scale)
+    return all_terms(model.fit(df, np.exp(df["lemp"])), f"{scale}:")
+
+
+def etwfe_logit(df, case):
+    mean, link = (etwfe(**BINARY, family="logit", effect_scale=scale).fit(df, "y") for scale in ("response", "link"))
+    return all_terms(mean) | all_terms(link, "link:")
+
+
+def imputation_logit(df, case):
+    return all_terms(DiDRegressor(**BINARY, fixed_effects=["cohort", "time"], imputer=LogitImputer()).fit(df, "y"))
+
+
+class PeriodsWithLeads(BaseAggregator):
+    """flexdid's ``bycalendar``: every row in a cell, be it a lag or a lead."""
+
+    def terms(self, rows):
+        return rows["did_period"].where(rows["did_event_time"] != -1)
+
+
+def flexdid(df, case):
+    first = FLEX(**SODA, leads=True).fit(df, "ssb_oz")
+    second = FLEX(**SODA, covariates=["age", "female"], cells="unit").fit(df, "ssb_oz")
+    periods = rows(first.aggregate(PeriodsWithLeads()), "calendar={:.0f}")
+    return all_terms(first) | periods | {"covariates:ATT": one(second.effects_)}
+
+
+def rflexdid(df, case):
+    def fit(**options):
+        return FLEX(**SODA, cells="unit", leads=True, **options).fit(df, "ssb_oz")
+
+    model = fit()
+    study, variants = model.aggregate("dynamic"), {"age": fit(covariates=["age"]), "region": fit(additive=["region"])}
+    tests = {"F:zero": study.wald_test(), "F:leads": study.wald_test(range(-7, -1))}
+    return (
+        all_terms(model)
+        | {f"{name}:ATT": one(other.effects_) for name, other in variants.items()}
+        | {"grouplevel:ATT": one(fit(weighting="groups").effects_)}
+        | rows(fit(subpopulation="female").aggregate("dynamic"), "female:e={}")
+        | rows(model.aggregate(GroupAggregator(["county", "did_event_time"])), "county={}:e={}")
+        | {name: (test.statistic / test.df, None) for name, test in tests.items()}
+    )
+
+
+def autor_table_3(df, case):
+    df, found = df[(df["first_treat"] != 1979) & (df["state"] != 43)], {}
+    late = df[~df["first_treat"].between(1980, 1983)]
+    for inference, (overall, study, placebo) in {"one_stage": (1, 2, 3), "gmm": (4, 5, 6)}.items():
+        model = DiDRegressor(**AUTOR, fixed_effects=["did_cohort", "year"], inference=inference)
+        found[f"col{overall}:ATT"] = one(model.fit(df, "lnths").effects_)
+        found |= rows(model.aggregate("dynamic", window=(-9, 9)), lambda e, k=study: f"col{k}:D{e + 1}")
+        effects = model.set_params(anticipation=4).fit(late, "lnths").aggregate("dynamic", window=(-4, 11))
+        # The paper prints event times 10 and 11 in the places of its first two leads.
+        printed = {10: 0, 11: -1, -1: "absent", -2: "absent"}
+        found |= {f"col{placebo}:D{printed.get(e, e + 1)}": pair for e, pair in rows(effects, int).items()}
+    return found
 
 
 def stacked_wing(df, case):
@@ -202,9 +263,10 @@ def on_mpdta(model):
 
 RECIPES = {
     **{f"gardner1s_castle_col{column}": castle_table_2 for column in range(1, 7)},
+    "gardner1s_autor_table3": autor_table_3,
     "gardner2s_autor_twfe": autor_twfe,
     "gardner2s_autor_two_stage": autor_two_stage,
-    "gardner2s_autor_aggregated": lambda df, case: autor_horizons(FLEX(**AUTOR, fixed_effects=["state", "year"]), df),
+    "gardner2s_autor_aggregated": lambda df, case: autor_horizons(etwfe(**AUTOR, fixed_effects=["state", "year"]), df),
     "gardner2s_autor_stacked": autor_stacked,
     "did2s_paper_df_het_static": df_het,
     "did2s_R_df_het_static_and_event": df_het,
@@ -217,12 +279,17 @@ RECIPES = {
     "cs_R_mpdta_options": callaway_santanna_options,
     "cs_stata_mpdta_dr_lpop": callaway_santanna,
     "cs_stata_mpdta_ipw_lpop": callaway_santanna,
-    "cs_R_mpdta_as_cross_sections": callaway_santanna_cross_sections,
+    "cs_R_251_mpdta_as_cross_sections": callaway_santanna_cross_sections,
     "sunab_fixest_mpdta": on_mpdta(SunAbraham(**MPDTA)),
     "sunab_stata_mpdta": on_mpdta(SunAbraham(**MPDTA, variance="stata")),
-    "etwfe_jwdid_mpdta": on_mpdta(FLEX(**MPDTA, fixed_effects=["countyreal", "year"])),
+    "etwfe_jwdid_mpdta": on_mpdta(etwfe(**MPDTA, fixed_effects=["countyreal", "year"])),
     "etwfe_R_mpdta_lpop": etwfe_lpop,
-    "etwfe_R_mpdta_poisson_response": poisson,
+    "etwfe_R_mpdta_poisson_response": etwfe_poisson,
+    "etwfe_R_mpdta_poisson_link": etwfe_poisson,
+    "etwfe_logit": etwfe_logit,
+    "imputation_logit": imputation_logit,
+    "flexdid_stata": flexdid,
+    "rflexdid_vignette": rflexdid,
     "stacked_wing_acs": stacked_wing,
     "bacon_math_reform": bacon,
     "bacon_ehec": bacon,

@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
 from skdid import ATTAggregator, DiDRegressor, DynamicAggregator, FixedEffectImputer, GroupAggregator
-from skdid.datasets import make_cross_sections, make_panel
+from skdid.datasets import make_panel
 from skdid.estimators import (
     FLEX,
     TWFE,
@@ -22,61 +22,22 @@ from skdid.estimators import (
     SunAbraham,
     compare,
 )
-from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError
+from skdid.exceptions import (
+    DroppedRowsWarning,
+    InferenceWarning,
+    InputError,
+    NotIdentifiedError,
+    SpecificationWarning,
+    TooLargeError,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore::skdid.exceptions.InferenceWarning")
-XS = ["x1", "x2"]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::skdid.exceptions.InferenceWarning", "ignore::skdid.exceptions.SpecificationWarning"
+)
 
 
 def estimates(model, by="dynamic"):
     return model.aggregate(by).to_frame()["estimate"]
-
-
-@pytest.mark.parametrize("repeats", [5, 60])
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"interact": False}, {"interact": ["x2"]}, {"leads": True}, {"trends": True}, {"cells": "unit"}],
-    ids=str,
-)
-def test_flex_is_equation_4_1(options, repeats):
-    df = random_panel(0, n_units=10, repeats=repeats if "cells" not in options else repeats + 8).assign(
-        half=lambda d: 2 * d["unit"] + d["copy"] % 2
-    )
-    level, interact, w = options.get("cells", "cohort"), options.get("interact", True), df["w"].to_numpy()
-    in_cell = df["d"] | (options.get("leads", False) & (df["time"] < df["cohort"] - 1))
-    _, cells = dense.term_matrix((df[level] * 100 + df["time"]).where(in_cell))
-    moderators = XS if interact is True else interact or []
-    centred = [cells * (df[[x]].to_numpy() - (w * df[x]) @ cells / (w @ cells)) for x in moderators]
-    slopes = {level: XS + ["time"] * options.get("trends", False), "time": XS} if interact else None
-    X = np.hstack([cells, *centred, dense.design(df, [level, "time"], XS, slopes)])
-    beta, covariance = dense.clustered_ols(X, df["y"].to_numpy(), w, df["half"].to_numpy())
-    shares = (w * df["d"]) @ cells / (w @ df["d"])
-    picks = np.kron(np.eye(1 + len(moderators)), shares)
-    picks = np.pad(picks, [(0, 0), (0, X.shape[1] - picks.shape[1])])
-    model = FLEX(**ROLES, covariates=XS, weights="w", cluster="half", **options).fit(df, df["y"])
-    assert_matches(model.effects_, picks[0] @ beta, picks[0] @ covariance @ picks[0], 1e-7)
-    if moderators:
-        assert_matches(model.covariate_effects_, picks[1:] @ beta, picks[1:] @ covariance @ picks[1:].T, 1e-7)
-    assert model.parameter_counts_["total"] == model.parameter_counts_["rank"] == np.linalg.matrix_rank(X)
-
-
-@pytest.mark.parametrize("cells", ["cohort", "unit"])
-def test_flex_is_imputation_where_cells_and_effects_share_a_level(cells):
-    df = random_panel(1, repeats=8)
-    flex = FLEX(**ROLES, covariates=[*XS, "kind"] if cells == "cohort" else XS, weights="w", cells=cells).fit(
-        df, df["y"]
-    )
-    slopes = dict.fromkeys([cells, "time"], flex.covariates)
-    imputation = DiDRegressor(**ROLES, fixed_effects=[cells, "time"], slopes=slopes, weights="w").fit(df, df["y"])
-    np.testing.assert_allclose(estimates(flex, "cohort_time"), estimates(imputation, "cohort_time"), atol=1e-8)
-
-
-def test_flex_counts_parameters_as_the_paper_does():
-    df = make_cross_sections(60_000, 34, 14, cohorts=[8] * 5 + [10] * 8 + [0] * 21, n_covariates=7, random_state=0)
-    with pytest.warns(InferenceWarning, match="too small"):
-        model = FLEX(**ROLES, covariates=[f"x{j}" for j in range(1, 8)], cells="unit").fit(df, df["y"])
-    # The first row of Table 7 with all interactions: 75 treated cells.
-    assert model.parameter_counts_.tolist() == [7, 75, 0, 46, 525, 0, 322, 0, 976, 976]
 
 
 @pytest.mark.parametrize(
@@ -89,10 +50,14 @@ def test_collapsed_cells_equal_the_rows(model):
     np.testing.assert_allclose(estimates(model.set_params(weights="n").fit(cells, cells["y"])), by_row, atol=1e-9)
 
 
-@pytest.mark.parametrize("by", ["att", "dynamic", "cohort", "calendar"])
-def test_one_stage_features_give_the_two_stage_estimates(by):
+@pytest.mark.parametrize(
+    ("by", "controls"),
+    [*((by, "not_yet_treated") for by in ("att", "dynamic", "cohort", "calendar")), ("dynamic", "never_treated")],
+)
+def test_one_stage_features_give_the_two_stage_estimates(by, controls):
     df = random_panel(3, n_units=40)
     options = {**ROLES, "covariates": ["x1", "kind"], "weights": "w", "anticipation": int(by == "dynamic")}
+    options["controls"] = controls
     features = OneStageFeatures(**options, by=by).fit(df)
     design = features.transform(df)
     model = DiDRegressor(**options, fixed_effects=["cohort", "time"], inference="one_stage").fit(df, df["y"])
@@ -102,6 +67,68 @@ def test_one_stage_features_give_the_two_stage_estimates(by):
         np.column_stack([fit.params, fit.bse])[: len(expected)], expected[["estimate", "std_error"]], rtol=1e-7
     )
     assert len(set(features.get_feature_names_out())) == design.shape[1] == np.linalg.matrix_rank(design.toarray())
+
+
+def test_one_stage_features_keep_rows_after_a_spell_out_of_the_effect():
+    df = random_panel(3, n_units=40, switch_off=True)
+    options = {"unit": "unit", "time": "time", "treatment": "d", "controls": "never_treated"}
+    features = OneStageFeatures(**options).fit(df)
+    beta = np.linalg.lstsq(features.transform(df).toarray(), df["y"])[0]
+    assert beta[0] == pytest.approx(DiDRegressor(**options, fixed_effects=["did_cohort", "time"]).fit(df, "y").att_)
+    assert {"ATT", "event_time[-2]", "after"} <= set(features.get_feature_names_out())
+
+
+@pytest.mark.parametrize("window", [(0, 1), (-1, 2), (2, None), (-4, -2)])
+def test_one_stage_errors_do_not_depend_on_the_window_shown(window):
+    df, options = random_panel(3, n_units=40), {"fixed_effects": ["cohort", "time"], "anticipation": 1}
+    model = DiDRegressor(**ROLES, **options, covariates=["x1"], inference="one_stage").fit(df, "y")
+    whole = model.aggregate("dynamic").to_frame()
+    pd.testing.assert_frame_equal(model.aggregate("dynamic", window=window).to_frame(), whole.loc[slice(*window)])
+
+
+@pytest.mark.parametrize("name", ["size", "area"])
+@pytest.mark.parametrize(
+    "model", [TWFE(), SunAbraham(), StackedDiD(), FullSampleTwoStage(), FLEX(cells="unit", interact=False)], ids=str
+)
+def test_a_covariate_that_the_effects_absorb_is_named(df, model, name):
+    df = df.assign(size=np.sqrt(df["unit"]), area=(df["unit"] % 3).map("abc".__getitem__))
+    df["kind"] = np.random.default_rng(0).choice(["a", "b"], len(df))
+    with pytest.warns(SpecificationWarning, match=f"absorb '{name}', so"):
+        model.set_params(**ROLES, covariates=["kind", "x1", name]).fit(df, "y")
+    assert "controls for nothing" in " ".join(model.aggregate("dynamic").notes)
+
+
+def many_levels():
+    df = make_panel(2_000, random_state=0)
+    return df.assign(job=pd.Categorical(np.random.default_rng(0).integers(300, size=len(df))))
+
+
+def daily_cohorts(n_units, n_periods):
+    return make_panel(n_units, n_periods, cohorts=[0, 0, *range(2, n_periods)], random_state=0)
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "way_out"),
+    [
+        (FLEX(covariates=["job"]), many_levels, "Move 'job' to additive="),
+        (CallawaySantAnna(covariates=["job"]), many_levels, "coarser .* categories"),
+        (OneStageFeatures(fixed_effects=["unit", "time"]), lambda: make_panel(6_000, random_state=0), "cohort effects"),
+        (FLEX(cells="unit"), lambda: make_panel(5_000, random_state=0), "cohort cells"),
+        (CallawaySantAnna(), lambda: daily_cohorts(1_000, 500), "coarser periods"),
+        (RothSantAnna(), lambda: daily_cohorts(1_000, 500), "coarser periods"),
+        (StackedDiD(controls="not_yet_treated", window=(-400, 9)), lambda: daily_cohorts(1_000, 500), "shorter window"),
+    ],
+    ids=lambda value: type(value).__name__ if hasattr(value, "fit") else "",
+)
+def test_requests_past_the_limits_are_refused_with_a_way_out(model, data, way_out):
+    with pytest.raises(TooLargeError, match=way_out):
+        model.set_params(**ROLES).fit(data(), "y")
+
+
+def test_a_category_of_many_levels_is_served_as_an_additive_covariate():
+    df = many_levels()
+    expected = DiDRegressor(**ROLES, covariates=["job"]).fit(df, "y").att_
+    assert FLEX(**ROLES, additive=["job"]).fit(df, "y").att_ == pytest.approx(expected, abs=0.02)
 
 
 def test_one_stage_features_in_a_pipeline(df):
@@ -162,6 +189,22 @@ def test_equivalences_of_rios_avila(df):
         fit(DiDRegressor, controls="never_treated"),
     ):
         np.testing.assert_allclose(fit(FLEX, **jwdid, leads=True), other, atol=1e-10)
+
+
+@pytest.mark.parametrize("leads", [True, False])
+def test_anticipation_agrees_across_estimators(df, leads):
+    df, shared = df[df["cohort"] != 3], {**ROLES, "anticipation": 2}
+    imputation = DiDRegressor(**shared, controls="never_treated" if leads else "not_yet_treated").fit(df, "y")
+    others = [FLEX(**shared, leads=leads), SunAbraham(**shared, leads=leads)]
+    for model in others + [CallawaySantAnna(**shared, controls="never_treated")] * leads:
+        expected = estimates(imputation).loc[None if leads else -2 :]
+        pd.testing.assert_series_equal(estimates(model.fit(df, "y")), expected, atol=1e-10)
+        assert model.att_ == pytest.approx(imputation.att_)
+
+
+def test_sun_abraham_warns_of_cohorts_of_few_clusters(df):
+    with pytest.warns(InferenceWarning, match="about 50% .* too small.*jackknife"):
+        SunAbraham(**ROLES).fit(df[df["unit"] < 8], "y")
 
 
 def test_sun_abraham_without_never_treated_uses_the_last_cohort(df):

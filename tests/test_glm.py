@@ -1,6 +1,5 @@
 """The Poisson and logit imputers: against statsmodels, R, a linear program for separation, and plain refits."""
 
-import json
 import re
 
 import dense
@@ -10,7 +9,6 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from dense import ROLES, assert_matches, assert_same, random_panel
-from reference import SHARED
 from scipy.optimize import linprog
 from scipy.special import expit
 
@@ -231,12 +229,26 @@ def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
         LogitImputer(**ROLES).fit(visitors(9), "bought")
 
 
-def test_logit_matches_r(shared):
-    case = next(
-        case for case in json.loads((SHARED / "peer_values.json").read_text()) if case["id"] == "imputation_logit"
-    )
-    roles = {"unit": "state", "time": "time", "cohort": "cohort", "fixed_effects": ["cohort", "time"]}
-    model = DiDRegressor(**roles, imputer=LogitImputer()).fit(shared(case["data"]), "y")
-    found = np.vstack([dense.table(model.effects_), dense.table(model.aggregate("dynamic", window=(0, 3)))])
-    np.testing.assert_allclose(found[:, 0], list(case["values"]["estimate"].values()), rtol=0, atol=1e-8)
-    np.testing.assert_allclose(found[:, 1], list(case["values"]["se_raw"].values()), rtol=1e-6)
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SpecificationWarning")
+@pytest.mark.parametrize("covariate", ["mobile", "x1"])
+@pytest.mark.parametrize("slopes", [None, {"unit": ["time"]}], ids=["plain", "trends"])
+@pytest.mark.parametrize("y", ["y", *IMPUTERS])
+def test_first_stage_coefficients_have_clustered_errors(y, slopes, covariate):
+    df = visitors(0, repeats=60).assign(size=lambda d: np.sqrt(d["unit"]))
+    options = {"covariates": [covariate, "size", "kind"], "slopes": slopes, "weights": "w", "cluster": "cut"}
+    table = DiDRegressor(**ROLES, **options, imputer=IMPUTERS.get(y)).fit(df, y).coef_table_
+    df = df[~df["d"]]
+    parts = [
+        df[[covariate]],
+        dense.dummies(df, "kind")[:, 1:],
+        dense.dummies(df, "unit"),
+        dense.dummies(df, "time")[:, 1:],
+    ]
+    W = np.hstack(parts + [dense.dummies(df, "unit")[:, 1:] * df[["time"]].to_numpy()] * bool(slopes))
+    family = {"y": sm.families.Gaussian, "sales": sm.families.Poisson, "bought": sm.families.Binomial}[y]()
+    fit = sm.GLM(df[y], W, family, offset=np.log(df["visits"]) * (y == "sales"), var_weights=df["w"]).fit(tol=1e-13)
+    moments = dense.dummies(df, "cut").T @ (W * (df["w"] * (df[y] - fit.mu)).to_numpy()[:, None])
+    scores = moments @ dense.bread(W, df["w"].to_numpy() * family.variance(fit.mu))[:, :3]
+    assert_matches(table, fit.params[:3], scores.T @ scores, 1e-7)
+    assert table.to_frame().index.tolist() == [covariate, "kind[b]", "kind[c]"] and "'size'" in " ".join(table.notes)
+    assert not hasattr(DiDRegressor(**ROLES).fit(visitors(0, repeats=1), "y"), "coef_table_")

@@ -7,20 +7,19 @@ import reference
 import statsmodels.api as sm
 
 from skdid import DiDRegressor
-from skdid._aggregators.named import rule_for
 from skdid.datasets import load_castle
-from skdid.estimators import CallawaySantAnna, _callaway_santanna, _two_by_two
+from skdid.estimators import FLEX, _callaway_santanna, _two_by_two
 from skdid.exceptions import DroppedRowsWarning, EventTimeWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-CROSS_SECTIONS = "cs_R_mpdta_as_cross_sections"
+CROSS_SECTIONS = "cs_R_251_mpdta_as_cross_sections"
 
 
 @pytest.mark.parametrize("case", reference.RECIPES)
 def test_reference_case(shared, case):
     found = reference.compare(case)
     if case == CROSS_SECTIONS:
-        found = found[found["quantity"] == "estimate"]
+        found = found[(found["quantity"] == "estimate") | ~found["term"].str.startswith("dr")]
     assert len(found) and found["agrees"].all(), found[~found["agrees"]]
 
 
@@ -35,22 +34,18 @@ def with_flipped_sign(y, treated, post, weights, covariates, method):
     )
 
 
-@pytest.mark.parametrize("method", ["dr", "ipw", "reg"])
-@pytest.mark.parametrize("controls", ["never_treated", "not_yet_treated"])
-def test_why_cross_section_errors_differ_from_r(shared, monkeypatch, method, controls):
-    """R's figures are ours with the cohort-share term added in another row order and, for "dr", one sign flipped."""
-    if method == "dr":
-        monkeypatch.setattr(_callaway_santanna, "compare_two", with_flipped_sign)
-    df = shared("mpdta.csv")
-    df = df.assign(county=df["countyreal"], countyreal=np.arange(len(df)), start=df["first_treat"].replace(0, np.inf))
-    model = CallawaySantAnna(**reference.MPDTA, covariates=["lpop"], method=method, controls=controls).fit(
-        df, df["lemp"]
-    )
-    cells = (model._fit.influence @ model._fit.aggregate(rule_for("att")).shares)[:-1, 0]
-    shares = model.effects_._uncertainty.root[:, 0] - cells
-    by_period, by_county = (df.sort_values(keys, kind="stable").index for keys in (["year", "start"], ["county"]))
-    published = reference.cases()[CROSS_SECTIONS]["values"][f"{method}:{controls.replace('_', '')}"][1]
-    assert np.linalg.norm(cells[by_period] + shares[by_county]) == pytest.approx(published, abs=1e-8)
+def test_why_doubly_robust_errors_on_cross_sections_differ_from_r(shared, monkeypatch):
+    monkeypatch.setattr(_callaway_santanna, "compare_two", with_flipped_sign)
+    found = reference.compare(CROSS_SECTIONS)
+    assert found.loc[found["term"].str.startswith("dr"), "agrees"].tolist() == [True] * 4
+
+
+def test_aggregated_event_study_is_near_table_4_of_the_two_stage_paper(shared):
+    """The table is not reproduced: two of these ten estimates miss its last digit."""
+    model = FLEX(**reference.AUTOR, fixed_effects=["state", "year"], anticipation=2).fit(shared("autor.csv"), "lnths")
+    published = [-0.042, -0.038, 0.067, 0.078, 0.106, -0.005, 0.060, 0.093, 0.084, 0.071]
+    gaps = np.abs(model.aggregate("dynamic", window=(-2, 7)).to_frame()["estimate"].round(3) - published)
+    np.testing.assert_allclose(gaps, [0] * 8 + [0.001] * 2, atol=1e-12)
 
 
 def test_castle_from_the_causaldata_package():

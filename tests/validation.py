@@ -9,19 +9,26 @@ HEAD = """# Validation
 
 Every published number that skdid is checked against, beside ours. `python tests/validation.py` writes this page, and
 the tests assert the same comparisons. `e=k` is event time k, and `Dk` is event time k - 1. The tolerance is that of the
-source's printed digits or numerical precision.
+source's printed digits or numerical precision, with one exception that is listed below.
 
 ## Cases that differ
 
-- **`cs_R_mpdta_as_cross_sections`.** The estimates agree; the standard errors differ by up to 0.05%. We reproduce all
-  six published ones to 1e-8 by adding the cohort-share term of the influence function in another row order than the
-  cells' term and, for the doubly robust method, flipping the sign of the earlier period's outcome-model term. skdid
-  keeps its own, which equal numerical derivatives of the estimate. Both facts are tests.
-- **`etwfe_R_mpdta_poisson_response`.** Only the estimates are compared. etwfe's standard errors are those of a
-  one-stage regression with fixed covariates; skdid's are GMM ones.
-- **`etwfe_R_mpdta_poisson_link`** is not reproduced. It averages log effects from a model of the treated outcomes,
-  which an imputer does not fit.
+- **`cs_R_251_mpdta_as_cross_sections`.** All estimates agree, and so do the `ipw` and `reg` standard errors. The `dr`
+  ones differ: by under 0.1% here, and by as much as 4.6% on a sample of 240 rows. We reproduce R's to 1e-8 by flipping
+  the sign of the earlier period's outcome-model term in the influence function. skdid keeps its own, which equal
+  numerical derivatives of the estimate. Both facts are tests.
+- **`flexdid_stata`.** flexdid's `bycalendar` averages the leads in with the lags, and `aggregate("calendar")` takes
+  treated rows only. The `calendar` terms below come from an aggregator that follows flexdid
+  ([how](r-and-stata.md#flexdid)).
+- **`gardner1s_autor_table3`.** In columns 3 and 6, the values that the paper prints as `D0` and `D-1` are those of
+  event times 10 and 11, so those are compared.
+- **`gardner2s_autor_aggregated`.** The eight-period standard error is 0.126505, which rounds to 0.127 and not to the
+  printed 0.126. Its tolerance is 0.00051, wider than the printed digits allow.
 - **`gardner2s_autor_twfe`.** `K67` is skdid's standard error rescaled to count the state effects.
+- **The two-stage paper's Table 4**, its event studies of Autor's data, is not reproduced.
+  `FLEX(fixed_effects=[state, year], anticipation=2, variance="conditional")` gives eight of the ten aggregated
+  estimates, and the other two within 0.001, but smaller standard errors: 0.084 for 0.085 in the first treated period.
+  There, the two-stage estimate is 0.092 with a standard error of 0.060, and the paper has 0.110 and 0.054.
 """
 
 

@@ -14,7 +14,7 @@ from skdid._types import Bools, Column, Columns
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Means, Moderator, Rule
-from skdid.base._status import TREATED
+from skdid.base._status import CONTROL, HELD_OUT, TREATED
 from skdid.exceptions import InputError
 
 _TIMING_COLUMNS = ("did_cohort", "did_period", "did_event_time")
@@ -57,6 +57,10 @@ class Groups(Means):
         cells, chosen = rows.cells, rows.cells.kind == TREATED
         if cells.has_references and "did_cohort" in self.by and "did_period" in self.by:
             chosen = ~np.isnan(cells.event_time)
+        elif cells.has_references and "did_event_time" in self.by and self.columns:
+            # An event study for each group. Across a gap in time, one cohort's reference would dilute another's lead.
+            dilutes = (cells.kind == CONTROL) & np.isin(cells.event_time, cells.event_time[cells.kind == HELD_OUT])
+            chosen = ~np.isnan(cells.event_time) & ~dilutes
         return interact([_factor(rows, name, chosen) for name in self.by])
 
     def moderators(self, rows: RowEffects) -> list[Moderator]:

@@ -113,13 +113,6 @@ class LeastSquaresInfluence:
     def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
         self.first.fit.add_sandwich(scores, self.moments, self.target(stage, self.first.rows), scale)
 
-    def of_difference(self, stage: SecondStage, rows: BasisRows, minus: BasisRows) -> Floats:
-        """The contributions to ``A'w`` times the fit's predictions at ``rows`` less those at ``minus``."""
-        target = self.target(stage, rows) - self.target(stage, minus)
-        scores = np.zeros((self.clusters.size, stage.n_terms))
-        self.first.fit.add_sandwich(scores, self.moments, target, np.ones(stage.n_terms))
-        return scores
-
 
 def _compact(codes: Ints) -> tuple[Ints, int]:
     levels, compact = np.unique(codes, return_inverse=True)

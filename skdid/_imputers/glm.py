@@ -82,8 +82,8 @@ def fit_index(
     first = glm.linearised(rows.design, panel.y, weights, exposure)
     y0 = glm.mean if exposure is None else glm.mean * exposure
     name = family.name if exposure is None else f"{family.name} with exposure {exposure_name}"
-    if family is LOGIT and (caveat := incidental_bias(panel, rows.design, weights > 0, glm.separated)):
-        warn(caveat, SpecificationWarning, topic="incidental parameters")
+    if family is LOGIT:
+        warn_of_incidental_bias(panel, rows.design, weights > 0, glm.separated)
     model = GLMModel(recipe, glm.fit.basis, glm.coefficients, family.mean, name, exposure_name)
     flaws, reasons = rows.with_stranded(first.rows.flaws), {separation(family): glm.lost}
     return model, Imputation(panel, y0, rows.control, rows.incomplete, flaws, reasons, first)
@@ -127,16 +127,18 @@ def with_exposure(panel: Panel, column: Column) -> tuple[Panel, Floats | None]:
     return panel, np.where(absent, 0.0, exposure)
 
 
-def incidental_bias(panel: Panel, design: Design, fitted: Bools, separated: Bools) -> str | None:
-    """What to say of a logit whose treated rows rest on fixed effects that only a few 0/1 outcomes estimate."""
+def warn_of_incidental_bias(panel: Panel, design: Design, fitted: Bools, separated: Bools) -> None:
+    """A logit is biased if its treated rows rest on fixed effects that only a few 0/1 outcomes estimate."""
     treated = panel.treated & panel.present
     if not (separated.any() and treated.any()) or ((panel.y > 0) & (panel.y < 1) & fitted).any():
-        return None
+        return
     sizes = (sum_by(own.codes, fitted, own.size)[own.codes[treated]] for own in design.factors if own.intercept)
     if (fewest := min(np.median(size) for size in sizes)) >= FEW_BINARY_ROWS:
-        return None
-    return (
+        return
+    warn(
         f"A typical treated row's fixed effect rests on {counted(fewest, '0/1 outcome')}. With so few, a logit is "
         "biased, and more so because levels whose outcomes never vary are left out. Use coarser effects, as in "
-        f"fixed_effects=['did_cohort', {panel.roles.time!r}]."
+        f"fixed_effects=['did_cohort', {panel.roles.time!r}].",
+        SpecificationWarning,
+        topic="incidental parameters",
     )

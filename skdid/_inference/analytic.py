@@ -1,7 +1,10 @@
 """Standard errors from first-order scores."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from skdid._aggregators.dynamic import EventTimes
 from skdid._effects.records import FEW_CLUSTERS, Uncertainty
 from skdid._engine.scores import (
     FirstStage,
@@ -11,13 +14,14 @@ from skdid._engine.scores import (
     small_sample_factor,
     two_stage_scores,
 )
+from skdid._engine.second_stage import SecondStage
 from skdid._engine.stream import Values
 from skdid._imputers.index_model import IndexModel
 from skdid._inference.clusters import Clusters
 from skdid._inference.steps import FittedSteps
 from skdid._messages import warn
 from skdid._types import Floats
-from skdid.base._aggregation import Aggregation
+from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._imputer_fit import ImputedPanel
 from skdid.base._status import CONTROL, HELD_OUT
 from skdid.exceptions import InferenceWarning, InputError
@@ -105,7 +109,21 @@ class OneStage(GMM):
         imputed = (rows.kind >= HELD_OUT) & stage.members()
         own, rank = one_stage_residuals(self.first.design, rows.effect, rows.weights_on(imputed), stage.terms, imputed)
         residuals = np.where(imputed, own, stage.residuals(rows.effect, aggregation.centre).array())
+        if (whole := _without_window(aggregation)) is not None:
+            # A window picks terms to show. The regression has them all, and so have N and K.
+            imputed = (rows.kind >= HELD_OUT) & whole.members()
+            assert whole.terms is not None
+            hidden = imputed & ~stage.members()
+            rank += one_stage_residuals(self.first.design, rows.effect, rows.weights_on(hidden), whole.terms, hidden)[1]
         n_rows = np.count_nonzero(imputed | (rows.kind == CONTROL))
         factor = small_sample_factor(self.clusters.count, int(n_rows), self.first.fit.rank + rank)
         scores, treated = self.scores(aggregation, residuals), self.clusters.behind(aggregation)
         return self.clusters.from_scores(scores, treated, "one-stage regression", factor)
+
+
+def _without_window(aggregation: Aggregation) -> SecondStage | None:
+    """The whole event study, if a window hides some of its terms and changes none of the others."""
+    rule = aggregation.rule
+    if not isinstance(rule, EventTimes) or rule.balanced or rule.pools_ends or np.isinf([rule.low, rule.high]).all():
+        return None
+    return aggregate(replace(rule, low=-np.inf, high=np.inf), aggregation.rows).stage

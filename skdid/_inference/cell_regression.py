@@ -1,18 +1,30 @@
 """One regression with treatment cells, as TWFE, FLEX, Sun-Abraham, stacking and the pre-trend test run it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from skdid._engine.basis import BasisRows, Design, spans
+from skdid._engine.basis import BasisRows, Coefficients, Design, spans
 from skdid._engine.columns import CodedColumns, nests
 from skdid._engine.compress import Grouping, compress, few_cells
-from skdid._engine.least_squares import least_squares
-from skdid._engine.levels import DesignFactor
-from skdid._engine.scores import FirstStage, small_sample_factor
+from skdid._engine.families import Family
+from skdid._engine.glm import fit_glm
+from skdid._engine.least_squares import Loadings, least_squares
+from skdid._engine.levels import DesignFactor, Flaw
+from skdid._engine.scores import FirstStage, LeastSquaresInfluence, small_sample_factor
 from skdid._engine.second_stage import SecondStage
 from skdid._panel.factor import Factor
-from skdid._types import Floats, Ints
+from skdid._types import Bools, Floats, Ints
+
+
+class Prediction(NamedTuple):
+    """Of the rows that are in a cell."""
+
+    rows: BasisRows
+    values: Floats
+    slope: Floats | None = None
+    """The derivative of the values in the index, if it is not 1."""
 
 
 class CellRegression:
@@ -25,47 +37,72 @@ class CellRegression:
     def __init__(self, design: Design, cells: DesignFactor, y: Floats, weights: Floats, clusters: Factor) -> None:
         self.design, self.weights = Design([*design.factors, cells], design.covariates), weights
         self._clusters = clusters
-        rows: Ints | slice
+        self.separated: Bools = np.zeros(len(y), dtype=bool)
+        self.points, self.coefficients, self.influence = self._solve(y)
+        self.fit = self.influence.first.fit
+        self.places = np.flatnonzero((cells.codes < cells.size - 1) & (weights > 0))
+        self.flaws = np.zeros(len(y), dtype=np.int8)
+        self.inside, self.outside = self._predict(y)
+        self.flaws[self.places] = np.maximum(self.flaws[self.places], self.outside.rows.flaws)
+        self.effect = np.zeros(len(y))
+        self.effect[self.places] = np.where(self.flaws[self.places], 0.0, self.inside.values - self.outside.values)
+
+    def _solve(self, y: Floats) -> tuple[Design, Coefficients, LeastSquaresInfluence]:
+        """The points that were fitted, their coefficients, and each cluster's influence on the index."""
+        points, weights, clusters = self.design, self.weights, self._clusters
+        rows: Ints | slice = slice(None)
         if joint := few_cells(self.design, Grouping(clusters.codes, clusters.size)):
             points, y, weights, rows = compress(self.design, y, weights, joint)
-        else:
-            points, rows = self.design, slice(None)
-        self.fit = least_squares(points, weights, points.widest)
-        self.coefficients, fitted = self.fit.solve(y)
-        first = FirstStage(self.fit, points, weights, self.fit.rows, y - fitted)
-        self.influence = first.influence(CodedColumns(clusters.codes[rows], clusters.size))
-        self.places = np.flatnonzero((cells.codes < cells.size - 1) & (self.weights > 0))
-        self._in_cells = self.expand_both(self.design.take(self.places))
-        self.flaws = np.zeros(len(self.weights), dtype=np.int8)
-        self.flaws[self.places] = self._in_cells[1].flaws
-        self.effect = np.zeros(len(self.weights))
-        self.effect[self.places] = np.where(self._in_cells[1].flaws == 0, self.difference(self._in_cells), 0.0)
+        fit = least_squares(points, weights, points.widest)
+        coefficients, fitted = fit.solve(y)
+        first = FirstStage(fit, points, weights, fit.rows, y - fitted)
+        return points, coefficients, first.influence(CodedColumns(clusters.codes[rows], clusters.size))
+
+    def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
+        """The rows in a cell as they are, and as if they were in none."""
+        design = self.design.take(self.places)
+        inside, outside = self.fit.basis.expand(design), self.without_cells(design)
+        coefficients = self.coefficients
+        return Prediction(inside, inside.predict(coefficients)), Prediction(outside, outside.predict(coefficients))
 
     def without_cells(self, design: Design) -> BasisRows:
         cells = design.factors[-1]
         outside = replace(cells, codes=np.full(design.n_rows, cells.size - 1))
         return self.fit.basis.expand(Design([*design.factors[:-1], outside], design.covariates))
 
-    def expand_both(self, design: Design) -> tuple[BasisRows, BasisRows]:
-        return self.fit.basis.expand(design), self.without_cells(design)
+    def fitted_means(self, rows: Ints) -> Floats:
+        """Of some rows that are in the fit."""
+        return self.fit.basis.expand(self.design.take(rows)).predict(self.coefficients)
 
-    def difference(self, both: tuple[BasisRows, BasisRows]) -> Floats:
-        return both[0].predict(self.coefficients) - both[1].predict(self.coefficients)
-
-    def effect_scores(self, stage: SecondStage, source: Ints | None = None) -> Floats:
+    def effect_scores(self, stage: SecondStage, source: Ints | None = None, centre: Floats | None = None) -> Floats:
         """The scores of a second stage on the effects, its weights taken as fixed.
 
-        ``source`` gives each of the regression's rows its row in the second stage, if they differ.
+        ``source`` gives each of the regression's rows its row in the second stage, if they differ. Ratios need their
+        ``centre``, since the fit moves their denominators too.
         """
         own = stage.take(self.places if source is None else source[self.places])
-        return stage.gram.unweight(self.influence.of_difference(own, *self._in_cells))
+        inside, outside = self._target(own, self.inside), self._target(own, self.outside)
+        scores = np.zeros((self._clusters.size, stage.n_terms))
+        self.fit.add_sandwich(scores, self.influence.moments, inside - outside, np.ones(stage.n_terms))
+        if stage.baseline is not None:
+            assert centre is not None
+            self.fit.add_sandwich(scores, self.influence.moments, outside, -centre)
+        return stage.gram.unweight(scores)
 
-    def n_parameters(self, count_nested: bool = False) -> int:
-        """The rank. As in fixest and reghdfe, effects nested in the clusters count as one constant."""
+    def _target(self, stage: SecondStage, of: Prediction) -> Loadings:
+        if of.slope is not None:
+            stage = replace(stage, weights=of.slope if stage.weights is None else stage.weights * of.slope)
+        return self.influence.target(stage, of.rows)
+
+    def n_parameters(self, count_nested: bool = False, n_effects: int | None = None) -> int:
+        """The rank. As in fixest and reghdfe, effects nested in the clusters count as one constant.
+
+        Factors after the first ``n_effects`` are covariates, and always count.
+        """
         rows = self.weights > 0
         nested = [
             DesignFactor(factor.codes, factor.size)
-            for factor in self.design.factors[:-1]
+            for factor in self.design.factors[:-1][:n_effects]
             if factor.intercept
             and not count_nested
             and nests(factor.codes[rows], factor.size, self._clusters.codes[rows])
@@ -79,3 +116,43 @@ class CellRegression:
     def small_sample_factor(self, n_clusters: int, n_parameters: int | None = None) -> float:
         count = self.n_parameters() if n_parameters is None else n_parameters
         return small_sample_factor(n_clusters, int(np.count_nonzero(self.weights)), count)
+
+
+class CellGLM(CellRegression):
+    """The same by Poisson or logit quasi-likelihood. Effects are differences in the mean or, ``on_link``, the index."""
+
+    def __init__(
+        self,
+        design: Design,
+        cells: DesignFactor,
+        y: Floats,
+        weights: Floats,
+        clusters: Factor,
+        family: Family,
+        on_link: bool,
+    ) -> None:
+        self._family, self._on_link = family, on_link
+        super().__init__(design, cells, y, weights, clusters)
+
+    def _solve(self, y: Floats) -> tuple[Design, Coefficients, LeastSquaresInfluence]:
+        glm = fit_glm(self._family, self.design, y, self.weights)
+        self.separated, self._means = glm.separated, np.where(glm.separated, y, glm.mean)
+        on_index = replace(glm.linearised(self.design, y, self.weights), slope=None)
+        return glm.points, glm.coefficients, on_index.influence(CodedColumns(self._clusters.codes, self._clusters.size))
+
+    def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
+        inside, outside = super()._predict(y)
+        self.flaws[self.separated] = Flaw.UNEXPLAINED
+        if self._on_link:
+            return inside, outside
+        # A cell whose outcomes are all zero has an infinite index, but a mean, and so an effect on that. Leaving it
+        # out would drop the strongest effects.
+        self.flaws[self.places] = Flaw.NONE
+        family, moves = self._family, ~self.separated[self.places]
+        return (
+            Prediction(inside.rows, self._means[self.places], family.slope(inside.values) * moves),
+            Prediction(outside.rows, family.mean(outside.values), family.slope(outside.values)),
+        )
+
+    def fitted_means(self, rows: Ints) -> Floats:
+        return self._means[rows]

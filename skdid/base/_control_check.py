@@ -53,6 +53,8 @@ class ControlCheck:
     first_stage: FirstStage | None = None
     unit: Column = "did_unit"
     time: Column = "did_period"
+    covariates_by_period: bool = False
+    """Whether the model gives each of its covariates a slope for every period."""
 
     def apply(self, aggregation: Aggregation) -> Aggregation:
         """The aggregation with a note, and a warning, for each column that fails."""
@@ -99,7 +101,7 @@ class ControlCheck:
         names, p_value = ", ".join(map(repr, moderator.names)), min(failed.values())
         if moderator.cure is not None:
             cure = moderator.cure
-        elif in_level and len(moderator.names) == 1:
+        elif (in_level or self.covariates_by_period) and len(moderator.names) == 1:
             cure = f"Add covariates=[{names}]."
         elif isinstance(moderator.values, Factor):
             cure = f"Pass fixed_effects=[{self.unit!r}, ({names}, {self.time!r})]."

@@ -65,7 +65,7 @@ class EstimatorFit(PanelFit):
     def _cannot_serve(self, rule: Rule, reason: str) -> InputError:
         return InputError(
             f"{self.name} estimates differences by cohort and period, so it cannot serve {rule.aggregator!r}{reason}. "
-            "Use DiDRegressor, which has an effect for every row."
+            "Use DiDRegressor or FLEX, which have an effect for every row."
         )
 
 
@@ -144,10 +144,16 @@ class BaseDiD(Reporter, Model):
         return self.__skdid_fit__().row_status()
 
 
-def effect_rows(panel: Panel, effect: Floats, kind: Ints, reference: Bools, weights: Floats | None) -> RowEffects:
-    """Rows whose effects are coefficients. Controls have none, except that the ``reference`` rows show as zero."""
+def effect_rows(
+    panel: Panel, effect: Floats, kind: Ints, reference: Bools, weights: Floats | None, fitted: Floats | None = None
+) -> RowEffects:
+    """Rows whose effects are coefficients. Controls have none, except that the ``reference`` rows show as zero.
+
+    Y(0) is the outcome less the effect, or the ``fitted`` outcome where the model has one.
+    """
+    y = panel.y if fitted is None else fitted
     kind = np.where(reference, CONTROL, np.where(kind == CONTROL, UNUSED, kind)).astype(np.int8)
     effect = effect * (kind > CONTROL)
-    implied = Imputation(panel, panel.y - effect, kind == CONTROL, panel.incomplete, (kind == UNUSED).view(np.int8))
+    implied = Imputation(panel, y - effect, kind == CONTROL, panel.incomplete, (kind == UNUSED).view(np.int8))
     readers = implied.read_unit, implied.read_columns
-    return RowEffects(effect, panel.y, weights, kind, timing_of(panel), *readers, has_references=True)
+    return RowEffects(effect, y, weights, kind, timing_of(panel), *readers, has_references=True)

@@ -1,6 +1,6 @@
 """Callaway and Sant'Anna (2021): group-time average treatment effects."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -9,15 +9,16 @@ from sklearn.base import clone
 
 from skdid._effects.records import Uncertainty
 from skdid._engine.columns import CodedColumns, cross, inverse, nests, sum_by
-from skdid._engine.scores import check_scores
 from skdid._imputers.specification import numeric_columns
-from skdid._messages import check_choice, listing
+from skdid._messages import check_choice, counted, listing
+from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Column, Columns, Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import effect_rows
 from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
+from skdid.estimators._limits import check_cost, count_indicators
 from skdid.estimators._two_by_two import NoOverlap, compare_two
 from skdid.exceptions import InputError
 
@@ -93,16 +94,33 @@ class CallawaySantAnna(CellEstimator):
         return clone(self).set_params(panel=fit.is_paired)
 
 
+def _check_size(panel: Panel, covariates: Sequence[Column], clusters: Factor) -> None:
+    """Every cohort and period is a comparison of up to two periods' rows, with a score for each cluster."""
+    occupied = np.bincount(panel.grid.codes, minlength=len(panel.grid.lag)) > 0
+    n_cells, indicators = int((occupied & ~np.isnan(panel.grid.lag)).sum()), count_indicators(panel, covariates)
+    count = len(covariates) - len(indicators) + sum(indicators.values())
+    rows = len(panel) / len(panel.period.labels)
+    each = 1.5e-4 + 3e-8 * rows if not count else 2e-3 + 1e-3 * count + rows * (2e-7 + 8e-8 * count + 3e-10 * count**2)
+    check_cost(
+        f"Comparing {n_cells:,} cohort-period cells, with {counted(count, 'covariate column')} and "
+        f"{clusters.size - 1:,} clusters,",
+        "Use coarser periods, cohorts, categories or clusters; or DiDRegressor, which fits one model.",
+        n_bytes=16 * n_cells * clusters.size + 16 * len(panel) * sum(indicators.values()),
+        seconds=n_cells * each,
+        n_indicators=max(indicators.values(), default=0),
+    )
+
+
 class _GroupTimeFit(CellFit):
     def __init__(self, model: CallawaySantAnna, panel: Panel) -> None:
         super().__init__(type(model).__name__, panel)
         self._controls, self._base_period, self._method = model.controls, model.base_period, model.method
-        groups = numeric_columns(panel, panel.select(model.covariates)).values()
+        _check_size(panel, names := panel.select(model.covariates), self.all_clusters)
+        groups = numeric_columns(panel, names).values()
         columns = [values for group in groups for values in group.values()]
         missing, grid = np.logical_or.reduce([panel.missing, *map(np.isnan, columns)]), panel.grid
         usable = panel.present & ~missing
         self.is_paired = self._is_panel(panel, usable, model.panel)
-        check_scores(self.all_clusters.size, int(np.count_nonzero(np.bincount(grid.codes))))
         estimated, reference, failed = self._compare_cells(panel, usable, columns)
         mass = panel.weights_on(usable)
         if self.is_paired:  # a cohort's size then counts units, not rows
@@ -225,6 +243,13 @@ class _GroupTimeFit(CellFit):
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         assert isinstance(aggregation, CellAverage)
+        n_clusters, n_terms = self.all_clusters.size, aggregation.shares.shape[1]
+        check_cost(
+            f"Standard errors for {n_terms:,} terms over {n_clusters - 1:,} clusters",
+            "Ask for fewer terms, or use coarser clusters.",
+            n_bytes=self.influence.nbytes + 24 * n_clusters * n_terms,
+            seconds=1e-10 * self.influence.size * n_terms,
+        )
         by_cohort = np.zeros((self._shares.shape[1], aggregation.shares.shape[1]))
         gaps = aggregation.shares * (self._effects_by_cell[:, None] - aggregation.centre)
         np.add.at(by_cohort, self.panel.grid.cohort[self.cells], gaps)

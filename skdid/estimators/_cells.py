@@ -16,6 +16,7 @@ from skdid.base._aggregation import Aggregation
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
 from skdid.estimators._base import BaseDiD, EstimatorFit
+from skdid.estimators._limits import check_cost
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,12 @@ class CellFit(EstimatorFit):
 
     def aggregate(self, rule: Rule) -> CellAverage:
         plain, grid = self.aggregate_cells(rule, self.rows), self.panel.grid
+        n_terms = plain.stage.n_terms
+        check_cost(
+            f"Averaging {len(self.cells):,} cohort-period cells into {n_terms:,} terms",
+            "Ask for fewer terms, for example with a window, or use DiDRegressor.",
+            n_bytes=32 * len(self.cells) * n_terms,
+        )
         mass = dense(plain.stage.by_cluster(CodedColumns(grid.codes, len(grid.cohort)), None)[self.cells])
         shares = plain.stage.gram.unweight(mass)
         values = pd.Series(self.estimate(shares), index=plain.estimates.values.index)

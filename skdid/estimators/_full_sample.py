@@ -11,6 +11,7 @@ from skdid._types import Column, Columns, FixedEffects, Floats
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._imputation import Imputation
 from skdid.base._rule import Rule
+from skdid.estimators._absorbed import absorbed_notes
 from skdid.estimators._base import BaseDiD, EstimatorFit
 from skdid.estimators._saturated import cell_factor
 
@@ -69,6 +70,7 @@ class _FullSampleFit(EstimatorFit):
         self._rows, self.status = imputation.rows, imputation.status
         if by_period:
             self.notes = ("The first stage takes effects within a period to be the same in every cohort.",)
+        self.notes += absorbed_notes(panel, panel.select(model.covariates), self._regression)
 
     def aggregate(self, rule: Rule) -> Aggregation:
         return aggregate(rule, self._rows)

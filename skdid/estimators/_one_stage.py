@@ -17,9 +17,12 @@ from skdid._panel.panel import Panel
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Columns, FixedEffects, Floats, Ints, Matrix
 from skdid.base import _contract as contract
-from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
+from skdid.base._imputation import Imputation
+from skdid.estimators._limits import check_cost
+from skdid.exceptions import InputError, NotIdentifiedError
 
-MAX_ENTRIES = 200_000_000
+_AFTER = 0.75
+"""The key of rows that follow a spell of treatment and are no controls. No other key has this fraction."""
 
 
 class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
@@ -34,13 +37,14 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    unit, time, cohort, treatment, never_treated, weights, covariates, anticipation
+    unit, time, cohort, treatment, never_treated, weights, covariates, anticipation, controls
         As in :class:`~skdid.FixedEffectImputer`.
     fixed_effects : list, default=["did_cohort", time]
         As in :class:`~skdid.FixedEffectImputer`; the default is the paper's.
     by : {"att", "dynamic", "cohort", "calendar"}, default="att"
         One :math:`D` and one set of centred columns overall (regression 4), or for each term (regression 5).
-        Anticipating rows always get one for each event time.
+        Earlier rows that are no controls, because of ``anticipation`` or ``controls="never_treated"``, always get one
+        for each event time. Under the latter, untreated rows after a spell of treatment share the term ``after``.
 
     Examples
     --------
@@ -68,6 +72,7 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         covariates: Columns = None,
         fixed_effects: FixedEffects = None,
         anticipation: int = 0,
+        controls: str = "not_yet_treated",
         by: str = "att",
     ) -> None:
         self.unit, self.time, self.cohort, self.treatment = unit, time, cohort, treatment
@@ -75,6 +80,7 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         self.covariates = covariates
         self.fixed_effects = fixed_effects
         self.anticipation = anticipation
+        self.controls = controls
         self.by = by
 
     def __sklearn_tags__(self) -> Tags:
@@ -90,8 +96,8 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         imputer = FixedEffectImputer(**parameters).set_params(fixed_effects=effects)
         with repeating():
             imputer.fit(X, np.zeros(len(Table(X))) if y is None else y, sample_weight)
-        status = imputer.__skdid_fit__().with_rows("OneStageFeatures").status
-        panel = status.panel
+        imputation = imputer.__skdid_fit__().with_rows("OneStageFeatures").imputation
+        status, panel = imputation.status, imputation.panel
         status.require_treated()
         if (status.missing | status.unidentified).any():
             raise NotIdentifiedError(
@@ -99,28 +105,24 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
                 "Drop them first: FixedEffectImputer's row_status_ marks them."
             )
         design, names = _design(imputer, panel)
-        centred_terms, term_names = [], []
-        terms, weights, centred_names = self._assign(panel), panel.weights_on(panel.present), []
-        for key, label in self._labels(panel, terms).items():
-            rows = np.flatnonzero((terms == key) & panel.present)
+        terms, weights = self._assign(imputation), panel.weights_on(panel.present)
+        labels = self._labels(panel, terms)
+        members = [np.flatnonzero((terms == key) & panel.present) for key in labels]
+        varying = [_varying(design[rows]) for rows in members]
+        _check_size([(len(rows), len(columns)) for rows, columns in zip(members, varying, strict=True)])
+        centred_terms, centred_names = [], []
+        for (key, label), rows, columns in zip(labels.items(), members, varying, strict=True):
             means = weights[rows] @ design[rows] / weights[rows].sum()
-            columns = np.flatnonzero((design[rows].max(axis=0).toarray() > design[rows].min(axis=0).toarray()).ravel())
-            if len(rows) * len(columns) > MAX_ENTRIES:
-                raise TooLargeError(
-                    f"Centring fills in {len(rows) * len(columns):,} entries; the limit is {MAX_ENTRIES:,}. Use cohort "
-                    "effects, or DiDRegressor(inference='one_stage'), which builds no design."
-                )
             columns = columns[_independent(design[rows][:, columns].toarray() - means[columns])]
             centred_terms.append((key, columns, means[columns]))
-            term_names.append(label)
             centred_names += [f"{label}:{names[column]}" for column in columns]
-        self._imputer, self._terms, self._names = imputer, centred_terms, term_names + names + centred_names
+        self._imputer, self._terms, self._names = imputer, centred_terms, [*labels.values(), *names, *centred_names]
         contract.record_columns(self, panel.table)
         return self
 
-    def _assign(self, panel: Panel) -> Floats:
+    def _assign(self, imputation: Imputation) -> Floats:
         """A key for each row's term: NaN for controls, and a negative event time, less a half, for leads."""
-        grid = panel.grid
+        panel, grid = imputation.panel, imputation.panel.grid
         lags = {
             "att": 0 * grid.lag,
             "dynamic": grid.event_time,
@@ -128,12 +130,15 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
             "calendar": panel.period.at(grid.period),
         }
         keys = panel.within(np.where(grid.event_time < 0, grid.event_time - 0.5, lags[self.by]))
-        return np.where(panel.exposed, keys, np.nan)
+        keys[~panel.treated & panel.within(grid.event_time >= 0)] = _AFTER
+        return np.where(imputation.control, np.nan, keys)
 
     def _labels(self, panel: Panel, terms: Floats) -> dict[float, str]:
         dated, labels = panel.cohort if self.by == "cohort" else panel.period, {}
-        for key in sorted(np.unique(terms[panel.exposed & panel.present]), key=lambda key: (key % 1, key)):
-            if key % 1 or self.by == "dynamic":
+        for key in sorted(np.unique(terms[~np.isnan(terms) & panel.present]), key=lambda key: (key % 1, key)):
+            if key == _AFTER:
+                labels[key] = "after"
+            elif key % 1 or self.by == "dynamic":
                 labels[key] = f"event_time[{np.ceil(key):g}]"
             else:
                 labels[key] = "ATT" if self.by == "att" else f"{self.by}[{dated.labels[dated.positions == key][0]}]"
@@ -142,15 +147,15 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
     def transform(self, X: Data) -> Matrix:
         """The design, as a SciPy sparse matrix."""
         check_is_fitted(self)
-        panel = self._imputer.__skdid_impute__(X).panel
-        design, terms = _design(self._imputer, panel)[0], self._assign(panel)
+        imputation = self._imputer.__skdid_impute__(X)
+        design, terms = _design(self._imputer, imputation.panel)[0], self._assign(imputation)
+        members = [np.flatnonzero(terms == key) for key, _, _ in self._terms]
+        _check_size([(len(rows), len(term[1])) for rows, term in zip(members, self._terms, strict=True)])
         indicators, centred = [], []
-        for key, columns, means in self._terms:
-            rows = np.flatnonzero(terms == key)
-            scatter = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(terms), len(rows)))
-            indicators.append(scatter @ sparse.csr_array(np.ones((len(rows), 1))))
-            centred.append(scatter @ sparse.csr_array(design[rows][:, columns].toarray() - means))
-        return sparse.csr_matrix(sparse.hstack([*indicators, design, *centred]))
+        for rows, (_, columns, means) in zip(members, self._terms, strict=True):
+            indicators.append(_in_rows(np.ones((len(rows), 1)), rows, len(terms)))
+            centred.append(_in_rows(design[rows][:, columns].toarray() - means, rows, len(terms)))
+        return sparse.csr_matrix(sparse.hstack([*indicators, sparse.csc_array(design), *centred], format="csc"))
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
         """The terms, the columns of W, and ``term:column`` for the centred ones."""
@@ -178,6 +183,27 @@ def _design(imputer: FixedEffectImputer, panel: Panel) -> tuple[sparse.csr_array
         names += [f"{':'.join(map(str, key))}[{label}]" if key else "constant" for label in labels]
     parts += [sparse.csr_array(x[:, None]) for x in rows.design.covariates]
     return sparse.hstack(parts, format="csr"), names + list(map(str, specification.covariates))
+
+
+def _check_size(shapes: Sequence[tuple[int, int]]) -> None:
+    """Each term's centred columns are dense on its rows, and a QR factorisation finds the redundant ones."""
+    entries = sum(rows * columns for rows, columns in shapes)
+    check_cost(
+        f"Centring, which fills in {entries:,} entries,",
+        "Use cohort effects and fewer categories, or DiDRegressor(inference='one_stage'), which builds no design.",
+        n_bytes=60 * entries,
+        seconds=sum(8e-10 * rows * columns * min(rows, columns) for rows, columns in shapes),
+    )
+
+
+def _varying(design: sparse.csr_array) -> Ints:
+    return np.flatnonzero((design.max(axis=0).toarray() > design.min(axis=0).toarray()).ravel())
+
+
+def _in_rows(block: Floats, rows: Ints, n_rows: int) -> sparse.csc_array:
+    """Stored by column, so that a term takes room only for its own rows."""
+    own = sparse.csc_array(block)
+    return sparse.csc_array((own.data, rows[own.indices], own.indptr), (n_rows, block.shape[1]))
 
 
 def _independent(columns: Floats) -> Ints:

@@ -1,6 +1,7 @@
 """Regressions that pool cohorts: one coefficient overall, or one per event time."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from skdid._effects.records import Uncertainty
 from skdid._engine.basis import Design
 from skdid._inference.cell_regression import CellRegression
 from skdid._panel.factor import Factor
-from skdid._types import Bools, Floats, Ints
+from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
 from skdid.base._status import kinds
+from skdid.estimators._absorbed import absorbed_notes
 from skdid.estimators._base import EstimatorFit, effect_rows
+from skdid.estimators._limits import check_rank
 from skdid.estimators._saturated import cell_factor
 from skdid.exceptions import InputError, NotIdentifiedError
 
@@ -40,6 +43,7 @@ class PooledFit(EstimatorFit):
     """Each aggregation is a regression of its own, on the ``stack`` that a subclass sets."""
 
     stack: Stack
+    covariates: Sequence[Column]
     counts_nested_effects = False
     averages_event_study = False
 
@@ -72,6 +76,8 @@ class PooledFit(EstimatorFit):
             keys, reference = panel.within(np.unique(times, return_inverse=True)[1]), panel.within(omitted) & usable
             in_cell = (panel.treated | panel.within(times < 0)) & ~reference
         cells = cell_factor(keys[stack.source], in_cell[stack.source] & enters)
+        remedy = "Use coarser periods or effects, or pool the ends of a window with bin_endpoints=True."
+        check_rank(Design([*stack.design.factors, cells]), stack.weights, remedy)
         regression = CellRegression(stack.design, cells, panel.y[stack.source], stack.weights, stack.clusters)
         if regression.flaws.any():
             raise NotIdentifiedError(self._not_identified(by_event_time))
@@ -79,7 +85,8 @@ class PooledFit(EstimatorFit):
         effect[stack.source[regression.places]] = regression.effect[regression.places]
         rows = effect_rows(panel, effect, kinds(usable, ~in_cell, panel.treated), reference, panel.weights)
         plain = self.aggregate_cells(rule, rows)
-        return _Pooled(rule, rows, plain.stage, plain.estimates, regression)
+        notes = plain.estimates.notes + absorbed_notes(panel, self.covariates, regression, stack.source)
+        return _Pooled(rule, rows, plain.stage, replace(plain.estimates, notes=notes), regression)
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         assert isinstance(aggregation, _Pooled)

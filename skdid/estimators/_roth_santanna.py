@@ -4,7 +4,6 @@ import numpy as np
 
 from skdid._effects.records import Uncertainty
 from skdid._engine.columns import inverse, triangle
-from skdid._engine.scores import check_scores
 from skdid._messages import check_choice
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
@@ -13,6 +12,7 @@ from skdid.base._aggregation import Aggregation
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import effect_rows
 from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
+from skdid.estimators._limits import check_cost
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -82,6 +82,13 @@ class _EfficientFit(CellFit):
         usable = balanced & (self._sizes > 0)[panel.cohort.codes]
         if np.count_nonzero(self._sizes) < 2:
             raise NotIdentifiedError("RothSantAnna needs two cohorts with two or more units seen in every period.")
+        n_cohorts, ranks = len(self._sizes), np.minimum(self._sizes, n_periods)
+        check_cost(
+            f"Comparing {n_cohorts:,} cohorts with each other in {n_periods:,} periods",
+            "Use coarser periods or cohorts, or DiDRegressor.",
+            n_bytes=40 * n_cohorts**2 * n_periods,
+            seconds=1e-9 * n_periods * float(self._sizes @ ranks),
+        )
         self._set_outcomes(panel, usable, period)
         seen = panel.period.seen(panel.present)
         self._starts = np.append(np.searchsorted(panel.period.positions[seen], panel.cohort.positions), n_periods + 1)
@@ -116,7 +123,13 @@ class _EfficientFit(CellFit):
 
     def _loadings(self, shares: Floats) -> tuple[Floats, Floats]:
         """The weights, by cohort, period and term, of the raw comparison and of the adjusted one."""
-        check_scores(self._means.size * 2, shares.shape[1])
+        n_terms, root_size = shares.shape[1], sum(root.size for root in self._deviations.values())
+        check_cost(
+            f"Weighting {self._means.size:,} cohort-period cells in {n_terms:,} terms",
+            "Ask for fewer terms, for example with a window.",
+            n_bytes=48 * self._means.size * n_terms,
+            seconds=5e-10 * n_terms * (root_size + len(self._sizes) * len(self.cells)),
+        )
         own_start = self._starts[self._cohorts]
         controls = (self._starts > np.maximum(own_start, self._periods)[:, None]) * self._sizes
         if self._controls == "last_treated":
@@ -156,6 +169,12 @@ class _EfficientFit(CellFit):
         starts = self._starts[self._cohorts]
         lags = inside.any(axis=0) & ~inside[self._periods < starts].any(axis=0) & (self._variance == "adjusted")
         firsts = np.where(inside, starts[:, None], self._starts.max()).min(axis=0)
+        per_start = sum(2e-4 + 5e-9 * root.size * len(root) for root in self._deviations.values()) / 4
+        check_cost(
+            f"Adjusting the variance of terms that start in {len(np.unique(firsts[lags])):,} different periods",
+            "Ask for fewer terms, or pass variance='neyman'.",
+            seconds=len(np.unique(firsts[lags])) * per_start,
+        )
         for first in np.unique(firsts[lags]):
             terms = lags & (firsts == first)
             kept = 1 - self._adjustment(raw[:, :, terms], first) * inverse((root[:, terms] ** 2).sum(axis=0))

@@ -1,18 +1,28 @@
 """Regressions with a coefficient for every treated cell, and optionally every lead."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
-from skdid._effects.records import Uncertainty
+from skdid._aggregators.dynamic import EventTimes
 from skdid._engine.basis import Design
+from skdid._engine.columns import dense, inverse, sum_by
 from skdid._engine.levels import DesignFactor
 from skdid._inference.cell_regression import CellRegression
-from skdid._panel.factor import factorize
+from skdid._messages import warn
+from skdid._panel.factor import Factor, factorize
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Floats, Ints
 from skdid.base._aggregation import Aggregation
-from skdid.base._rule import Rule
-from skdid.base._status import RowStatus, kinds
-from skdid.estimators._base import EstimatorFit, effect_rows
+from skdid.base._rule import Rule, with_note
+from skdid.base._status import TREATED, RowStatus, kinds
+from skdid.estimators._base import EstimatorFit
+from skdid.estimators._limits import check_rank
+from skdid.exceptions import InferenceWarning, NotIdentifiedError
+
+_MOST_FITTED_AWAY = 0.15
+"""The share of the treated clusters' variance that the cells may take before a conditional error is too small."""
 
 
 def cell_factor(keys: Ints, rows: Bools, slopes: tuple[Floats, ...] = ()) -> DesignFactor:
@@ -23,34 +33,75 @@ def cell_factor(keys: Ints, rows: Bools, slopes: tuple[Floats, ...] = ()) -> Des
 
 
 class SaturatedFit(EstimatorFit):
+    """A subclass calls ``_regress``, and keeps the rows that it averages."""
+
     def _regress(
-        self, panel: Panel, design: Design, missing: Bools, keys: Ints, leads: bool, slopes: tuple[Floats, ...] = ()
-    ) -> None:
-        usable, early = panel.present & ~missing, np.zeros(len(missing), dtype=bool)
-        reference = early
-        if leads:
-            has_leads = np.ones(len(panel.grid.lag), dtype=bool)
-            if not (panel.cohort.missing & usable).any() and (seen := np.flatnonzero(panel.cohort.seen(usable))).size:
-                has_leads = panel.grid.cohort != seen[-1]
-                last = panel.cohort.labels[seen[-1]]
-                self.notes += (f"No unit is never treated, so the last cohort, {last}, is the control.",)
-            early, reference = (panel.within(has_leads & when) for when in (panel.grid.lag < -1, panel.grid.lag == -1))
-        in_cell, flaws = panel.treated | early, np.zeros(len(missing), dtype=np.int8)
+        self,
+        panel: Panel,
+        design: Design,
+        missing: Bools,
+        keys: Ints,
+        leads: bool,
+        slopes: tuple[Floats, ...] = (),
+        regression: Callable[[Design, DesignFactor, Floats, Floats, Factor], CellRegression] = CellRegression,
+    ) -> Bools:
+        """Set ``regression`` and ``status``, and return the rows of the reference periods."""
+        self._has_leads, usable = leads, panel.present & ~missing
+        early, reference = self._leads(panel, usable) if leads else (np.zeros_like(usable),) * 2
+        in_cell, flaws = panel.exposed | early, np.zeros(len(usable), dtype=np.int8)
+        separated = np.zeros_like(usable)
         while True:
             # Rows whose effect is not identified leave the regression, so that they cannot count in N or K.
-            cells = cell_factor(keys, in_cell & usable, slopes)
-            self.regression = CellRegression(design, cells, panel.y, panel.weights_on(usable), self.all_clusters)
+            cells, weights = cell_factor(keys, in_cell & usable, slopes), panel.weights_on(usable)
+            remedy = "Use cohort cells, fewer covariates or coarser periods; or DiDRegressor, which has no such limit."
+            check_rank(Design([*design.factors, cells]), weights, remedy)
+            self.regression = regression(design, cells, panel.y, weights, self.all_clusters)
             flaws, usable = np.maximum(flaws, self.regression.flaws), usable & (self.regression.flaws == 0)
+            separated |= self.regression.separated
             if not self.regression.flaws.any() or not usable.any():
                 break
-        kind = kinds(usable, ~in_cell, panel.treated)
-        self.rows = effect_rows(panel, self.regression.effect, kind, reference & usable, panel.weights)
-        self.status = RowStatus(panel, kind, missing, flaws)
+        reasons = {"separation (outcomes that are all at one bound)": separated}
+        self.status = RowStatus(panel, kinds(usable, ~in_cell, panel.treated), missing, flaws, reasons)
+        return reference & usable
 
-    def aggregate(self, rule: Rule) -> Aggregation:
-        return self.aggregate_cells(rule, self.rows)
+    def _leads(self, panel: Panel, usable: Bools) -> tuple[Bools, Bools]:
+        """The rows before the reference period, which is the last before any anticipation, and the rows in it."""
+        has_leads, lag = np.ones(len(panel.grid.lag), dtype=bool), panel.grid.lag + panel.roles.anticipation
+        if not (panel.cohort.missing & usable).any() and (seen := np.flatnonzero(panel.cohort.seen(usable))).size:
+            has_leads = panel.grid.cohort != seen[-1]
+            last = panel.cohort.labels[seen[-1]]
+            self.notes += (f"No unit is never treated, so the last cohort, {last}, is the control.",)
+        return panel.within(has_leads & (lag < -1)), panel.within(has_leads & (lag == -1))
 
-    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
-        scores = self.regression.effect_scores(aggregation.stage)
-        factor = self.regression.small_sample_factor(self.clusters.count)
-        return self.clusters.from_scores(scores, self.clusters.behind(aggregation), "regression", factor)
+    def _with_absent_leads(self, rule: Rule, aggregate: Callable[[Rule], Aggregation]) -> Aggregation:
+        """Aggregate, and say which option would supply any leads that the rule asks for and the model lacks."""
+        first = -self.panel.roles.anticipation * self.panel.timeline.calendar.step
+        if self._has_leads or not isinstance(rule, EventTimes) or not -np.inf < rule.low < first:
+            return aggregate(rule)
+        note = f"This {self.name} has no terms before event time {first:g}. Fit it with leads=True to estimate them."
+        if rule.high < first or rule.balanced:
+            raise NotIdentifiedError(note)
+        aggregation = aggregate(rule)
+        return replace(aggregation, estimates=with_note(aggregation.estimates, note))
+
+    def _share_scores(self, aggregation: Aggregation) -> Floats:
+        """What each cluster adds to a term by being among the rows that are averaged: ``w (effect - term) / sum w``."""
+        stage = aggregation.stage
+        deviations = stage.residuals(aggregation.rows.effect, aggregation.centre)
+        return stage.gram.unweight(dense(stage.by_cluster(self.clusters.columns, deviations)))
+
+    def _warn_if_cells_absorb_clusters(self, level: Factor, remedy: str) -> None:
+        """A cell of ``m`` clusters fits ``1 / m`` of their variance away, and conditional errors never see it."""
+        treated, clusters = self.status.kind == TREATED, self.all_clusters
+        if not treated.any():
+            return
+        codes = level.codes[treated]
+        pairs = factorize(codes * clusters.size + clusters.codes[treated]).labels.to_numpy()
+        mass = sum_by(codes, self.panel.weights_on(treated)[treated], level.size)
+        lost = mass @ inverse(np.bincount(pairs // clusters.size, minlength=level.size)) / mass.sum()
+        if lost > _MOST_FITTED_AWAY:
+            self.notes += (
+                f"The treated cells hold so few clusters that they fit about {lost:.0%} of those clusters' variance "
+                f"away, so these standard errors are too small. Use {remedy}.",
+            )
+            warn(self.notes[-1], InferenceWarning, topic="cells absorb clusters")

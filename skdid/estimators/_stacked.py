@@ -1,5 +1,7 @@
 """Stacked difference-in-differences."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from skdid._aggregators.dynamic import window_ends
@@ -13,10 +15,11 @@ from skdid._panel.panel import Panel
 from skdid._types import Bools, Column, Columns, Floats, Ints
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import BaseDiD, EstimatorFit
+from skdid.estimators._limits import check_cost
 from skdid.estimators._pooled import PooledFit, Stack
-from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
+from skdid.exceptions import InputError, NotIdentifiedError
 
-MAX_STACKED_ROWS = 100_000_000
+_SHORTER = "Use a shorter window, or coarser periods."
 
 
 class StackedDiD(BaseDiD):
@@ -80,9 +83,10 @@ class _StackedFit(PooledFit):
             )
         if corrective:
             panel.require_absorbing(self.name)
+        self.covariates = panel.select(model.covariates)
         extra, missing = read_design(panel, model.covariates, [])
         usable = panel.present & ~missing
-        stacks = self._stacks(panel, usable, low, high, not_yet)
+        stacks = self._stacks(panel, usable, low, high, not_yet, len(extra.covariates) + len(extra.factors))
         if not stacks:
             raise NotIdentifiedError(
                 "No cohort has a period before adoption, clean controls and (for corrective weights) the whole window. "
@@ -123,26 +127,41 @@ class _StackedFit(PooledFit):
         design = Design([*factors, *extra.factors], extra.covariates)
         return Stack(design, source, weights, own, clusters.take(source))
 
-    def _stacks(self, panel: Panel, usable: Bools, low: float, high: float, not_yet: bool) -> dict[int, Ints]:
+    def _stacks(
+        self, panel: Panel, usable: Bools, low: float, high: float, not_yet: bool, n_columns: int
+    ) -> dict[int, Ints]:
         """For each cohort, its rows and its controls' in the periods of the window that have both."""
-        grid, step, chosen = panel.grid, panel.timeline.calendar.step, {}
-        sizes, starts = sum_by(grid.codes, usable, len(grid.cohort)), panel.cohort.at(grid.cohort)
+        sizes = np.bincount(panel.grid.codes[usable], minlength=len(panel.grid.cohort))
+        chosen, n_rows = {}, 0
+        for cohort, cells in self._cells(panel, sizes > 0, low, high, not_yet):
+            chosen[cohort], n_rows = cells, n_rows + int(sizes[cells].sum())
+            check_cost(f"Stacking {n_rows:,} rows or more", _SHORTER, n_bytes=n_rows * (140 + 20 * n_columns))
+        by_cell, ends = np.flatnonzero(usable)[np.argsort(panel.grid.codes[usable], kind="stable")], np.cumsum(sizes)
+        return {cohort: np.sort(by_cell[_ranges(ends[cells], sizes[cells])]) for cohort, cells in chosen.items()}
+
+    def _cells(
+        self, panel: Panel, occupied: Bools, low: float, high: float, not_yet: bool
+    ) -> Iterator[tuple[int, Ints]]:
+        """Each cohort that has a stack, with the grid's cells in it."""
+        grid, step = panel.grid, panel.timeline.calendar.step
+        in_time = np.flatnonzero(occupied)[np.argsort(grid.period[occupied], kind="stable")]
+        positions = panel.period.at(grid.period[in_time])
         for cohort, start in enumerate(panel.cohort.positions):
-            times = panel.period.at(grid.period) - start
-            near = (sizes > 0) & (low <= times) & (times <= high)
-            own, clean = near & (grid.cohort == cohort), near & (np.isnan(starts) | not_yet & (starts > start + high))
-            cells = (own | clean) & np.isin(grid.period, np.intersect1d(grid.period[own], grid.period[clean]))
-            seen = np.unique(times[cells])
+            near = in_time[np.searchsorted(positions, start + low) : np.searchsorted(positions, start + high, "right")]
+            starts, period = panel.cohort.at(grid.cohort[near]), grid.period[near]
+            own, clean = grid.cohort[near] == cohort, np.isnan(starts) | not_yet & (starts > start + high)
+            shared = np.intersect1d(period[own], period[clean])
+            seen = panel.period.at(shared) - start
             whole = (
                 len(seen) and seen[0] < low + step and seen[-1] > high - step and np.diff(seen).max(initial=0) <= step
             )
             if len(seen) and seen[0] < 0 <= seen[-1] and (whole or not self._is_corrective):
-                chosen[cohort] = cells
-        if (total := int(sum(sizes[cells].sum() for cells in chosen.values()))) > MAX_STACKED_ROWS:
-            raise TooLargeError(
-                f"The stacks would have {total:,} rows; the limit is {MAX_STACKED_ROWS:,}. Use a shorter window."
-            )
-        return {cohort: np.flatnonzero(panel.within(cells) & usable) for cohort, cells in chosen.items()}
+                yield cohort, near[(own | clean) & np.isin(period, shared)]
+
+
+def _ranges(ends: Ints, lengths: Ints) -> Ints:
+    """The runs of integers of the given lengths that stop at ``ends``, one after another."""
+    return np.repeat(ends - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
 
 
 def _is_balanced(units: DesignFactor, times: DesignFactor, weights: Floats) -> bool:

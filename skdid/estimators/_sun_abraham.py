@@ -1,25 +1,27 @@
 """Sun and Abraham (2021): the interaction-weighted event study."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from skdid._effects.records import Uncertainty
-from skdid._engine.columns import dense
 from skdid._imputers.specification import read_design
 from skdid._messages import check_choice
 from skdid._panel.panel import Panel
 from skdid._types import Column, Columns
 from skdid.base._aggregation import Aggregation
-from skdid.estimators._base import BaseDiD, EstimatorFit
+from skdid.base._rule import Rule
+from skdid.estimators._absorbed import absorbed_notes
+from skdid.estimators._base import BaseDiD, EstimatorFit, effect_rows
 from skdid.estimators._saturated import SaturatedFit
 
 
 class SunAbraham(BaseDiD):
     """Unit and period effects with a coefficient for each cohort and event time, averaged by cohort size.
 
-    The period before adoption is the reference. The controls are the never treated or, if there are none, the last
-    cohort until it is treated.
+    The last period before adoption and any anticipation is the reference. The controls are the never treated or, if
+    there are none, the last cohort until it is treated.
 
     Parameters
     ----------
@@ -30,6 +32,11 @@ class SunAbraham(BaseDiD):
     variance : {"fixest", "stata"}, default="fixest"
         ``"fixest"`` takes the cohort shares as fixed, as ``sunab`` does. ``"stata"`` adds their sampling variance, as
         ``eventstudyinteract`` does.
+    anticipation : int, default=0
+        Observed periods before adoption that may be affected. They are leads, and never serve as controls.
+    leads : bool, default=True
+        ``False`` keeps only those leads, and makes all earlier rows controls. With ``anticipation=2`` that is the
+        aggregated event study of Gardner (2021).
     """
 
     def __init__(
@@ -43,11 +50,15 @@ class SunAbraham(BaseDiD):
         weights: Column = None,
         covariates: Columns = None,
         variance: str = "fixest",
+        anticipation: int = 0,
+        leads: bool = True,
         cluster: Column = None,
     ) -> None:
         self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
         self.covariates = covariates
         self.variance = variance
+        self.anticipation = anticipation
+        self.leads = leads
 
     def __skdid_learn__(self, panel: Panel) -> EstimatorFit:
         check_choice("variance", self.variance, ("fixest", "stata"))
@@ -59,13 +70,20 @@ class _InteractionFit(SaturatedFit):
     def __init__(self, model: SunAbraham, panel: Panel) -> None:
         super().__init__(type(model).__name__, panel)
         self._has_fixed_shares = model.variance == "fixest"
-        self._regress(panel, *read_design(panel, model.covariates, None), panel.grid.codes, leads=True)
+        design, missing = read_design(panel, model.covariates, None)
+        reference = self._regress(panel, design, missing, panel.grid.codes, model.leads)
+        self.rows = effect_rows(panel, self.regression.effect, self.status.kind, reference, panel.weights)
+        self.notes += absorbed_notes(panel, panel.select(model.covariates), self.regression)
+        self._warn_if_cells_absorb_clusters(panel.cohort, "ClusterRobust(estimator, method='jackknife')")
+
+    def aggregate(self, rule: Rule) -> Aggregation:
+        return self._with_absent_leads(rule, partial(self.aggregate_cells, rows=self.rows))
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
-        spread, stage = super().uncertainty(aggregation), aggregation.stage
+        scores = self.regression.effect_scores(aggregation.stage)
+        factor = self.regression.small_sample_factor(self.clusters.count)
+        spread = self.clusters.from_scores(scores, self.clusters.behind(aggregation), "regression", factor)
         if self._has_fixed_shares:
             return spread
-        deviations = stage.residuals(aggregation.rows.effect, aggregation.centre)
-        shares = stage.gram.unweight(dense(stage.by_cluster(self.clusters.columns, deviations)))
         notes = ("They include the cohort shares' variance.",)
-        return replace(spread, root=np.vstack([spread.root, shares]), notes=notes)
+        return replace(spread, root=np.vstack([spread.root, self._share_scores(aggregation)]), notes=notes)

@@ -58,6 +58,7 @@ class TWFE(BaseDiD):
 class _TwoWayFit(PooledFit):
     def __init__(self, model: TWFE, panel: Panel) -> None:
         super().__init__(type(model).__name__, panel)
+        self.covariates = panel.select(model.covariates)
         design, missing = read_design(panel, model.covariates, model.fixed_effects)
         usable, everything = panel.present & ~missing, np.ones(len(panel), dtype=bool)
         untreated_times = np.unique(panel.grid.event_time[np.unique(panel.grid.codes[usable & ~panel.treated])])

@@ -1,0 +1,144 @@
+"""The columns of FLEX's regression, other than its cells, with what each stands for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skdid._engine.basis import Design, spans
+from skdid._engine.compress import ROWS_PER_POINT, Grouping, few_cells
+from skdid._engine.levels import DesignFactor
+from skdid._imputers.specification import Specification, check_dense, numeric_columns
+from skdid._messages import counted, listing
+from skdid._panel.factor import Factor
+from skdid._panel.panel import Panel
+from skdid._panel.roles import as_list
+from skdid._types import Bools, Column, Columns, FixedEffects, Floats
+from skdid.estimators._limits import check_cost, count_indicators
+from skdid.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The covariates by the part that they play."""
+
+    sloped: Sequence[Column]
+    """Those with a slope for each level and period."""
+    interacted: Sequence[Column]
+    """Those of them that also have one for each cell."""
+    additive: Sequence[Column]
+
+    @classmethod
+    def sort(cls, panel: Panel, covariates: Columns, interact: bool | Columns, additive: Columns) -> "Covariates":
+        names, plain = panel.select(covariates), panel.select(additive)
+        if both := [name for name in plain if name in names]:
+            raise InputError(f"{listing(both)} cannot be in both covariates and additive. Keep it in one.")
+        if isinstance(interact, bool | np.bool_):
+            return cls(names, names, plain) if interact else cls([], [], names + plain)
+        chosen = panel.select(interact)
+        if unknown := [name for name in chosen if name not in names]:
+            raise InputError(f"interact names {listing(unknown)}, which is not among the covariates.")
+        return cls(names, chosen, plain)
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """The cells' level, or the period, and the places of the design's factors that go by it."""
+
+    name: Column
+    factor: Factor
+    places: Sequence[int]
+
+
+@dataclass(frozen=True)
+class FlexDesign:
+    design: Design
+    """The fixed effects come first, and categorical covariates that are additive last."""
+    missing: Bools
+    level: Dimension
+    period: Dimension
+    n_effects: int
+    has_default_effects: bool
+    sloped: Mapping[Column, Floats]
+    interacted: Mapping[Column, Floats]
+    additive: Mapping[Column, Floats]
+    categories: Mapping[Column, Factor]
+    trend: Floats | None
+
+    @property
+    def n_absorbed(self) -> int:
+        """The factors before the categorical covariates."""
+        return len(self.design.factors) - len(self.categories)
+
+
+def read_flex_design(
+    panel: Panel, level: Column, fixed_effects: FixedEffects, trends: bool, covariates: Covariates, clusters: Factor
+) -> FlexDesign:
+    time = panel.roles.time
+    effects = [level, time] if fixed_effects is None else fixed_effects
+    specification = Specification.parse(panel, None, effects, {level: (time,)} if trends else None)
+    columns = specification.read(panel)
+    factors, keys = list(specification.first_design(panel, columns)[0].factors), list(specification.keys)
+    trend = factors[keys.index((level,))].slopes[0] if trends else None
+    dimensions = {name: panel.factor(name) for name in (level, time)}
+    plain = {(name,): DesignFactor(factor.codes, factor.size) for name, factor in dimensions.items()}
+    categories = {name: x for name in covariates.additive if isinstance(x := panel.covariate(name), Factor)}
+    as_factors = [DesignFactor(factor.codes, factor.size) for factor in categories.values()]
+    _check_size(panel, covariates.sloped, Design([*factors, *plain.values(), *as_factors]), clusters)
+
+    missing = np.logical_or.reduce([columns.any_missing(panel.missing), *(x.missing for x in categories.values())])
+    check_dense(len(covariates.additive), len(panel))
+    numbers = numeric_columns(
+        panel, [name for name in (*covariates.sloped, *covariates.additive) if name not in categories]
+    )
+    for group in numbers.values():
+        for label, values in group.items():
+            absent = np.isnan(values)
+            missing, group[label] = missing | absent, np.where(absent, 0.0, values)
+
+    def columns_of(names: Sequence[Column]) -> dict[Column, Floats]:
+        return {label: values for name, group in numbers.items() if name in names for label, values in group.items()}
+
+    sloped, additive = columns_of(covariates.sloped), columns_of(covariates.additive)
+    has_default_effects, slopes = as_list(effects) == [level, time], tuple(sloped.values())
+    if has_default_effects:
+        factors = [replace(factor, slopes=factor.slopes + slopes) for factor in factors]
+    elif slopes:
+        factors += [replace(factor, slopes=slopes, intercept=spans(factors, factor)) for factor in plain.values()]
+        keys += plain
+    by_level, by_period = (
+        Dimension(name, factor, [place for place, key in enumerate(keys) if key == (name,)])
+        for name, factor in dimensions.items()
+    )
+    return FlexDesign(
+        design=Design([*factors, *as_factors], tuple(additive.values())),
+        missing=missing,
+        level=by_level,
+        period=by_period,
+        n_effects=max(1, len(as_list(effects))),
+        has_default_effects=has_default_effects,
+        sloped=sloped,
+        interacted=columns_of(covariates.interacted),
+        additive=additive,
+        categories=categories,
+        trend=trend,
+    )
+
+
+def _check_size(panel: Panel, sloped: Sequence[Column], effects: Design, clusters: Factor) -> None:
+    """Each column is made orthogonal to the others in every cell, level and period, so the work goes by its square."""
+    levels = count_indicators(panel, sloped)
+    n_indicators, rows = sum(levels.values()), float(len(panel))
+    count = len(sloped) - len(levels) + n_indicators
+    if count > 8 and (cells := few_cells(effects, Grouping(clusters.codes, clusters.size))):
+        points = cells.size * (count + 1)
+        if points * ROWS_PER_POINT <= rows:  # the fit will read these points, and the rows only to predict
+            rows = 2 * points + rows / 4
+    widest = max(levels, key=levels.__getitem__, default=None)
+    check_cost(
+        f"Slopes by cell, level and period on {counted(count, 'covariate column')} and {len(panel):,} rows",
+        f"Move {'some covariates' if widest is None else repr(widest)} to additive=, or merge rare categories.",
+        n_bytes=160 * rows * n_indicators,
+        seconds=2.5e-8 * (rows + 5_000) * count**2,
+        n_indicators=max(levels.values(), default=0),
+    )

@@ -1,0 +1,55 @@
+"""Refusing at once what would exhaust 4 GiB or run for minutes.
+
+Callers estimate their cost from the shape of the request. tests/benchmarks/limits.py tries both sides of each limit.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from skdid._engine.basis import Design
+from skdid._engine.gram import MAX_DENSE
+from skdid._engine.levels import DesignFactor, LevelBasis
+from skdid._panel.factor import Factor
+from skdid._panel.panel import Panel
+from skdid._types import Column, Floats
+from skdid.exceptions import TooLargeError
+
+MAX_BYTES = 3 * 2**30
+"""The data and the interpreter need room too."""
+MAX_SECONDS = 60
+"""On one core of an ordinary machine."""
+MAX_SECONDS_ON_INDICATORS = 15
+"""A category of many levels that becomes as many columns is more often a slip than a plan."""
+_MANY_LEVELS = 20
+
+
+def check_cost(request: str, remedy: str, *, n_bytes: float = 0.0, seconds: float = 0.0, n_indicators: int = 0) -> None:
+    limit = MAX_SECONDS_ON_INDICATORS if n_indicators >= _MANY_LEVELS else MAX_SECONDS
+    if n_bytes > MAX_BYTES:
+        raise TooLargeError(
+            f"{request} would need about {n_bytes / 2**30:,.1f} GiB; the limit is {MAX_BYTES / 2**30:g}. {remedy}"
+        )
+    if seconds > limit:
+        raise TooLargeError(f"{request} would take about {seconds:,.0f} s; the limit is {limit}. {remedy}")
+
+
+def count_indicators(panel: Panel, covariates: Iterable[Column]) -> dict[Column, int]:
+    """How many columns each categorical covariate would become."""
+    return {name: len(x.labels) - 1 for name in covariates if isinstance(x := panel.covariate(name), Factor)}
+
+
+def check_rank(design: Design, weights: Floats, remedy: str) -> None:
+    """A small-sample factor needs the design's rank, so see that it can be found before anything is solved."""
+    others = [factor for place, factor in enumerate(design.factors) if place != design.widest]
+    if sum(factor.width for factor in others) <= MAX_DENSE:
+        return
+    if (n_columns := sum(_n_columns(factor, weights) for factor in others)) > MAX_DENSE:
+        raise TooLargeError(
+            f"This regression has {n_columns:,} columns beside its largest set of effects. Its small-sample factor "
+            f"needs their rank, which is found for up to {MAX_DENSE:,}. {remedy}"
+        )
+
+
+def _n_columns(factor: DesignFactor, weights: Floats) -> int:
+    return sum(int(np.count_nonzero(norm)) for norm in LevelBasis.learn(factor, weights)[0].norms)
