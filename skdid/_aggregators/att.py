@@ -26,8 +26,9 @@ class ATTAggregator(BaseAggregator):
         Keep the first ``horizon`` observed periods from adoption: Gardner's P-period average.
     balanced : bool, default=False
         Keep only units seen throughout the horizon.
-    scale : {"difference", "ratio"}, default="difference"
-        ``"ratio"`` gives mean ``y`` over mean Y(0).
+    scale : {"difference", "ratio", "percent", "total"}, default="difference"
+        ``"ratio"`` gives mean ``y`` over mean Y(0), and ``"percent"`` the lift, which is 100 times (that ratio - 1).
+        ``"total"`` gives the weighted sum of the rows' effects.
 
     Attributes
     ----------

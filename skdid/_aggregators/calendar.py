@@ -16,12 +16,19 @@ class CalendarAggregator(BaseAggregator):
 
     Parameters
     ----------
-    scale : {"difference", "ratio"}, default="difference"
-        ``"ratio"`` gives mean ``y`` over mean Y(0).
+    scale : {"difference", "ratio", "percent", "total"}, default="difference"
+        As in :class:`ATTAggregator`.
+    cumulative : bool, default=False
+        Each term covers all treated rows up to and including its period. With ``scale="total"`` that is the running
+        total.
     """
 
+    def __init__(self, *, scale: str = "difference", cumulative: bool = False) -> None:
+        self.scale = scale
+        self.cumulative = cumulative
+
     def __skdid_rule__(self) -> Rule:
-        return Periods(aggregator=self, scale=self.scale)
+        return Periods(aggregator=self, scale=self.scale, cumulative=bool(self.cumulative))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,8 +16,8 @@ class CohortAggregator(BaseAggregator):
 
     Parameters
     ----------
-    scale : {"difference", "ratio"}, default="difference"
-        ``"ratio"`` gives mean ``y`` over mean Y(0).
+    scale : {"difference", "ratio", "percent", "total"}, default="difference"
+        As in :class:`~skdid.ATTAggregator`.
     """
 
     def __skdid_rule__(self) -> Rule:

@@ -9,12 +9,13 @@ import pandas as pd
 from skdid._aggregators.absent import absent_event_times
 from skdid._aggregators.balance import balance, no_balanced_unit
 from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, Estimates
+from skdid._messages import check_count
 from skdid._panel.factor import Factor
 from skdid._panel.roles import as_list
 from skdid._types import Bools, Floats
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._rows import RowEffects, TimingCells
-from skdid.base._rule import Means, Rule, with_note
+from skdid.base._rule import Means, Rule
 from skdid.base._status import CONTROL, HELD_OUT
 from skdid.exceptions import InputError, NotIdentifiedError
 
@@ -33,8 +34,13 @@ class DynamicAggregator(BaseAggregator):
         Keep only units seen throughout the window, so that every term has the same composition.
     bin_endpoints : bool, default=False
         Pool the event times beyond the window into its ends.
-    scale : {"difference", "ratio"}, default="difference"
-        ``"ratio"`` gives mean ``y`` over mean Y(0).
+    scale : {"difference", "ratio", "percent", "total"}, default="difference"
+        As in :class:`ATTAggregator`.
+    bin_width : int, default=1
+        Pool this many event times in each term, with an edge at 0. A bin is labelled by its first value, so 7 gives
+        -14, -7, 0, 7. The window is in event times, and may cut a bin short.
+    cumulative : bool, default=False
+        Each term covers all treated rows up to and including it, and there are no leads.
 
     Attributes
     ----------
@@ -49,11 +55,15 @@ class DynamicAggregator(BaseAggregator):
         balanced: bool = False,
         bin_endpoints: bool = False,
         scale: str = "difference",
+        bin_width: int = 1,
+        cumulative: bool = False,
     ) -> None:
         self.window = window
         self.balanced = balanced
         self.bin_endpoints = bin_endpoints
         self.scale = scale
+        self.bin_width = bin_width
+        self.cumulative = cumulative
 
     def __skdid_rule__(self) -> Rule:
         low, high = window_ends(self.window)
@@ -61,9 +71,17 @@ class DynamicAggregator(BaseAggregator):
             raise InputError("balanced=True and bin_endpoints=True need a window, as in window=(-5, 5).")
         if self.bin_endpoints and (low >= 0 or high < 0):
             raise InputError("bin_endpoints=True would pool leads with lags. Use a window that holds -1 and 0.")
-        balanced, pools_ends = bool(self.balanced), bool(self.bin_endpoints)
+        if self.cumulative and high < 0:
+            raise InputError(f"cumulative=True adds up treated rows, but window={self.window!r} holds only leads.")
         return EventTimes(
-            aggregator=self, scale=self.scale, low=low, high=high, balanced=balanced, pools_ends=pools_ends
+            aggregator=self,
+            scale=self.scale,
+            low=low,
+            high=high,
+            balanced=bool(self.balanced),
+            pools_ends=bool(self.bin_endpoints),
+            bin_width=check_count("bin_width", self.bin_width, 1),
+            cumulative=bool(self.cumulative),
         )
 
 
@@ -84,6 +102,7 @@ class EventTimes(Means):
     high: float
     balanced: bool
     pools_ends: bool
+    bin_width: int = 1
 
     kind = "dynamic"
 
@@ -92,12 +111,19 @@ class EventTimes(Means):
         return not self.balanced
 
     def pooled(self, event_time: Floats) -> Floats:
-        """The term that each event time falls in."""
+        """The term that each event time falls in, if it is in the window."""
+        times = self._clipped(event_time)
+        return times if self.bin_width == 1 else np.floor(times / self.bin_width) * self.bin_width
+
+    def _clipped(self, event_time: Floats) -> Floats:
+        if self.cumulative:
+            # The first term that is shown also covers the treated rows before the window.
+            event_time = np.where(event_time >= 0, event_time.clip(min=self.low), np.nan)
         return event_time.clip(self.low, self.high) if self.pools_ends else event_time
 
     def _times(self, cells: TimingCells) -> tuple[Floats, Bools]:
-        times = self.pooled(cells.event_time)
-        chosen = (self.low <= times) & (times <= self.high)
+        clipped, times = self._clipped(cells.event_time), self.pooled(cells.event_time)
+        chosen = (self.low <= clipped) & (clipped <= self.high)
         if cells.has_references:
             # Across a gap in time, or in a bin, one cohort's reference would dilute another's estimate with zeros.
             chosen &= (cells.kind != CONTROL) | ~np.isin(times, times[cells.kind == HELD_OUT])
@@ -123,8 +149,22 @@ class EventTimes(Means):
         fitted = np.isin(terms, times[chosen & (cells.kind == CONTROL)])
         held_out = np.isin(terms, times[chosen & (cells.kind == HELD_OUT)])
         leads = np.select([fitted & held_out, fitted, held_out], [MIXED, IN_SAMPLE, OUT_OF_SAMPLE], "")
-        pooled = terms[np.isin(terms, times[chosen & (times != cells.event_time)])]
+        is_pooled = np.isin(terms, times[chosen & (times != cells.event_time)])
+        pooled = terms[is_pooled | (self.cumulative & (terms > terms[0]))]
         estimates = replace(estimates, leads=tuple(leads.tolist()), pooled=tuple(pooled.tolist()))
-        for note in absent_event_times(np.unique(cells.event_time[chosen]), self.low, self.high, cells):
-            estimates = with_note(estimates, note)
-        return with_note(estimates, "The end terms pool all event times beyond them.") if self.pools_ends else estimates
+        return replace(estimates, notes=(*estimates.notes, *self._notes(cells, chosen)))
+
+    def _notes(self, cells: TimingCells, chosen: Bools) -> list[str]:
+        if self.bin_width == 1 and np.isinf([self.low, self.high]).all():
+            return []
+        reached, width = np.unique(cells.event_time[chosen]), self.bin_width
+        notes = absent_event_times(reached, max(self.low, 0) if self.cumulative else self.low, self.high, cells)
+        if width > 1:
+            notes.append(f"Each term pools {width} event times, starting from its label.")
+        if self.pools_ends:
+            return [*notes, "The end terms pool all event times beyond them."]
+        if reached[0] % width >= cells.timing.calendar.step:
+            notes[-1] += f" The first bin is short: it starts at {reached[0]:g}."
+        if reached[-1] % width + cells.timing.calendar.step < width:
+            notes[-1] += f" The last bin is short: it ends at {reached[-1]:g}."
+        return notes

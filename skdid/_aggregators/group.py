@@ -27,8 +27,8 @@ class GroupAggregator(BaseAggregator):
     ----------
     by : column or list of columns
         Several give a ``MultiIndex``, in that order; ``["did_cohort", "did_period"]`` gives ATT(g, t).
-    scale : {"difference", "ratio"}, default="difference"
-        ``"ratio"`` gives mean ``y`` over mean Y(0).
+    scale : {"difference", "ratio", "percent", "total"}, default="difference"
+        As in :class:`~skdid.ATTAggregator`.
     """
 
     def __init__(self, by: Columns = None, *, scale: str = "difference") -> None:

@@ -20,8 +20,8 @@ from skdid._messages import Unavailable
 from skdid._panel.table import Data, Table
 from skdid._types import Bools
 from skdid.base._aggregation import aggregate
-from skdid.base._exact_leads import to_effects
 from skdid.base._imputer_fit import ImputedPanel, ImputerFit, backend_for
+from skdid.base._result import to_effects
 from skdid.base._rule import Rule
 from skdid.base._sample import describe_sample
 from skdid.base._status import CONTROL, TREATED, Account
@@ -67,7 +67,7 @@ class PartitionedFit(ImputerFit):
         if rule.by_timing:
             return aggregate(rule, self.table).effects()
         aggregation = PassAggregation.run(rule, self.blocks_for(rule), self.table, with_errors=False)
-        return to_effects(aggregation.estimates, None, self.table)
+        return to_effects(aggregation.estimates, None, self.table, aggregation.sums.terms.gram)
 
     def blocks_for(self, rule: Rule) -> Blocks:
         """The blocks, with any further columns that the rule reads."""
@@ -114,12 +114,12 @@ class PartitionedErrors(Clustering):
         fit, scores = self.fit, self.fit.sums.scores
         if rule.by_timing and scores is not None:
             aggregation = aggregate(rule, fit.table)
-            estimates, treated = aggregation.estimates, scores.behind(aggregation)
+            estimates, gram, treated = aggregation.estimates, aggregation.stage.gram, scores.behind(aggregation)
             root = scores.root(aggregation, fit.blocks.empty.influence.first.fit)
         else:
             by_passes = PassAggregation.run(rule, fit.blocks_for(rule), fit.table, with_errors=True)
-            estimates, (root, treated) = by_passes.estimates, by_passes.scores()
-        effects = to_effects(estimates, self.from_root(root, treated, "GMM"), fit.table)
+            estimates, gram, (root, treated) = by_passes.estimates, by_passes.sums.terms.gram, by_passes.scores()
+        effects = to_effects(estimates, self.from_root(root, treated, "GMM"), fit.table, gram)
         self.warn_of_few(effects)
         return effects
 

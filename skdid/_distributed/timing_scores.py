@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from skdid._distributed.block import Block
-from skdid._engine.columns import CodedColumns, cross, dense, triangle
+from skdid._engine.columns import CodedColumns, cross, dense, inverse, triangle
 from skdid._engine.least_squares import LeastSquares, Loadings
 from skdid._engine.scores import first_stage_scale
 from skdid._engine.second_stage import SecondStage
@@ -109,7 +109,9 @@ class TimingScores:
         scores = dense(vectors.effect @ terms) - centre * dense((vectors.y0 if is_ratio else vectors.mass) @ terms)
         moments, target = (_as_loadings(part, fit) for part in (vectors.moments, terms.T @ self.target))
         fit.add_sandwich(scores, moments, target, first_stage_scale(centre, is_ratio))
-        return aggregation.stage.gram.unweight(scores)
+        # The indicators of running means already cover the earlier terms' cells.
+        gram = aggregation.stage.gram
+        return scores * inverse(gram.cover(gram.matrix))
 
     def behind(self, aggregation: Aggregation) -> Ints:
         return self._count(_indicators(aggregation))
@@ -134,7 +136,9 @@ def _indicators(aggregation: Aggregation) -> sparse.csr_array:
     """Which cells are in which term."""
     cells, stage = _cells(aggregation.rows), aggregation.stage
     table = sparse.csr_array((np.ones(stage.n_rows), (cells.codes, stage.terms)), (cells.size, stage.n_terms + 1))
-    return table[:, :-1]
+    if not stage.is_running:
+        return table[:, :-1]
+    return table[:, :-1] @ sparse.csr_array(stage.gram.cover(np.eye(stage.n_terms)))
 
 
 def _as_loadings(columns: Floats, fit: LeastSquares) -> Loadings:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from skdid._effects.records import Uncertainty
-from skdid._effects.spectrum import principal_axes
+from skdid._effects.spectrum import principal_axes, root_of
 from skdid._types import Floats
 
 _SIMULATIONS = 50_000
@@ -41,7 +41,8 @@ def _largest_t(error: Floats, spread: Uncertainty) -> Floats:
     if spread.draws is not None:
         draws = spread.draws[:, varies]
         return np.nan_to_num(np.abs(draws - np.nanmean(draws, axis=0)) / error[varies]).max(axis=1)
-    values, vectors = principal_axes(spread.root[:, varies] / error[varies], "A simultaneous band")
+    root = root_of(spread.root, np.flatnonzero(varies), "A simultaneous band")
+    values, vectors = principal_axes(root / error[varies])
     count, generator = len(vectors), np.random.default_rng(0)
     total, batch = _SIMULATIONS if count < 500 else 10_000, int(np.clip(_BATCH // count, 1, 1_000))
     # The symmetric root does not depend on the order of the clusters, so neither does the band.

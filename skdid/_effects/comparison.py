@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._effects import plot
+from skdid._effects.drawing import MANY_TERMS, quantity, since
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
 from skdid._effects.records import IN_SAMPLE
@@ -44,21 +45,25 @@ class Comparison:
         frame = self.to_frame(level)
         terms, dynamic = frame.index.droplevel("estimator").unique().sort_values(), "lead" in frame
         spacing = 0.75 / len(self.effects) * (np.diff(terms).min() if dynamic and len(terms) > 1 else 1)
-        ax.axhline(0, color="black", linewidth=0.8)
-        handles, names = [], []
+        handles, names, first = [], [], estimates_of(next(iter(self.effects.values())))
+        ax.axhline(np.ravel(first.null)[0], color="black", linewidth=0.8)
         for place, name in enumerate(self.effects):
             own, style = frame.loc[name], plot.style(place)
             places = own.index.to_numpy(float) if dynamic else terms.get_indexer(own.index)
             note = " (in-sample leads)" if dynamic and (own["lead"] == IN_SAMPLE).any() else ""
             shift = (place - (len(self.effects) - 1) / 2) * spacing
-            plot.whiskers(ax, places + shift, own, False, markersize=4, **style)
+            if dynamic and len(own) >= MANY_TERMS:
+                plot.line_with_band(ax, places, own, np.zeros(len(own), dtype=bool), style["color"], None)
+            else:
+                plot.whiskers(ax, places + shift, own, False, None, markersize=4, **style)
             handles.append(ax.lines[-1])
             names.append(plot.label(name) + note)
         if dynamic:
-            plot.event_axis(ax, terms.to_numpy())
+            plot.event_axis(ax, terms.to_numpy(), since(first.names))
         else:
             plot.label_ticks(ax.xaxis, terms)
-        ax.set_ylabel(f"Effect and {level * 100:g}% interval")
+        ax.set_ylabel(f"{quantity(first)}\nwith {level * 100:g}% interval")
+        plot.plain_numbers(ax.yaxis)
         plot.legend(ax, handles, names, fontsize="small", ncols=2)
         return ax
 

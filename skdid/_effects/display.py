@@ -37,6 +37,14 @@ _SCALES = {
         "Terms are ratios of mean y to mean Y(0); 1 is no effect.",
         "The terms that are combined are ratios of mean y to mean Y(0), so no effect is the sum of the weights.",
     ),
+    "percent": (
+        "Terms are in percent of Y(0): 100 times the sum of the effects over the sum of Y(0).",
+        "The terms that are combined are in percent of Y(0), each of its own.",
+    ),
+    "total": (
+        "Terms are totals: the weighted sum of the effects on their rows.",
+        "The terms that are combined are totals: weighted sums of the effects on their rows.",
+    ),
 }
 _AFTER_EXIT = _LEADS | {
     IN_SAMPLE: "In-sample terms ({}) are residual means of the fitted rows, so they shrink towards zero. Hold them out "
@@ -44,6 +52,7 @@ _AFTER_EXIT = _LEADS | {
     OUT_OF_SAMPLE: "Out-of-sample terms ({}) come from rows that did not shape Y(0): they test for carryover.",
     MIXED: "Partly in-sample terms ({}) mix fitted rows with held-out ones.",
 }
+_CUMULATIVE = "The terms are cumulative: each covers the treated rows up to and including it."
 _MAX_ROWS = 60
 
 
@@ -75,6 +84,8 @@ def notes(estimates: Estimates, spread: Uncertainty | None) -> list[str]:
     if estimates.scale in _SCALES:
         terms, combinations = _SCALES[estimates.scale]
         lines.append(combinations if estimates.kind == "contrast" else terms)
+    if estimates.cumulative:
+        lines.append(_CUMULATIVE)
     lines += [*estimates.notes, *(spread.notes if spread else ())]
     if spread is not None and thin(estimates, spread).any():
         lines.append(f"{THIN_MARK} Fewer than {spread.thin_below} treated clusters: the interval may be too narrow.")
@@ -90,7 +101,7 @@ def inherited_notes(estimates: Estimates, involved: Ints) -> tuple[str, ...]:
         for kind, sentence in _sentences(estimates).items()
         if kind in kinds.tolist()
     ]
-    return (*leads, *estimates.notes)
+    return (*leads, *[_CUMULATIVE] * estimates.cumulative, *estimates.notes)
 
 
 def _cells(frame: pd.DataFrame, estimates: Estimates, spread: Uncertainty | None) -> pd.DataFrame:

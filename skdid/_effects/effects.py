@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from skdid._effects import display, joint, plot
+from skdid._effects import display, joint, storage
 from skdid._effects.bands import limits, two_sided_p
+from skdid._effects.drawing import Drawing
 from skdid._effects.external import read_event_study
 from skdid._effects.plot import Axes
 from skdid._effects.records import REFERENCE, EquivalenceTest, Estimates, Uncertainty, WaldTest
@@ -67,6 +68,26 @@ class Effects:
         [0.2, 0.3]
         """
         return cls(*read_event_study(estimates, vcov, reference))
+
+    def to_json(self) -> str:
+        """Everything that this result shows, as strict JSON that every later release of skdid can read.
+
+        It holds no row of the data and no cluster's score, so it is the thing to share. A pickle of a fitted model
+        holds every column of the data.
+
+        Examples
+        --------
+        >>> from skdid import Effects
+        >>> study = Effects.from_estimates({-2: 0.1, 0: 0.9}, [[0.04, 0.01], [0.01, 0.09]])
+        >>> repr(Effects.from_json(study.to_json())) == repr(study)
+        True
+        """
+        return storage.to_json(self._estimates, self._uncertainty)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Effects":
+        """The result that :meth:`to_json` wrote. Damaged text, or that of a newer format, is an error."""
+        return cls(*storage.from_json(text))
 
     def __skdid_records__(self) -> tuple[Estimates, Uncertainty | None]:
         """For skdid's tables and figures."""
@@ -196,7 +217,9 @@ class Effects:
         null = combine(np.broadcast_to(source.null, len(self._terms)))
         notes = display.inherited_notes(source, np.sort(places[involved.any(axis=0)]))
         counts = involved @ source.n_obs[places]
-        estimates = Estimates(values, counts, "contrast", null=null, notes=notes, scale=source.scale)
+        estimates = Estimates(
+            values, counts, "contrast", null=null, notes=notes, scale=source.scale, names=source.names
+        )
         if (spread := self._uncertainty) is None:
             return Effects(estimates)
         draws = None if spread.draws is None else combine(spread.draws)
@@ -253,10 +276,11 @@ class Effects:
     def plot(self, ax: Axes | None = None, *, level: float = 0.95, simultaneous: bool = False) -> Axes:
         """Draw an event study, or a dot-and-whisker plot, and return its matplotlib axes.
 
-        ``simultaneous=True`` adds the sup-t band behind the pointwise intervals.
+        ``simultaneous=True`` adds the sup-t band behind the pointwise intervals. A long series is a line with a
+        band. Intervals with few treated clusters behind them are dotted.
         """
         band = self.to_frame(level, simultaneous=True) if simultaneous else None
-        return plot.draw(self.to_frame(level), band, self._estimates, level, ax)
+        return Drawing(self.to_frame(level), band, self._estimates, self._uncertainty, level).on(ax)
 
     def __repr__(self) -> str:
         return display.text(self.to_frame(), self._estimates, self._uncertainty)

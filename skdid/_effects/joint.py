@@ -7,7 +7,7 @@ from scipy import special
 
 from skdid._effects.bands import t_quantile, two_sided_p
 from skdid._effects.records import IN_SAMPLE, MIXED, EquivalenceTest, Estimates, Uncertainty, WaldTest
-from skdid._effects.spectrum import principal_axes
+from skdid._effects.spectrum import principal_axes, root_of
 from skdid._messages import listing, warn
 from skdid._types import Floats, Ints
 from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError
@@ -15,7 +15,7 @@ from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError
 
 def no_effect(estimates: Estimates, spread: Uncertainty, places: Ints) -> WaldTest:
     """Are the terms at ``places`` all at their null value?"""
-    gap, root = estimates.centre[places], spread.root[:, places]
+    gap, root = estimates.centre[places], root_of(spread.root, places, "A joint test")
     error = _norms(root)
     if (unknown := np.isnan(error) | ((error == 0) & (gap != 0))).any() or not error.any():
         raise _no_standard_error(estimates, places[unknown] if unknown.any() else places)
@@ -31,7 +31,7 @@ def equality(estimates: Estimates, spread: Uncertainty, places: Ints) -> WaldTes
             f"An equality test needs at least two terms; got {listing(estimates.values.index[places]) or 'none'}. "
             "Aggregate by cohort, event time or group first."
         )
-    values, root = estimates.values.to_numpy()[places], spread.root[:, places]
+    values, root = estimates.values.to_numpy()[places], root_of(spread.root, places, "A joint test")
     error = _norms(root)
     if np.isnan(error).any():
         raise _no_standard_error(estimates, places[np.isnan(error)])
@@ -72,7 +72,7 @@ def _wald(gap: Floats, root: Floats, spread: Uncertainty, places: Ints) -> WaldT
     """``gap' (root'root)^- gap``, with the fewest degrees of freedom among the terms at ``places``."""
     error = _norms(root)
     statistics, root = gap / error, root / error
-    values, vectors = principal_axes(root, "A joint test")
+    values, vectors = principal_axes(root)
     kept, along = values > 1e-11 * values.max(), statistics @ vectors
     if np.abs(statistics - vectors @ (along * kept)).max() > 1e-5 * np.abs(statistics).max():
         raise NotIdentifiedError(

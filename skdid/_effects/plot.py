@@ -1,4 +1,4 @@
-"""Effects as figures, and the style that all of skdid's figures share."""
+"""The style, and the strokes, that all of skdid's figures share."""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates
-from skdid._messages import import_extra
-from skdid._types import Floats
+from skdid._messages import import_extra, plain_text
+from skdid._types import Bools, Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
@@ -20,25 +19,9 @@ else:
 # Okabe and Ito's palette. Every colour goes with a marker of its own, so figures also read in grey.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
-_EVENT_STYLES = {
-    IN_SAMPLE: ("In-sample lead", "#777777", "o", "white"),
-    MIXED: ("Partly in-sample lead", "#777777", "^", "white"),
-    OUT_OF_SAMPLE: ("Out-of-sample lead", COLORS[1], "s", "white"),
-    REFERENCE: ("Reference", "black", "D", "black"),
-    "": ("After adoption", COLORS[0], "o", COLORS[0]),
-}
-_OWN_NAMES = {
-    **dict.fromkeys(("cohort", "did_cohort"), "Cohort"),
-    **dict.fromkeys(("period", "did_period"), "Period"),
-    "did_event_time": "Event time",
-    "did_unit": "Unit",
-}
-_EXIT_NAMES = {
-    IN_SAMPLE: "After the exit, in-sample",
-    MIXED: "After the exit, partly in-sample",
-    OUT_OF_SAMPLE: "After the exit, out-of-sample",
-    "": "Still treated",
-}
+THIN = (0, (1.5, 1.5))
+"""The line style of an interval with few treated clusters behind it."""
+_INCHES_PER_LETTER, _INCHES_PER_LINE = 0.088, 0.2
 
 
 def style(place: int) -> dict[str, str]:
@@ -57,9 +40,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7, 4.2)) -> Axes:
 
 def label(term: object) -> str:
     """A term as plain text: a dollar sign must not start mathematics."""
-    if isinstance(term, tuple):
-        return ", ".join(map(label, term))
-    return str(term.date() if isinstance(term, pd.Timestamp) and term == term.normalize() else term).replace("$", r"\$")
+    return plain_text(term).replace("$", r"\$")
 
 
 def legend(ax: Axes, handles: Sequence[object], names: Sequence[str], **options: object) -> None:
@@ -69,57 +50,86 @@ def legend(ax: Axes, handles: Sequence[object], names: Sequence[str], **options:
         text.set_text(name)
 
 
-def label_ticks(axis: Axis, labels: pd.Index, most: int = 12) -> None:
-    step = -(-len(labels) // most)
-    axis.set_ticks(range(0, len(labels), step), [label(term) for term in labels[::step]])
+def legend_above(ax: Axes) -> None:
+    """Above the axes, a legend covers no data."""
+    names = ax.get_legend_handles_labels()[1]
+    columns = min(len(names), max(1, room_for(ax.xaxis, max(map(len, names)) + 1)))
+    options = {"frameon": False, "fontsize": "small", "borderaxespad": 0.2, "columnspacing": 1.2}
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **options)
 
 
-def whiskers(ax: Axes, places: Floats, frame: pd.DataFrame, horizontal: bool, **style: object) -> None:
-    """Estimates as dots on their intervals."""
-    if "conf_low" in frame:
-        # One broken line, not a collection, because the legend finds its place by avoiding lines.
-        ends = frame[["conf_low", "estimate", "conf_high"]].assign(gap=np.nan).to_numpy().ravel()
-        ax.plot(*(ends, places.repeat(4))[:: 1 if horizontal else -1], color=style["color"], linewidth=1.2)
+def room_for(axis: Axis, n_letters: int) -> int:
+    """How many labels of that length fit along the axis."""
+    box, figure = axis.axes.get_position(), axis.axes.figure
+    if axis is axis.axes.yaxis:
+        return max(1, int(box.height * figure.bbox.height / figure.dpi / _INCHES_PER_LINE))
+    return max(1, int(box.width * figure.bbox.width / figure.dpi / (_INCHES_PER_LETTER * (n_letters + 2))))
+
+
+def label_ticks(axis: Axis, labels: pd.Index, most: int = 12, places: Floats | None = None) -> None:
+    """Label the ``places``, by default 0, 1, 2 and so on, or as many of them as have room."""
+    n_letters = max(len(label(term)) for term in labels[:: len(labels) // 100 + 1])
+    room = room_for(axis, n_letters) if axis is axis.axes.xaxis else most
+    step = -(-len(labels) // min(most, room))
+    ticks = np.arange(len(labels)) if places is None else places
+    axis.set_ticks(ticks[::step], [label(term) for term in labels[::step]])
+
+
+def plain_numbers(axis: Axis) -> None:
+    """Large numbers get thousands separators, and no factor hides in a corner."""
+    if np.abs(axis.get_view_interval()).max() >= 1e4 and np.ptp(axis.get_view_interval()) > 100:
+        axis.set_major_formatter("{x:,.0f}")
+        if axis is axis.axes.xaxis:
+            axis.get_major_locator().set_params(nbins=max(2, room_for(axis, 12)))
+
+
+def whiskers(
+    ax: Axes, places: Floats, frame: pd.DataFrame, horizontal: bool, thin: Bools | None = None, **style: object
+) -> None:
+    """Estimates as dots on their intervals, which are dotted for ``thin`` terms."""
+    thin = np.zeros(len(frame), dtype=bool) if thin is None else thin
+    for rows, line in ((~thin, "-"), (thin, THIN)):
+        if "conf_low" in frame and rows.any():
+            # One broken line, not a collection, because a legend finds its place by avoiding lines.
+            ends = frame.loc[rows, ["conf_low", "estimate", "conf_high"]].assign(gap=np.nan).to_numpy().ravel()
+            across = (ends, places[rows].repeat(4))[:: 1 if horizontal else -1]
+            ax.plot(*across, color=style["color"], linewidth=1.2, linestyle=line)
     points = (frame["estimate"].to_numpy(), places) if horizontal else (places, frame["estimate"].to_numpy())
     ax.plot(*points, **{"linestyle": "none", "marker": "o", "markersize": 5.5 if len(frame) < 60 else 2, **style})
 
 
+def line_with_band(ax: Axes, places: Floats, frame: pd.DataFrame, thin: Bools, color: str, name: str | None) -> None:
+    """Many estimates as a line. Over ``thin`` terms the band is paler, and has a dotted edge."""
+    if "conf_low" in frame:
+        low, high = frame["conf_low"].to_numpy(), frame["conf_high"].to_numpy()
+        ax.fill_between(places, low, high, where=~thin, color=color, alpha=0.25, linewidth=0)
+        # One term more on each side closes the gap to the solid band.
+        wider = np.convolve(thin, [1, 1, 1], "same") > 0
+        if thin.any():
+            ax.fill_between(places, low, high, where=wider, color=color, alpha=0.1, linewidth=0)
+            for edge in (low, high):
+                ax.plot(places, np.where(wider, edge, np.nan), color=color, linewidth=0.7, linestyle=THIN)
+    ax.plot(places, frame["estimate"].to_numpy(), color=color, linewidth=1.1, label=name)
+
+
 def event_axis(ax: Axes, times: Floats, name: str = "Time since adoption") -> None:
     if (times < 0).any() and (times >= 0).any():
-        ax.axvline((times[times < 0].max() + times[times >= 0].min()) / 2, color="#999999", linestyle=":", linewidth=1)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+        mark_start(ax, (times[times < 0].max() + times[times >= 0].min()) / 2)
+    step = np.gcd.reduce(times.astype(int)) if (times % 1 == 0).all() else 1
+    if step > 1:
+        # Bins, or data for every second year: ticks go where the terms are.
+        every = step * np.ceil((np.ptp(times) / step + 1) / room_for(ax.xaxis, 4))
+        ax.xaxis.set_major_locator(import_extra("matplotlib.ticker", "Plotting").MultipleLocator(every))
+    else:
+        ax.xaxis.set_major_locator(
+            import_extra("matplotlib.ticker", "Plotting").MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
+        )
     ax.set_xlabel(name)
 
 
-def draw(frame: pd.DataFrame, band: pd.DataFrame | None, estimates: Estimates, level: float, ax: Axes | None) -> Axes:
-    dynamic, is_exit = estimates.kind in ("dynamic", "exit"), estimates.kind == "exit"
-    horizontal = not dynamic and estimates.kind != "calendar"
-    ax = axes(ax, (7, min(9, 1.4 + 0.35 * len(frame))) if horizontal else (7, 4.2))
-    places = frame.index.to_numpy(dtype=float) if dynamic else np.arange(len(frame), dtype=float)
-    null = float(np.ravel(estimates.null)[0])
-    (ax.axvline if horizontal else ax.axhline)(null, color="black", linewidth=0.8)
-    if band is not None:
-        lines = ax.hlines if horizontal else ax.vlines
-        lines(places, band["conf_low"], band["conf_high"], color="#d4d4d4", linewidth=6, label="Simultaneous band")
-    if dynamic:
-        for kind, (name, color, marker, face) in _EVENT_STYLES.items():
-            if (rows := np.array(estimates.leads) == kind).any():
-                name = _EXIT_NAMES.get(kind, name) if is_exit else name
-                whiskers(
-                    ax, places[rows], frame[rows], False, color=color, marker=marker, markerfacecolor=face, label=name
-                )
-        event_axis(ax, places, "Periods since treatment ended" if is_exit else "Time since adoption")
-    else:
-        whiskers(ax, places, frame, horizontal, color=COLORS[0])
-        label_ticks(ax.yaxis if horizontal else ax.xaxis, frame.index, 30 if horizontal else 10)
-        names = [name for name in frame.index.names if name not in (None, "term")]
-        (ax.set_ylabel if horizontal else ax.set_xlabel)(label(tuple(_OWN_NAMES.get(name, name) for name in names)))
-        if horizontal:
-            ax.set_ylim(len(frame) - 0.5, -0.5)
-    quantity = "Ratio to Y(0)" if null == 1 else "Effect"
-    (ax.set_xlabel if horizontal else ax.set_ylabel)(
-        f"{quantity} and {level * 100:g}% interval" if "conf_low" in frame else quantity
-    )
-    if dynamic or band is not None:
-        ax.legend(frameon=False)
-    return ax
+def mark_start(ax: Axes, place: float, name: str | None = None) -> None:
+    ax.axvline(place, color="#999999", linestyle=":", linewidth=1, label=name)
+
+
+def explain_thin(ax: Axes, thin_below: int) -> None:
+    ax.plot([], [], color="#555555", linestyle=THIN, linewidth=1.2, label=f"Fewer than {thin_below} treated clusters")

@@ -16,6 +16,18 @@ FEW_CLUSTERS = 20
 FEW_CONTROL_CLUSTERS = 10
 
 
+class Names(NamedTuple):
+    """Words for axes and reports, where they are known."""
+
+    outcome: str | None = None
+    time: str | None = None
+    time_unit: str | None = None
+    """What event time counts, in the plural."""
+
+
+NO_NAMES = Names()
+
+
 @dataclass(frozen=True)
 class Estimates:
     values: pd.Series
@@ -31,6 +43,8 @@ class Estimates:
     scale: str = "difference"
     pooled: tuple[Hashable, ...] = ()
     """The terms of an event study that hold more than one event time."""
+    cumulative: bool = False
+    names: Names = NO_NAMES
 
     @property
     def centre(self) -> Floats:

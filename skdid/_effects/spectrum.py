@@ -2,21 +2,33 @@
 
 import numpy as np
 
-from skdid._types import Floats
+from skdid._engine.columns import triangle
+from skdid._types import Floats, Ints
 from skdid.exceptions import TooLargeError
 
 MAX_RANK = 4_000
 MAX_ENTRIES = 20_000_000
 
 
-def principal_axes(root: Floats, purpose: str) -> tuple[Floats, Floats]:
-    """Eigenvalues and eigenvectors of ``root.T @ root``; with more terms than rows, only those that may not be zero."""
-    n_rows, n_terms = root.shape
-    if min(root.shape) > MAX_RANK or min(root.shape) * n_terms > MAX_ENTRIES:
+def root_of(root: Floats, places: Ints, purpose: str) -> Floats:
+    """A root of the covariance of the terms at ``places``, small enough to copy and to factorise."""
+    n_rows, n_terms = len(root), len(places)
+    if min(n_rows, n_terms) > MAX_RANK or min(n_rows, n_terms) * n_terms > MAX_ENTRIES:
         raise TooLargeError(
             f"{purpose} on {n_terms:,} terms with {n_rows:,} clusters or draws is past the limit: the smaller of the "
             f"two may be {MAX_RANK:,}, and its product with the terms {MAX_ENTRIES:,}. Ask for fewer terms."
         )
+    if n_rows * n_terms <= MAX_ENTRIES:
+        return root[:, places]
+    small, step = np.empty((0, n_terms)), MAX_ENTRIES // n_terms
+    for start in range(0, n_rows, step):
+        small = triangle(small, np.nan_to_num(root[start : start + step, places]))
+    return np.where(np.isnan(root[0, places]), np.nan, small)
+
+
+def principal_axes(root: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues and eigenvectors of ``root.T @ root``; with more terms than rows, only those that may not be zero."""
+    n_rows, n_terms = root.shape
     if n_terms <= n_rows:
         values, vectors = np.linalg.eigh(root.T @ root)
         return np.asarray(values, dtype=float).clip(min=0), np.asarray(vectors, dtype=float)

@@ -15,7 +15,7 @@ from skdid._engine.basis import Coefficients
 from skdid._engine.columns import CodedColumns, cross, dense, nests, width
 from skdid._engine.least_squares import LeastSquares
 from skdid._engine.scores import FirstStage
-from skdid._engine.second_stage import SecondStage
+from skdid._engine.second_stage import SecondStage, means_of_sums
 from skdid._engine.stream import times
 from skdid._types import Bools, Floats
 
@@ -38,7 +38,10 @@ def nested_fit(first: FirstStage, clusters: CodedColumns, used: Bools, n_terms: 
 
 
 class ClusterSums:
-    """Each cluster's ``[U e]'w0[U e]``, ``A'w[U e]`` and ``A'wA``, with ``U`` the whitened first-stage basis."""
+    """Each cluster's ``[U e]'w0[U e]``, ``A'w[U e]`` and ``A'wA``, with ``U`` the whitened first-stage basis.
+
+    For ratios, ``A'wy`` takes the place of ``A'wA``: less the effects, it is any refit's sum of Y(0).
+    """
 
     def __init__(
         self, fit: LeastSquares, effect: Floats, treated: Bools, stage: SecondStage, clusters: CodedColumns
@@ -48,6 +51,7 @@ class ClusterSums:
         to_basis = linalg.block_diag(whiten, np.eye(len(rows.covariates)))
         self._rank = rank = to_basis.shape[1]
         self._n_terms, self._full_gram = stage.n_terms, None if stage.is_means else stage.gram.matrix
+        self._gram, self._is_ratio = stage.gram, stage.baseline is not None
         self._lower = tuple(index[:-1] for index in np.tril_indices(rank + 1))
         n_first, n_grams = len(self._lower[0]), 1 if stage.is_means else self._n_terms
         self.sums = np.empty((clusters.size - 1, n_first + self._n_terms * (rank + 1 + n_grams) + 1), order="F")
@@ -59,7 +63,9 @@ class ClusterSums:
             first = cross([clusters], columns, times(fit.weights, values), len(rows)) @ to_basis[:, :count]
             self.sums[:, start : start + count] = first[:-1]
             second[place][:] = dense(stage.by_cluster(clusters, values))[:-1]
-        if stage.is_means:
+        if stage.baseline is not None:
+            second[-1][:] = dense(stage.by_cluster(clusters, stage.baseline + effect))[:-1]
+        elif stage.is_means:
             second[-1][:] = dense(stage.mass(clusters)[:, stage.keep])[:-1]
         else:
             for target, unit in zip(second[rank + 1 :], np.eye(n_grams), strict=True):
@@ -82,7 +88,7 @@ class ClusterSums:
         for place in range(rank):
             right -= second[:, place * n_terms : (place + 1) * n_terms] * shift[:, [place]]
         if self._full_gram is None:
-            return np.divide(right, gram, out=np.full(gram.shape, np.nan), where=gram > 0), singular
+            return means_of_sums(self._gram, right, gram, self._is_ratio), singular
         root = np.linalg.inv(np.linalg.cholesky(self._full_gram))
         estimates, lost = _solve_each(root @ gram.reshape(-1, n_terms, n_terms) @ root.T, right @ root.T)
         return estimates @ root, singular | lost

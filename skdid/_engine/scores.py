@@ -47,12 +47,25 @@ class Linearisation(Protocol):
 
 
 def two_stage_scores(
-    influence: Influence, stage: SecondStage, clusters: CodedColumns, estimate: Floats, residuals: Values
+    influence: Influence,
+    stage: SecondStage,
+    clusters: CodedColumns,
+    estimate: Floats,
+    residuals: Values,
+    are_centred: bool = True,
 ) -> Floats:
-    """The scores of a second stage on ``y - Y(0)``, before their division by ``A'wA``."""
+    """The scores of a second stage on ``y - Y(0)``, before their division by ``A'wA``.
+
+    The ``residuals`` are centred on the ``estimate``, as the stage's own are, or else on something finer.
+    """
     check_scores(clusters.size, stage.n_terms, stage.n_rows)
-    scores = dense(stage.by_cluster(clusters, residuals))
-    influence.add_to(scores, stage, first_stage_scale(estimate, is_ratio=stage.baseline is not None))
+    scores, is_ratio = dense(stage.by_cluster(clusters, residuals)), stage.baseline is not None
+    influence.add_to(scores, stage, first_stage_scale(estimate, is_ratio))
+    if stage.is_running and are_centred:
+        denominators = dense(stage.by_cluster(clusters, stage.baseline))
+        if is_ratio:
+            influence.add_to(denominators, stage, np.ones(stage.n_terms))
+        scores += stage.gram.recentring(denominators, estimate)
     return scores
 
 

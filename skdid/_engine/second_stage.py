@@ -1,14 +1,15 @@
 """The second stage: a weighted regression of row effects on columns ``A``. With one factor, group means."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from skdid._engine.columns import CodedColumns, cross, dense, evaluate, inverse, sums, width
 from skdid._engine.stream import Stream, Values, times
-from skdid._types import Bools, Floats, Ints, Matrix
+from skdid._types import Bools, Floats, Ints, Matrix, Scalar
 
 
 @dataclass(frozen=True)
@@ -17,9 +18,19 @@ class StageGram:
 
     matrix: Floats
     counts: Ints
+    is_running: bool = False
+    """Whether each mean also covers the rows of all the terms before it. The sums here are still term by term."""
 
     def __add__(self, other: "StageGram") -> "StageGram":
-        return StageGram(self.matrix + other.matrix, self.counts + other.counts)
+        return StageGram(self.matrix + other.matrix, self.counts + other.counts, self.is_running)
+
+    def cover(self, sums: NDArray[Scalar]) -> NDArray[Scalar]:
+        """From sums over each term's own rows, along the last axis, to sums over all the rows that it covers."""
+        return sums.cumsum(axis=-1) if self.is_running else sums
+
+    def recentring(self, denominators: Floats, estimate: Floats) -> Floats:
+        """What running means add to sums of residuals: each term centres the earlier rows on its own estimate too."""
+        return (denominators.cumsum(axis=-1) - denominators) * -np.diff(estimate, prepend=0.0)
 
     def redundant(self) -> Ints:
         """Columns that take part in a linear dependence."""
@@ -32,7 +43,7 @@ class StageGram:
     def unweight(self, totals: Floats) -> Floats:
         """``totals (A'wA)^-1``, along the last axis. It may overwrite ``totals``."""
         if self.matrix.ndim == 1:
-            return np.multiply(totals, inverse(self.matrix), out=totals)
+            return np.multiply(self.cover(totals), inverse(self.cover(self.matrix)), out=totals)
         scale = self.matrix.diagonal() ** -0.5
         return np.linalg.solve(self.matrix * scale * scale[:, None], (totals * scale).T).T * scale
 
@@ -51,6 +62,7 @@ class SecondStage:
     baseline: Floats | None = None
     copies: Ints | None = None
     """How many rows each of these stands for, if not one."""
+    is_running: bool = False
     _masses: list[tuple[Ints | None, Matrix]] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
@@ -67,7 +79,9 @@ class SecondStage:
             CodedColumns(None if codes is None else codes[rows], size, part(values))
             for codes, size, values in self.columns
         ]
-        return SecondStage(columns, self.keep, part(self.weights), len(rows), part(self.baseline))
+        return SecondStage(
+            columns, self.keep, part(self.weights), len(rows), part(self.baseline), None, self.is_running
+        )
 
     @property
     def n_terms(self) -> int:
@@ -93,7 +107,8 @@ class SecondStage:
             products = dense(cross(self.columns, self.columns, self.weights, self.n_rows))
             return StageGram(products[self.keep][:, self.keep], counts)
         weights = times(self.weights, self.baseline)
-        return StageGram(counts.astype(float) if weights is None else sums(self.columns, weights)[self.keep], counts)
+        mass = counts.astype(float) if weights is None else sums(self.columns, weights)[self.keep]
+        return StageGram(mass, counts, self.is_running)
 
     def totals(self, effect: Floats) -> Floats:
         """``A'w effect``."""
@@ -110,6 +125,13 @@ class SecondStage:
 
     def residuals(self, effect: Floats, estimate: Floats) -> Stream:
         return effect - self.spread(estimate) * self.baseline
+
+    def deviations(self, clusters: CodedColumns, effect: Floats, estimate: Floats) -> Floats:
+        """Each cluster's sums of residuals, as ``unweight`` takes them."""
+        totals = dense(self.by_cluster(clusters, self.residuals(effect, estimate)))
+        if self.is_running:
+            totals += self.gram.recentring(dense(self.by_cluster(clusters, self.baseline)), estimate)
+        return totals
 
     def by_cluster(self, clusters: CodedColumns, values: Values | None) -> Matrix:
         """``A_c' w values`` for each cluster."""
@@ -130,7 +152,17 @@ class SecondStage:
 
     def clusters_behind(self, clusters: CodedColumns, rows: Bools | None = None) -> Matrix:
         """Whether each cluster has a row, or one of ``rows``, in each term."""
+        if self.is_running:
+            own = replace(self, is_running=False).clusters_behind(clusters, rows)
+            return np.logical_or.accumulate(dense(own), axis=1)
         if self.is_means and rows is None:
             return self.mass(clusters)[:, self.keep] != 0
         absolute = [part if part.values is None else part._replace(values=np.abs(part.values)) for part in self.columns]
         return cross([clusters], absolute, None if rows is None else rows.astype(float), self.n_rows)[:, self.keep] != 0
+
+
+def means_of_sums(gram: StageGram, effects: Floats, others: Floats, is_ratio: bool) -> Floats:
+    """Means from sums of effects and of weights, or ratios from sums of effects and of outcomes. NaN without rows."""
+    effects, others = gram.cover(effects), gram.cover(others)
+    numerators, denominators = (others, others - effects) if is_ratio else (effects, others)
+    return np.divide(numerators, denominators, out=np.full(effects.shape, np.nan), where=denominators > 0)

@@ -47,8 +47,9 @@ class GMM:
 
     def scores(self, aggregation: Aggregation, residuals: Values | None = None) -> Floats:
         stage, centre = aggregation.stage, aggregation.centre
-        residuals = stage.residuals(aggregation.rows.effect, centre) if residuals is None else residuals
-        return stage.gram.unweight(two_stage_scores(self.influence, stage, self.clusters.columns, centre, residuals))
+        own = stage.residuals(aggregation.rows.effect, centre) if residuals is None else residuals
+        scores = two_stage_scores(self.influence, stage, self.clusters.columns, centre, own, residuals is None)
+        return stage.gram.unweight(scores)
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         return self.clusters.from_scores(self.scores(aggregation), self.clusters.behind(aggregation), "GMM")
@@ -70,7 +71,7 @@ class BorusyakJaravelSpiess(GMM):
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         rows, stage, centre = aggregation.rows, aggregation.stage, aggregation.centre
         if stage.baseline is not None:
-            raise InputError("'bjs' covers differences only. For scale='ratio' use 'gmm' or 'jackknife'.")
+            raise InputError("'bjs' covers differences only. For a ratio or percent use 'gmm' or 'jackknife'.")
         residuals = stage.residuals(rows.effect, centre).array()
         imputed = np.flatnonzero((rows.kind >= HELD_OUT) & stage.members())
         effect, cells, clusters = rows.effect[imputed], rows.cell[imputed], self.clusters.factor.codes[imputed]

@@ -145,7 +145,7 @@ class Placebo:
     def _estimates(self, aggregation: Aggregation, errors: Floats) -> Floats:
         """The terms, had Y(0) been higher by each row of ``errors``."""
         rows, stage, cells = aggregation.rows, aggregation.stage, self.plan.cells
-        if aggregation.rule.scale == "difference":
+        if not aggregation.rule.is_ratio:
             own = stage.take(cells.rows)
             totals = np.array([own.totals(draw[cells.of_row]) for draw in errors])
             return aggregation.estimates.values.to_numpy() - stage.gram.unweight(totals)

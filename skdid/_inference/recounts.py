@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from skdid._engine.second_stage import StageGram, means_of_sums
 from skdid._imputers.recounting import Recountable, Recounting
 from skdid._inference.clusters import Clusters
 from skdid._inference.steps import FittedSteps
@@ -24,15 +25,18 @@ class Recounts:
     """Terms by rows, with the rows' weights."""
     is_treated: Bools
     """By cluster."""
+    gram: StageGram
+    y: Floats | None
+    """The rows' outcomes, for ratios."""
 
     @classmethod
     def offered(cls, steps: FittedSteps, clusters: Clusters, aggregation: Aggregation) -> "Recounts | None":
-        """For plain mean differences, where a refit is nothing but the model. Units must nest in the clusters."""
+        """For means and ratios, where a refit is nothing but the model. Units must nest in the clusters."""
         fit, stage, factor = steps.fit, aggregation.stage, clusters.factor
         is_plain = steps.fits_as_is and not (steps.before or steps.transformers or steps.is_tuned)
         if not (is_plain and isinstance(fit, ImputedPanel) and isinstance(fit.predictor.model, Recountable)):
             return None
-        if stage.terms is None or stage.baseline is not None:
+        if stage.terms is None:
             return None
         rows, used, unit = np.flatnonzero(stage.members()), fit.status.used, fit.panel.unit
         if (model := fit.predictor.model.recounting(fit.imputation, rows)) is None:
@@ -41,7 +45,8 @@ class Recounts:
         cluster_of_unit[unit.codes[used]] = factor.codes[used]
         weights = np.ones(len(rows)) if stage.weights is None else stage.weights[rows]
         to_terms = sparse.csr_array((weights, (stage.terms[rows], np.arange(len(rows)))), (stage.n_terms, len(rows)))
-        return cls(model, cluster_of_unit[:-1], factor.codes[rows], to_terms, factor.seen(fit.status.kind == TREATED))
+        is_treated, y = factor.seen(fit.status.kind == TREATED), None if stage.baseline is None else fit.panel.y[rows]
+        return cls(model, cluster_of_unit[:-1], factor.codes[rows], to_terms, is_treated, stage.gram, y)
 
     def batches(self, count: int) -> Iterator[range]:
         return (range(count)[start : start + self.model.batch_size] for start in range(0, count, self.model.batch_size))
@@ -51,6 +56,6 @@ class Recounts:
         counts = np.array([np.bincount(drawn, minlength=len(self.is_treated) + 1) for drawn in resamples], dtype=float)
         effects, is_delicate = self.model.effects(counts[:, self.cluster_of_unit])
         copies = counts[:, self.cluster_of_row]
-        totals, mass = (self.to_terms @ (copies * effects).T).T, (self.to_terms @ copies.T).T
-        means = np.divide(totals, mass, out=np.full(mass.shape, np.nan), where=mass > 0)
+        totals, others = ((self.to_terms @ (copies * x).T).T for x in (effects, 1.0 if self.y is None else self.y))
+        means = means_of_sums(self.gram, totals, others, is_ratio=self.y is not None)
         return means, is_delicate | ~counts[:, :-1][:, self.is_treated].any(axis=1)

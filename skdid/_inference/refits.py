@@ -195,7 +195,7 @@ class Refits:
 
     def _cluster_sums(self, aggregation: Aggregation) -> ClusterSums | None:
         stage, rows = aggregation.stage, aggregation.rows
-        if not (self._steps.is_plain_linear and self._units_nest) or stage.baseline is not None:
+        if not (self._steps.is_plain_linear and self._units_nest):
             return None
         imputation = self._steps.imputed("Resampling").imputation
         assert imputation.least_squares is not None

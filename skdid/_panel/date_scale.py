@@ -38,6 +38,11 @@ class DateScale(Scale):
         return self._grid.frequency + ("" if is_a_day or not self._names_days else edges.get(self._grid.edge, ""))
 
     @property
+    def noun(self) -> str | None:
+        word = self._grid.frequency.partition(",")[0]
+        return None if " " in word else word
+
+    @property
     def _names_days(self) -> bool:
         """Whether a label is a date, and not the name of a month, a quarter or a week."""
         if isinstance(self._form, Code):

@@ -47,6 +47,10 @@ class NamedYears(Scale):
     def frequency(self) -> str:
         return "school or fiscal years" if self.kind == "split years" else self.kind
 
+    @property
+    def noun(self) -> str:
+        return self.kind.partition(" ")[2]
+
     def locate(self, labels: pd.Index, what: str) -> Floats:
         counts = np.array([_count(label, self.kind) for label in labels], dtype=float)
         if self.kind == "fiscal years" and labels.dtype.kind not in "mM":

@@ -57,6 +57,7 @@ class Panel:
     """Rows that lack a role or the outcome."""
     present: Bools
     """Rows that are not missing and have a positive weight."""
+    outcome_name: str | None = None
     after_spell: Bools | None = None
     """With ``carryover``: the untreated rows within that many periods of the end of a spell."""
 

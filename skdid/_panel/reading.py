@@ -102,6 +102,7 @@ def _code(columns: RoleColumns, census: Census, timeline: Timeline, every_start:
         incomplete=columns.incomplete,
         missing=columns.missing,
         present=columns.present,
+        outcome_name=columns.outcome_name,
         after_spell=after_spell,
     )
 

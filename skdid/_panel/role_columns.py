@@ -12,7 +12,7 @@ from skdid._panel.labels import read_labels
 from skdid._panel.roles import Roles
 from skdid._panel.table import Table, Vector
 from skdid._panel.values import read_indicator, read_numbers
-from skdid._panel.vectors import read_vector
+from skdid._panel.vectors import name_of, read_vector
 from skdid._types import Bools, Column, Floats
 from skdid.exceptions import InputError
 
@@ -57,6 +57,7 @@ class RoleColumns:
     has_roles: Bools
     """Rows that are not incomplete and have a weight above zero."""
     present: Bools
+    outcome_name: str | None
 
     def census(self) -> Census:
         observed = self.time.labels if self.has_roles.all() else self.time.labels_in(self.has_roles)
@@ -122,4 +123,6 @@ def read_role_columns(
     if missing.any():
         outcome[missing] = 0.0
     has_roles, present = weighs & ~incomplete, weighs & ~missing
-    return RoleColumns(table, roles, unit, time, adoption, outcome, weights, incomplete, missing, has_roles, present)
+    return RoleColumns(
+        table, roles, unit, time, adoption, outcome, weights, incomplete, missing, has_roles, present, name_of(y)
+    )

@@ -22,6 +22,11 @@ class Scale(ABC):
     def frequency(self) -> str:
         """How the periods were read, in a few words."""
 
+    @property
+    def noun(self) -> str | None:
+        """What event time counts, in the plural, if that has a name."""
+        return None
+
     @abstractmethod
     def locate(self, labels: pd.Index, what: str) -> Floats: ...
 

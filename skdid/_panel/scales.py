@@ -30,6 +30,10 @@ class Numbers(Scale):
     def frequency(self) -> str:
         return "whole numbers" if self.step == 1 else f"steps of {self.step:.4g}"
 
+    @property
+    def noun(self) -> str | None:
+        return "years" if self.step == 1 and 1800 <= self.first <= 2200 else None
+
     def _steps(self, numbers: Floats) -> Floats:
         return numbers if self.step == 1 else (numbers - self.first) / self.step
 

@@ -38,6 +38,15 @@ def read_vector(values: Vector | None, table: Table, what: str) -> Floats:
     return numbers
 
 
+def name_of(values: Vector | None) -> str | None:
+    """The name of a column or a series, if it is text."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    series = values if isinstance(values, pd.Series) else nw.from_native(values, allow_series=True, pass_through=True)
+    name = series.name if isinstance(series, pd.Series | nw.Series) else values
+    return name if isinstance(name, str) and name and not name.startswith("did_") else None
+
+
 def as_series(values: Vector, what: str) -> pd.Series:
     """One column of any kind, with its index if it has one."""
     if isinstance(values, pd.Series):

@@ -13,7 +13,7 @@ from skdid._engine.columns import sums as column_sums
 from skdid._engine.second_stage import SecondStage, StageGram
 from skdid._messages import listing
 from skdid._types import Floats
-from skdid.base._exact_leads import to_effects
+from skdid.base._result import to_effects
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Layout, Regressor, Rule, with_note
 from skdid.base._status import CONTROL
@@ -30,13 +30,14 @@ class Aggregation:
     rows: RowEffects
     stage: SecondStage
     estimates: Estimates
+    """Differences or ratios, whatever their ``scale``. Inference works on these, and ``effects`` restates both."""
 
     @property
     def centre(self) -> Floats:
         return self.estimates.centre
 
     def effects(self, uncertainty: Uncertainty | None = None) -> Effects:
-        return to_effects(self.estimates, uncertainty, self.rows)
+        return to_effects(self.estimates, uncertainty, self.rows, self.stage.gram)
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,8 @@ def second_stage(rule: Rule, regressors: Sequence[Regressor], layout: Layout, ro
     # A factor's last column collects the rows that have none of its levels.
     reported = np.concatenate([np.arange(size) < size - (codes is not None) for codes, size, _ in columns])
     keep = slice(len(layout.terms)) if len(columns) == 1 else np.flatnonzero(reported)
-    return SecondStage(columns, keep, rows.weights, len(rows.effect), rows.y0 if rule.is_ratio else None, rows.copies)
+    baseline = rows.y0 if rule.is_ratio else None
+    return SecondStage(columns, keep, rows.weights, len(rows.effect), baseline, rows.copies, rule.cumulative)
 
 
 def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> Estimates:
@@ -94,11 +96,16 @@ def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> 
             f"These second-stage regressors are collinear, or zero on every identified row: "
             f"{listing(layout.terms[redundant])}. Drop or centre one of them."
         )
-    if rule.is_ratio and (sums.gram.matrix <= 0).any():
-        raise NotIdentifiedError("scale='ratio' needs a positive mean Y(0) in every term. Use scale='difference'.")
+    if rule.is_ratio and (lacking := sums.gram.cover(sums.gram.matrix) <= 0).any():
+        raise NotIdentifiedError(
+            f"scale={rule.scale!r} needs a positive mean Y(0) in every term, and these have none: "
+            f"{listing(layout.terms[lacking])}. Use scale='difference'."
+        )
     null = 1.0 if rule.is_ratio else 0.0
     values = pd.Series(null + sums.gram.unweight(sums.totals.copy()), index=layout.terms)
-    estimates = Estimates(values, sums.gram.counts, rule.kind, null=null, omitted=layout.omitted, scale=rule.scale)
+    counts = sums.gram.cover(sums.gram.counts)
+    estimates = Estimates(values, counts, rule.kind, null=null, omitted=layout.omitted, scale=rule.scale)
+    estimates = replace(estimates, cumulative=rule.cumulative, names=cells.timing.names)
     for guess in cells.timing.guesses:
         estimates = with_note(estimates, guess)
     if sums.reaches_controls and rule.note_on_controls is not None:

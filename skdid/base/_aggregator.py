@@ -32,8 +32,8 @@ class BaseAggregator(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg
 
     Parameters
     ----------
-    scale : {"difference", "ratio"}, default="difference"
-        ``"ratio"`` gives mean ``y`` over mean Y(0).
+    scale : {"difference", "ratio", "percent", "total"}, default="difference"
+        As in :class:`~skdid.ATTAggregator`.
 
     Attributes
     ----------

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdid._effects.effects import Effects
 from skdid._effects.records import IN_SAMPLE, REFERENCE, Estimates, Uncertainty
 from skdid._messages import listing, warn
 from skdid._types import Bools
@@ -14,24 +13,26 @@ from skdid.base._status import CONTROL, TREATED
 from skdid.exceptions import NotIdentifiedError, SpecificationWarning
 
 
-def to_effects(estimates: Estimates, uncertainty: Uncertainty | None, rows: RowEffects) -> Effects:
-    """The result. An exact lead shows as the reference, or is withheld if the design has no real ones."""
+def mark_exact_leads(
+    estimates: Estimates, uncertainty: Uncertainty | None, rows: RowEffects
+) -> tuple[Estimates, Uncertainty | None]:
+    """An exact lead shows as the reference, or is withheld if the design has no real ones."""
     if IN_SAMPLE not in estimates.leads:
-        return Effects(estimates, uncertainty)
+        return estimates, uncertainty
     largest_outcome, largest_effect = rows.magnitudes()
     rounding = 1e-11 if estimates.null else 3e-14 * largest_outcome + 1e-11 * largest_effect
     exact = (np.array(estimates.leads) == IN_SAMPLE) & (np.abs(estimates.centre) <= rounding)
     if uncertainty is not None:
         exact[exact] = ~(np.abs(uncertainty.root[:, exact]) > rounding).any(axis=0)
     if not exact.any():
-        return Effects(estimates, uncertainty)
+        return estimates, uncertainty
     if largest_effect > 1e-9 * largest_outcome and _treats_part_of_a_cohort(rows.cells):
         return _withheld(estimates, uncertainty, exact)
     if uncertainty is not None:
         draws = None if uncertainty.draws is None else np.where(exact, estimates.null, uncertainty.draws)
         uncertainty = replace(uncertainty, root=np.where(exact, 0.0, uncertainty.root), draws=draws)
     leads = tuple(REFERENCE if zero else kind for zero, kind in zip(exact, estimates.leads, strict=True))
-    return Effects(replace(estimates, values=estimates.values.mask(exact, estimates.null), leads=leads), uncertainty)
+    return (replace(estimates, values=estimates.values.mask(exact, estimates.null), leads=leads), uncertainty)
 
 
 def _treats_part_of_a_cohort(cells: TimingCells) -> bool:
@@ -41,7 +42,9 @@ def _treats_part_of_a_cohort(cells: TimingCells) -> bool:
     return bool(np.isin(treated, control).any())
 
 
-def _withheld(estimates: Estimates, uncertainty: Uncertainty | None, exact: Bools) -> Effects:
+def _withheld(
+    estimates: Estimates, uncertainty: Uncertainty | None, exact: Bools
+) -> tuple[Estimates, Uncertainty | None]:
     note = (
         f"The leads {listing(estimates.values.index[exact])} are withheld. Each averages the rows of a unit that are "
         "later treated with those that never are, and the fixed effects make that mean zero whatever the data. For "
@@ -51,4 +54,4 @@ def _withheld(estimates: Estimates, uncertainty: Uncertainty | None, exact: Bool
     if exact.all():
         raise NotIdentifiedError(note)
     warn(note, SpecificationWarning, topic="leads")
-    return Effects(with_note(estimates.only(~exact), note), None if uncertainty is None else uncertainty.only(~exact))
+    return (with_note(estimates.only(~exact), note), None if uncertainty is None else uncertainty.only(~exact))

@@ -7,6 +7,7 @@ from typing import SupportsInt
 
 import numpy as np
 
+from skdid._effects.records import Names
 from skdid._engine.scores import FirstStage, Linearisation
 from skdid._messages import listing, warn
 from skdid._panel.adoption import Dated, tidy
@@ -37,7 +38,8 @@ DID_COLUMNS = (
 
 
 def timing_of(panel: Panel) -> Timing:
-    return Timing(panel.cohort, panel.period, panel.grid, panel.timeline.calendar, panel.timeline.guesses)
+    names = Names(panel.outcome_name, str(panel.roles.time), panel.timeline.calendar.scale.noun)
+    return Timing(panel.cohort, panel.period, panel.grid, panel.timeline.calendar, panel.timeline.guesses, names)
 
 
 def role_columns(panel: Panel, control: Bools, incomplete: Bools) -> dict[Column, Vector]:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from skdid._effects.records import NO_NAMES, Names
 from skdid._engine.columns import sum_by
 from skdid._panel.adoption import Dated
 from skdid._panel.calendar import Calendar
@@ -29,6 +30,7 @@ class Timing:
     calendar: Calendar
     guesses: tuple[str, ...] = ()
     """What had to be assumed to read them."""
+    names: Names = NO_NAMES
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,8 @@ class Rule(ABC):
     aggregator: object = field(compare=False)
     """What the user asked for, to name in messages."""
     scale: str = "difference"
+    cumulative: bool = False
+    """Whether each term also covers the rows of those before it."""
 
     kind: ClassVar[Kind] = "group"
     note_on_controls: ClassVar[str | None] = None
@@ -65,11 +67,12 @@ class Rule(ABC):
     """Whether ``leads`` is to say of each term if its rows were fitted, which timing alone does not tell."""
 
     def __post_init__(self) -> None:
-        check_choice("scale", self.scale, ("difference", "ratio"))
+        check_choice("scale", self.scale, ("difference", "ratio", "percent", "total"))
 
     @property
     def is_ratio(self) -> bool:
-        return self.scale == "ratio"
+        """Whether the second stage divides by Y(0). A percentage is a ratio, and a total a difference, restated."""
+        return self.scale in ("ratio", "percent")
 
     @property
     def by_timing(self) -> bool:

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.parallel import Parallel, delayed
 
 from skdid._effects import plot
+from skdid._effects.effects import estimates_of
 from skdid._effects.plot import Axes
 from skdid._inference.clusters import Clusters
 from skdid._inference.limits import check_refits
@@ -84,7 +85,7 @@ def _distinct_orders(codes: Ints) -> Iterator[Ints]:
 
 
 def _effect(steps: FittedSteps) -> float:
-    estimates = steps.aggregate(steps.final_rule).estimates
+    estimates = estimates_of(steps.aggregate(steps.final_rule).effects())
     if len(estimates.values) > 1:
         raise InputError("permutation_test needs one number: end the pipeline in ATTAggregator, or in no aggregator.")
     return float(estimates.centre[0])

@@ -4,8 +4,12 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from skdid._aggregators.named import rule_for
 from skdid._effects import plot
+from skdid._effects.drawing import MANY_TERMS, quantity
+from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
+from skdid._effects.time_axis import TimeAxis
 from skdid._engine.columns import inverse
 from skdid._inference.steps import FittedSteps
 from skdid._messages import import_extra, listing, repeating
@@ -15,7 +19,6 @@ from skdid._panel.table import Data, Table
 from skdid._types import Column
 from skdid.base._status import UNUSED
 from skdid.exceptions import InputError
-from skdid.report._table import as_effects
 
 _MAX_BANDS = 400
 
@@ -52,10 +55,11 @@ def plot_adoption(
     colors = import_extra("matplotlib.colors", "Plotting").LinearSegmentedColormap.from_list(
         "", list(shades.values())[:2]
     )
-    extent = (-0.5, shape[1] - 0.5, len(order) - 0.5, -0.5)
+    periods = TimeAxis.for_image(panel.period.labels)
+    extent = (*periods.ends, len(order) - 0.5, -0.5)
     share = np.where(count > 0, treated * inverse(count), np.nan)
     ax.imshow(share, colors, vmin=0, vmax=1, aspect="auto", interpolation="nearest", extent=extent)
-    plot.label_ticks(ax.xaxis, panel.period.labels)
+    periods.mark(ax.xaxis)
     if len(order) <= 60:
         plot.label_ticks(ax.yaxis, units.labels[order], 60)
         ax.tick_params(axis="y", labelsize="x-small" if len(order) < 35 else 6)
@@ -91,56 +95,68 @@ def plot_imputation(model: object, *, cohorts: Sequence[Hashable] | None = None,
     if not 0 < len(chosen) <= 12 or any(label not in known for label in chosen):
         raise InputError(f"Pass cohorts= with 1 to 12 of the fitted cohorts: {listing(known, 20)}.")
     if ax is None:
-        shape = -(-len(chosen) // 3), min(len(chosen), 3)
-        figure = plot.pyplot().figure(figsize=(3.4 * shape[1], 2.8 * shape[0]), layout="constrained")
+        is_long = len(rows.timing.period.labels) >= MANY_TERMS
+        width = min(len(chosen), 1 + (len(chosen) > 4) if is_long else 3)
+        shape, size = (-(-len(chosen) // width), width), (8 / width**0.5, 2.2) if is_long else (3.4, 2.8)
+        figure = plot.pyplot().figure(figsize=(size[0] * shape[1], size[1] * shape[0]), layout="constrained")
         ax = figure.subplots(*shape, squeeze=False)
     panels = np.ravel(ax)
     if len(panels) < len(chosen):
         raise InputError(f"ax must hold one axes for each of the {len(chosen)} cohorts; got {len(panels)}.")
     grid = rows.timing.grid
     mass, observed, effect = (np.bincount(grid.codes, weights * x, len(grid.cohort)) for x in (1, rows.y, rows.effect))
+    periods, names = TimeAxis.of(rows.timing.period.labels), rows.timing.names
+    line: dict[str, object] = {"linewidth": 0.6} if len(periods.places) >= MANY_TERMS else {}
     for panel, label in zip(map(plot.axes, panels), chosen, strict=False):
         cells = np.flatnonzero((grid.cohort == known[label]) & (mass > 0))
         cells = cells[np.argsort(grid.period[cells])]
-        mean = observed[cells] / mass[cells]
-        panel.plot(grid.period[cells], mean, color=plot.COLORS[0], marker="o", markersize=3.5, label="Observed")
-        panel.plot(
-            grid.period[cells], mean - effect[cells] / mass[cells], "--", color=plot.COLORS[1], label="Imputed Y(0)"
-        )
-        panel.axvline(
-            np.searchsorted(rows.timing.period.positions, rows.timing.cohort.positions[known[label]]) - 0.5,
-            color="#999999",
-            linestyle=":",
-        )
+        places, mean, y0 = periods.places[grid.period[cells]], observed[cells], observed[cells] - effect[cells]
+        dots = line or {"marker": "o", "markersize": 3.5}
+        panel.plot(places, mean / mass[cells], color=plot.COLORS[0], label="Observed", **dots)
+        panel.plot(places, y0 / mass[cells], "-" if line else "--", color=plot.COLORS[1], label="Imputed Y(0)", **line)
+        start = np.searchsorted(rows.timing.period.positions, rows.timing.cohort.positions[known[label]])
+        plot.mark_start(panel, periods.before(int(start)))
         panel.set_title(f"Cohort {plot.label(label)}", fontsize="medium")
-        plot.label_ticks(panel.xaxis, rows.timing.period.labels, 4)
+        periods.mark(panel.xaxis)
+        plot.plain_numbers(panel.yaxis)
     for unused in panels[len(chosen) :]:
         unused.set_visible(False)
-    panels[0].set_ylabel("Mean outcome")
+    panels[0].set_ylabel(f"Mean {plot.label(names.outcome or 'outcome')}")
     panels[0].legend(frameon=False, fontsize="small")
     return ax
 
 
 def plot_cohort_time(model: object, *, ax: Axes | None = None) -> Axes:
-    """Draw the effect in each cohort and period as a heat map, and return the axes.
+    """Draw the effect in each cohort and period as a heat map that is white at no effect, and return the axes.
 
-    ``model`` is a fitted estimator or pipeline, or the ``Effects`` of ``aggregate("cohort_time")``.
+    ``model`` is a fitted estimator or pipeline, or the ``Effects`` of ``aggregate("cohort_time")``, on any scale.
     """
-    estimates = as_effects(model, "cohort_time").to_frame()["estimate"]
-    if estimates.index.nlevels != 2:
+    effects = model if isinstance(model, Effects) else FittedSteps.of(model).effects(rule_for("cohort_time"))
+    estimates = estimates_of(effects)
+    index, null = estimates.values.index, float(np.ravel(estimates.null)[0])
+    if index.nlevels != 2:
         raise InputError("plot_cohort_time needs effects by cohort and period, from aggregate('cohort_time').")
-    levels = [np.unique(codes, return_inverse=True) for codes in estimates.index.codes]
-    values = np.full([len(used) for used, _ in levels], np.nan)
-    values[levels[0][1], levels[1][1]] = estimates
-    ax = plot.axes(ax, (7.5, min(8, 1.6 + 0.5 * len(values))))
-    # One hue of rising lightness survives grey print and colour blindness.
-    image = ax.imshow(values, "cividis", aspect="auto", interpolation="nearest")
-    for (row, column), value in np.ndenumerate(values if max(values.shape) <= 14 else np.empty((0, 0))):
-        if not np.isnan(value):
-            shade = "white" if image.norm(value) < 0.55 else "black"
-            ax.text(column, row, f"{value:.2g}", ha="center", va="center", fontsize="small", color=shade)
-    for axis, labels, (used, _) in zip((ax.yaxis, ax.xaxis), estimates.index.levels, levels, strict=True):
-        plot.label_ticks(axis, labels[used], 14)
-    ax.set(xlabel="Period", ylabel="Cohort")
-    ax.figure.colorbar(image, ax=ax, label="Effect")
+    (cohorts, row), (periods, column) = (np.unique(codes, return_inverse=True) for codes in index.codes)
+    values = np.full((len(cohorts), len(periods)), np.nan)
+    values[row, column] = estimates.values
+    ax, time = plot.axes(ax, (7.5, min(8, 1.9 + 0.5 * len(values)))), TimeAxis.for_image(index.levels[1][periods])
+    # Among many cells, a few extreme ones would wash out the rest.
+    reach = float(np.nanquantile(np.abs(values - null), 0.99 if len(index) > 200 else 1)) or 1.0
+    colors = plot.pyplot().get_cmap("RdBu").with_extremes(bad="#cfcfcf")
+    extent, limits = (*time.ends, len(values) - 0.5, -0.5), {"vmin": null - reach, "vmax": null + reach}
+    image = ax.imshow(values, colors, aspect="auto", interpolation="nearest", extent=extent, **limits)
+    if len(values) <= 14 and len(periods) <= plot.room_for(ax.xaxis, 3):
+        places = np.linspace(time.places[0], time.places[-1], len(periods))
+        for i, j, value in zip(row, column, estimates.values, strict=True):
+            shade, text = "white" if abs(value - null) > 0.6 * reach else "black", f"{value:,.{_decimals(reach)}f}"
+            ax.text(places[j], i, text, ha="center", va="center", fontsize="small", color=shade)
+    plot.label_ticks(ax.yaxis, index.levels[0][cohorts], 14)
+    time.mark(ax.xaxis)
+    ax.set(xlabel=plot.label(estimates.names.time or "Period"), ylabel="Cohort")
+    extend = "both" if np.nanmax(np.abs(values - null)) > reach else "neither"
+    ax.figure.colorbar(image, ax=ax, label=quantity(estimates), extend=extend)
     return ax
+
+
+def _decimals(size: float) -> int:
+    return int(np.clip(1 - np.floor(np.log10(size)), 0, 8))

@@ -1,0 +1,99 @@
+"""What happened against what would have, with the effect and its running total."""
+
+import numpy as np
+import pandas as pd
+
+from skdid._aggregators.named import rule_for
+from skdid._effects import display, plot
+from skdid._effects.drawing import MANY_TERMS, quantity
+from skdid._effects.effects import Effects
+from skdid._effects.plot import Axes
+from skdid._effects.time_axis import TimeAxis
+from skdid._engine.columns import sum_by
+from skdid._inference.steps import FittedSteps, effects_of
+from skdid._messages import check_choice, check_count
+from skdid.base._rows import RowEffects
+from skdid.base._status import TREATED, UNUSED
+from skdid.exceptions import InputError
+
+_MOST_STARTS = 12
+_RUNNING_TOTAL = {"scale": "total", "cumulative": True}
+
+
+def plot_counterfactual(
+    model: object, *, scale: str = "difference", smooth: int | None = None, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Draw the adopters' outcome against their Y(0), the effect in each period, and its running total.
+
+    Parameters
+    ----------
+    model : fitted regressor, imputer, pipeline or wrapper
+        It must hold an imputer. The intervals are its own.
+    scale : {"difference", "percent", "ratio", "total"}, default="difference"
+        That of the middle panel, which averages over the rows that are treated in each period.
+    smooth : int, optional
+        The top panel shows means over this many periods. Default: 7 for more than 120 days, and otherwise 1.
+    level : float, default=0.95
+        The confidence level.
+    ax : array of three axes, optional
+        From top to bottom.
+
+    Returns
+    -------
+    array of axes
+    """
+    check_choice("scale", scale, ("difference", "percent", "ratio", "total"))
+    rows = FittedSteps.of(model).imputed("plot_counterfactual").imputation.rows
+    labels, names = rows.timing.period.labels, rows.timing.names
+    if smooth is None:
+        smooth = 7 if names.time_unit == "days" and len(labels) > 120 else 1
+    check_count("smooth", smooth, 1)
+    effects = [effects_of(model, rule_for("calendar", **own)) for own in ({"scale": scale}, _RUNNING_TOTAL)]
+    if ax is None:
+        ax = plot.pyplot().figure(figsize=(7.5, 7.5), layout="constrained").subplots(3, sharex=True)
+    if np.size(ax) != 3:
+        raise InputError(f"ax must hold three axes; got {np.size(ax)}.")
+    panels, periods = [plot.axes(panel) for panel in np.ravel(ax)], TimeAxis.of(labels)
+    _draw_outcomes(panels[0], rows, periods, smooth)
+    for panel, own in zip(panels[1:], effects, strict=True):
+        _draw_effects(panel, own, periods, level)
+    starts = np.searchsorted(rows.timing.period.positions, rows.timing.cohort.positions)
+    starts = np.unique(starts[rows.timing.cohort.seen(rows.kind == TREATED)])
+    for panel in panels:
+        for number, start in enumerate(starts if len(starts) <= _MOST_STARTS else starts[:1]):
+            name = "Adoption" if len(starts) <= _MOST_STARTS else "First adoption"
+            plot.mark_start(panel, periods.before(start), name if panel is panels[0] and not number else None)
+        panel.set_xlim(periods.ends)
+        periods.mark(panel.xaxis)
+        plot.plain_numbers(panel.yaxis)
+        if panel.get_legend_handles_labels()[0]:
+            plot.legend_above(panel)
+    panels[2].set_xlabel(plot.label(names.time or "Period"))
+    return ax
+
+
+def _draw_outcomes(ax: Axes, rows: RowEffects, periods: TimeAxis, smooth: int) -> None:
+    cohort, period = rows.timing.cohort, rows.timing.period
+    is_adopter = np.append(cohort.seen(rows.kind == TREATED), False)[cohort.codes]
+    weights = rows.weights_on(is_adopter & (rows.kind != UNUSED))
+    mass, y, y0 = (pd.Series(sum_by(period.codes, weights * x, period.size)[:-1]) for x in (1.0, rows.y, rows.y0))
+    dots = {} if len(periods.places) >= MANY_TERMS else {"marker": "o", "markersize": 3.5}
+    observed, imputed = ((total / mass.where(mass > 0)).rolling(smooth, center=True).mean() for total in (y, y0))
+    ax.plot(periods.places, observed, color=plot.COLORS[0], linewidth=1.3, label="Observed", **dots)
+    ax.plot(periods.places, imputed, "--", color=plot.COLORS[1], linewidth=1.3, label="Without treatment, Y(0)")
+    over = f"\n(means of {smooth} {rows.timing.names.time_unit or 'periods'})" if smooth > 1 else ""
+    ax.set_ylabel(f"Adopters' mean {plot.label(rows.timing.names.outcome or 'outcome')}{over}", fontsize="small")
+
+
+def _draw_effects(ax: Axes, effects: Effects, periods: TimeAxis, level: float) -> None:
+    (estimates, spread), frame = effects.__skdid_records__(), effects.to_frame(level)
+    places, thin = periods.places[periods.labels.get_indexer(frame.index)], display.thin(estimates, spread)
+    ax.axhline(np.ravel(estimates.null)[0], color="black", linewidth=0.8)
+    if len(periods.places) >= MANY_TERMS and len(frame) > 2:
+        plot.line_with_band(ax, places, frame, thin, plot.COLORS[0], None)
+    else:
+        plot.whiskers(ax, places, frame, False, thin, color=plot.COLORS[0])
+    if spread is not None and thin.any() and not estimates.cumulative:
+        plot.explain_thin(ax, spread.thin_below)
+    name = "Running total" if estimates.cumulative else quantity(estimates)
+    ax.set_ylabel(name + (f"\nwith {level * 100:g}% interval" if spread else ""), fontsize="small")
