@@ -21,8 +21,8 @@ print(model.summary())
 print(model.aggregate("cohort"))
 
 # %%
-# The event study, over the event times that more than a few states reach. Its leads are in-sample, so pre-trends get
-# a test of their own.
+# The event study, over the event times that more than a few states reach. Its leads are in-sample, and so understate
+# any pre-trend; ``pretrend_test`` measures it.
 
 ax = model.aggregate(DynamicAggregator(window=(-7, 3))).plot()
 ax.set_title("Castle-doctrine laws and log homicides")

@@ -27,7 +27,7 @@ _TITLES = {
 }
 _LEADS = {
     IN_SAMPLE: "In-sample leads ({}) are residual means of the fitted rows: they shrink towards zero and share no "
-    "reference with the lags. Test pre-trends with pretrend_test.",
+    "reference with the lags. Their joint test holds, but for the size of a pre-trend use pretrend_test.",
     OUT_OF_SAMPLE: "Out-of-sample leads ({}) are estimated like the lags, from rows that did not shape Y(0).",
     MIXED: "Partly in-sample leads ({}) mix fitted rows with held-out ones.",
     REFERENCE: "The reference ({}) is zero by construction.",

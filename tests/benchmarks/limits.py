@@ -25,6 +25,7 @@ from skdid import (
     diagnostics,
     report,
 )
+from skdid.estimators import FLEX, CallawaySantAnna, OneStageFeatures, RothSantAnna, StackedDiD, SunAbraham
 from skdid.exceptions import TooLargeError
 from skdid.formula import did2s
 
@@ -57,6 +58,14 @@ def many_cohorts(count):
 def second_stage(count):
     df = levels(count, 5_000).assign(d=lambda d: d["cohort"].between(1, d["time"]))
     return did2s(df, "y", "~ 0 | unit + time", "~ d + i(level)", "d", "state", verbose=False)
+
+
+def study(estimator, df):
+    return estimator.set_params(**ROLES).fit(df, "y").aggregate("dynamic")
+
+
+def one_stage(df, **options):
+    return OneStageFeatures(**ROLES, **options).fit_transform(df)
 
 
 REQUESTS = {
@@ -100,6 +109,30 @@ REQUESTS = {
     "1,000 cohorts, Bacon": lambda: diagnostics.bacon_decomposition(many_cohorts(1_000), "y", **ROLES).plot(),
     "1,000 cohorts, TWFE weights": lambda: diagnostics.twfe_weights(many_cohorts(1_000), "y", **ROLES).plot(),
     "1,000 cohorts, 900 leads": lambda: diagnostics.pretrend_test(many_cohorts(1_000), "y", **ROLES, leads=900),
+    "FLEX, 300 levels": lambda: study(FLEX(covariates=["level"]), levels(300, 2_000)),
+    "FLEX, 150 levels": lambda: study(FLEX(covariates=["level"]), levels(150, 2_000)),
+    "FLEX, 20 levels on 1,000,000 rows": lambda: study(FLEX(covariates=["level"]), levels(20)),
+    "FLEX, 1,000 additive levels": lambda: study(FLEX(additive=["level"]), levels(1_000)),
+    "FLEX, 150 levels, coefficients": lambda: (
+        FLEX(**ROLES, covariates=["level"]).fit(levels(150, 2_000), "y").coef_table_
+    ),
+    "FLEX, logit, 100 levels": lambda: study(
+        FLEX(covariates=["level"], family="logit"), levels(100, 2_000).assign(y=lambda d: d["y"] > 3)
+    ),
+    "FLEX, cells for 100,000 units": lambda: study(FLEX(cells="unit"), panel(100_000)),
+    "FLEX, cells for 4,000 units, coefficients": lambda: FLEX(**ROLES, cells="unit").fit(panel(4_000), "y").coef_table_,
+    "Callaway-Sant'Anna, 150 levels": lambda: study(CallawaySantAnna(covariates=["level"]), levels(150, 2_000)),
+    "Callaway-Sant'Anna, 300 levels": lambda: study(CallawaySantAnna(covariates=["level"]), levels(300)),
+    "Callaway-Sant'Anna, 300 cohorts": lambda: study(CallawaySantAnna(), many_cohorts(300)),
+    "Callaway-Sant'Anna, 1,000 cohorts": lambda: study(CallawaySantAnna(), many_cohorts(1_000)),
+    "Roth-Sant'Anna, 230 cohorts": lambda: study(RothSantAnna(), many_cohorts(230)),
+    "Roth-Sant'Anna, 1,000 cohorts": lambda: study(RothSantAnna(), many_cohorts(1_000)),
+    "Sun-Abraham, 1,000 cohorts": lambda: study(SunAbraham(), many_cohorts(1_000)),
+    "stacks of 20,000,000 rows": lambda: study(StackedDiD(), panel(700_000)),
+    "stacks of 26,000,000 rows": lambda: study(StackedDiD(), panel(1_000_000)),
+    "one-stage design, 3,900 units": lambda: one_stage(panel(3_900), fixed_effects=["unit", "time"]),
+    "one-stage design, 150 levels": lambda: one_stage(levels(150), covariates=["level"]),
+    "one-stage design, 1,000 levels": lambda: one_stage(levels(1_000), covariates=["level"]),
 }
 
 
