@@ -335,3 +335,54 @@ def test_compare_takes_the_users_estimators(df):
     assert result.to_frame()["estimate"].nunique() == 1
     with pytest.raises(InputError, match="Did you mean"):
         compare(df, df["y"], **ROLES | {"time": "tme"})
+
+
+ROW_LEVEL = [FLEX(covariates=["x1"]), FLEX(family="poisson", variance="conditional"), FullSampleTwoStage()]
+BY_CELL = [SunAbraham(), SunAbraham(variance="stata"), CallawaySantAnna(), RothSantAnna(), TWFE(), StackedDiD()]
+
+
+@pytest.mark.parametrize(
+    ("model", "scale"),
+    [(model, "difference") for model in ROW_LEVEL + BY_CELL]
+    + [(model, scale) for model in ROW_LEVEL for scale in ("percent", "total")]
+    + [(SunAbraham(), "total"), (TWFE(), "total")],
+    ids=str,
+)
+def test_a_cumulative_term_is_the_effect_over_that_horizon(df, model, scale):
+    model.set_params(**ROLES).fit(df, df["y"] + 20)
+    horizons = [dense.table(model.aggregate("att", horizon=k, scale=scale))[0] for k in (2, 3, 4)]
+    found = model.aggregate("dynamic", window=(1, 3), cumulative=True, scale=scale)
+    np.testing.assert_allclose(dense.table(found), horizons, rtol=1e-9)
+
+
+@pytest.mark.parametrize("model", [FLEX(leads=True), *BY_CELL[:3], RothSantAnna(beta=1), *BY_CELL[4:]], ids=str)
+def test_a_bin_averages_its_event_times_without_the_reference(df, model):
+    model.set_params(**ROLES).fit(df, "y")
+    single, binned = model.aggregate("dynamic").to_frame().drop(-1), model.aggregate("dynamic", bin_width=3)
+    expected = single.groupby(single.index // 3 * 3).apply(
+        lambda own: np.average(own["estimate"], weights=own["n_obs"])
+    )
+    np.testing.assert_allclose(binned.to_frame()["estimate"], expected, atol=1e-10)
+    assert_same(model.aggregate("dynamic", window=(0, 2), bin_width=3), model.aggregate("att", horizon=3))
+
+
+def test_totals_and_percentages_of_flex_are_those_of_imputation(df):
+    flex, imputation = (model(**ROLES).fit(df, df["y"] + 20) for model in (FLEX, DiDRegressor))
+    factor = np.sqrt(80 / 79 * (len(df) - 1) / (len(df) - flex.parameter_counts_["rank"]))
+    for scale in ("percent", "total"):
+        found, expected = (
+            dense.table(m.aggregate("calendar", cumulative=True, scale=scale)) for m in (flex, imputation)
+        )
+        np.testing.assert_allclose(found, expected * [1, factor])
+
+
+@pytest.mark.parametrize(
+    ("model", "scale"),
+    [(model, "percent") for model in BY_CELL]
+    + [(model, "total") for model in (CallawaySantAnna(), RothSantAnna(), StackedDiD(), FLEX(weighting="groups"))]
+    + [(FLEX(family="poisson", effect_scale="link"), scale) for scale in ("percent", "total")],
+    ids=str,
+)
+def test_scales_that_an_estimator_lacks_are_refused_by_name(df, model, scale):
+    with pytest.raises(InputError, match=f"scale='{scale}'"):
+        model.set_params(**ROLES).fit(df, df["y"] + 20).aggregate("att", scale=scale)

@@ -85,7 +85,7 @@ def test_pooled_resamples_equal_those_of_the_rows(monkeypatch, y, options, clust
     model = DiDRegressor(**ROLES, **options, weights="w", cluster=cluster, imputer=IMPUTERS[y])
     asked = [
         ATTAggregator(scale="ratio"),
-        DynamicAggregator(window=(0, 1)),
+        DynamicAggregator(window=(0, 1), cumulative=True, scale="total"),
         GroupAggregator("mobile"),
         RegressionAggregator(["did_treated", "mobile"], rows="treated"),
     ]

@@ -86,7 +86,11 @@ class CellRegression:
         self.fit.add_sandwich(scores, self.influence.moments, inside - outside, np.ones(stage.n_terms))
         if stage.baseline is not None:
             assert centre is not None
-            self.fit.add_sandwich(scores, self.influence.moments, outside, -centre)
+            denominators = np.zeros_like(scores)
+            self.fit.add_sandwich(denominators, self.influence.moments, outside, np.ones(stage.n_terms))
+            scores -= denominators * centre
+            if stage.is_running:
+                scores += stage.gram.recentring(denominators, centre)
         return stage.gram.unweight(scores)
 
     def _target(self, stage: SecondStage, of: Prediction) -> Loadings:

@@ -32,6 +32,8 @@ class EstimatorFit(PanelFit):
     """The fit of a method that has standard errors of its own. A subclass sets ``status``."""
 
     notes: tuple[str, ...] = ()
+    has_totals = True
+    """Whether every treated row counts in an average, and with its own weight."""
 
     def __init__(self, name: str, panel: Panel) -> None:
         self.name = name
@@ -57,6 +59,8 @@ class EstimatorFit(PanelFit):
         """Effects that are estimated by cohort and period say nothing about groups within such a cell."""
         if not isinstance(rule, Means) or rule.is_ratio:
             raise self._cannot_serve(rule, "")
+        if rule.scale == "total" and not self.has_totals:
+            raise self._cannot_serve(rule, ", since it does not add up the treated rows")
         aggregation = aggregate(rule, rows)
         if not rule.by_timing and _splits_cells(aggregation):
             raise self._cannot_serve(rule, ", which would set only some units of a cohort apart")

@@ -30,6 +30,7 @@ class CellFit(EstimatorFit):
 
     cells: Ints
     rows: RowEffects
+    has_totals = False
 
     @abstractmethod
     def estimate(self, shares: Floats) -> Floats: ...

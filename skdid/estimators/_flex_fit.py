@@ -136,6 +136,8 @@ class FlexFit(SaturatedFit):
             raise InputError(
                 f"scale={rule.scale!r} needs effects in the outcome's own units. Fit with effect_scale='response'."
             )
+        if rule.scale == "total" and self.averaging.by_group:
+            raise InputError("scale='total' adds up the rows under their own weights. Fit with weighting='rows'.")
         aggregation = self._with_absent_leads(rule, partial(aggregate, rows=self.rows))
         estimates = aggregation.estimates
         for note in [*self.describe_averaging(), *[self.link_note] * self.averaging.on_link]:

@@ -69,9 +69,10 @@ class PooledFit(EstimatorFit):
         by_event_time = isinstance(rule, EventTimes) or self.averages_event_study or rule.horizon is not None
         keys, reference, in_cell = np.zeros(len(panel), dtype=np.intp), np.zeros(len(panel), dtype=bool), panel.treated
         if by_event_time:
-            times = rule.pooled(panel.grid.event_time) if isinstance(rule, EventTimes) else panel.grid.event_time
-            omitted = self._references()
+            # Bins and cumulative terms average the coefficients. Only pooled ends change the regression.
+            times, omitted = panel.grid.event_time, self._references()
             if isinstance(rule, EventTimes) and rule.pools_ends:
+                times = times.clip(rule.low, rule.high)
                 omitted = np.isin(times, times[omitted])
             keys, reference = panel.within(np.unique(times, return_inverse=True)[1]), panel.within(omitted) & usable
             in_cell = (panel.treated | panel.within(times < 0)) & ~reference

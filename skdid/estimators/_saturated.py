@@ -7,7 +7,7 @@ import numpy as np
 
 from skdid._aggregators.dynamic import EventTimes
 from skdid._engine.basis import Design
-from skdid._engine.columns import dense, inverse, sum_by
+from skdid._engine.columns import inverse, sum_by
 from skdid._engine.levels import DesignFactor
 from skdid._inference.cell_regression import CellRegression
 from skdid._messages import warn
@@ -76,7 +76,7 @@ class SaturatedFit(EstimatorFit):
     def _with_absent_leads(self, rule: Rule, aggregate: Callable[[Rule], Aggregation]) -> Aggregation:
         """Aggregate, and say which option would supply any leads that the rule asks for and the model lacks."""
         first = -self.panel.roles.anticipation * self.panel.timeline.calendar.step
-        if self._has_leads or not isinstance(rule, EventTimes) or not -np.inf < rule.low < first:
+        if self._has_leads or not isinstance(rule, EventTimes) or rule.cumulative or not -np.inf < rule.low < first:
             return aggregate(rule)
         note = f"This {self.name} has no terms before event time {first:g}. Fit it with leads=True to estimate them."
         if rule.high < first or rule.balanced:
@@ -87,8 +87,7 @@ class SaturatedFit(EstimatorFit):
     def _share_scores(self, aggregation: Aggregation) -> Floats:
         """What each cluster adds to a term by being among the rows that are averaged: ``w (effect - term) / sum w``."""
         stage = aggregation.stage
-        deviations = stage.residuals(aggregation.rows.effect, aggregation.centre)
-        return stage.gram.unweight(dense(stage.by_cluster(self.clusters.columns, deviations)))
+        return stage.gram.unweight(stage.deviations(self.clusters.columns, aggregation.rows.effect, aggregation.centre))
 
     def _warn_if_cells_absorb_clusters(self, level: Factor, remedy: str) -> None:
         """A cell of ``m`` clusters fits ``1 / m`` of their variance away, and conditional errors never see it."""

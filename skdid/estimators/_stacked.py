@@ -71,6 +71,8 @@ class StackedDiD(BaseDiD):
 
 
 class _StackedFit(PooledFit):
+    has_totals = False
+
     def __init__(self, model: StackedDiD, panel: Panel) -> None:
         super().__init__(type(model).__name__, panel)
         self._is_corrective = self.averages_event_study = corrective = model.weighting == "corrective"

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit
 from workloads import ROLES
 
+from skdid import ClusterRobust
 from skdid.datasets import make_cross_sections
 from skdid.estimators import FLEX
 from studies.tools import coverage, interval, repeat, row
@@ -44,7 +45,8 @@ def nonlinear_run(seed):
     for (family, y), cells in product(outcomes.items(), ("cohort", "unit")):
         effects = FLEX(**ROLES, cells=cells, family=family, effect_scale="link").fit(df, y).effects_
         found[f"{family}, {cells} cells"] = *interval(effects, 0.3), "biased" in " ".join(effects.notes)
-    return found
+    model = ClusterRobust(FLEX(**ROLES, family="poisson", effect_scale="link"), method="jackknife")
+    return found | {"poisson, jackknife": (*interval(model.fit(df, outcomes["poisson"]).effects_, 0.3), False)}
 
 
 def trend_run(seed, size):
