@@ -99,7 +99,7 @@ def test_a_covariate_that_the_effects_absorb_is_named(df, model, name):
 
 
 def many_levels():
-    df = make_panel(2_000, random_state=0)
+    df = make_panel(2_000, cohorts=(0, 3, 4, 5, 6, 7, 8), random_state=0)
     return df.assign(job=pd.Categorical(np.random.default_rng(0).integers(300, size=len(df))))
 
 
