@@ -159,7 +159,7 @@ def timing_scores(block: Block) -> TimingScores:
         cross([influence.clusters], [_slots(rows) if is_by_unit else cells], values, len(weights))
         for values in (weights, weights * rows.effect, weights * rows.y0)
     )
-    vectors = _Vectors(mass, effect, y0, _side_by_side(influence.moments))
+    vectors = _Vectors(mass, effect, y0, _side_by_side(influence.first.fit.net(influence.moments)))
     if is_by_unit:
         return TimingScores(_by_cohort(vectors, rows, block.panel.unit.codes), _side_by_side(target))
     # Where a unit lies in several clusters, each of them moves its effect, and so its Y(0) in the others.

@@ -29,6 +29,7 @@ from skdid._engine.stream import Values, chunks, times
 from skdid._types import Floats, Ints, Matrix
 
 _WIDE_WEIGHTS = 1e3
+_SMALL_PRODUCT = 4_000_000
 
 
 class Loadings(NamedTuple):
@@ -43,6 +44,14 @@ class Loadings(NamedTuple):
 
     def __sub__(self, other: "Loadings") -> "Loadings":
         return Loadings(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class RawLoadings(NamedTuple):
+    """``L'wQ``, ``L'wR`` and ``L'wZ``. They stay sparse where ``L`` has about as many columns as there are rows."""
+
+    absorbed: Matrix
+    effects: Matrix
+    covariates: Matrix
 
 
 @dataclass(frozen=True)
@@ -93,22 +102,40 @@ class LeastSquares:
         absorbed: Matrix | None = None,
     ) -> Loadings:
         """Products of ``left`` with the basis. ``absorbed`` is ``L'wQ``, if it is already known."""
+        return self.net(self.raw_loadings(left, weights, rows, absorbed))
+
+    def raw_loadings(
+        self,
+        left: Sequence[CodedColumns],
+        weights: Values | None,
+        rows: BasisRows | MixedRows,
+        absorbed: Matrix | None = None,
+    ) -> RawLoadings:
         product, points = rows.products(left, weights), rows.points
         effects = product(points.effects)
         covariates = dense(product([CodedColumns(None, 1, z) for z in points.covariates]))
-        absorbed = product(points.absorbed) if absorbed is None else absorbed
+        return RawLoadings(product(points.absorbed) if absorbed is None else absorbed, effects, covariates)
+
+    def net(self, loadings: Loadings | RawLoadings) -> Loadings:
+        if isinstance(loadings, Loadings):
+            return loadings
+        absorbed, effects, covariates = loadings
         return Loadings(absorbed, effects - absorbed @ self.H if absorbed.size else effects, covariates)
 
-    def add_sandwich(self, total: Floats, left: Loadings, right: Loadings, scale: Floats) -> None:
+    def add_sandwich(self, total: Floats, left: Loadings | RawLoadings, right: Loadings, scale: Floats) -> None:
         """Add ``L'W (W'wW)^- W'R diag(scale)`` to ``total``, from the loadings of ``L`` and ``R``."""
         effects = dense(right.effects)
         for terms in chunks(len(scale), 64):
-            _add_product(total[:, terms], left.effects, self.gram.solve(effects[terms].T) * scale[terms])
+            solved = self.gram.solve(effects[terms].T) * scale[terms]
+            _add_product(total[:, terms], left.effects, solved)
+            if isinstance(left, RawLoadings):
+                within = dense(scale_rows(right.absorbed[terms].T, self.inverse_norms)) * scale[terms]
+                _add_product(total[:, terms], left.absorbed, within - self.H @ solved)
         _add_product(total, left.covariates, right.covariates.T * scale)
-        if left.absorbed.size:
+        if isinstance(left, Loadings) and left.absorbed.size:
             total += dense(self.through_absorbed(left, right)) * scale
 
-    def through_absorbed(self, left: Loadings, right: Loadings) -> Matrix:
+    def through_absorbed(self, left: Loadings | RawLoadings, right: Loadings) -> Matrix:
         """``L'Q D^-1 Q'R``: the part of the sandwich that stays within a block."""
         return left.absorbed @ scale_rows(right.absorbed.T, self.inverse_norms)
 
@@ -165,8 +192,12 @@ def span_widely(smallest: float, largest: float) -> bool:
 
 
 def _add_product(total: Floats, left: Matrix, right: Floats) -> None:
-    if not isinstance(left, np.ndarray):
+    if not isinstance(left, np.ndarray) and total.size <= _SMALL_PRODUCT:
         total += left @ right
+    elif not isinstance(left, np.ndarray):
+        by_row, right = left.tocsr(), np.ascontiguousarray(right)
+        for start in range(0, len(total), step := _SMALL_PRODUCT // total.shape[1]):
+            total[start : start + step] += by_row[start : start + step] @ right
     elif right.size:
         for rows in chunks(len(total), min(total.shape[1], 64)):
             part = total[rows]

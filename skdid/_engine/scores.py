@@ -14,7 +14,7 @@ from scipy import sparse
 
 from skdid._engine.basis import BasisRows, Design, MixedRows
 from skdid._engine.columns import CodedColumns, dense, inverse, nests, sum_by
-from skdid._engine.least_squares import LeastSquares, Loadings, least_squares
+from skdid._engine.least_squares import LeastSquares, Loadings, RawLoadings, least_squares
 from skdid._engine.second_stage import SecondStage
 from skdid._engine.stream import Values, times
 from skdid._types import Bools, Floats, Ints
@@ -106,14 +106,16 @@ class LeastSquaresInfluence:
     clusters: CodedColumns
 
     @cached_property
-    def moments(self) -> Loadings:
+    def moments(self) -> Loadings | RawLoadings:
         """``W_c' w e1_c``. Where the eliminated levels nest in clusters, their part is zero."""
         first, absorb = self.first, self.first.fit.basis.absorb
         assert self.clusters.codes is not None
         eliminated = None if absorb is None else first.design.factors[absorb]
         is_nested = eliminated is None or nests(eliminated.codes, eliminated.size, self.clusters.codes)
         zero = sparse.csr_array((self.clusters.size, len(first.fit.inverse_norms))) if is_nested else None
-        return first.fit.loadings([self.clusters], times(first.weights, first.residuals), first.rows, zero)
+        raw = first.fit.raw_loadings([self.clusters], times(first.weights, first.residuals), first.rows, zero)
+        # Clusters that are finer than the units, as the cells of two-way clustering are, would each fill every period.
+        return raw if not is_nested and self.clusters.size > len(first.fit.inverse_norms) else first.fit.net(raw)
 
     def target(self, stage: SecondStage, rows: BasisRows | MixedRows) -> Loadings:
         """``A'wW`` at ``rows``."""
