@@ -31,7 +31,7 @@ from skdid.base import BaseImputer
 from skdid.datasets import make_cross_sections, make_panel
 from skdid.diagnostics import sensitivity
 from skdid.diagnostics._target import Target
-from skdid.estimators import FLEX, TWFE, CallawaySantAnna, StackedDiD, SunAbraham
+from skdid.estimators import FLEX, TWFE, CallawaySantAnna, RothSantAnna, StackedDiD, SunAbraham
 from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError, TooLargeError
 from skdid.model_selection import UntreatedKFold
 
@@ -255,6 +255,8 @@ def test_a_model_with_one_reference_is_used_as_it_is(df):
 def test_estimators_are_refitted_with_their_own_option(df):
     pairs = [(FLEX(**ROLES), FLEX(**ROLES, leads=True))]
     pairs += [(CallawaySantAnna(**ROLES, base_period="varying"), CallawaySantAnna(**ROLES))]
+    efficient, plain = (RothSantAnna(**ROLES, beta=beta).fit(df, "y") for beta in (None, 1))
+    assert ends(efficient) == pytest.approx(ends(plain.aggregate("dynamic")))
     for given, right in pairs:
         assert ends(given.fit(df, df["y"])) == pytest.approx(ends(right.fit(df, df["y"]).aggregate("dynamic")))
         with pytest.raises(InputError, match="share no reference"):
@@ -272,9 +274,9 @@ def test_refit_through_pipelines_searches_and_wrappers(df):
     for model in (imputer, make_pipeline(scale, imputer), ClusterRobust(make_pipeline(scale, imputer)), search, unsure):
         assert ends(model.fit(df, df["y"])) == pytest.approx(expected)
     short = make_pipeline(imputer, DynamicAggregator(window=(-3, 1)))
-    wrapped = ClusterBootstrap(short, n_resamples=49, random_state=0).fit(df, df["y"])
+    wrapped = ClusterBootstrap(short, n_resamples=49).fit(df, df["y"])
     notes = " ".join(sensitivity(wrapped).notes)
-    assert "bootstrap" in notes and "event times -3 to 1" in notes
+    assert "bootstrap" in notes and "event times -3 to 1" in notes and (ends(wrapped) == ends(wrapped)).all()
 
 
 def test_refit_reads_any_input_as_the_fit_did(df):
@@ -325,6 +327,25 @@ def test_window_and_pooled_ends(df):
     assert ends(pooled) == pytest.approx(expected) and "-4, 3 are left out" in " ".join(sensitivity(pooled).notes)
     with pytest.raises(InputError, match="term names 3"):
         sensitivity(pooled, term=3)
+
+
+def test_percentages_are_served_and_totals_bins_and_cumulative_curves_are_not(df):
+    model = DiDRegressor(**ROLES, controls="never_treated").fit(df, df["y"] + 9)
+    ratio, percent = (model.aggregate("dynamic", scale=scale) for scale in ("ratio", "percent"))
+    assert ends(percent) == pytest.approx(100 * (ends(ratio) - 1))
+    assert ends(Effects.from_json(percent.to_json())) == pytest.approx(ends(percent))
+    for options, message in [
+        ({"scale": "total"}, "Totals"),
+        ({"bin_width": 2}, "bins"),
+        ({"cumulative": True}, "bins"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            sensitivity(model.aggregate("dynamic", **options))
+
+
+def test_a_covariance_of_low_rank_gives_finite_intervals_and_no_numerical_warning(df):
+    assert np.isfinite(ends(symmetric(df, cluster="time"))).all()
+    assert ends(symmetric(make_panel(40, noise=0.0, random_state=0))) == pytest.approx(np.ones((2, 2)))
 
 
 def test_dask_serves_its_own_event_study_and_refuses_a_refit(df):

@@ -83,7 +83,7 @@ class _HybridTest:
         largest, binding = statistics.max(axis=2), statistics.argmax(axis=2)
         cases, limit = np.arange(len(theta))[:, None], self.least_favourable[:, None]
         variance = self.covariance[cases, binding, binding]
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):  # only where the last line decides without the tail
             # Given what is independent of it, the binding vertex stays the largest between these two values.
             pull = 1 - self.covariance[cases, binding] / variance[:, :, None]
             overtaken_at = largest[:, :, None] - (largest[:, :, None] - statistics) / pull

@@ -15,10 +15,13 @@ from skdid._regressor import DiDRegressor
 from skdid._types import Bools
 from skdid.base._imputer import BaseImputer
 from skdid.base._model import Model
+from skdid.base._rule import Rule
 from skdid.base._status import TREATED, RowStatus
 from skdid.exceptions import InputError, NotIdentifiedError
 
 CALL_THAT_WORKS = "sensitivity(DiDRegressor(..., controls='never_treated').fit(X, y).aggregate('dynamic'))"
+_OF_IMPUTERS: dict[str, object] = {"controls": "never_treated"}
+_OF_ESTIMATORS: dict[str, object] = {"leads": True, "base_period": "universal", "beta": 1}
 
 
 def references_of(estimates: Estimates) -> list[int]:
@@ -41,32 +44,31 @@ def event_study(fitted: object) -> tuple[Effects, list[str]]:
     # The fit has reported on these rows, and the caller reports on the terms that it uses.
     with repeating():
         if not (change := _symmetric_design(steps.model)):
+            _require_reference(steps, rule)
             study = effects_of(fitted, rule)
-            if not references_of(estimates_of(study)) and not estimates_of(study).pooled:
-                raise _no_reference(steps.model)
-            if study.__skdid_records__()[1] is not None or steps.transformers:
+            if study.__skdid_records__()[1] is not None:
                 return study, []
         refitted, notes = _refit(fitted, steps, change)
-        study = effects_of(refitted, rule)
-    if not references_of(estimates_of(study)) and not estimates_of(study).pooled:
-        raise _no_reference(steps.model)
-    return study, notes
+        _require_reference(FittedSteps.of(refitted), rule)
+        return effects_of(refitted, rule), notes
 
 
 def _symmetric_design(model: Model) -> dict[str, object]:
     """The change of parameters that gives the model one reference; none if it has one, or cannot have one."""
     own = model.get_params(deep=False)
-    wanted: dict[str, object] = (
-        {"controls": "never_treated"} if isinstance(model, BaseImputer) else {"leads": True, "base_period": "universal"}
-    )
+    wanted = _OF_IMPUTERS if isinstance(model, BaseImputer) else _OF_ESTIMATORS
     return {name: value for name, value in wanted.items() if name in own and own[name] != value}
 
 
-def _no_reference(model: Model) -> InputError:
-    return InputError(
-        f"This {type(model).__name__} cannot measure leads and lags from one reference period, as a sensitivity "
-        f"analysis needs. Use a model with unit or cohort effects: {CALL_THAT_WORKS}."
-    )
+def _require_reference(steps: FittedSteps, rule: Rule) -> None:
+    """The estimates alone tell, so no standard error is paid for. Pooled terms get a message of their own later."""
+    estimates = estimates_of(steps.effects(rule))
+    if not references_of(estimates) and not estimates.pooled:
+        raise InputError(
+            f"This {type(steps.model).__name__} cannot measure leads and lags from one reference period, as a "
+            "sensitivity analysis needs. Use the linear, Poisson or logit imputer with unit or cohort effects: "
+            f"{CALL_THAT_WORKS}."
+        )
 
 
 def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object]) -> tuple[BaseEstimator, list[str]]:
@@ -121,7 +123,9 @@ def _with_same_errors(fitted: BaseEstimator, model: Model, steps: FittedSteps) -
     """``model`` with the kind of standard errors that ``fitted`` has or, if it has none, the default kind."""
     parts = list(parts_of(fitted).values())
     if wrappers := [part for part in parts if isinstance(part, InferenceWrapper)]:
-        return clone(wrappers[0]).set_params(estimator=model, cluster=steps.cluster)
+        wrapper = clone(wrappers[0]).set_params(estimator=model, cluster=steps.cluster)
+        is_unseeded = wrapper.get_params(deep=False).get("random_state", 0) is None
+        return wrapper.set_params(random_state=0) if is_unseeded else wrapper
     if not isinstance(model, BaseImputer):
         return model
     named = [part.inference for part in parts if isinstance(part, DiDRegressor) and part.inference is not None]

@@ -55,9 +55,11 @@ class Target:
         steps = EventSteps.of(values, root * widening, times.get_loc(reference), later)
         if not steps.std_error > 0 or not np.linalg.norm(steps.root_after, axis=0).all():
             raise NotIdentifiedError("The target, or a change between two lags, has a standard error of zero.")
-        notes += [display.describe_errors(spread), *spread.notes]
+        notes += [*estimates.notes, display.describe_errors(spread), *spread.notes]
         if np.isfinite(df):
-            notes.append(f"They are widened by {widening - 1:.1%}, the ratio of the t({df:.4g}) and normal quantiles.")
+            notes.append(
+                f"The errors are widened by {widening - 1:.1%}, the ratio of the t({df:.4g}) and normal quantiles."
+            )
         notes += _caveats(estimates, spread, places[times != reference])
         null = float(np.ravel(estimates.null)[0] * weights.sum())
         return cls(steps, null, usual, _name(weights, estimates.scale), notes)

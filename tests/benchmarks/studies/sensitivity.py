@@ -45,8 +45,8 @@ def run(seed, n_units, inference):
     return found
 
 
-def study(runs=1000):
-    for n_units, inference in [(1000, "gmm"), (45, "gmm"), (45, "jackknife")]:
+def study(runs, n_units, *methods):
+    for inference in methods:
         row(f"{n_units} units, {inference}", "Bound", "Coverage", "Width", "Usual coverage", "Usual width")
         for name, x in repeat(runs, run, n_units, inference).items():
             row(
@@ -59,4 +59,7 @@ def study(runs=1000):
             )
 
 
-STUDIES = {"sensitivity": study}
+STUDIES = {
+    "sensitivity": lambda runs=6000: study(runs, 1000, "gmm"),
+    "sensitivity_few": lambda runs=1000: study(runs, 45, "gmm", "jackknife"),
+}
