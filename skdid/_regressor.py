@@ -27,7 +27,7 @@ from skdid._messages import check_choice, warn
 from skdid._panel.roles import as_list
 from skdid._panel.table import Data, Vector
 from skdid._panel.unit_periods import UnitPeriods
-from skdid._types import Column, Columns, FixedEffects, Floats, Slopes
+from skdid._types import Cluster, Column, Columns, FixedEffects, Floats, Slopes
 from skdid.base import _contract as contract
 from skdid.base._imputation import Imputation, timing_of
 from skdid.base._imputer import BaseImputer
@@ -60,8 +60,8 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         Weights for both stages.
     covariates, fixed_effects, slopes, frozen_covariates, anticipation, carryover, controls
         The model of Y(0), as in :class:`FixedEffectImputer`.
-    cluster : column, default=unit
-        The clusters for standard errors.
+    cluster : column or list of two, default=unit
+        The clusters for standard errors. Two columns give two-way clustering, which needs analytic errors.
     inference : {"auto", "gmm", "jackknife", "bjs", "one_stage", None}, default="auto"
         A method of :class:`ClusterRobust`, or None for estimates alone. ``"auto"`` is ``"gmm"`` if the imputer has
         analytic errors. Otherwise it is a seeded bootstrap or, with few clusters, the jackknife. Standard errors
@@ -109,7 +109,7 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         anticipation: int = 0,
         carryover: int = 0,
         controls: str = "not_yet_treated",
-        cluster: Column = None,
+        cluster: Cluster = None,
         inference: str | None = "auto",
         imputer: BaseImputer | None = None,
     ) -> None:

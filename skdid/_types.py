@@ -16,6 +16,8 @@ Scalar = TypeVar("Scalar", bound=np.generic)
 Column: TypeAlias = Hashable
 Selector: TypeAlias = Callable[..., Sequence[Column]]
 Columns: TypeAlias = Sequence[Column] | Selector | Column | None
+Cluster: TypeAlias = Column | Sequence[Column]
+"""A column, or two for two-way clustering."""
 Effect: TypeAlias = Column | Sequence[Column]
 """A fixed effect: a column, or the columns of an interaction."""
 FixedEffects: TypeAlias = Sequence[Effect] | Column | None

@@ -29,7 +29,7 @@ from skdid._panel.reading import learn_timeline, warn_of_uncertain_starts
 from skdid._panel.roles import Roles, as_list
 from skdid._panel.table import Table, Vector
 from skdid._panel.values import is_typed
-from skdid._types import Bools, Column, Sum
+from skdid._types import Bools, Cluster, Column, Sum
 from skdid.base._imputer import BaseImputer, no_control_rows
 from skdid.base._model import Model, roles_of
 from skdid.base._rule import Rule
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 
 def fit_with_errors(
-    imputer: BaseImputer, X: "DataFrame", y: Vector, sample_weight: Vector | None, cluster: Column, method: str | None
+    imputer: BaseImputer, X: "DataFrame", y: Vector, sample_weight: Vector | None, cluster: Cluster, method: str | None
 ) -> Callable[[Rule], Effects]:
     """Fit ``imputer`` in place. Return what gives its effects, with the standard errors of ``method``."""
     if method not in ("auto", "gmm", None):
@@ -58,7 +58,7 @@ def fit_partitions(
     X: "DataFrame",
     y: Vector,
     sample_weight: Vector | None,
-    cluster: Column = None,
+    cluster: Cluster = None,
     with_scores: bool = False,
 ) -> PartitionedFit:
     if type(imputer) is not FixedEffectImputer:
@@ -68,6 +68,11 @@ def fit_partitions(
         )
     header = Table(no_rows(X))
     roles = replace(roles_of(imputer), cluster=cluster).resolve(header)
+    if isinstance(roles.cluster, list):
+        raise InputError(
+            f"Two-way clustering (cluster={roles.cluster}) is not available on a Dask frame. Cluster by one column, or "
+            "call X.compute() first."
+        )
     _check_options(imputer, header, roles, sample_weight)
     frame = X.assign(**{OUTCOME: _outcome(X, y, header)})
     blocks = _survey(project(frame, [*roles.columns().values(), *_model_columns(imputer, header)]), roles)

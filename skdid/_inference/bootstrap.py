@@ -96,6 +96,7 @@ class ClusterBootstrap(InferenceWrapper):
             raise InputError(f"stratify=True applies to scheme='pairs' only: {self.scheme!r} keeps the cohorts' sizes.")
 
     def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Method:
+        clusters.require_one_way("The bootstrap")
         count, percentile = self.n_resamples, self.interval == "percentile"
         if self.scheme == "placebo":
             return Placebo(steps, source, clusters, count, self.random_state, percentile, self.n_jobs, self.verbose)

@@ -14,6 +14,7 @@ from skdid._engine.least_squares import Loadings, least_squares
 from skdid._engine.levels import DesignFactor, Flaw
 from skdid._engine.scores import FirstStage, LeastSquaresInfluence, small_sample_factor
 from skdid._engine.second_stage import SecondStage
+from skdid._panel.crossed import ways_of
 from skdid._panel.factor import Factor
 from skdid._types import Bools, Floats, Ints
 
@@ -109,7 +110,7 @@ class CellRegression:
             for factor in self.design.factors[:-1][:n_effects]
             if factor.intercept
             and not count_nested
-            and nests(factor.codes[rows], factor.size, self._clusters.codes[rows])
+            and any(nests(factor.codes[rows], factor.size, way.codes[rows]) for way in ways_of(self._clusters))
         ]
         # A factor that a finer one spans adds no rank, and would only cost a factorisation.
         nested.sort(key=lambda factor: -factor.size)

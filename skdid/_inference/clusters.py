@@ -1,21 +1,25 @@
 """The clusters of a fit, and the one route from their scores to an uncertainty."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skdid._effects.effects import Effects
 from skdid._effects.records import FEW_CLUSTERS, FEW_CONTROL_CLUSTERS, Estimates, Uncertainty
 from skdid._engine.columns import CodedColumns
+from skdid._engine.two_way_clusters import two_way_root
 from skdid._messages import counted, listing, warn
+from skdid._panel.crossed import Crossed, ways_of
 from skdid._panel.factor import Factor
 from skdid._panel.reader import ColumnReader
-from skdid._panel.reading import read_clusters
-from skdid._types import Bools, Column, Floats, Ints
+from skdid._panel.reading import read_score_groups
+from skdid._panel.roles import cluster_columns
+from skdid._types import Bools, Cluster, Column, Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.base._status import CONTROL, TREATED, RowStatus
-from skdid.exceptions import FewClustersWarning, NotIdentifiedError
+from skdid.exceptions import FewClustersWarning, InferenceWarning, InputError, NotIdentifiedError
 
 USE_THE_JACKKNIFE = "inference='jackknife' (in ClusterRobust, method='jackknife')"
 USE_PLACEBOS = (
@@ -97,11 +101,19 @@ class Clusters(Clustering):
     factor: Factor
     status: RowStatus
 
-    @classmethod
-    def read(cls, columns: ColumnReader, column: Column, status: RowStatus) -> "Clusters":
-        factor = read_clusters(columns, column, status.panel, status.used)
-        name = status.panel.roles.unit if column is None else columns.header.resolve(column)
-        return cls(name, len(factor.labels), factor, status)
+    @staticmethod
+    def read(columns: ColumnReader, cluster: Cluster, status: RowStatus) -> "Clusters":
+        factor = read_score_groups(columns, cluster, status.panel, status.used)
+        names = cluster_columns(columns.header, cluster) or [status.panel.roles.unit]
+        if not isinstance(factor, Crossed):
+            return Clusters(names[0], len(factor.labels), factor, status)
+        counts = [len(way.labels) for way in factor.of_cells]
+        return TwoWayClusters(
+            names[int(np.argmin(counts))], min(counts), factor, status, dict(zip(names, counts, strict=True))
+        )
+
+    def require_one_way(self, method: str) -> None:
+        """For a ``method`` that resamples whole clusters."""
 
     @property
     def columns(self) -> CodedColumns:
@@ -109,7 +121,7 @@ class Clusters(Clustering):
 
     @property
     def n_treated(self) -> int:
-        return int(self.factor.seen(self.status.kind == TREATED).sum())
+        return min(int(way.seen(self.status.kind == TREATED).sum()) for way in ways_of(self.factor))
 
     def behind(self, aggregation: Aggregation) -> Ints:
         """How many clusters have rows in each term; for a regressor that reaches treated rows, treated ones."""
@@ -123,7 +135,53 @@ class Clusters(Clustering):
 
     def n_controls(self) -> int:
         period, kind = self.status.panel.period, self.status.kind
-        return int(control_clusters(self.factor, self.status, period.seen(kind == TREATED)).sum())
+        periods = period.seen(kind == TREATED)
+        return min(int(control_clusters(way, self.status, periods).sum()) for way in ways_of(self.factor))
+
+
+@dataclass(frozen=True)
+class TwoWayClusters(Clusters):
+    """Scores are taken by the cells in which two clusterings meet. Each count is the smaller one, as in fixest."""
+
+    factor: Crossed
+    counts: Mapping[Column, int]
+
+    def require_one_way(self, method: str) -> None:
+        raise InputError(
+            f"{method} resamples whole clusters, so it cannot honour the two ways of cluster={list(self.counts)}. Give "
+            "it one cluster column, or use analytic errors: 'gmm' with an imputer that has them, or an estimator's own."
+        )
+
+    def from_scores(self, scores: Floats, treated: Ints, method: str, factor: float | None = None) -> Uncertainty:
+        found = two_way_root(scores[:-1], [way.codes[:-1] for way in self.factor.of_cells])
+        notes = [
+            f"The fit leaves almost no residual variation between the clusters of {name}, as when it has an effect for "
+            "each of them, so two-way errors can be far too small. Cluster by the other column alone."
+            for name, is_blind in zip(self.counts, found.blind, strict=True)
+            if is_blind
+        ]
+        if found.is_repaired:
+            notes.append(
+                "The two-way covariance was not positive semi-definite, and was repaired by setting its negative "
+                "eigenvalues to zero, as fixest does. A standard error then depends on which other terms are reported."
+            )
+        if found.lost.any():
+            notes.append(f"No variance is left for {counted(found.lost.sum(), 'term')}: cluster in one way for those.")
+        if notes:
+            warn(" ".join(notes), InferenceWarning)
+        return replace(self.from_root(found.root, np.minimum(treated, self.count), method, factor), notes=tuple(notes))
+
+    def describe(self, method: str, law: str) -> str:
+        ways = " and ".join(f"{name} ({count:,})" for name, count in self.counts.items())
+        return f"{method}, {law} intervals, clustered two ways, by {ways}"
+
+    def behind(self, aggregation: Aggregation) -> Ints:
+        ways = zip(self.counts.items(), ways_of(self.factor), strict=True)
+        return np.min([Clusters(name, count, way, self.status).behind(aggregation) for (name, count), way in ways], 0)
+
+    def warn_by_count(self, estimates: Estimates, treated: Ints, alone: Bools, thin_below: int, remedy: str) -> None:
+        remedy = "many clusters in both ways, or compare with the jackknife in each"
+        super().warn_by_count(estimates, treated, alone, thin_below, remedy)
 
 
 def prefer_treated(treated: Ints, everyone: Ints) -> Ints:

@@ -62,6 +62,7 @@ class Placebo:
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
+        clusters.require_one_way("The placebo scheme")
         self.steps, self.source, self.clusters, self.percentile = steps, source, clusters, percentile
         self._imputation = steps.imputed("The placebo scheme").imputation
         self._count, self._seed = count, int(seeds(random_state, 1)[0])

@@ -140,6 +140,7 @@ class Refits:
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
+        clusters.require_one_way("The jackknife, like the bootstrap,")
         self._steps, self._source, self._clusters, self._plan = steps, source, clusters, plan
         self._n_jobs, self._verbose = n_jobs, verbose
         self._first_round: list[_Draw] = []

@@ -8,7 +8,7 @@ from skdid._inference.refitters import Source
 from skdid._inference.steps import FittedSteps
 from skdid._inference.wrapper import InferenceWrapper
 from skdid._messages import check_choice
-from skdid._types import Column
+from skdid._types import Cluster
 
 
 class ClusterRobust(InferenceWrapper):
@@ -23,8 +23,9 @@ class ClusterRobust(InferenceWrapper):
     ----------
     estimator : pipeline, imputer, regressor or search
         It is cloned. The formulas treat earlier steps, and a search's choice, as fixed; the jackknife repeats them.
-    cluster : column, optional
-        Read from the raw ``X``. Default: the estimator's own, or the unit. It need not nest the units.
+    cluster : column or list of two, optional
+        Read from the raw ``X``. Default: the estimator's own, or the unit. It need not nest the units. Two columns
+        give two-way clustering, which the jackknife and placebos refuse.
     method : {"gmm", "jackknife", "placebo", "bjs", "one_stage", "auto"}, default="gmm"
         ``"gmm"`` is Gardner's, as in did2s. ``"jackknife"`` leaves out one cluster at a time and is the one to use
         with few treated clusters. ``"placebo"`` works down to one: it is that scheme of :class:`ClusterBootstrap`, with
@@ -50,7 +51,7 @@ class ClusterRobust(InferenceWrapper):
     [4, 6, 8]
     """
 
-    def __init__(self, estimator: BaseEstimator, *, cluster: Column = None, method: str = "gmm") -> None:
+    def __init__(self, estimator: BaseEstimator, *, cluster: Cluster = None, method: str = "gmm") -> None:
         self.estimator = estimator
         self.cluster = cluster
         self.method = method

@@ -19,7 +19,7 @@ from skdid._inference.locate import find_model, parts_of
 from skdid._messages import listing
 from skdid._panel.factor import Factor
 from skdid._panel.table import Data, Table
-from skdid._types import Column
+from skdid._types import Cluster, Column
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._control_check import ControlCheck
@@ -54,7 +54,7 @@ class Composite(Reporter):
 class FittedSteps:
     model: Model
     fit: Fit
-    cluster: Column = None
+    cluster: Cluster = None
     before: Sequence[Transformer] = ()
     after: Sequence[Transformer] = ()
     """The steps that follow the model, with those of nested pipelines in their places."""

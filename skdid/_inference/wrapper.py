@@ -20,7 +20,7 @@ from skdid._inference.refitters import Source
 from skdid._inference.steps import Composite, FittedSteps
 from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Data, Table, Vector
-from skdid._types import Column, Floats
+from skdid._types import Cluster, Floats
 from skdid.base import _contract as contract
 from skdid.base._control_check import check_deferred
 from skdid.base._rule import Rule
@@ -71,7 +71,7 @@ class MetaEstimator(contract.NeedsOutcome, Composite, MetaEstimatorMixin, BaseEs
 class InferenceWrapper(MetaEstimator):
     """Fits a clone of ``estimator`` and adds uncertainty to any of its aggregations."""
 
-    cluster: Column
+    cluster: Cluster
 
     def _check(self) -> None:
         raise NotImplementedError

@@ -9,15 +9,16 @@ from skdid._messages import counted, in_cross_validation, listing, warn
 from skdid._panel import adoption
 from skdid._panel.adoption import Dated
 from skdid._panel.calendar import Calendar
+from skdid._panel.crossed import Crossed, main_way
 from skdid._panel.factor import Factor, factorize, in_order
 from skdid._panel.grid import Grid
 from skdid._panel.panel import Panel, Timeline
 from skdid._panel.reader import ColumnReader
 from skdid._panel.role_columns import Census, RoleColumns, check_finite, read_role_columns, require
-from skdid._panel.roles import SOURCE_UNIT, Roles
+from skdid._panel.roles import SOURCE_UNIT, Roles, cluster_columns
 from skdid._panel.spells import Spells
 from skdid._panel.table import Data, Table, Vector
-from skdid._types import Bools, Column
+from skdid._types import Bools, Cluster, Column
 from skdid.exceptions import EventTimeWarning, InputError, InputWarning
 
 
@@ -154,11 +155,26 @@ def warn_of_uncertain_starts(units: pd.Index) -> None:
         )
 
 
-def read_clusters(columns: ColumnReader, column: Column, panel: Panel, used: Bools) -> Factor:
-    """The clusters that hold a used row."""
-    if column is None or columns.header.resolve(column) == panel.roles.unit:
+def read_clusters(columns: ColumnReader, cluster: Cluster, panel: Panel, used: Bools) -> Factor:
+    """The clusters that hold a used row. Of two clusterings, the main one."""
+    return main_way(_read_ways(columns, cluster, panel, used), panel.unit, used)
+
+
+def read_score_groups(columns: ColumnReader, cluster: Cluster, panel: Panel, used: Bools) -> Factor:
+    """What scores are summed by: the clusters that hold a used row or, of two clusterings, the cells."""
+    ways = _read_ways(columns, cluster, panel, used)
+    return ways[0] if len(ways) == 1 else Crossed.of(ways[0], ways[1], used)
+
+
+def _read_ways(columns: ColumnReader, cluster: Cluster, panel: Panel, used: Bools) -> list[Factor]:
+    names = cluster_columns(columns.header, cluster) or [panel.roles.unit]
+    return [_read_way(columns, name, panel, used) for name in names]
+
+
+def _read_way(columns: ColumnReader, name: Column, panel: Panel, used: Bools) -> Factor:
+    if name == panel.roles.unit:
         clusters = panel.unit
     else:
-        clusters = check_finite(columns.labels(columns.header.resolve(column)), column, "cluster")
-        require(clusters.missing, panel.present, f"The cluster column {column!r}")
+        clusters = check_finite(columns.labels(name), name, "cluster")
+        require(clusters.missing, panel.present, f"The cluster column {name!r}")
     return clusters.keep(clusters.seen(slice(None) if used.all() else used))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skdid._messages import check_count
 from skdid._panel.table import Table
-from skdid._types import Column, Selector
+from skdid._types import Cluster, Column, Selector
 from skdid.exceptions import InputError
 
 SOURCE_UNIT = "did_source_unit"
@@ -25,7 +25,7 @@ class Roles:
     cohort: Column = None
     treatment: Column = None
     weights: Column = None
-    cluster: Column = None
+    cluster: Cluster = None
     never_treated: object = None
     anticipation: int = 0
     carryover: int = 0
@@ -37,7 +37,10 @@ class Roles:
 
     def columns(self) -> dict[str, Column]:
         names = ("unit", "time", "cohort", "treatment", "weights", "cluster")
-        return {role: column for role, column in vars(self).items() if role in names and column is not None}
+        columns = {role: column for role, column in vars(self).items() if role in names}
+        if isinstance(self.cluster, list):
+            columns |= dict(zip(("cluster", "second cluster"), self.cluster, strict=False))
+        return {role: column for role, column in columns.items() if column is not None}
 
     def resolve(self, table: Table) -> "Roles":
         """Check the roles, and turn positions into names."""
@@ -50,11 +53,25 @@ class Roles:
         check_count("anticipation", self.anticipation, 0)
         if check_count("carryover", self.carryover, 0) and self.treatment is None:
             raise InputError("carryover= follows the end of treatment, which cohort= cannot mark. Pass treatment=.")
-        names: dict[str, Any] = {role: table.resolve(key) for role, key in self.columns().items()}
-        roles = replace(self, **names)
+        keys = replace(self, cluster=None).columns()
+        names: dict[str, Any] = {role: table.resolve(key) for role, key in keys.items()}
+        clusters = cluster_columns(table, self.cluster)
+        roles = replace(self, **names, cluster=clusters if len(clusters) == 2 else next(iter(clusters), None))
         if roles.time in (roles.unit, roles.cohort, roles.treatment) or roles.unit == roles.treatment:
             raise InputError(f"One column cannot play two of these roles: {names}.")
         return roles
+
+
+def cluster_columns(table: Table, cluster: Cluster) -> list[Column]:
+    """The names of the cluster columns: none, one or two."""
+    if cluster is None:
+        return []
+    if not isinstance(cluster, list | tuple) or (isinstance(cluster, tuple) and cluster in table):
+        return [table.resolve(cluster)]
+    names = [table.resolve(key) for key in cluster]
+    if len(names) not in (1, 2) or len(set(names)) < len(names):
+        raise InputError(f"cluster must be one column, or a list of two different ones; got {cluster!r}.")
+    return names
 
 
 def picked_columns(selector: Selector, frame: pd.DataFrame) -> list[Column]:

@@ -18,12 +18,13 @@ from skdid._engine.columns import CodedColumns, cross, dense, inverse, sum_by
 from skdid._engine.scores import FirstStage, Influence
 from skdid._engine.second_stage import SecondStage
 from skdid._messages import is_repeat, warn
+from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor
 from skdid._types import Bools, Column, Floats
 from skdid.base._aggregation import Aggregation
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Moderator, with_note
-from skdid.base._status import CONTROL, TREATED
+from skdid.base._status import CONTROL, TREATED, UNUSED
 from skdid.exceptions import SpecificationWarning
 
 _SIZE = 0.012
@@ -63,7 +64,8 @@ class ControlCheck:
             return aggregation
         if not (moderators := aggregation.rule.moderators(rows)) or _fits_exactly(rows):
             return aggregation
-        clusters = rows.unit if self.clusters is None else self.clusters
+        ways = [rows.unit] if self.clusters is None else ways_of(self.clusters)
+        clusters = main_way(ways, rows.unit, rows.kind != UNUSED)
         reported: set[Column] = set()
         for moderator in moderators:
             p_values = self._p_values(moderator, rows, clusters) if _is_contrast(moderator, clusters) else {}

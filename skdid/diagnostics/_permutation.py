@@ -168,7 +168,9 @@ def permutation_test(
     panel, observed = steps.panel_fit.panel, _effect(steps)
     panel.require_absorbing("permutation_test")
     cluster = steps.cluster if cluster is None else cluster
-    factor = Clusters.read(ColumnReader(table), cluster, steps.panel_fit.status).factor.sorted()
+    clusters = Clusters.read(ColumnReader(table), cluster, steps.panel_fit.status)
+    clusters.require_one_way("permutation_test")
+    factor = clusters.factor.sorted()
     dates, rows = _dates(panel, factor), np.flatnonzero(~panel.incomplete & ~factor.missing)
     outcome = panel.outcome[rows]
     log_count = math.lgamma(len(dates) + 1) - sum(math.lgamma(size + 1) for size in np.bincount(dates))

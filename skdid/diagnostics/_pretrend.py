@@ -9,17 +9,19 @@ from skdid._effects.bands import t_quantile
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
 from skdid._effects.records import OUT_OF_SAMPLE, Estimates
+from skdid._engine.columns import CodedColumns
 from skdid._engine.levels import DesignFactor
 from skdid._engine.second_stage import SecondStage
 from skdid._imputers.specification import read_design
 from skdid._inference.cell_regression import CellRegression
 from skdid._inference.clusters import Clusters
 from skdid._messages import check_count, counted, listing, warn
+from skdid._panel.crossed import ways_of
 from skdid._panel.factor import factorize
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Vector
-from skdid._types import Column, Columns, FixedEffects, Slopes
+from skdid._types import Cluster, Column, Columns, FixedEffects, Slopes
 from skdid.base._status import RowStatus, kinds
 from skdid.exceptions import FewClustersWarning, NotIdentifiedError
 
@@ -85,7 +87,7 @@ def pretrend_test(
     treatment: Column = None,
     never_treated: object = None,
     weights: Column = None,
-    cluster: Column = None,
+    cluster: Cluster = None,
     covariates: Columns = None,
     fixed_effects: FixedEffects = None,
     slopes: Slopes = None,
@@ -148,7 +150,8 @@ def pretrend_test(
     n_parameters = regression.n_parameters()
     if n_parameters < regression.fit.rank:  # nested effects count as zero here, not as one constant
         n_parameters -= 1
-    behind = stage.clusters_behind(clusters.columns).sum(axis=0)
+    ways = [CodedColumns(way.codes, way.size) for way in ways_of(clusters.factor)]
+    behind = np.min([stage.clusters_behind(way).sum(axis=0) for way in ways], axis=0)
     correction = regression.small_sample_factor(clusters.count, n_parameters)
     effects = Effects(
         estimates, clusters.from_scores(regression.effect_scores(stage), behind, "regression", correction)

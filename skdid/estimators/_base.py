@@ -15,9 +15,9 @@ from skdid._effects.records import Uncertainty
 from skdid._inference.clusters import Clusters
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
-from skdid._panel.reading import read_clusters, read_panel
+from skdid._panel.reading import read_panel, read_score_groups
 from skdid._panel.table import Data, Vector
-from skdid._types import Bools, Column, Floats, Ints
+from skdid._types import Bools, Cluster, Column, Floats, Ints
 from skdid.base import _contract as contract
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._imputation import Imputation, timing_of
@@ -37,7 +37,7 @@ class EstimatorFit(PanelFit):
 
     def __init__(self, name: str, panel: Panel) -> None:
         self.name = name
-        self.all_clusters: Factor = read_clusters(panel.columns, panel.roles.cluster, panel, panel.present)
+        self.all_clusters: Factor = read_score_groups(panel.columns, panel.roles.cluster, panel, panel.present)
 
     @abstractmethod
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty: ...
@@ -94,7 +94,7 @@ class BaseDiD(Reporter, Model):
         treatment: Column,
         never_treated: object,
         weights: Column,
-        cluster: Column,
+        cluster: Cluster,
     ) -> None:
         self.unit, self.time, self.cohort, self.treatment = unit, time, cohort, treatment
         self.never_treated, self.weights, self.cluster = never_treated, weights, cluster

@@ -13,7 +13,7 @@ from skdid._imputers.specification import numeric_columns
 from skdid._messages import check_choice, counted, listing
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
-from skdid._types import Bools, Column, Columns, Floats, Ints
+from skdid._types import Bools, Cluster, Column, Columns, Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import effect_rows
@@ -71,7 +71,7 @@ class CallawaySantAnna(CellEstimator):
         method: str = "dr",
         anticipation: int = 0,
         panel: bool | None = None,
-        cluster: Column = None,
+        cluster: Cluster = None,
     ) -> None:
         self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
         self.covariates = covariates

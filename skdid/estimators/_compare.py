@@ -12,7 +12,7 @@ from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Vector
 from skdid._regressor import DiDRegressor
-from skdid._types import Column, Columns
+from skdid._types import Cluster, Column, Columns
 from skdid.base._model import Reporter
 from skdid.estimators._callaway_santanna import CallawaySantAnna
 from skdid.estimators._flex import FLEX
@@ -65,7 +65,7 @@ def compare(
     treatment: Column = None,
     never_treated: object = None,
     weights: Column = None,
-    cluster: Column = None,
+    cluster: Cluster = None,
     covariates: Columns = None,
     estimators: Mapping[str, BaseEstimator] | None = None,
     by: By = "dynamic",
@@ -98,7 +98,8 @@ def compare(
     if estimators is None or unit is not None:
         # Input that no estimator could read is an error, not eight failures.
         read_panel(X, y, roles).select(covariates)
-    settings = {**roles.columns(), "never_treated": never_treated, "covariates": covariates}
+    settings = {"unit": unit, "time": time, "cohort": cohort, "treatment": treatment, "weights": weights}
+    settings |= {"cluster": cluster, "never_treated": never_treated, "covariates": covariates}
     effects, failures = {}, {}
     for name, estimator in (_default_estimators() if estimators is None else estimators).items():
         try:

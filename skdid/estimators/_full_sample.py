@@ -7,7 +7,7 @@ from skdid._imputers.specification import read_design
 from skdid._inference.cell_regression import CellRegression
 from skdid._messages import check_choice
 from skdid._panel.panel import Panel
-from skdid._types import Column, Columns, FixedEffects, Floats
+from skdid._types import Cluster, Column, Columns, FixedEffects, Floats
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._imputation import Imputation
 from skdid.base._rule import Rule
@@ -45,7 +45,7 @@ class FullSampleTwoStage(BaseDiD):
         covariates: Columns = None,
         fixed_effects: FixedEffects = None,
         interactions: str = "period",
-        cluster: Column = None,
+        cluster: Cluster = None,
     ) -> None:
         self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
         self.covariates = covariates

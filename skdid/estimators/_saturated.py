@@ -11,6 +11,7 @@ from skdid._engine.columns import inverse, sum_by
 from skdid._engine.levels import DesignFactor
 from skdid._inference.cell_regression import CellRegression
 from skdid._messages import warn
+from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Floats, Ints
@@ -91,7 +92,8 @@ class SaturatedFit(EstimatorFit):
 
     def _warn_if_cells_absorb_clusters(self, level: Factor, remedy: str) -> None:
         """A cell of ``m`` clusters fits ``1 / m`` of their variance away, and conditional errors never see it."""
-        treated, clusters = self.status.kind == TREATED, self.all_clusters
+        treated = self.status.kind == TREATED
+        clusters = main_way(ways_of(self.all_clusters), self.panel.unit, self.status.used)
         if not treated.any():
             return
         codes = level.codes[treated]

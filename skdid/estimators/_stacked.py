@@ -12,7 +12,7 @@ from skdid._imputers.specification import read_design
 from skdid._messages import check_choice
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.panel import Panel
-from skdid._types import Bools, Column, Columns, Floats, Ints
+from skdid._types import Bools, Cluster, Column, Columns, Floats, Ints
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import BaseDiD, EstimatorFit
 from skdid.estimators._limits import check_cost
@@ -56,7 +56,7 @@ class StackedDiD(BaseDiD):
         window: tuple[int, int] | None = None,
         weighting: str = "plain",
         controls: str | None = None,
-        cluster: Column = None,
+        cluster: Cluster = None,
     ) -> None:
         self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
         self.covariates = covariates

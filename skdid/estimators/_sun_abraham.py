@@ -9,7 +9,7 @@ from skdid._effects.records import Uncertainty
 from skdid._imputers.specification import read_design
 from skdid._messages import check_choice
 from skdid._panel.panel import Panel
-from skdid._types import Column, Columns
+from skdid._types import Cluster, Column, Columns
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
 from skdid.estimators._absorbed import absorbed_notes
@@ -52,7 +52,7 @@ class SunAbraham(BaseDiD):
         variance: str = "fixest",
         anticipation: int = 0,
         leads: bool = True,
-        cluster: Column = None,
+        cluster: Cluster = None,
     ) -> None:
         self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
         self.covariates = covariates
@@ -85,5 +85,6 @@ class _InteractionFit(SaturatedFit):
         spread = self.clusters.from_scores(scores, self.clusters.behind(aggregation), "regression", factor)
         if self._has_fixed_shares:
             return spread
-        notes = ("They include the cohort shares' variance.",)
-        return replace(spread, root=np.vstack([spread.root, self._share_scores(aggregation)]), notes=notes)
+        shares = self.clusters.from_scores(self._share_scores(aggregation), spread.n_treated_clusters, "regression")
+        notes = (*dict.fromkeys(spread.notes + shares.notes), "They include the cohort shares' variance.")
+        return replace(spread, root=np.vstack([spread.root, shares.root]), notes=notes)

@@ -8,7 +8,7 @@ from skdid._imputers.specification import read_design
 from skdid._messages import is_repeat, listing
 from skdid._panel.panel import Panel
 from skdid._panel.roles import as_list
-from skdid._types import Bools, Column, Columns, FixedEffects
+from skdid._types import Bools, Cluster, Column, Columns, FixedEffects
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import BaseDiD, EstimatorFit
 from skdid.estimators._pooled import PooledFit, Stack
@@ -44,7 +44,7 @@ class TWFE(BaseDiD):
         covariates: Columns = None,
         fixed_effects: FixedEffects = None,
         reference: int | Sequence[int] | None = None,
-        cluster: Column = None,
+        cluster: Cluster = None,
     ) -> None:
         self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
         self.covariates = covariates
