@@ -108,9 +108,9 @@ class _HybridTest:
 
 def _vertices(steps: EventSteps, allowed_root: Floats) -> Floats:
     """For each case, each vertex's coefficients on ``c'd - theta`` and on ``bound p``."""
-    rising, falling = (
-        np.linalg.norm(sign * steps.root_after[:, None, :] - allowed_root[:, :, None], axis=0) for sign in (1, -1)
-    )
+    variances = np.square(allowed_root).sum(axis=0)[:, None] + np.square(steps.root_after).sum(axis=0)
+    covariances = allowed_root.T @ steps.root_after
+    rising, falling = (np.sqrt((variances - 2 * sign * covariances).clip(min=0)) for sign in (1, -1))
     positive, negative = steps.weights.clip(min=0), -steps.weights.clip(max=0)
     above, below = rising @ positive + falling @ negative, falling @ positive + rising @ negative
     # The periods' vertices are multiples of one another, so only the two extreme ones can be the largest.
