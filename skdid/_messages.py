@@ -50,6 +50,11 @@ def in_cross_validation() -> bool:
     return any(frame.f_globals["__name__"].endswith("model_selection._validation") for frame in _library_frames())
 
 
+def calling_objects() -> list[object]:
+    """The objects whose methods lead from the user's call to ours."""
+    return [frame.f_locals["self"] for frame in _library_frames() if "self" in frame.f_code.co_varnames[:1]]
+
+
 def warn(message: str, category: type[Warning], topic: str = "") -> None:
     """Warn at the user's line, once per category and topic in each call that the user makes."""
     if is_repeat():

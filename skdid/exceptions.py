@@ -9,6 +9,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "NotIdentifiedError",
+    "OverlapWarning",
     "SpecificationWarning",
     "TooLargeError",
 ]
@@ -52,3 +53,7 @@ class InputWarning(UserWarning):
 
 class SpecificationWarning(UserWarning):
     """The model of Y(0) does not do what it seems to, so a finding may be an artefact."""
+
+
+class OverlapWarning(InferenceWarning):
+    """Few controls resemble the treated units, so an estimate rests on a few of them, or on extrapolation."""

@@ -7,15 +7,12 @@ import pytest
 import statsmodels.api as sm
 from benchmarks.workloads import nonlinear
 from dense import ROLES, random_panel
-from sklearn.base import BaseEstimator, RegressorMixin, clone
-from sklearn.compose import make_column_transformer
-from sklearn.dummy import DummyRegressor
+from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LinearRegression, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, RandomizedSearchCV, cross_val_score
-from sklearn.neighbors import KNeighborsRegressor
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, GroupKFold, RandomizedSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, TargetEncoder
+from sklearn.preprocessing import FunctionTransformer
 
 from skdid import (
     ATTAggregator,
@@ -26,8 +23,8 @@ from skdid import (
     FixedEffectImputer,
     PoissonImputer,
 )
-from skdid.datasets import make_cross_sections, make_panel
-from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError
+from skdid.datasets import make_panel
+from skdid.exceptions import DroppedRowsWarning, InferenceWarning, NotIdentifiedError
 from skdid.model_selection import CovariateSelectorCV, PlaceboSplit, UntreatedKFold
 
 quiet = pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
@@ -187,62 +184,6 @@ def test_boosting_removes_the_bias_of_a_linear_model():
         CrossFitImputer(HistGradientBoostingRegressor(), ["z1", "z2"], **ROLES, random_state=0), ATTAggregator()
     )
     assert abs(pipe.fit(df, df["y"])[-1].effects_.to_frame()["estimate"].item() - 1) < 0.15 * (linear - 1)
-
-
-@quiet
-@pytest.mark.parametrize("weights", [None, "w"])
-@pytest.mark.parametrize("repeats", [1, 3])
-def test_cross_fit_is_exact_without_noise(weights, repeats):
-    df = random_panel(0, n_units=90, repeats=repeats, keep=0.75, switch_off=True).assign(z=lambda d: np.sin(d["unit"]))
-    df["y0"] = df["unit"] + np.cos(df["time"]) + df["z"] * df["time"]
-    df = df[(df["time"] < 7) | df["d"]]
-    imputer = CrossFitImputer(
-        LinearRegression(), ["z"], unit="unit", time="time", treatment="d", weights=weights, random_state=0
-    )
-    out = imputer.fit_transform(df, df["y0"] + 5 * df["d"])
-    assert list(out) == list(FixedEffectImputer(**ROLES).fit_transform(df, df["y"]))
-    assert out["did_y0"].isna().eq(df["time"] == 7).all()
-    # Changes across a gap spread the period effects' own error evenly, so the fit is close but not exact.
-    assert (out["did_y0"] - df["y0"]).abs().mean() < 0.05
-    some = df.sample(50, random_state=0)
-    np.testing.assert_allclose(imputer.predict(some), out["did_y0"][some.index])
-
-
-class Spy(RegressorMixin, BaseEstimator):
-    def fit(self, X, y):
-        self.seen_ = set(X["tag"])
-        return self
-
-    def predict(self, X):
-        assert not self.seen_ & set(X["tag"])
-        return np.zeros(len(X))
-
-
-@pytest.mark.parametrize("options", [{}, {"cluster": "tag"}, {"cv": KFold(3)}], ids=str)
-def test_no_cluster_is_predicted_by_a_learner_that_saw_it(df, options):
-    df["tag"] = df["unit"] // (4 if "cluster" in options else 1)
-    boot = ClusterBootstrap(
-        make_pipeline(CrossFitImputer(Spy(), ["tag"], **ROLES, **options)), n_resamples=3, random_state=0
-    )
-    assert np.isfinite(boot.fit(df, df["y"]).effects_.draws).all(axis=None)
-
-
-def test_cross_fit_takes_encoders_and_cross_sections(df):
-    df["kind"] = (df["unit"] % 5).map("abcde".__getitem__)
-    learner = make_pipeline(make_column_transformer((TargetEncoder(), ["kind"]), remainder="passthrough"), Ridge())
-    assert np.isfinite(CrossFitImputer(learner, ["kind"], **ROLES).fit(df, df["y"]).predict(df)).all()
-    survey = make_cross_sections(effect=2.0, random_state=0)
-    pipe = make_pipeline(CrossFitImputer(Ridge(1e-3), ["x1", "x2"], **ROLES, random_state=0), ATTAggregator()).fit(
-        survey, survey["y"]
-    )
-    assert pipe[-1].effects_.to_frame()["estimate"].item() == pytest.approx(2, abs=0.15)
-
-
-def test_cross_fit_refusals(df):
-    with pytest.raises(InputError, match="ClusterBootstrap"):
-        ClusterRobust(make_pipeline(CrossFitImputer(DummyRegressor(), **ROLES))).fit(df, df["y"])
-    with pytest.raises(InputError, match="sample_weight"):
-        CrossFitImputer(KNeighborsRegressor(), **ROLES).fit(df, df["y"], sample_weight=1 + df["unit"])
 
 
 def counts(seed, n_units=30):

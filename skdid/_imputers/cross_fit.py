@@ -1,31 +1,32 @@
 """Y(0) from any regressor, which learns within-unit changes."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.model_selection import BaseCrossValidator
-from sklearn.utils.parallel import Parallel, delayed
 
-from skdid._engine.basis import Basis, Coefficients
-from skdid._engine.columns import inverse, sum_by
-from skdid._engine.least_squares import least_squares
-from skdid._engine.levels import Flaw
-from skdid._imputers.changes import ChangeFeatures, CovariateMeans
-from skdid._imputers.folds import Folds, deal_folds
-from skdid._imputers.learners import Calibration, Regressor, encodes_categories, fit_learner, weight_parameter
+from skdid._imputers.cell_sample import CellSample
+from skdid._imputers.changes import MAX_SHORT_PANEL, Changes, Consecutive, FromBaseline
+from skdid._imputers.cross_fit_model import CrossFitModel
+from skdid._imputers.overlap import Overlap
+from skdid._imputers.paths import correct, learn_paths
+from skdid._imputers.propensity import Propensities, learn_propensities
 from skdid._imputers.specification import Specification
+from skdid._learning.folds import Folds, deal_folds
+from skdid._learning.learners import (
+    RefusesMissing,
+    check_learner,
+    encodes_categories,
+)
+from skdid._messages import check_choice
 from skdid._panel.panel import Panel
-from skdid._panel.reading import read_clusters
-from skdid._types import Bools, Column, Columns, Floats, Ints, Seed
+from skdid._types import Column, Columns, Seed
 from skdid.base._contract import seeds
-from skdid.base._imputation import Imputation
-from skdid.base._imputer import BaseImputer, no_control_rows
-from skdid.base._imputer_fit import ImputedPanel, OutcomeModel
-from skdid.exceptions import InputError, NotIdentifiedError
+from skdid.base._imputer import BaseImputer
+from skdid.base._imputer_fit import ImputedPanel
 
 
 class CrossFitImputer(BaseImputer):
@@ -34,36 +35,55 @@ class CrossFitImputer(BaseImputer):
     Rows are averaged by unit and period. The learner predicts each change between a unit's consecutive periods, net
     of the common period effects and per period elapsed:
 
-    .. math:: y_{it} - y_{is} = \gamma_t - \gamma_s + (t - s) f(x_{it}, x_{it} - x_{is}, t).
+    .. math:: y_{it} - y_{is} = \gamma_t - \gamma_s + (t - s) f(x_{it}, (x_{it} - x_{is}) / (t - s), t).
 
     It is fitted on changes between control periods, and a unit's changes are predicted by a copy that saw none of its
-    cluster. Those predictions are stretched to undo the learner's shrinkage, and centred on the controls in each
-    period. Y(0) cumulates them from the unit's last control period. Use :class:`ClusterBootstrap` for standard
-    errors. The output columns are those of :class:`FixedEffectImputer`.
+    cluster. For cohort :math:`g`, the prediction for period :math:`t` is then corrected by the mean of the controls'
+    errors in that period, weighted by the odds :math:`P(g \mid x) / P(\text{untreated in } t \mid x)`. Y(0) cumulates
+    the changes from the unit's last control period.
+
+    With the correction, the learner's errors bias the effect only through their product with the classifier's, and
+    :class:`ClusterRobust` and :class:`DiDRegressor` give analytic standard errors. The output columns are those of
+    :class:`FixedEffectImputer`.
 
     Parameters
     ----------
-    estimator : regressor, pipeline or search
+    estimator : regressor, pipeline, ensemble or search
         It receives a frame with the covariates, ``<name>_change`` for those that vary within units, ``did_period``
-        and (up to 50 periods) period indicators. Categorical covariates become indicators, unless it holds an
-        encoder or a ``ColumnTransformer``. Unset seeds in it are drawn from ``random_state``.
-    unit, time, cohort, treatment, never_treated, weights, anticipation
+        and other columns about time. Categorical covariates become indicators, unless it holds an encoder or a
+        ``ColumnTransformer``. If it refuses missing values, rows that lack a covariate are left out and counted.
+        Unset seeds in it are drawn from ``random_state``.
+    covariates : list of columns or callable
+        They must not be affected by treatment.
+    unit, time, cohort, treatment, never_treated, weights, anticipation, carryover
         As in :class:`FixedEffectImputer`.
     cluster : column, default=unit
         Folds hold whole clusters.
-    covariates : list of columns or callable
-        They must not be affected by treatment.
     cv : int or group splitter, default=5
         The number of folds, or a splitter that partitions the clusters.
     random_state : int, RandomState or None
         Seeds the folds.
     n_jobs : int, optional
         Folds to fit at once.
+    propensity : "auto", classifier or None, default="auto"
+        The model of a unit's cohort given its covariates. ``"auto"`` is shallow gradient boosting, and also removes
+        by regression what linear imbalance its odds leave. None gives the uncorrected estimate, which has no analytic
+        standard errors.
+    changes : {"auto", "consecutive", "from_baseline"}, default="auto"
+        ``"from_baseline"`` learns each period's change from the mean of the unit's first control periods, and sets
+        the level of Y(0) on all the unit's control periods, so that no errors are cumulated. ``"auto"`` takes it for
+        panels with more than 50 changes from first period to last.
 
     Attributes
     ----------
     estimators_ : list
         The fitted learner of each fold.
+    overlap_ : pandas.DataFrame
+        For each cohort, or group of small neighbouring cohorts: ``n_treated`` and ``n_controls`` in units, Kish's
+        ``effective_controls``, the ``largest_weight`` of one control, and the share of treated rows that are
+        ``unsupported``, where controls are less than a tenth as common as in the sample.
+    control_weights_ : pandas.DataFrame
+        Each control unit's weight for each cohort, averaged over its treated periods. Columns sum to one.
 
     Examples
     --------
@@ -91,8 +111,11 @@ class CrossFitImputer(BaseImputer):
         cluster: Column = None,
         cv: int | BaseCrossValidator = 5,
         anticipation: int = 0,
+        carryover: int = 0,
         random_state: Seed = None,
         n_jobs: int | None = None,
+        propensity: BaseEstimator | str | None = "auto",
+        changes: str = "auto",
     ) -> None:
         self.estimator = estimator
         self.covariates = covariates
@@ -105,139 +128,52 @@ class CrossFitImputer(BaseImputer):
         self.cluster = cluster
         self.cv = cv
         self.anticipation = anticipation
+        self.carryover = carryover
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.propensity = propensity
+        self.changes = changes
 
     def __skdid_template__(self) -> Self:
         model = self.__skdid_fit__().predictor.model
-        assert isinstance(model, _CrossFitModel)
-        return clone(self).set_params(cv=model.folds)
+        assert isinstance(model, CrossFitModel)
+        return clone(self).set_params(cv=model.folds, propensity=model.propensities, changes=model.paths.changes.name)
 
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
-        if not isinstance(self.estimator, Regressor):
-            raise InputError(f"estimator must be a scikit-learn regressor; got {self.estimator!r}.")
-        two_way, covariates = Specification.parse(panel, None, None), Specification.parse(panel, self.covariates, [])
-        design, two_way = two_way.design(two_way.read(panel))
-        columns = covariates.read(panel)
-        _, covariates = covariates.first_design(panel, columns)
-        incomplete = columns.any_missing(panel.incomplete)
-        control = ~(panel.exposed | incomplete)
-        if not (fitted := control & panel.present).any():
-            raise no_control_rows()
-        fit = least_squares(design, panel.weights_on(fitted), design.widest)
-        effects, two_way_y0 = fit.solve(panel.y)
-        rows = panel.present & ~incomplete & (fit.rows.flaws == 0)
-        as_indicators = not encodes_categories(self.estimator)
-        cells = CovariateMeans.of(panel, columns, covariates.categorical, rows, as_indicators)
-        index, weights = cells.index, panel.weights_on(control)[rows]
-        mass = sum_by(index.of_row, weights)
-        residual = sum_by(index.of_row, weights * (panel.y - two_way_y0)[rows]) * inverse(mass)
+        check_learner(self.estimator, "estimator", "regressor")
+        if isinstance(self.propensity, str):
+            check_choice("propensity", self.propensity, ("auto", None))
+        elif not isinstance(self.propensity, Propensities | None):
+            check_learner(self.propensity, "propensity", "classifier")
+        check_choice("changes", self.changes, ("auto", Consecutive.name, FromBaseline.name))
         seed = self.cv.seed if isinstance(self.cv, Folds) else int(seeds(self.random_state, 1)[0])
-        by_unit = panel.roles.cluster in (None, panel.roles.unit)
-        clusters = panel.source_unit if by_unit else read_clusters(panel.columns, panel.roles.cluster, panel, rows)
-        folds = deal_folds(clusters.only(rows).sorted().labels, self.cv, seed)
-        fold = index.any_of(folds.of_rows(clusters)[rows])
-        learner, changes = self._learn_changes(cells, fold, residual, mass, seed, panel.weights is not None)
-        supported = {name: factor.seen(fitted) for name, factor in columns.factors.items()}
-        offsets = _cumulate(changes, residual, mass, index.unit)
-        model = _CrossFitModel(
-            two_way, fit.basis, effects, covariates, supported, as_indicators, learner, offsets, folds
-        )
-        return ImputedPanel(model, model.impute(panel))
+        with suppress(RefusesMissing):
+            return self._learn(panel, seed, keeps_missing=True)
+        return self._learn(panel, seed, keeps_missing=False)
 
-    def _learn_changes(
-        self, cells: CovariateMeans, fold: Ints, residual: Floats, mass: Floats, seed: int, is_weighted: bool
-    ) -> tuple["_ChangeLearner", Floats]:
-        """Each cell's out-of-fold change from the one before it, given the control cells' two-way residuals."""
-        unit = cells.index.unit
-        later = np.flatnonzero(unit[1:] == unit[:-1]) + 1
-        describe = ChangeFeatures.learn(cells, later)
-        features, elapsed = describe.between(later - 1, cells, later), cells.period[later] - cells.period[later - 1]
-        target = (residual[later] - residual[later - 1]) / elapsed
-        precision = mass[later] * mass[later - 1] * inverse(mass[later] + mass[later - 1])
-        uneven = len(np.unique(precision[precision > 0])) > 1
-        if uneven and is_weighted and weight_parameter(self.estimator) is None:
-            raise InputError(f"{self.estimator!r} takes no sample_weight. Use another learner, or drop the weights.")
-        weighs = uneven and weight_parameter(self.estimator) is not None
-        training = [(precision > 0) & (fold[later] != number) for number in range(fold.max() + 1)]
-        if not all(map(np.any, training)):
-            raise NotIdentifiedError(
-                "A fold has no change between two control periods to learn from. Add untreated periods or clusters."
-            )
-        estimators = Parallel(self.n_jobs)(
-            delayed(fit_learner)(self.estimator, features[own], target[own], precision[own] if weighs else None, seed)
-            for own in training
-        )
-        changes, predicted = np.zeros(len(unit)), _out_of_fold(estimators, features, fold[later])
-        calibration = Calibration.fit(predicted, target, precision, cells.period[later])
-        changes[later] = calibration.apply(predicted, cells.period[later]) * elapsed
-        return _ChangeLearner(describe, estimators, fold, calibration), changes
+    def _learn(self, panel: Panel, seed: int, keeps_missing: bool) -> ImputedPanel:
+        covariates = Specification.parse(panel, self.covariates, [])
+        sample = CellSample.of(panel, covariates, encodes_categories(self.estimator), keeps_missing)
+        folds, changes = deal_folds(sample.clusters.labels, self.cv, seed), self._changes(sample)
+        fold, examples = folds.of_rows(sample.clusters), changes.fitted_examples()
+        paths = learn_paths(self.estimator, sample, changes, examples, fold, seed, self.n_jobs)
+        if self.propensity is None:
+            model = CrossFitModel(sample.reader, paths, keeps_missing, folds)
+            return ImputedPanel(model, model.impute(panel))
+        kept = self.propensity if isinstance(self.propensity, Propensities) else None
+        if kept is None or not kept.serve(sample):
+            classifier = kept.classifier if kept else None if isinstance(self.propensity, str) else self.propensity
+            kept = learn_propensities(classifier, sample, examples, changes.differences.ends, fold, seed, self.n_jobs)
+        odds = kept.odds(sample)
+        paths, correction = correct(paths, sample, examples, odds, linearly=kept.classifier is None)
+        overlap = Overlap.of(sample, changes, odds)
+        overlap.report()
+        model = CrossFitModel(sample.reader, paths, keeps_missing, folds, kept, overlap)
+        return ImputedPanel(model, replace(model.impute(panel), linearisation=correction))
 
-
-def _out_of_fold(estimators: Sequence[Regressor], features: pd.DataFrame, folds: Ints) -> Floats:
-    changes = np.zeros(len(features))
-    for fold in np.unique(folds):
-        changes[folds == fold] = np.ravel(estimators[fold].predict(features[folds == fold]))
-    return changes
-
-
-@dataclass(frozen=True)
-class _ChangeLearner:
-    features: ChangeFeatures
-    estimators: list[Regressor]
-    fold: Ints
-    calibration: Calibration
-
-    def predict(self, starts: Ints, cells: CovariateMeans) -> Floats:
-        """The change from the fitted unit-periods ``starts`` to each of ``cells``."""
-        features = self.features.between(starts, cells, np.arange(len(starts)))
-        per_period = self.calibration.apply(_out_of_fold(self.estimators, features, self.fold[starts]), cells.period)
-        return per_period * (cells.period - self.features.fitted.period[starts])
-
-
-@dataclass(frozen=True)
-class _CrossFitModel(OutcomeModel):
-    two_way: Specification
-    basis: Basis
-    effects: Coefficients
-    covariates: Specification
-    supported: Mapping[Column, Bools]
-    """The categories that a control row has."""
-    as_indicators: bool
-    learner: _ChangeLearner
-    offsets: Floats
-    folds: Folds
-
-    @property
-    def attributes(self) -> Mapping[str, object]:
-        return {"estimators_": self.learner.estimators}
-
-    def describe(self) -> str:
-        names = ", ".join(map(str, [*self.covariates.covariates, *self.covariates.categorical]))
-        learner = f"cross-fitted {type(self.learner.estimators[0]).__name__}" + (f" on {names}" if names else "")
-        return f"{self.two_way.describe()}; {learner}"
-
-    def impute(self, panel: Panel) -> Imputation:
-        columns, index = self.covariates.read(panel), self.learner.features.fitted.index
-        incomplete = columns.any_missing(panel.incomplete)
-        control = ~(panel.exposed | incomplete)
-        rows = self.basis.expand(self.two_way.design(self.two_way.read(panel))[0])
-        for name, factor in columns.factors.items():
-            rows.flag(Flaw.COVARIATE, ~np.append(self.supported[name], False)[factor.codes])
-        y0, known = rows.predict(self.effects), (rows.flaws == 0) & ~incomplete
-        place, fitted = index.latest(panel)
-        # A unit-period that was not fitted is one predicted change away from the fitted one before it, or after.
-        place = np.where(place < 0, np.searchsorted(index.unit, panel.unit.recode(index.units).codes), place)
-        y0[known] += self.offsets[control[known].astype(int), place[known]]
-        if (new := known & ~fitted).any():
-            cells = CovariateMeans.of(panel, columns, self.covariates.categorical, new, self.as_indicators)
-            y0[new] += self.learner.predict(cells.index.any_of(place[new]), cells)[cells.index.of_row]
-        return Imputation(panel, y0, control, incomplete, rows.flaws)
-
-
-def _cumulate(changes: Floats, residual: Floats, mass: Floats, unit: Ints) -> Floats:
-    """What to add to the two-way Y(0): from the last control cell for other rows, about their mean for controls."""
-    path = pd.Series(changes).groupby(unit).cumsum().to_numpy()
-    level = pd.Series(np.where(mass > 0, residual - path, np.nan)).groupby(unit)
-    average = sum_by(unit, mass * (residual - path))[unit] / sum_by(unit, mass)[unit]
-    return np.array([path + level.ffill().fillna(level.bfill()).to_numpy(), path + average])
+    def _changes(self, sample: CellSample) -> Changes:
+        is_short = np.ptp(sample.period) <= MAX_SHORT_PANEL
+        if self.changes == Consecutive.name or (self.changes == "auto" and is_short):
+            return Consecutive.learn(sample.cells)
+        first_exposed = sample.period[sample.control_mass < sample.mass].min(initial=sample.period.max())
+        return FromBaseline.learn(sample.cells, sample.control_mass, int(first_exposed - sample.period.min()))

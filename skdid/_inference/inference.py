@@ -7,10 +7,12 @@ import numpy as np
 
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates, Uncertainty
+from skdid._engine.correction import Correction
 from skdid._inference.analytic import GMM, BorusyakJaravelSpiess, OneStage, linearisation_of
 from skdid._inference.auto import N_DRAWS, by_refits
 from skdid._inference.clusters import USE_THE_JACKKNIFE, Clusters
 from skdid._inference.jackknife import Jackknife
+from skdid._inference.orthogonal import Orthogonal
 from skdid._inference.placebo import Placebo
 from skdid._inference.refitters import Source
 from skdid._inference.steps import FittedSteps
@@ -43,6 +45,8 @@ def method_named(name: str, steps: FittedSteps, source: Source, clusters: Cluste
         return BorusyakJaravelSpiess(steps, clusters)
     if name == "one_stage":
         return OneStage(steps, clusters)
+    if isinstance(linearisation := linearisation_of(steps), Correction):
+        return Orthogonal(steps, clusters, linearisation)
     return GMM(steps, clusters)
 
 

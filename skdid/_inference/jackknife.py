@@ -29,7 +29,7 @@ class _LeaveOneOut:
         return sums.left_out()
 
 
-def welch_df(treated: Ints, n_clusters: int) -> Floats:
+def welch_df(treated: Ints, n_clusters: int | Ints) -> Floats:
     """Welch-Satterthwaite degrees of freedom from the two counts; ``G - 1`` where either is below two."""
     applies = (treated > 1) & (n_clusters - treated > 1)
     one, other = np.where(applies, treated, 2.0), np.where(applies, n_clusters - treated, 2.0)

@@ -55,7 +55,7 @@ def with_model_parameters(estimator: BaseEstimator, **parameters: object) -> Bas
     for name, value in parameters.items():
         if name in own:
             changes[prefix + name] = value
-        if own.get(f"imputer__{name}") is not None:
+        if own.get(f"imputer__{name}") is not None or (f"imputer__{name}" in own and name not in own):
             changes[f"{prefix}imputer__{name}"] = value
     return clone(estimator).set_params(**changes)
 

@@ -77,7 +77,8 @@ class Table:
         if self.is_array:
             raise InputError(
                 f"X is an array, so it has no column {key!r}. Give positions, or pass a data frame; after a "
-                "scikit-learn transformer, call set_output(transform='pandas')."
+                "scikit-learn transformer, call set_output(transform='pandas'). scikit-learn's feature selectors pass "
+                "arrays whatever they are given: use skdid.model_selection.CovariateSelectorCV."
             )
         known = {str(name).lower(): name for name in [*self.names, *self.index.names] if name is not None}
         renamed = [name for name in self.names if str(name).endswith(f"__{key}")]

@@ -13,6 +13,7 @@ from skdid._messages import counted, warn
 from skdid._panel.table import Table, Vector
 from skdid._panel.vectors import read_vector
 from skdid._types import Bools, Floats, Ints, Seed
+from skdid.base._searches import warn_if_search_varies_controls
 from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError, TooLargeError
 
 MAX_DRAWS = 1_000_000
@@ -70,6 +71,7 @@ def score_weights(table: Table, weights: Floats | None, sample_weight: Vector | 
 
 def r2(y: Floats, predicted: Floats, weights: Floats | None, missing: Bools, control: Bools, scored: Bools) -> float:
     """R² on the ``scored`` rows, under one rule for rows that cannot be scored."""
+    warn_if_search_varies_controls()
     scored = scored & ~missing & (weights is None or weights > 0)
     unknown = scored & np.isnan(predicted)
     if count := np.count_nonzero(unknown & control):

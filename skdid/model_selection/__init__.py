@@ -1,6 +1,7 @@
 """Choosing a model of Y(0) by cross-validation, without looking at a treated outcome."""
 
+from skdid.model_selection._scoring import neg_effect_error
 from skdid.model_selection._selector import CovariateSelectorCV
-from skdid.model_selection._split import PlaceboSplit, UntreatedKFold
+from skdid.model_selection._split import BacktestSplit, PlaceboSplit, UntreatedKFold
 
-__all__ = ["CovariateSelectorCV", "PlaceboSplit", "UntreatedKFold"]
+__all__ = ["BacktestSplit", "CovariateSelectorCV", "PlaceboSplit", "UntreatedKFold", "neg_effect_error"]

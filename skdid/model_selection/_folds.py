@@ -10,14 +10,14 @@ from sklearn.base import BaseEstimator
 from skdid._engine.columns import inverse
 from skdid._engine.levels import noise_floor
 from skdid._imputers.index_model import IndexModel
-from skdid._imputers.specification import numeric_columns
-from skdid._inference.locate import weights_as_parameters, with_model_parameters
+from skdid._inference.locate import weights_as_parameters
 from skdid._inference.steps import FittedSteps
 from skdid._messages import repeating
 from skdid._panel.table import Data, Table
 from skdid._types import Column, Floats, Ints
 from skdid.base import _contract as contract
 from skdid.base._imputation import Imputation
+from skdid.model_selection._candidates import Entry
 
 
 class Fold:
@@ -29,8 +29,8 @@ class Fold:
         self.estimator = estimator
         self.table, self.y, self.weights, (self.train, self.test) = table, y, weights, split
 
-    def prepare(self, fixed: list[Column], candidates: list[Column]) -> "Fold":
-        self.fixed = fixed
+    def prepare(self, entry: Entry, candidates: list[Column]) -> "Fold":
+        self.entry = entry
         self._choose_rows(self._impute(self._fit([])))
         self.scored &= self._impute(self._fit(candidates)).known
         return self
@@ -49,7 +49,7 @@ class Fold:
         return self.table.take(self.test).to_native()
 
     def _fit(self, names: Sequence[Column]) -> FittedSteps:
-        estimator = with_model_parameters(self.estimator, covariates=[*self.fixed, *names])
+        estimator = self.entry.into(self.estimator, names)
         parameters = weights_as_parameters(estimator, None if self.weights is None else self.weights[self.train])
         with repeating():
             return FittedSteps.of(estimator.fit(self._train_rows, self.y[self.train], **parameters))
@@ -73,18 +73,18 @@ class LinearFold(Fold):
     any subset's fit and test error then follow from their cross-products on the training and on the test rows.
     """
 
-    def prepare(self, fixed: list[Column], candidates: list[Column]) -> "Fold":
-        self.fixed = fixed
+    def prepare(self, entry: Entry, candidates: list[Column]) -> "Fold":
+        self.entry = entry
         steps = self._fit([])
         fitted, base = steps.imputed("Selection"), self._impute(steps)
         self._choose_rows(base)
         first, model = fitted.imputation.least_squares, fitted.predictor.model
         assert first is not None and isinstance(model, IndexModel)
         fit = first.by_row(first.fit.basis.absorb)
-        groups = numeric_columns(fitted.predictor.read(self.table, self.y), candidates)
+        groups = entry.columns(fitted.predictor.read(self.table, self.y), candidates)
         edges = np.cumsum([0, *map(len, groups.values())])
         self._places = {name: np.arange(edges[k], edges[k + 1]) for k, name in enumerate(groups)}
-        columns = [np.nan_to_num(x) for group in groups.values() for x in group.values()]
+        columns = [x for group in groups.values() for x in group]
         held_out = fit.basis.expand(model.recipe.apply(base.panel).design)
         train, test = np.empty((len(columns) + 1, len(self.train))), np.empty((len(columns) + 1, len(self.test)))
         train[-1], test[-1] = fitted.imputation.rows.effect, base.panel.y - base.y0
@@ -101,7 +101,7 @@ class LinearFold(Fold):
         size = np.sqrt(gram.diagonal())
         scale = np.append(inverse(size[:-1]) * (size[:-1] > floors), 1.0)
         self._train = gram * scale * scale[:, None]
-        if linalg.eigvalsh(self._train[:-1, :-1])[0] < 1e-9:
+        if candidates and linalg.eigvalsh(self._train[:-1, :-1])[0] < 1e-9:
             self.scored &= self._impute(self._fit(candidates)).known
         mass, y = self.mass * self.scored, base.panel.y
         test *= scale[:, None] * np.sqrt(mass)

@@ -1,5 +1,6 @@
 """Forward selection of covariates."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,6 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
 from skdid._aggregators.named import rule_for
-from skdid._effects import plot
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
 from skdid._inference.locate import (
@@ -23,7 +23,7 @@ from skdid._inference.locate import (
 )
 from skdid._inference.steps import FittedSteps, effects_of
 from skdid._inference.wrapper import MetaEstimator
-from skdid._messages import counted, repeating, warn
+from skdid._messages import check_choice, counted, listing, repeating, warn
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel
@@ -32,20 +32,28 @@ from skdid._panel.table import Data, Table, Vector
 from skdid._types import Bools, Column, Columns, Floats
 from skdid.base import _contract as contract
 from skdid.base._rule import Rule
-from skdid.exceptions import DroppedRowsWarning, InputError
+from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError, SpecificationWarning, TooLargeError
+from skdid.model_selection._candidates import IMBALANCED, Entry, imbalance, is_constant_within_units
 from skdid.model_selection._folds import Fold, LinearFold
+from skdid.model_selection._plots import draw_imbalance, draw_path
 from skdid.model_selection._split import UntreatedKFold
+
+_MAX_SLOPED_COLUMNS, _MAX_SLOPED_ENTRIES = 300, 30_000_000
+"""Beyond these, refitting with slopes by period is cheaper than writing them out as columns."""
 
 
 class CovariateSelectorCV(MetaEstimator):
-    """Choose covariates for Y(0) by how well they predict held-out untreated rows.
+    """Choose covariates for Y(0): those that predict held-out untreated rows, and those in which adopters differ.
 
     It adds the best candidate until none improves the score. It then keeps the smallest set on that path that is
     within one standard error of the best, by their paired differences over the folds (with Nadeau and Bengio's
     allowance for overlapping training rows). All sets are scored on the same rows: those that have every candidate,
     and that the model with all of them can impute.
 
-    Prediction cannot tell a bad control from a good one: **candidates must be unaffected by treatment**. The refitted
+    A confounder may predict too weakly to be chosen, and still bias the effect. So a candidate is also kept if the
+    linear model finds an "effect" of treatment on it with a t statistic beyond 2.5, as in double selection.
+
+    Neither rule can tell a bad control from a good one: **candidates must be unaffected by treatment**. The refitted
     model's standard errors take the choice as given; :class:`~skdid.ClusterBootstrap` around the selector repeats it.
 
     Parameters
@@ -53,18 +61,24 @@ class CovariateSelectorCV(MetaEstimator):
     estimator : regressor, imputer or pipeline
         It names the column roles. Its own covariates always stay.
     candidates : list of columns or callable
-        A categorical column enters whole.
+        A categorical column enters whole. One that is constant within units enters with a slope for each period,
+        if the model takes ``slopes``.
     cv : int or splitter, optional
         Default: :class:`UntreatedKFold` for the estimator's model, with 5 folds and a fixed seed.
     n_jobs : int, optional
         Processes for estimators that need refits. The linear model reuses one Gram matrix per fold instead.
     verbose : int, default=0
         Show progress.
+    keep_imbalanced : bool, default=True
+        False chooses by prediction alone.
 
     Attributes
     ----------
     selected_ : list
-        The chosen candidates, in the order in which they entered.
+        The chosen candidates, in the order in which they entered; those kept for their imbalance come last.
+    imbalance_ : pandas.Series
+        The t statistic of the overall "effect" on each candidate, or on its product with time if it is constant
+        within units. For a categorical one it is that of the strongest level, reduced for the number of levels.
     candidates_ : list
         All that were considered.
     cv_results_ : dict of arrays
@@ -93,41 +107,72 @@ class CovariateSelectorCV(MetaEstimator):
         cv: int | BaseCrossValidator | None = None,
         n_jobs: int | None = None,
         verbose: int = 0,
+        keep_imbalanced: bool = True,
     ) -> None:
         self.estimator = estimator
         self.candidates = candidates
         self.cv = cv
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.keep_imbalanced = keep_imbalanced
 
     def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
         """Select, then refit on all rows."""
+        check_choice("keep_imbalanced", self.keep_imbalanced, (True, False, np.True_, np.False_))
         table, template = Table(X), without_inference(self.estimator)
         options = model_parameters(template)
         if "covariates" not in options:
             name = type(require_model(template)[1].__skdid_model__()).__name__
             raise InputError(f"{name} has no covariates parameter, so there is nothing to select for it.")
+        if "random_state" in options and options["random_state"] is None:
+            # Sets of candidates are to differ by their columns, not by a learner's folds.
+            template = with_model_parameters(template, random_state=0)
+        if "propensity" in options:
+            # A learner's correction moves whole cohorts, which adds cost and noise to the score of single rows.
+            template = with_model_parameters(template, propensity=None)
         raw = read_panel(table, y, Roles.among(options), sample_weight)
         with repeating():
             steps = FittedSteps.of(clone(template).fit(X, y, **weights_as_parameters(template, sample_weight)))
         steps.check_roles(table)
         panel = steps.imputed("Selection").panel
-        fixed = panel.select(steps.model.get_params(deep=False)["covariates"])
-        staying = [*fixed, *panel.select(options.get("frozen_covariates"))]
+        options = steps.model.get_params(deep=False)
+        staying = [*panel.select(options["covariates"]), *panel.select(options.get("frozen_covariates"))]
+        staying += panel.select((options.get("slopes") or {}).get(panel.roles.time))
         candidates = [name for name in panel.select(hiding(self.candidates, steps.cluster)) if name not in staying]
         if not candidates:
             raise InputError("candidates must name at least one column that the estimator does not already use.")
         lacking = self._lacking(panel, candidates)
+        constant = [name for name in candidates if is_constant_within_units(panel, name)]
+        entry = Entry.of(panel, options, constant, always=self.keep_imbalanced)
+        statistics = imbalance(panel, options, steps.cluster, candidates, constant)
+        imbalanced = list(statistics.index[statistics.abs() > IMBALANCED]) if self.keep_imbalanced else []
         outcome, weights = np.where(lacking, np.nan, panel.outcome), None if sample_weight is None else raw.weights
-        kind, parallel = (LinearFold, Parallel()) if steps.is_plain_linear else (Fold, Parallel(self.n_jobs))
+
+        def loses_rows(name: Column) -> bool:
+            return _n_unidentified(entry.into(template, [name]), X, y, sample_weight) > _count_lost(steps)
+
+        barred = [name for name in candidates if (name in entry.by_period or name in imbalanced) and loses_rows(name)]
+        usable = [name for name in candidates if name not in barred]
+        is_small = entry.n_sloped_columns(panel) <= min(_MAX_SLOPED_COLUMNS, _MAX_SLOPED_ENTRIES // len(panel))
+        kind, parallel = (
+            (LinearFold, Parallel()) if steps.is_plain_linear and is_small else (Fold, Parallel(self.n_jobs))
+        )
         splits = self._splitter(options, steps).split(X, np.where(raw.present, outcome, np.nan))
         folds = [kind(template, table, outcome, weights, split) for split in splits]
         if len(folds) < 2:
             raise InputError("The one-standard-error rule needs at least two folds.")
-        folds = parallel(delayed(fold.prepare)(fixed, candidates) for fold in folds)
-        selected, results = self._choose(*self._forward(folds, candidates, parallel))
-        best = with_model_parameters(self.estimator, covariates=fixed + selected)
+        folds = parallel(delayed(fold.prepare)(entry, usable) for fold in folds)
+        predictive, results = self._choose(*self._forward(folds, usable, parallel))
+        selected = predictive + [name for name in imbalanced if name in usable and name not in predictive]
+        best = entry.into(self.estimator, selected)
         best.fit(X, y, **weights_as_parameters(best, sample_weight))
+        if barred:
+            warn(
+                f"The selection set aside {listing(barred)}, with which some treated rows would have no comparable "
+                "controls, so it is not controlled for. Coarsen it, or name it in the estimator to give up those rows.",
+                SpecificationWarning,
+                topic="barred candidates",
+            )
         if lacking.any():
             warn(
                 f"The selection left out {counted(lacking.sum(), 'untreated row')} with a missing candidate, so that "
@@ -135,6 +180,7 @@ class CovariateSelectorCV(MetaEstimator):
                 DroppedRowsWarning,
             )
         self.candidates_, self.selected_, self.cv_results_, self.best_estimator_ = candidates, selected, results, best
+        self.imbalance_, self._n_predictive = statistics, len(predictive)
         contract.record_columns(self, table)
         return self
 
@@ -194,7 +240,9 @@ class CovariateSelectorCV(MetaEstimator):
         return self.best_estimator_
 
     def __skdid_steps__(self) -> FittedSteps:
-        return FittedSteps.of(self._inner()).as_chosen(self.candidates_)
+        steps = FittedSteps.of(self._inner()).as_chosen(self.candidates_)
+        # Those that entered by their slopes are not among the model's covariates.
+        return replace(steps, selected=list(dict.fromkeys([*(steps.selected or ()), *self.selected_])))
 
     def __skdid_effects__(self, rule: Rule | None) -> Effects:
         return effects_of(self._inner(), rule)
@@ -210,21 +258,25 @@ class CovariateSelectorCV(MetaEstimator):
         return float(estimates_of(self.__skdid_steps__().effects(rule_for("att"))).values.iloc[0])
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the path of scores, with the standard error of each step's gap to the best; return the axes."""
+        """Draw the path of scores and, beside it, the candidates' imbalance; return the axes of the path."""
         check_is_fitted(self, "best_estimator_")
-        ax, results, chosen = plot.axes(ax), self.cv_results_, len(self.selected_)
-        steps, means = results["n_selected"], results["mean_test_score"]
-        ax.axhline(means.max(), color="#999999", linestyle=":", linewidth=1, label="Best score")
-        ax.errorbar(
-            steps, means, results["gap_std_error"], color=plot.COLORS[0], marker="o", label="Score and error of its gap"
-        )
-        ax.plot(chosen, means[chosen], "o", markersize=13, markerfacecolor="none", color=plot.COLORS[1], label="Chosen")
-        ax.set_xticks(
-            steps, ["(none)", *(f"+ {plot.label(name)}" for name in results["added"][1:])], rotation=30, ha="right"
-        )
-        ax.set_ylabel("R² on held-out untreated rows")
-        ax.legend(frameon=False, loc="lower right")
+        ax = draw_path(self.cv_results_, self._n_predictive, ax)
+        draw_imbalance(self.imbalance_, self.selected_, ax)
         return ax
+
+
+def _count_lost(steps: FittedSteps) -> int:
+    fit = steps.panel_fit
+    return int(np.count_nonzero(fit.status.unidentified & fit.panel.treated))
+
+
+def _n_unidentified(estimator: BaseEstimator, X: Data, y: Vector, sample_weight: Vector | None) -> float:
+    """The treated rows that a fit leaves without Y(0)."""
+    try:
+        with repeating():
+            return _count_lost(FittedSteps.of(estimator.fit(X, y, **weights_as_parameters(estimator, sample_weight))))
+    except (NotIdentifiedError, TooLargeError):
+        return np.inf
 
 
 def _score_each(fold: Fold, path: list[Column], candidates: list[Column]) -> list[float]:

@@ -1,24 +1,108 @@
 """Splitters that hold out untreated unit-periods."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.model_selection import BaseCrossValidator
 
+from skdid._engine.basis import Design
 from skdid._engine.least_squares import least_squares
 from skdid._imputers.specification import read_design
 from skdid._messages import check_count, repeating
+from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel
-from skdid._panel.roles import Roles
+from skdid._panel.roles import Roles, as_list
 from skdid._panel.table import Data, Table, Vector
 from skdid._panel.unit_periods import UnitPeriods
-from skdid._types import Column, Columns, FixedEffects, Ints, Seed, Slopes
+from skdid._types import Bools, Column, Columns, FixedEffects, Ints, Scalar, Seed, Slopes
 from skdid.base._contract import seeds
-from skdid.exceptions import NotIdentifiedError
+from skdid.base._searches import warn_if_search_varies_controls
+from skdid.exceptions import InputError, NotIdentifiedError
+
+
+@dataclass(frozen=True)
+class _ControlCells:
+    """The unit-periods that have a control row, sorted by unit and period."""
+
+    panel: Panel
+    design: Design
+    rows: Bools
+    index: UnitPeriods
+
+    def value_of(self, by_row: NDArray[Scalar]) -> NDArray[Scalar]:
+        return self.index.any_of(by_row[self.rows])
+
+    def imputable(self, held: Bools) -> Bools:
+        """The rows of those ``held`` cells that the other control rows identify."""
+        test = np.zeros(len(self.rows), dtype=bool)
+        test[self.rows] = held[self.index.of_row]
+        # Returning unit-periods to training only adds to what it identifies, so one round is enough.
+        unknown, training = test, self.rows & ~test
+        if training.any():
+            fit = least_squares(self.design, training.astype(float), self.design.widest, unit_weights=True)
+            unknown = fit.rows.flaws > 0
+        held = held.copy()
+        held[self.index.of_row[unknown[self.rows]]] = False
+        test[self.rows] = held[self.index.of_row]
+        return test
 
 
 class _UntreatedSplit(BaseCrossValidator):
+    def __init__(
+        self,
+        *,
+        unit: Column = None,
+        time: Column = None,
+        cohort: Column = None,
+        treatment: Column = None,
+        never_treated: object = None,
+        weights: Column = None,
+        anticipation: int = 0,
+        carryover: int = 0,
+        min_train_periods: int = 1,
+        covariates: Columns = None,
+        fixed_effects: FixedEffects = None,
+        slopes: Slopes = None,
+    ) -> None:
+        self.unit, self.time, self.cohort, self.treatment = unit, time, cohort, treatment
+        self.never_treated, self.weights, self.anticipation = never_treated, weights, anticipation
+        self.carryover = carryover
+        self.min_train_periods = min_train_periods
+        self.covariates, self.fixed_effects, self.slopes = covariates, fixed_effects, slopes
+
+    def _held_out(self, cells: _ControlCells) -> list[Bools]:
+        """The cells that each fold would hold out."""
+        raise NotImplementedError
+
+    def _read(self, X: Data, y: Vector | None) -> _ControlCells:
+        check_count("min_train_periods", self.min_train_periods, 1)
+        table = Table(X)
+        with repeating():
+            panel = read_panel(table, np.zeros(len(table)) if y is None else y, Roles.among(vars(self)))
+        design, missing = read_design(panel, self.covariates, self.fixed_effects, self.slopes)
+        control = panel.present & ~missing & ~panel.exposed
+        return _ControlCells(
+            panel, design, control, UnitPeriods(replace(panel, unit=panel.source_unit.sorted()), control)
+        )
+
+    def split(self, X: Data, y: Vector | None = None, groups: object = None) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the positions of each fold's training and test rows. Only whether ``y`` is missing is read."""
+        warn_if_search_varies_controls()
+        cells = self._read(X, y)
+        folds = self._held_out(cells)
+        for number, held in enumerate(folds, 1):
+            if not (test := cells.imputable(held)).any():
+                raise NotIdentifiedError(
+                    f"Fold {number} of {len(folds)} has no untreated unit-period that the rest could impute. "
+                    "Use fewer splits, or a smaller min_train_periods or horizon."
+                )
+            yield np.flatnonzero(~test), np.flatnonzero(test)
+
+
+class _RandomSplit(_UntreatedSplit):
     def __init__(
         self,
         n_splits: int = 5,
@@ -37,13 +121,8 @@ class _UntreatedSplit(BaseCrossValidator):
         slopes: Slopes = None,
         random_state: Seed = None,
     ) -> None:
-        self.n_splits = n_splits
-        self.unit, self.time, self.cohort, self.treatment = unit, time, cohort, treatment
-        self.never_treated, self.weights, self.anticipation = never_treated, weights, anticipation
-        self.carryover = carryover
-        self.min_train_periods = min_train_periods
-        self.covariates, self.fixed_effects, self.slopes = covariates, fixed_effects, slopes
-        self.random_state = random_state
+        super().__init__(**_except(locals(), "n_splits", "random_state"))
+        self.n_splits, self.random_state = n_splits, random_state
 
     def _folds(self, unit: Ints, cohort: Ints, generator: np.random.Generator) -> Ints:
         """The fold of each control unit-period, or -1. They come sorted by unit and period."""
@@ -53,40 +132,23 @@ class _UntreatedSplit(BaseCrossValidator):
         """The number of folds."""
         return self.n_splits
 
-    def split(self, X: Data, y: Vector | None = None, groups: object = None) -> Iterator[tuple[Ints, Ints]]:
-        """Yield the positions of each fold's training and test rows. Only whether ``y`` is missing is read."""
+    def _held_out(self, cells: _ControlCells) -> list[Bools]:
         check_count("n_splits", self.n_splits, 2)
-        check_count("min_train_periods", self.min_train_periods, 1)
-        table = Table(X)
-        with repeating():
-            panel = read_panel(table, np.zeros(len(table)) if y is None else y, Roles.among(vars(self)))
-        design, missing = read_design(panel, self.covariates, self.fixed_effects, self.slopes)
-        control = panel.present & ~missing & ~panel.exposed
-        cells = UnitPeriods(replace(panel, unit=panel.source_unit.sorted()), control)
         generator = np.random.default_rng(seeds(self.random_state, 1))
-        folds = self._folds(cells.unit, cells.any_of(panel.cohort.codes[control]), generator)
-        for fold in range(self.n_splits):
-            held, test = folds == fold, np.zeros(len(table), dtype=bool)
-            test[control] = held[cells.of_row]
-            # Returning unit-periods to training only adds to what it identifies, so one round is enough.
-            unknown, training = test, control & ~test
-            if training.any():
-                unknown = least_squares(design, training.astype(float), design.widest, unit_weights=True).rows.flaws > 0
-            held[cells.of_row[unknown[control]]] = False
-            test[control] = held[cells.of_row]
-            if not test.any():
-                raise NotIdentifiedError(
-                    f"Fold {fold + 1} of {self.n_splits} has no untreated unit-period that the rest could impute. "
-                    "Use fewer splits, or a smaller min_train_periods or horizon."
-                )
-            yield np.flatnonzero(~test), np.flatnonzero(test)
+        folds = self._folds(cells.index.unit, cells.value_of(cells.panel.cohort.codes), generator)
+        return [folds == fold for fold in range(self.n_splits)]
+
+
+def _except(arguments: Mapping[str, Any], *own: str) -> dict[str, Any]:
+    """A constructor's arguments, for that of its parent."""
+    return {name: value for name, value in arguments.items() if name not in ("self", "__class__", *own)}
 
 
 def _place_within(unit: Ints) -> Ints:
     return np.arange(len(unit)) - np.searchsorted(unit, unit)
 
 
-class UntreatedKFold(_UntreatedSplit):
+class UntreatedKFold(_RandomSplit):
     """K-fold cross-validation over scattered untreated unit-periods.
 
     A test fold holds control rows only, in whole unit-periods, and none that its training fold could not impute. A
@@ -126,7 +188,7 @@ class UntreatedKFold(_UntreatedSplit):
         return np.where(place // self.n_splits < sizes - self.min_train_periods, folds, -1)
 
 
-class PlaceboSplit(_UntreatedSplit):
+class PlaceboSplit(_RandomSplit):
     """Hold out the last untreated periods of some units, as treatment would.
 
     It scores extrapolation, which is what imputing Y(0) is. Each unit is held out in one fold, with the cohorts
@@ -157,9 +219,7 @@ class PlaceboSplit(_UntreatedSplit):
         slopes: Slopes = None,
         random_state: Seed = None,
     ) -> None:
-        super().__init__(
-            **{name: value for name, value in locals().items() if name not in ("self", "horizon", "__class__")}
-        )
+        super().__init__(**_except(locals(), "horizon"))
         self.horizon = horizon
 
     def _folds(self, unit: Ints, cohort: Ints, generator: np.random.Generator) -> Ints:
@@ -170,3 +230,84 @@ class PlaceboSplit(_UntreatedSplit):
         order = np.lexsort((generator.random(len(eligible)), cohort[eligible]))
         fold_of_unit[unit[eligible[order]]] = np.arange(len(eligible)) % self.n_splits
         return np.where(place >= np.maximum(sizes[unit] - self.horizon, self.min_train_periods), fold_of_unit[unit], -1)
+
+
+class BacktestSplit(_UntreatedSplit):
+    """Pretend that every adopter started earlier: one fold for each horizon.
+
+    A fold holds out the last untreated periods before adoption, of all adopters at once, so that the mean error on
+    them is a placebo effect. Score it with :func:`neg_effect_error`. Nothing is random. The guarantees and the other
+    parameters are those of :class:`UntreatedKFold`.
+
+    Parameters
+    ----------
+    horizons : int or list of int, optional
+        How many periods each fold holds out; fewer of a unit that must keep ``min_train_periods``. The default is a
+        third, two thirds and all of a longest horizon. That is half of the untreated periods that three quarters of
+        the adopters have, and no more than the longest treated spell unless that is under four. Beyond two, it also
+        leaves five periods to learn from. Units with shorter histories then keep as many as the others, up to six.
+
+    Examples
+    --------
+    >>> from skdid.datasets import make_panel
+    >>> from skdid.model_selection import BacktestSplit
+    >>> df = make_panel(cohorts=(0, 6), random_state=0)
+    >>> cv = BacktestSplit([1, 2], unit="unit", time="time", cohort="cohort")
+    >>> [df["time"][test].unique().tolist() for _, test in cv.split(df)]
+    [[5], [4, 5]]
+    """
+
+    def __init__(
+        self,
+        horizons: int | Sequence[int] | None = None,
+        *,
+        unit: Column = None,
+        time: Column = None,
+        cohort: Column = None,
+        treatment: Column = None,
+        never_treated: object = None,
+        weights: Column = None,
+        anticipation: int = 0,
+        carryover: int = 0,
+        min_train_periods: int = 1,
+        covariates: Columns = None,
+        fixed_effects: FixedEffects = None,
+        slopes: Slopes = None,
+    ) -> None:
+        super().__init__(**_except(locals(), "horizons"))
+        self.horizons = horizons
+
+    def get_n_splits(self, X: Data | None = None, y: Vector | None = None, groups: object = None) -> int:
+        """The number of horizons. By default there are three, or fewer if ``X`` is a short panel."""
+        if self.horizons is not None:
+            return len(self._given_horizons())
+        return 3 if X is None else len(self._held_out(self._read(X, y)))
+
+    def _given_horizons(self) -> list[int]:
+        if not (horizons := as_list(self.horizons)):
+            raise InputError("horizons must hold at least one number of periods, or be None.")
+        return [check_count("Each horizon", horizon, 1) for horizon in horizons]
+
+    def _held_out(self, cells: _ControlCells) -> list[Bools]:
+        panel, unit = cells.panel, cells.index.unit
+        lag = panel.within(panel.grid.lag)
+        adopts = panel.cohort.at(panel.cohort.codes) <= panel.period.positions[-1]
+        if not (is_early := cells.value_of(adopts & (lag < 0))).any():
+            raise NotIdentifiedError(
+                "No unit adopts within the sample after an untreated period, so there is nothing to backtest. Check "
+                "the cohorts, or use PlaceboSplit."
+            )
+        sizes, place = np.bincount(unit, is_early).astype(int), _place_within(unit)
+        if self.horizons is None:
+            horizons, keep = _default_horizons(sizes[sizes > 0], int(lag[panel.treated].max(initial=0)) + 1)
+        else:
+            horizons, keep = self._given_horizons(), 1
+        keep = max(keep, self.min_train_periods)
+        return [is_early & (place >= np.maximum(sizes[unit] - horizon, keep)) for horizon in horizons]
+
+
+def _default_horizons(n_before: Ints, n_after: int) -> tuple[list[int], int]:
+    """And the periods that a unit with a short history keeps. A factor model needs five or six of them."""
+    usual = int(np.quantile(n_before, 0.25, method="lower"))
+    longest = min(usual // 2, max(n_after, 4), max(usual - 5, 2))
+    return sorted({max(round(longest * third / 3), 1) for third in (1, 2, 3)}), min(usual - longest, 6)

@@ -1,0 +1,41 @@
+"""Standard errors for a learner's Y(0) with its orthogonal correction."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skdid._effects.records import Uncertainty
+from skdid._engine.columns import dense, inverse
+from skdid._engine.correction import MAX_LEVERAGE, Correction
+from skdid._engine.second_stage import SecondStage
+from skdid._inference.analytic import GMM
+from skdid._inference.clusters import Clusters
+from skdid._inference.jackknife import welch_df
+from skdid._inference.steps import FittedSteps
+from skdid._types import Floats
+from skdid.base._aggregation import Aggregation
+
+
+class Orthogonal(GMM):
+    """The GMM variance, with two allowances for the odds, which can leave few controls that count.
+
+    Each cluster's residual is divided by one less its leverage, as the jackknife would find it, and intervals use the
+    t distribution with Welch's degrees of freedom for the treated and the effective control clusters.
+    """
+
+    def __init__(self, steps: FittedSteps, clusters: Clusters, correction: Correction) -> None:
+        super().__init__(steps, clusters)
+        self.n_effective = round(correction.effective_controls(clusters.columns))
+
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        scores, treated = self.scores(aggregation), self.clusters.behind(aggregation)
+        if aggregation.stage.is_means:
+            scores /= 1 - self._leverage(aggregation.stage)
+        spread = self.clusters.from_scores(scores, treated, "GMM")
+        df = np.maximum(welch_df(treated, treated + self.n_effective), 1.0)
+        return replace(spread, df=df, method=self.clusters.describe("GMM of the orthogonal score", "t"))
+
+    def _leverage(self, stage: SecondStage) -> Floats:
+        """Each cluster's share of each mean. That in the correction is already in its influence."""
+        mass = stage.gram.cover(dense(stage.by_cluster(self.clusters.columns, None)))
+        return np.minimum(mass * inverse(mass.sum(axis=0)), MAX_LEVERAGE)
