@@ -157,6 +157,8 @@ def test_any_spelling_and_any_rows_give_the_same_errors(crossed):
         selector = make_column_selector("x1|state|industry")
         assert error(df, cluster, covariates=selector) == pytest.approx(expected)
     assert error(crossed, ["state"]) == error(crossed, "state")
+    model = DiDRegressor(**ROLES, covariates=selector, cluster=["state", "industry"])
+    assert model.fit(crossed, "y").coef_.index.tolist() == ["x1"]
 
 
 def test_cross_sections_and_the_functions_that_take_clusters(crossed):

@@ -9,9 +9,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from skdid._panel.roles import picked_columns
+from skdid._panel.roles import as_list, picked_columns
 from skdid._panel.table import Table, Vector
-from skdid._types import Column, Columns, Selector, Slopes
+from skdid._types import Cluster, Column, Columns, Selector, Slopes
 from skdid.base._model import ReadsRoles, Reporter
 from skdid.exceptions import InputError
 
@@ -79,14 +79,16 @@ class _Hiding:
         return picked_columns(self.selector, visible)
 
 
-def hiding(columns: Columns | Slopes, cluster: Column) -> Columns | Slopes:
+def hiding(columns: Columns | Slopes, cluster: Cluster) -> Columns | Slopes:
     """``columns``, or a mapping to columns, with the cluster hidden from any selector."""
     if isinstance(columns, Mapping):
         return {key: hiding(value, cluster) for key, value in columns.items()}
-    return _Hiding(columns, cluster) if callable(columns) and cluster is not None else columns
+    for column in as_list(cluster):
+        columns = _Hiding(columns, column) if callable(columns) else columns
+    return columns
 
 
-def hide_cluster(estimator: BaseEstimator, cluster: Column) -> BaseEstimator:
+def hide_cluster(estimator: BaseEstimator, cluster: Cluster) -> BaseEstimator:
     """Keep the model's selectors from picking a cluster column that the model itself is not told of."""
     if cluster is None:
         return estimator
