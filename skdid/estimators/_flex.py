@@ -1,5 +1,7 @@
 """FLEX: Deb, Norton, Wooldridge and Zabel (2024), equation 4.1, and Wooldridge's (2023) nonlinear version."""
 
+from functools import partial
+
 import pandas as pd
 
 from skdid._effects.effects import Effects
@@ -133,7 +135,7 @@ class FLEX(BaseDiD):
         return FlexFit(
             type(self).__name__,
             panel,
-            lambda clusters: read_flex_design(panel, level, self.fixed_effects, self.trends, covariates, clusters),
+            partial(read_flex_design, panel, level, self.fixed_effects, self.trends, covariates),
             self.leads,
             _FAMILIES[self.family],
             averaging,

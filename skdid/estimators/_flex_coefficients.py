@@ -10,6 +10,7 @@ import pandas as pd
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates
 from skdid._engine.columns import dense, inverse, sum_by
+from skdid._engine.compress import variables_of
 from skdid._engine.contrasts import Contrasts
 from skdid._engine.second_stage import SecondStage
 from skdid._messages import Unavailable, counted, plain_text
@@ -18,6 +19,7 @@ from skdid._types import Bools, Floats, Ints
 from skdid.base._status import CONTROL, HELD_OUT, TREATED
 from skdid.estimators._flex_design import Dimension
 from skdid.estimators._flex_fit import FlexFit
+from skdid.estimators._limits import check_cost
 
 
 class _Block(NamedTuple):
@@ -46,11 +48,13 @@ class FlexCoefficients:
         self.cells = fit.regression.design.factors[-1]
 
     def table(self) -> Effects:
+        self._check_size()
         cells, interacted = self._cell_block(), self.columns.interacted
         blocks = [cells, *(cells.times(name, x) for name, x in interacted.items()), *self._other_blocks()]
         return self._coefficients(blocks, pd.Index([name for block in blocks for name in block.names], name="term"))
 
     def cell_slopes(self) -> Effects:
+        self._check_size()
         cells, rows, interacted = self._cell_block(), self._cell_rows, self._interacted()
         level, period = self.columns.level, self.columns.period
         parts = [pd.Index(list(interacted), dtype=object, tupleize_cols=False).repeat(len(rows))]
@@ -105,6 +109,18 @@ class FlexCoefficients:
         }
         total = sum(counts.values()) + 1
         return pd.Series({**counts, "total": total, "rank": self.regression.fit.rank}, name="parameters")
+
+    def _check_size(self) -> None:
+        """Each coefficient takes up to four made-up rows, with all the variables."""
+        design = self.regression.design
+        n_variables = len(variables_of(design))
+        count = self.cells.width + sum(factor.width for factor in design.factors[:-1] if factor.slopes) + n_variables
+        check_cost(
+            f"A table of about {count:,} coefficients",
+            "Use cohort cells or fewer interacted covariates, or read covariate_effects_.",
+            n_bytes=400 * count * (n_variables + 1),
+            seconds=1e-7 * count * n_variables**2,
+        )
 
     def _interacted(self) -> dict[Hashable, Floats]:
         if not self.columns.interacted:

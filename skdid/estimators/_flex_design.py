@@ -7,6 +7,7 @@ import numpy as np
 
 from skdid._engine.basis import Design, spans
 from skdid._engine.compress import ROWS_PER_POINT, Grouping, few_cells
+from skdid._engine.identical import identical_rows
 from skdid._engine.levels import DesignFactor
 from skdid._imputers.specification import Specification, check_dense, numeric_columns
 from skdid._messages import counted, listing
@@ -16,6 +17,9 @@ from skdid._panel.roles import as_list
 from skdid._types import Bools, Column, Columns, FixedEffects, Floats
 from skdid.estimators._limits import check_cost, count_indicators
 from skdid.exceptions import InputError
+
+_ITERATIONS = 10
+"""About how many regressions a Poisson or logit fit takes."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,13 @@ class FlexDesign:
 
 
 def read_flex_design(
-    panel: Panel, level: Column, fixed_effects: FixedEffects, trends: bool, covariates: Covariates, clusters: Factor
+    panel: Panel,
+    level: Column,
+    fixed_effects: FixedEffects,
+    trends: bool,
+    covariates: Covariates,
+    clusters: Factor,
+    is_glm: bool,
 ) -> FlexDesign:
     time = panel.roles.time
     effects = [level, time] if fixed_effects is None else fixed_effects
@@ -84,7 +94,7 @@ def read_flex_design(
     plain = {(name,): DesignFactor(factor.codes, factor.size) for name, factor in dimensions.items()}
     categories = {name: x for name in covariates.additive if isinstance(x := panel.covariate(name), Factor)}
     as_factors = [DesignFactor(factor.codes, factor.size) for factor in categories.values()]
-    _check_size(panel, covariates.sloped, Design([*factors, *plain.values(), *as_factors]), clusters)
+    _check_size(panel, covariates.sloped, Design([*factors, *plain.values(), *as_factors]), clusters, is_glm)
 
     missing = np.logical_or.reduce([columns.any_missing(panel.missing), *(x.missing for x in categories.values())])
     check_dense(len(covariates.additive), len(panel))
@@ -125,20 +135,26 @@ def read_flex_design(
     )
 
 
-def _check_size(panel: Panel, sloped: Sequence[Column], effects: Design, clusters: Factor) -> None:
+def _check_size(panel: Panel, sloped: Sequence[Column], effects: Design, clusters: Factor, is_glm: bool) -> None:
     """Each column is made orthogonal to the others in every cell, level and period, so the work goes by its square."""
     levels = count_indicators(panel, sloped)
-    n_indicators, rows = sum(levels.values()), float(len(panel))
-    count = len(sloped) - len(levels) + n_indicators
-    if count > 8 and (cells := few_cells(effects, Grouping(clusters.codes, clusters.size))):
+    count = len(sloped) - len(levels) + sum(levels.values())
+    fitted, n_passes = float(len(panel)), 1
+    if is_glm:
+        values, n_passes = [panel.covariate(name) for name in sloped], _ITERATIONS
+        groupings = [Grouping(x.codes, x.size) for x in (*effects.factors, *values) if not isinstance(x, np.ndarray)]
+        if sets := identical_rows(groupings, [x for x in values if isinstance(x, np.ndarray)]):
+            fitted = sets.size
+    elif count > 8 and (cells := few_cells(effects, Grouping(clusters.codes, clusters.size))):
         points = cells.size * (count + 1)
-        if points * ROWS_PER_POINT <= rows:  # the fit will read these points, and the rows only to predict
-            rows = 2 * points + rows / 4
+        fitted = 2 * points if points * ROWS_PER_POINT <= len(panel) else fitted
+    # Where a few points stand in for the rows, the treated rows are still predicted one by one.
+    predicted = len(panel) / 4 if fitted < len(panel) else 0
     widest = max(levels, key=levels.__getitem__, default=None)
     check_cost(
         f"Slopes by cell, level and period on {counted(count, 'covariate column')} and {len(panel):,} rows",
         f"Move {'some covariates' if widest is None else repr(widest)} to additive=, or merge rare categories.",
-        n_bytes=160 * rows * n_indicators,
-        seconds=2.5e-8 * (rows + 5_000) * count**2,
+        n_bytes=160 * (fitted + predicted) * sum(levels.values()),
+        seconds=3.5e-8 * (n_passes * (fitted + 5_000) + predicted) * count**2,
         n_indicators=max(levels.values(), default=0),
     )

@@ -49,14 +49,14 @@ class FlexFit(SaturatedFit):
         self,
         name: str,
         panel: Panel,
-        read_design: Callable[[Factor], FlexDesign],
+        read_design: Callable[[Factor, bool], FlexDesign],
         leads: bool,
         family: Family | None,
         averaging: Averaging,
     ) -> None:
         super().__init__(name, panel)
         self.family, self.averaging = family, averaging
-        self.columns = columns = read_design(self.all_clusters)
+        self.columns = columns = read_design(self.all_clusters, family is not None)
         if family is not None:
             check_outcome(family, panel)
         level = columns.level.factor

@@ -110,14 +110,14 @@ REQUESTS = {
     "1,000 cohorts, TWFE weights": lambda: diagnostics.twfe_weights(many_cohorts(1_000), "y", **ROLES).plot(),
     "1,000 cohorts, 900 leads": lambda: diagnostics.pretrend_test(many_cohorts(1_000), "y", **ROLES, leads=900),
     "FLEX, 300 levels": lambda: study(FLEX(covariates=["level"]), levels(300, 2_000)),
-    "FLEX, 150 levels": lambda: study(FLEX(covariates=["level"]), levels(150, 2_000)),
+    "FLEX, 130 levels": lambda: study(FLEX(covariates=["level"]), levels(130, 2_000)),
     "FLEX, 20 levels on 1,000,000 rows": lambda: study(FLEX(covariates=["level"]), levels(20)),
     "FLEX, 1,000 additive levels": lambda: study(FLEX(additive=["level"]), levels(1_000)),
-    "FLEX, 150 levels, coefficients": lambda: (
-        FLEX(**ROLES, covariates=["level"]).fit(levels(150, 2_000), "y").coef_table_
+    "FLEX, 130 levels, coefficients": lambda: (
+        FLEX(**ROLES, covariates=["level"]).fit(levels(130, 2_000), "y").coef_table_
     ),
-    "FLEX, logit, 100 levels": lambda: study(
-        FLEX(covariates=["level"], family="logit"), levels(100, 2_000).assign(y=lambda d: d["y"] > 3)
+    "FLEX, logit, 60 levels": lambda: study(
+        FLEX(covariates=["level"], family="logit"), levels(60, 2_000).assign(y=lambda d: d["y"] > 3)
     ),
     "FLEX, cells for 100,000 units": lambda: study(FLEX(cells="unit"), panel(100_000)),
     "FLEX, cells for 4,000 units, coefficients": lambda: FLEX(**ROLES, cells="unit").fit(panel(4_000), "y").coef_table_,
