@@ -218,6 +218,12 @@ def test_trends_without_never_treated_units_or_enough_periods():
         assert not hasattr(FLEX(**ROLES).fit(df, "y"), name)
 
 
+def test_coefficients_count_the_clusters_of_the_way_that_has_fewest():
+    model = FLEX(**ROLES, trends=True, cluster=["unit", "cut"]).fit(survey(), "y")
+    assert model.trends_.to_frame()["n_treated_clusters"].tolist() == [2, 2, 2]
+    assert model.coef_table_.to_frame().loc["constant", "n_treated_clusters"] == 9
+
+
 def test_coefficients_that_are_not_identified_are_left_out():
     df = survey()
     df["x2"] = df["x2"].mask((df["cohort"] == 4) & (df["time"] == 5), 1.0)

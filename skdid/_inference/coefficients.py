@@ -11,6 +11,7 @@ from skdid._imputers.index_imputer import IndexImputer, index_model
 from skdid._inference.clusters import Clusters
 from skdid._inference.steps import FittedSteps
 from skdid._messages import Unavailable, listing
+from skdid._panel.crossed import ways_of
 from skdid.base._imputer_fit import ImputedPanel
 from skdid.base._status import CONTROL
 
@@ -38,6 +39,7 @@ def first_stage_table(steps: FittedSteps) -> Effects:
     notes = ["These are coefficients of Y(0), fitted on the control rows; they are not treatment effects."]
     if not known.all():
         notes.append(f"Left out as not identified: {listing(values.index[~known])}.")
-    n_obs, behind = (np.full(known.sum(), rows.sum()) for rows in (controls, clusters.factor.seen(controls)))
+    n_clusters = min(way.seen(controls).sum() for way in ways_of(clusters.factor))
+    n_obs, behind = np.full(known.sum(), controls.sum()), np.full(known.sum(), n_clusters)
     estimates = Estimates(values[known].rename_axis("term"), n_obs, "regression", notes=tuple(notes))
     return Effects(estimates, clusters.from_scores(scores, behind, "GMM"))

@@ -9,11 +9,12 @@ import pandas as pd
 
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates
-from skdid._engine.columns import dense, inverse, sum_by
+from skdid._engine.columns import inverse, sum_by
 from skdid._engine.compress import variables_of
 from skdid._engine.contrasts import Contrasts
 from skdid._engine.second_stage import SecondStage
 from skdid._messages import Unavailable, counted, plain_text
+from skdid._panel.crossed import ways_of
 from skdid._panel.factor import factorize
 from skdid._types import Bools, Floats, Ints
 from skdid.base._status import CONTROL, HELD_OUT, TREATED
@@ -213,12 +214,12 @@ class FlexCoefficients:
         return [f"{self._name(by)}[{plain_text(label)}]" for label in self._labels(by, codes)]
 
     def _behind(self, codes: Ints, shown: Ints) -> tuple[Ints, Ints]:
-        """How many fitted rows, and how many clusters, have each of the ``shown`` codes."""
-        used, clusters, size = self.fit.status.used, self.fit.all_clusters, shown.max(initial=0) + 1
-        pairs = factorize((codes * clusters.size + clusters.codes)[used]).labels.to_numpy()
-        return np.bincount(codes[used], minlength=size)[shown], np.bincount(pairs // clusters.size, minlength=size)[
-            shown
-        ]
+        """How many fitted rows have each of the ``shown`` codes, and how many clusters, in the way that has fewest."""
+        used, size, counts = self.fit.status.used, shown.max(initial=0) + 1, []
+        for clusters in ways_of(self.fit.all_clusters):
+            pairs = factorize((codes * clusters.size + clusters.codes)[used]).labels.to_numpy()
+            counts.append(np.bincount(pairs // clusters.size, minlength=size)[shown])
+        return np.bincount(codes[used], minlength=size)[shown], np.min(counts, axis=0)
 
     def _identified(self, contrasts: Contrasts) -> Bools:
         return contrasts.identified(self.regression.fit, self.regression.points)
@@ -257,8 +258,8 @@ class FlexCoefficients:
         shares = mass * inverse(stage.gram.matrix)[groups]
         scores = contrasts.combined(groups, shares, n_groups).scores(regression.influence)
         if not self.fit.averaging.is_conditional:
-            scores += stage.gram.unweight(dense(stage.by_cluster(clusters, stage.residuals(by_row, values))))
-        return _Means(values, scores, stage.gram.counts, np.asarray(stage.clusters_behind(clusters).sum(axis=0)))
+            scores += stage.gram.unweight(stage.deviations(clusters, by_row, values))
+        return _Means(values, scores, *self._behind(group, np.arange(n_groups)))
 
     def _effects(self, found: _Means, index: pd.Index, notes: Sequence[str], method: str | None = None) -> Effects:
         if self.fit.family is not None:

@@ -16,6 +16,7 @@ from skdid._engine.levels import DesignFactor
 from skdid._imputers.glm import check_outcome, warn_of_incidental_bias
 from skdid._inference.cell_regression import CellGLM, CellRegression
 from skdid._messages import counted, is_repeat, listing, warn
+from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.panel import Panel
 from skdid._panel.values import read_indicator
@@ -166,7 +167,8 @@ class FlexFit(SaturatedFit):
         controls = np.flatnonzero(kind == CONTROL)
         residuals[controls] = panel.y[controls] - self.regression.fitted_means(controls)
         rows = replace(self.rows, effect=residuals, y=panel.y, weights=panel.weights, kind=kind)
-        check = ControlCheck(self.all_clusters, None, panel.roles.unit, panel.roles.time, covariates_by_period=True)
+        clusters = main_way(ways_of(self.all_clusters), panel.unit, self.status.used)
+        check = ControlCheck(clusters, None, panel.roles.unit, panel.roles.time, covariates_by_period=True)
         return replace(aggregation, estimates=check.apply(replace(aggregation, rows=rows)).estimates)
 
     def describe_averaging(self) -> list[str]:
