@@ -2,8 +2,9 @@
 Which covariates should I control for?
 ======================================
 
-Cross-validation on untreated rows chooses covariates without seeing the effect. It cannot tell a bad control from a
-good one, so offer it only covariates that the laws could not have changed: not police or prisoners, for example.
+The selector keeps covariates that predict untreated rows, and those that move differently in the adopting states. It
+cannot tell a bad control from a good one, so offer it only covariates that the laws could not have changed: not police
+or prisoners, for example.
 """
 
 from sklearn.model_selection import cross_val_score
@@ -22,6 +23,7 @@ print("R² on placebo periods, without covariates:", cross_val_score(pipeline, d
 candidates = ["unemployrt", "poverty", "l_income", "blackm_15_24", "whitem_15_24", "blackm_25_44", "whitem_25_44"]
 selector = CovariateSelectorCV(pipeline, candidates).fit(df, y)
 print("Selected:", selector.selected_)
+print(selector.imbalance_.round(1))
 selector.plot().figure.savefig("selection_path.png")
 
 # %%

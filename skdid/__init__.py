@@ -7,6 +7,7 @@ from skdid._aggregators.cohort import CohortAggregator
 from skdid._aggregators.dynamic import DynamicAggregator
 from skdid._aggregators.exit import ExitAggregator
 from skdid._aggregators.group import GroupAggregator
+from skdid._aggregators.learned import LearnedGroupAggregator
 from skdid._aggregators.regression import RegressionAggregator
 from skdid._effects.effects import Effects
 from skdid._imputers.cross_fit import CrossFitImputer
@@ -36,6 +37,7 @@ __all__ = [
     "FactorImputer",
     "FixedEffectImputer",
     "GroupAggregator",
+    "LearnedGroupAggregator",
     "LogitImputer",
     "MatrixCompletionImputer",
     "PoissonImputer",

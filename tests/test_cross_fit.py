@@ -368,6 +368,15 @@ def test_no_cluster_is_predicted_by_a_learner_that_saw_it(df, options):
     assert np.isfinite(boot.fit(df, df["y"]).effects_.draws).all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.InferenceWarning")
+def test_folds_take_a_wrappers_clusters_unless_those_cut_across_units(df):
+    df["tag"], imputer = df["unit"] // 4, CrossFitImputer(Spy(), ["tag"], **ROLES, cv=2, random_state=0)
+    for cluster in ("tag", ["time", "tag"]):
+        assert column(ClusterRobust(make_pipeline(imputer), cluster=cluster).fit(df, df["y"]).effects_, "std_error") > 0
+    fit = model(Ridge(), ["x1"])
+    assert fit.fit(df, df["y"]).att_ == clone(fit).set_params(cluster="time").fit(df, df["y"]).att_
+
+
 def test_cross_sections_and_encoders(df):
     df["kind"] = (df["unit"] % 5).map("abcde".__getitem__)
     learner = make_pipeline(make_column_transformer((TargetEncoder(), ["kind"]), remainder="passthrough"), Ridge())

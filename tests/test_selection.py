@@ -52,7 +52,7 @@ def test_an_imbalanced_candidate_is_kept_and_shown():
     p = min(clone(model).fit(df, df["kind"] == k, df["w"]).effects_.to_frame()["p_value"].item() for k in "abcdef")
     assert abs(selector.imbalance_["kind"]) == pytest.approx(stats.norm.isf(min(6 * p, 1) / 2))
     bars = selector.plot().figure.axes[-1]
-    assert bars.get_yticklabels()[-1].get_text() == "weak"
+    assert bars.texts[-1].get_text() == "weak, kept"
     assert sorted(bar.get_width() for bar in bars.patches) == sorted(selector.imbalance_.abs())
     assert selector.set_params(keep_imbalanced=False).fit(df, df["y"], df["w"]).selected_ == []
 

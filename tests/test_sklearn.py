@@ -30,6 +30,7 @@ from skdid import (
     DynamicAggregator,
     FixedEffectImputer,
     GroupAggregator,
+    LearnedGroupAggregator,
     RegressionAggregator,
     estimators,
 )
@@ -43,6 +44,7 @@ AGGREGATORS = [
     skdid.CalendarAggregator(),
     GroupAggregator("cohort"),
     RegressionAggregator("did_treated"),
+    LearnedGroupAggregator(Ridge(), ["x1"], n_groups=2, cv=3, random_state=0),
 ]
 MODELS = [
     FixedEffectImputer(**ROLES),

@@ -73,10 +73,9 @@ class Correction:
         assert clusters.codes is not None
         return CorrectionInfluence(self, clusters.codes[self.rows], clusters.size)
 
-    def effective_controls(self, clusters: CodedColumns) -> float:
-        """Kish's number of control clusters behind the overall effect."""
-        assert clusters.codes is not None
-        weights = sum_by(clusters.codes[self.rows], self.shares * self.comparisons.sum(axis=0)[self.cell])
+    def effective_controls(self, clusters: Ints) -> float:
+        """Kish's number of control clusters behind the overall effect, given each row's cluster."""
+        weights = sum_by(clusters[self.rows], self.shares * self.comparisons.sum(axis=0)[self.cell])
         return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from skdid._engine.basis import Basis, Coefficients
-from skdid._engine.columns import inverse, sum_by
+from skdid._engine.columns import inverse, nests, sum_by
 from skdid._engine.differences import indicators
 from skdid._engine.least_squares import least_squares
 from skdid._engine.levels import Flaw
@@ -107,13 +107,12 @@ class CellSample:
 
     @cached_property
     def clusters(self) -> Factor:
-        """Each cell's cluster. Copies of a unit in a resample share theirs."""
-        panel, column = self.panel, self.panel.roles.cluster
-        by_row = (
-            panel.source_unit
-            if column in (None, panel.roles.unit)
-            else read_clusters(panel.columns, column, panel, self.rows)
-        )
+        """Each cell's cluster, or its unit if clusters cut across those. Copies in a resample share theirs."""
+        panel, column, by_row = self.panel, self.panel.roles.cluster, self.panel.source_unit
+        if column not in (None, panel.roles.unit):
+            given = read_clusters(panel.columns, column, panel, self.rows)
+            if nests(panel.unit.codes[self.rows], panel.unit.size, given.codes[self.rows]):
+                by_row = given
         by_row = by_row.only(self.rows).sorted()
         return Factor(self.by_cell(by_row.codes), by_row.labels)
 

@@ -15,7 +15,7 @@ from skdid._imputers.overlap import Overlap
 from skdid._imputers.paths import correct, learn_paths
 from skdid._imputers.propensity import Propensities, learn_propensities
 from skdid._imputers.specification import Specification
-from skdid._learning.folds import Folds, deal_folds
+from skdid._learning.folds import Folds, FoldsByCluster, deal_folds
 from skdid._learning.learners import (
     RefusesMissing,
     check_learner,
@@ -29,7 +29,7 @@ from skdid.base._imputer import BaseImputer
 from skdid.base._imputer_fit import ImputedPanel
 
 
-class CrossFitImputer(BaseImputer):
+class CrossFitImputer(FoldsByCluster, BaseImputer):
     r"""Impute Y(0) with any regressor as the model of untreated trends given covariates.
 
     Rows are averaged by unit and period. The learner predicts each change between a unit's consecutive periods, net
@@ -58,7 +58,8 @@ class CrossFitImputer(BaseImputer):
     unit, time, cohort, treatment, never_treated, weights, anticipation, carryover
         As in :class:`FixedEffectImputer`.
     cluster : column, default=unit
-        Folds hold whole clusters.
+        Folds hold whole clusters, or whole units if clusters cut across them. A regressor hands on its own, and so
+        does a wrapper of a pipeline that has only skdid's steps.
     cv : int or group splitter, default=5
         The number of folds, or a splitter that partitions the clusters.
     random_state : int, RandomState or None
@@ -133,6 +134,10 @@ class CrossFitImputer(BaseImputer):
         self.n_jobs = n_jobs
         self.propensity = propensity
         self.changes = changes
+
+    def __skdid_takes_cluster__(self) -> bool:
+        # Analytic errors need residuals that are out of fold by cluster. The uncorrected estimate has none.
+        return self.propensity is not None
 
     def __skdid_template__(self) -> Self:
         model = self.__skdid_fit__().predictor.model

@@ -57,8 +57,11 @@ class Inference:
     method: Method
 
     def effects(self, rule: Rule, *, warn: bool = True) -> Effects:
-        aggregation = self.steps.checked(self.steps.aggregate(rule), self.clusters.factor)
-        spread = self.method.uncertainty(aggregation)
+        clusters = self.clusters.factor
+        aggregation = self.steps.checked(self.steps.aggregate(rule.within(clusters)), clusters)
+        spread = aggregation.rule.review(
+            self.method.uncertainty(aggregation), aggregation.stage, aggregation.rows.effect
+        )
         if self.steps.is_tuned and self.method.note_if_tuned is not None:
             spread = replace(spread, notes=(*spread.notes, self.method.note_if_tuned))
         effects = aggregation.effects(spread)

@@ -9,10 +9,12 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
+from skdid._learning.folds import FoldsByCluster
 from skdid._panel.roles import as_list, picked_columns
 from skdid._panel.table import Table, Vector
 from skdid._types import Cluster, Column, Columns, Selector, Slopes
 from skdid.base._model import ReadsRoles, Reporter
+from skdid.base._step import Step
 from skdid.exceptions import InputError
 
 
@@ -95,6 +97,24 @@ def hide_cluster(estimator: BaseEstimator, cluster: Cluster) -> BaseEstimator:
     own = model_parameters(estimator)
     names = [name for name in ("covariates", "frozen_covariates", "slopes") if name in own]
     return with_model_parameters(estimator, **{name: hiding(own[name], cluster) for name in names})
+
+
+def share_cluster(estimator: BaseEstimator, cluster: Cluster) -> BaseEstimator:
+    """Hand a wrapper's clusters to the steps that deal folds, unless somebody else's step might drop the column."""
+    parts = parts_of(estimator)
+    takers = {prefix: part for prefix, part in parts.items() if isinstance(part, FoldsByCluster)}
+    outside = [part for prefix, part in parts.items() if not prefix.startswith(tuple(takers))]
+    steps = [step for part in outside if isinstance(part, Pipeline) for _, step in part.steps]
+    if cluster is None or not takers or not all(isinstance(step, Step | ReadsRoles | Pipeline) for step in steps):
+        return estimator
+    # A regressor hands its own clusters to its imputer.
+    is_set = model_parameters(estimator).get("cluster") is not None
+    unset = [
+        prefix
+        for prefix, part in takers.items()
+        if part.__skdid_takes_cluster__() and part.cluster is None and not (is_set and isinstance(part, ReadsRoles))
+    ]
+    return clone(estimator).set_params(**{f"{prefix}cluster": cluster for prefix in unset})
 
 
 def weights_as_parameters(estimator: BaseEstimator, sample_weight: Vector | None) -> dict[str, Vector]:

@@ -12,6 +12,7 @@ from skdid._inference.analytic import GMM
 from skdid._inference.clusters import Clusters
 from skdid._inference.jackknife import welch_df
 from skdid._inference.steps import FittedSteps
+from skdid._panel.crossed import ways_of
 from skdid._types import Floats
 from skdid.base._aggregation import Aggregation
 
@@ -25,7 +26,7 @@ class Orthogonal(GMM):
 
     def __init__(self, steps: FittedSteps, clusters: Clusters, correction: Correction) -> None:
         super().__init__(steps, clusters)
-        self.n_effective = round(correction.effective_controls(clusters.columns))
+        self.n_effective = round(min(correction.effective_controls(way.codes) for way in ways_of(clusters.factor)))
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         scores, treated = self.scores(aggregation), self.clusters.behind(aggregation)

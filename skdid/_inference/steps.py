@@ -167,15 +167,16 @@ class FittedSteps:
         """Estimates without standard errors."""
         if not isinstance(self.fit, ImputedPanel):
             return self.fit.effects(rule)
-        return self.checked(self.aggregate(rule)).effects()
+        if self.cluster is None or rule.by_timing:
+            return self.checked(self.aggregate(rule), None).effects()
+        clusters = Clusters.read(self.fit.panel.columns, self.cluster, self.fit.status).factor
+        return self.checked(self.aggregate(rule.within(clusters)), clusters).effects()
 
-    def checked(self, aggregation: Aggregation, clusters: Factor | None = None) -> Aggregation:
+    def checked(self, aggregation: Aggregation, clusters: Factor | None) -> Aggregation:
         """With a note and a warning if what splits the effects splits the control rows too."""
         if not isinstance(self.fit, ImputedPanel):
             return aggregation
         panel, first = self.fit.panel, self.fit.imputation.linearisation
-        if clusters is None and self.cluster is not None and not aggregation.rule.by_timing:
-            clusters = Clusters.read(panel.columns, self.cluster, self.fit.status).factor
         check = ControlCheck(
             clusters, first if isinstance(first, FirstStage) else None, panel.roles.unit, panel.roles.time
         )

@@ -15,7 +15,7 @@ from skdid._aggregators.named import By, rule_for
 from skdid._effects.effects import Effects
 from skdid._inference.clusters import Clusters
 from skdid._inference.inference import Inference, Method
-from skdid._inference.locate import hide_cluster, weights_as_parameters, without_inference
+from skdid._inference.locate import hide_cluster, share_cluster, weights_as_parameters, without_inference
 from skdid._inference.refitters import Source
 from skdid._inference.steps import Composite, FittedSteps
 from skdid._panel.reader import ColumnReader
@@ -86,6 +86,7 @@ class InferenceWrapper(MetaEstimator):
         """
         self._check()
         table, template = Table(X), hide_cluster(without_inference(self.estimator), self.cluster)
+        template = share_cluster(template, self.cluster)
         parameters = params | weights_as_parameters(template, sample_weight)
         with check_deferred():
             fitted = clone(template).fit(X, y, **parameters)

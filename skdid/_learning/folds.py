@@ -9,8 +9,18 @@ from sklearn.model_selection import BaseCrossValidator, check_cv
 
 from skdid._messages import check_count, listing
 from skdid._panel.factor import Factor
-from skdid._types import Ints
+from skdid._types import Cluster, Ints
 from skdid.exceptions import InputError
+
+
+class FoldsByCluster:
+    """An estimator whose ``cluster`` parameter says what its folds must keep together."""
+
+    cluster: Cluster
+
+    def __skdid_takes_cluster__(self) -> bool:
+        """Whether a wrapper that clusters its errors is to hand its clusters on, if none are set."""
+        return True
 
 
 @dataclass(frozen=True, repr=False)

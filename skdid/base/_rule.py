@@ -7,7 +7,8 @@ from typing import ClassVar
 
 import pandas as pd
 
-from skdid._effects.records import Estimates, Kind
+from skdid._effects.records import Estimates, Kind, Uncertainty
+from skdid._engine.second_stage import SecondStage
 from skdid._messages import check_choice
 from skdid._panel.factor import Factor
 from skdid._types import Column, Floats, Ints
@@ -92,6 +93,14 @@ class Rule(ABC):
     def moderators(self, rows: RowEffects) -> list[Moderator]:
         """What to look for in the control rows' residuals, where it would make the terms differ without any effect."""
         return []
+
+    def within(self, clusters: Factor) -> "Rule":
+        """This rule, told each row's cluster before it settles, if a decision of its own must respect those."""
+        return self
+
+    def review(self, spread: Uncertainty, stage: SecondStage, effect: Floats) -> Uncertainty:
+        """The uncertainty, with any allowance that the way in which the terms were chosen calls for."""
+        return spread
 
     def settle(self, rows: RowEffects) -> "Rule":
         """This rule with any decision taken that must hold in resamples of ``rows``."""
