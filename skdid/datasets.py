@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from skdid._messages import check_count, import_extra
 from skdid._types import Floats, Ints, Seed
 from skdid.base._contract import seeds
 from skdid.exceptions import InputError
 
-__all__ = ["load_castle", "make_cross_sections", "make_panel"]
+__all__ = ["load_castle", "make_conversions", "make_cross_sections", "make_panel", "make_stores"]
 
 _Effect = float | Callable[[Ints, Ints], Floats] | None
 
@@ -110,6 +111,105 @@ def make_cross_sections(
     errors = generator.normal(size=n_rows) + 0.1 * generator.normal(size=n_units * n_periods)[cell]
     unit, time = np.divmod(cell, n_periods)
     return _finish(_rows(unit, time + 1, cohorts, effect), noise * errors, n_covariates, generator)
+
+
+def _launches(n_units: int, n_days: int, generator: np.random.Generator) -> tuple[pd.DatetimeIndex, pd.Series]:
+    """The days, and each unit's launch: four waves in the second half, and two units in five that never launch."""
+    check_count("The number of units", n_units, 5)
+    check_count("n_days", n_days, 14)
+    days = pd.date_range("2024-01-01", periods=n_days)
+    waves = days[(n_days * np.array([0.55, 0.63, 0.71, 0.79])).astype(int)]
+    n_adopters = round(0.6 * n_units)
+    launches = pd.Series(waves[np.arange(n_adopters) % 4]).reindex(range(n_units))
+    return days, launches.take(generator.permutation(n_units)).reset_index(drop=True)
+
+
+def _persistent_noise(shape: tuple[int, int], size: float, generator: np.random.Generator) -> Floats:
+    noise = generator.normal(0, size, shape)
+    for day in range(1, shape[1]):
+        noise[:, day] += 0.5 * noise[:, day - 1]
+    return noise
+
+
+def make_stores(
+    n_stores: int = 60, n_days: int = 730, *, lift: float = 0.05, random_state: Seed = None
+) -> pd.DataFrame:
+    """Daily revenue and orders in stores of very different sizes, during a rollout in four waves.
+
+    The stores share a season and a weekly rhythm, and each has a little of its own. Three in five launch.
+
+    Parameters
+    ----------
+    n_stores, n_days : int
+        The size. The days count from 1 January 2024.
+    lift : float, default=0.05
+        The share by which a launch raises revenue. It raises orders by half of that.
+    random_state : int, RandomState, Generator or None
+        The seed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``store``, ``date``, ``launch`` (missing for never), ``temperature``, ``orders``, ``revenue`` and
+        ``true_effect``, the part of the revenue that is due to the launch.
+    """
+    generator = np.random.default_rng(seeds(random_state, 1))
+    days, launches = _launches(n_stores, n_days, generator)
+    shape, year = (n_stores, n_days), 2 * np.pi * days.day_of_year.to_numpy() / 365.25
+    weather = _persistent_noise(shape, 3.0, generator)
+    season = generator.normal(0.15, 0.04, (n_stores, 1)) * np.sin(year + generator.normal(0, 0.2, (n_stores, 1)))
+    week = generator.normal([-0.1, -0.1, -0.05, 0, 0.1, 0.3, 0.1], 0.05, (n_stores, 7))[:, days.day_of_week]
+    size, shocks = generator.normal(8.5, 0.6, (n_stores, 1)), generator.normal(0, 0.03, n_days)
+    untreated = np.exp(
+        size + season + week + shocks + 0.005 * weather + _persistent_noise(shape, 0.06, generator)
+    ).ravel()
+    store, day = np.divmod(np.arange(untreated.size), n_days)
+    names = np.array([f"S{number + 1:0{len(str(n_stores))}}" for number in range(n_stores)])
+    rows = pd.DataFrame({"store": names[store], "date": days[day], "launch": launches.to_numpy()[store]})
+    gain = lift * (rows["date"] >= rows["launch"]).to_numpy()
+    return rows.assign(
+        temperature=(12 - 9 * np.cos(year) + weather).ravel().round(1),
+        orders=generator.poisson(untreated * (1 + gain / 2) / 25),
+        revenue=untreated * (1 + gain),
+        true_effect=untreated * gain,
+    )
+
+
+def make_conversions(
+    n_countries: int = 50, n_days: int = 182, *, odds_ratio: float = 1.1, random_state: Seed = None
+) -> pd.DataFrame:
+    """Daily visits and conversions in countries whose traffic and base rates differ, during a rollout in four waves.
+
+    Parameters
+    ----------
+    n_countries, n_days : int
+        The size. The days count from 1 January 2024.
+    odds_ratio : float, default=1.1
+        The factor by which a launch multiplies the odds that a visit converts.
+    random_state : int, RandomState, Generator or None
+        The seed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``country``, ``date``, ``launch`` (missing for never), ``visits``, ``conversions`` and ``true_effect``, the
+        expected number of conversions that are due to the launch.
+    """
+    generator = np.random.default_rng(seeds(random_state, 1))
+    days, launches = _launches(n_countries, n_days, generator)
+    shape, weekend = (n_countries, n_days), days.day_of_week.to_numpy() >= 5
+    traffic = np.exp(generator.normal(7.5, 0.6, (n_countries, 1)) - 0.2 * weekend + generator.normal(0, 0.1, shape))
+    trend = generator.normal(0, 0.015, n_days).cumsum() + 0.1 * weekend
+    log_odds = (
+        generator.normal(-3.4, 0.5, (n_countries, 1)) + trend + _persistent_noise(shape, 0.05, generator)
+    ).ravel()
+    country, day = np.divmod(np.arange(log_odds.size), n_days)
+    names = np.array([f"C{number + 1:0{len(str(n_countries))}}" for number in range(n_countries)])
+    rows = pd.DataFrame({"country": names[country], "date": days[day], "launch": launches.to_numpy()[country]})
+    rate = special.expit(log_odds + np.log(odds_ratio) * (rows["date"] >= rows["launch"]).to_numpy())
+    visits = 1 + generator.poisson(traffic.ravel())
+    gain = visits * (rate - special.expit(log_odds))
+    return rows.assign(visits=visits, conversions=generator.binomial(visits, rate), true_effect=gain)
 
 
 def load_castle() -> pd.DataFrame:

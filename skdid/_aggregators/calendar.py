@@ -33,6 +33,10 @@ class CalendarAggregator(BaseAggregator):
 
 @dataclass(frozen=True, kw_only=True)
 class Periods(Means):
+    width: int = 1
+    origin: int = 0
+    """Each term pools ``width`` periods, counted from the one whose code is ``origin``. Its first is its label."""
+
     kind = "calendar"
 
     @property
@@ -40,7 +44,8 @@ class Periods(Means):
         return True
 
     def assign(self, rows: RowEffects) -> Factor:
-        return rows.group(rows.cells.period, rows.cells.kind == TREATED)
+        period, treated = rows.cells.period, rows.cells.kind == TREATED
+        return rows.group(period - (period - self.origin) % self.width if self.width > 1 else period, treated)
 
     def label(self, keys: pd.Index, cells: TimingCells) -> pd.Index:
         return plain(cells.timing.period.labels[keys]).rename("period")

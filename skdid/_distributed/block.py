@@ -39,6 +39,7 @@ class Shared:
     wide_weights: bool
     cluster_labels: pd.Index | None
     """Of clusters other than the unit, which may span blocks."""
+    outcome_name: str | None = None
     recipe: Recipe | None = None
     absorb: int | None = None
     solution: Solution | None = None
@@ -53,6 +54,7 @@ class Block:
     @cached_property
     def panel(self) -> Panel:
         columns = read_role_columns(Table(self.frame), OUTCOME, self.shared.roles)
+        columns = replace(columns, outcome_name=self.shared.outcome_name)
         return code_panel(columns, self.shared.census, self.shared.timeline, every_start=True)
 
     @cached_property

@@ -29,6 +29,7 @@ from skdid._panel.reading import learn_timeline, warn_of_uncertain_starts
 from skdid._panel.roles import Roles, as_list
 from skdid._panel.table import Table, Vector
 from skdid._panel.values import is_typed
+from skdid._panel.vectors import name_of
 from skdid._types import Bools, Cluster, Column, Sum
 from skdid.base._imputer import BaseImputer, no_control_rows
 from skdid.base._model import Model, roles_of
@@ -74,8 +75,10 @@ def fit_partitions(
             "call X.compute() first."
         )
     _check_options(imputer, header, roles, sample_weight)
-    frame = X.assign(**{OUTCOME: _outcome(X, y, header)})
+    frame = X.assign(**{OUTCOME: (outcome := _outcome(X, y, header))})
     blocks = _survey(project(frame, [*roles.columns().values(), *_model_columns(imputer, header)]), roles)
+    if isinstance(outcome, dask_module("dask.dataframe").Series):
+        blocks = blocks.sharing(replace(blocks.shared, outcome_name=name_of(outcome.name)))
     blocks = _with_recipe(blocks, imputer, no_rows(frame))
     blocks, controlled_periods = _solved(blocks)
     sums = blocks.total(partial(ResidualSums.of, controlled_periods, with_scores and fits_in_memory(blocks.empty)))

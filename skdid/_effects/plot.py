@@ -53,7 +53,10 @@ def legend(ax: Axes, handles: Sequence[object], names: Sequence[str], **options:
 def legend_above(ax: Axes) -> None:
     """Above the axes, a legend covers no data."""
     names = ax.get_legend_handles_labels()[1]
-    columns = min(len(names), max(1, room_for(ax.xaxis, max(map(len, names)) + 1)))
+    # The legend's letters are a fifth smaller than the ticks', and each entry has a handle.
+    lengths, columns = [0.8 * len(name) + 5 for name in names], len(names)
+    while columns > 1 and sum(map(max, np.array_split(lengths, columns))) > 3 * room_for(ax.xaxis, 1):
+        columns -= 1
     options = {"frameon": False, "fontsize": "small", "borderaxespad": 0.2, "columnspacing": 1.2}
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **options)
 
@@ -108,7 +111,7 @@ def line_with_band(ax: Axes, places: Floats, frame: pd.DataFrame, thin: Bools, c
         if thin.any():
             ax.fill_between(places, low, high, where=wider, color=color, alpha=0.1, linewidth=0)
             for edge in (low, high):
-                ax.plot(places, np.where(wider, edge, np.nan), color=color, linewidth=0.7, linestyle=THIN)
+                ax.plot(places, np.where(wider, edge, np.nan), color=color, linewidth=0.7, linestyle=THIN, alpha=0.6)
     ax.plot(places, frame["estimate"].to_numpy(), color=color, linewidth=1.1, label=name)
 
 

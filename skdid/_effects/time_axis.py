@@ -81,9 +81,9 @@ class TimeAxis:
                 axis, self.labels.map(label) if own else self.dates.strftime(form), room_for(axis, 2), self.places
             )
             return
-        dates, most = import_extra("matplotlib.dates", "Plotting"), max(3, room_for(axis, 6))
-        locator = dates.AutoDateLocator(minticks=2, maxticks=most)
+        dates, most = import_extra("matplotlib.dates", "Plotting"), max(4, room_for(axis, 5))
+        locator = dates.AutoDateLocator(minticks=3, maxticks=most)
         # Ticks on the 29th or the 31st would run into those on the 1st.
-        locator.intervald[dates.DAILY] = [1, 7, 14]
+        locator.intervald[dates.DAILY], locator.intervald[dates.MONTHLY] = [1, 7, 14, 31], [1, 2, 3, 6, 12]
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=np.ptp(self.dates.year) == 0))

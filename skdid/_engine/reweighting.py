@@ -34,6 +34,8 @@ def nested_fit(first: FirstStage, clusters: CodedColumns, used: Bools, n_terms: 
     rest = sum(factor.width for k, factor in enumerate(factors) if k != absorb) + len(first.design.covariates) + 1
     if clusters.size * rest * (rest + n_terms) > MAX_SUMS or rest > 1_000:
         return None
+    if rest**3 > 2_000 * len(used) + 30_000_000:
+        return None  # on a long, narrow panel the small solve costs more than a refit
     return first.by_row(absorb)
 
 

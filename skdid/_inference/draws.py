@@ -13,7 +13,7 @@ from skdid._inference.analytic import GMM
 from skdid._inference.clusters import Clusters
 from skdid._inference.limits import check_drawn
 from skdid._inference.refits import Refits
-from skdid._messages import counted, listing, warn
+from skdid._messages import counted, listing, plain_text, warn
 from skdid._types import Floats, Ints, Seed
 from skdid.base._aggregation import Aggregation
 from skdid.base._contract import seeds
@@ -122,7 +122,7 @@ class _Count:
     count: int
 
     def __str__(self) -> str:
-        return f"{self.term}: {self.count}"
+        return f"{listing([self.term]) if isinstance(self.term, tuple) else plain_text(self.term)}: {self.count}"
 
 
 def _from_draws(

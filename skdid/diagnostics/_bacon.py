@@ -16,7 +16,9 @@ from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Vector
 from skdid._types import Column, Floats
 from skdid.base._status import RowStatus, kinds
-from skdid.exceptions import InputError, NotIdentifiedError
+from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
+
+_MAX_COHORTS = 1_000
 
 _KINDS = ("treated_vs_untreated", "earlier_vs_later", "later_vs_earlier", "later_vs_always")
 
@@ -119,6 +121,11 @@ def bacon_decomposition(
     kind = kinds(panel.present, ~panel.treated, panel.treated)
     RowStatus(panel, kind, panel.missing).report()
     sizes, means, periods = _cohort_means(panel)
+    if (count := np.count_nonzero(sizes)) > _MAX_COHORTS:
+        raise TooLargeError(
+            f"{count:,} cohorts make {count * (count - 1):,} comparisons; the limit is {_MAX_COHORTS:,} cohorts. Use "
+            "coarser periods, or twfe_weights."
+        )
     starts, labels, records = np.append(panel.cohort.positions, np.inf), [*panel.cohort.labels, "never"], []
     for treated, control in itertools.permutations(np.flatnonzero(sizes), 2):
         later = starts[control] > starts[treated]

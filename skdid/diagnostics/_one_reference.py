@@ -6,17 +6,15 @@ from sklearn.base import BaseEstimator, clone
 from skdid._aggregators.named import rule_for
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.records import IN_SAMPLE, REFERENCE, Estimates
-from skdid._inference.locate import parts_of
 from skdid._inference.steps import FittedSteps, effects_of
-from skdid._inference.wrapper import InferenceWrapper
 from skdid._messages import Unavailable, listing, repeating
 from skdid._panel.roles import as_list
-from skdid._regressor import DiDRegressor
 from skdid._types import Bools
 from skdid.base._imputer import BaseImputer
 from skdid.base._model import Model
 from skdid.base._rule import Rule
 from skdid.base._status import TREATED, RowStatus
+from skdid.diagnostics._same_errors import with_same_errors
 from skdid.exceptions import InputError, NotIdentifiedError
 
 CALL_THAT_WORKS = "sensitivity(DiDRegressor(..., controls='never_treated').fit(X, y).aggregate('dynamic'))"
@@ -87,7 +85,7 @@ def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object])
     kept, control_notes = _with_controls(status) if "controls" in change else (np.ones(len(panel), dtype=bool), [])
     rows = np.flatnonzero(kept)
     weights = panel.weights[rows] if panel.weights is not None and panel.roles.weights is None else None
-    model = _with_same_errors(fitted, clone(steps.model).set_params(**change), steps)
+    model = with_same_errors(fitted, clone(steps.model).set_params(**change), steps)
     try:
         model.fit(panel.table.take(rows).to_native(), panel.outcome[rows], weights)
     except (InputError, NotIdentifiedError) as error:
@@ -117,16 +115,3 @@ def _with_controls(status: RowStatus) -> tuple[Bools, list[str]]:
     is_clean = rank(panel.period.positions) < rank(panel.cohort.positions)[last] - panel.roles.anticipation
     note = f"No unit is never treated, so the last cohort, {panel.cohort.labels[last]}, is the control until it starts."
     return np.append(is_clean, False)[panel.period.codes], [note]
-
-
-def _with_same_errors(fitted: BaseEstimator, model: Model, steps: FittedSteps) -> BaseEstimator:
-    """``model`` with the kind of standard errors that ``fitted`` has or, if it has none, the default kind."""
-    parts = list(parts_of(fitted).values())
-    if wrappers := [part for part in parts if isinstance(part, InferenceWrapper)]:
-        wrapper = clone(wrappers[0]).set_params(estimator=model, cluster=steps.cluster)
-        is_unseeded = wrapper.get_params(deep=False).get("random_state", 0) is None
-        return wrapper.set_params(random_state=0) if is_unseeded else wrapper
-    if not isinstance(model, BaseImputer):
-        return model
-    named = [part.inference for part in parts if isinstance(part, DiDRegressor) and part.inference is not None]
-    return DiDRegressor(imputer=model, cluster=steps.cluster, inference=named[-1] if named else "auto")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from skdid._aggregators.calendar import CalendarAggregator, Periods
 from skdid._aggregators.named import rule_for
 from skdid._effects import display, plot
 from skdid._effects.drawing import MANY_TERMS, quantity
@@ -15,9 +16,9 @@ from skdid._messages import check_choice, check_count
 from skdid.base._rows import RowEffects
 from skdid.base._status import TREATED, UNUSED
 from skdid.exceptions import InputError
+from skdid.report._plots import usual_smoothing
 
 _MOST_STARTS = 12
-_RUNNING_TOTAL = {"scale": "total", "cumulative": True}
 
 
 def plot_counterfactual(
@@ -32,7 +33,7 @@ def plot_counterfactual(
     scale : {"difference", "percent", "ratio", "total"}, default="difference"
         That of the middle panel, which averages over the rows that are treated in each period.
     smooth : int, optional
-        The top panel shows means over this many periods. Default: 7 for more than 120 days, and otherwise 1.
+        The top two panels show means over this many periods. Default: 7 for more than 120 days, and otherwise 1.
     level : float, default=0.95
         The confidence level.
     ax : array of three axes, optional
@@ -45,18 +46,18 @@ def plot_counterfactual(
     check_choice("scale", scale, ("difference", "percent", "ratio", "total"))
     rows = FittedSteps.of(model).imputed("plot_counterfactual").imputation.rows
     labels, names = rows.timing.period.labels, rows.timing.names
-    if smooth is None:
-        smooth = 7 if names.time_unit == "days" and len(labels) > 120 else 1
-    check_count("smooth", smooth, 1)
-    effects = [effects_of(model, rule_for("calendar", **own)) for own in ({"scale": scale}, _RUNNING_TOTAL)]
+    smooth = usual_smoothing(rows.timing) if smooth is None else check_count("smooth", smooth, 1)
+    first = int(rows.timing.period.codes.min(where=rows.kind == TREATED, initial=len(labels)))
+    by_period = Periods(aggregator=CalendarAggregator(), scale=scale, width=smooth, origin=first)
+    effects = [effects_of(model, rule) for rule in (by_period, rule_for("calendar", scale="total", cumulative=True))]
     if ax is None:
         ax = plot.pyplot().figure(figsize=(7.5, 7.5), layout="constrained").subplots(3, sharex=True)
     if np.size(ax) != 3:
         raise InputError(f"ax must hold three axes; got {np.size(ax)}.")
     panels, periods = [plot.axes(panel) for panel in np.ravel(ax)], TimeAxis.of(labels)
     _draw_outcomes(panels[0], rows, periods, smooth)
-    for panel, own in zip(panels[1:], effects, strict=True):
-        _draw_effects(panel, own, periods, level)
+    _draw_effects(panels[1], effects[0], periods, level, smooth)
+    _draw_effects(panels[2], effects[1], periods, level, 1)
     starts = np.searchsorted(rows.timing.period.positions, rows.timing.cohort.positions)
     starts = np.unique(starts[rows.timing.cohort.seen(rows.kind == TREATED)])
     for panel in panels:
@@ -85,9 +86,10 @@ def _draw_outcomes(ax: Axes, rows: RowEffects, periods: TimeAxis, smooth: int) -
     ax.set_ylabel(f"Adopters' mean {plot.label(rows.timing.names.outcome or 'outcome')}{over}", fontsize="small")
 
 
-def _draw_effects(ax: Axes, effects: Effects, periods: TimeAxis, level: float) -> None:
+def _draw_effects(ax: Axes, effects: Effects, periods: TimeAxis, level: float, width: int) -> None:
     (estimates, spread), frame = effects.__skdid_records__(), effects.to_frame(level)
-    places, thin = periods.places[periods.labels.get_indexer(frame.index)], display.thin(estimates, spread)
+    first, thin = periods.labels.get_indexer(frame.index), display.thin(estimates, spread)
+    places = (periods.places[first] + periods.places[(first + width - 1).clip(max=len(periods.places) - 1)]) / 2
     ax.axhline(np.ravel(estimates.null)[0], color="black", linewidth=0.8)
     if len(periods.places) >= MANY_TERMS and len(frame) > 2:
         plot.line_with_band(ax, places, frame, thin, plot.COLORS[0], None)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from skdid._aggregators.named import rule_for
 from skdid._effects import plot
@@ -17,6 +18,7 @@ from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Table
 from skdid._types import Column
+from skdid.base._rows import Timing
 from skdid.base._status import UNUSED
 from skdid.exceptions import InputError
 
@@ -61,7 +63,7 @@ def plot_adoption(
     ax.imshow(share, colors, vmin=0, vmax=1, aspect="auto", interpolation="nearest", extent=extent)
     periods.mark(ax.xaxis)
     if len(order) <= 60:
-        plot.label_ticks(ax.yaxis, units.labels[order], 60)
+        plot.label_ticks(ax.yaxis, units.labels[order], 50)
         ax.tick_params(axis="y", labelsize="x-small" if len(order) < 35 else 6)
     ax.set(xlabel=plot.label(time), ylabel=f"{plot.label(unit)}, by date of adoption")
     patch = import_extra("matplotlib.patches", "Plotting").Patch
@@ -74,6 +76,11 @@ def plot_adoption(
         bbox_to_anchor=(0.5, 1),
     )
     return ax
+
+
+def usual_smoothing(timing: Timing) -> int:
+    """In a long daily series, the weekly rhythm would hide all else."""
+    return 7 if timing.names.time_unit == "days" and len(timing.period.labels) > 120 else 1
 
 
 def plot_imputation(model: object, *, cohorts: Sequence[Hashable] | None = None, ax: Axes | None = None) -> Axes:
@@ -106,14 +113,16 @@ def plot_imputation(model: object, *, cohorts: Sequence[Hashable] | None = None,
     grid = rows.timing.grid
     mass, observed, effect = (np.bincount(grid.codes, weights * x, len(grid.cohort)) for x in (1, rows.y, rows.effect))
     periods, names = TimeAxis.of(rows.timing.period.labels), rows.timing.names
-    line: dict[str, object] = {"linewidth": 0.6} if len(periods.places) >= MANY_TERMS else {}
+    smooth = usual_smoothing(rows.timing)
+    line: dict[str, object] = {"linewidth": 1.0} if len(periods.places) >= MANY_TERMS else {}
     for panel, label in zip(map(plot.axes, panels), chosen, strict=False):
         cells = np.flatnonzero((grid.cohort == known[label]) & (mass > 0))
         cells = cells[np.argsort(grid.period[cells])]
-        places, mean, y0 = periods.places[grid.period[cells]], observed[cells], observed[cells] - effect[cells]
+        places, totals = periods.places[grid.period[cells]], (observed[cells], observed[cells] - effect[cells])
+        mean, y0 = (pd.Series(total / mass[cells]).rolling(smooth, center=True).mean() for total in totals)
         dots = line or {"marker": "o", "markersize": 3.5}
-        panel.plot(places, mean / mass[cells], color=plot.COLORS[0], label="Observed", **dots)
-        panel.plot(places, y0 / mass[cells], "-" if line else "--", color=plot.COLORS[1], label="Imputed Y(0)", **line)
+        panel.plot(places, mean, color=plot.COLORS[0], label="Observed", **dots)
+        panel.plot(places, y0, "--", color=plot.COLORS[1], label="Imputed Y(0)", **line)
         start = np.searchsorted(rows.timing.period.positions, rows.timing.cohort.positions[known[label]])
         plot.mark_start(panel, periods.before(int(start)))
         panel.set_title(f"Cohort {plot.label(label)}", fontsize="medium")
@@ -121,7 +130,9 @@ def plot_imputation(model: object, *, cohorts: Sequence[Hashable] | None = None,
         plot.plain_numbers(panel.yaxis)
     for unused in panels[len(chosen) :]:
         unused.set_visible(False)
-    panels[0].set_ylabel(f"Mean {plot.label(names.outcome or 'outcome')}")
+    panels[0].set_ylabel(
+        f"Mean {plot.label(names.outcome or 'outcome')}" + f"\n(means of {smooth} days)" * (smooth > 1)
+    )
     panels[0].legend(frameon=False, fontsize="small")
     return ax
 

@@ -13,7 +13,7 @@ from skdid._effects import display
 from skdid._effects.comparison import Comparison
 from skdid._effects.effects import Effects
 from skdid._inference.steps import FittedSteps, effects_of
-from skdid._messages import check_count, import_extra
+from skdid._messages import check_count, import_extra, plain_text
 from skdid.exceptions import InputError
 
 _LATEX = {
@@ -114,14 +114,35 @@ def as_effects(model: object, by: By | None) -> Effects:
     return model if isinstance(model, Effects) else effects_of(model, None if by is None else rule_for(by))
 
 
-def _column(effects: Effects, digits: int, stars: bool) -> dict[Hashable, tuple[str, str]]:
-    frame, cells = effects.to_frame(), {}
-    thin = display.thin(*effects.__skdid_records__())
+class _Usual(int):
+    """A number of decimals that gives way to the size of the numbers."""
+
+
+_USUAL_DIGITS = _Usual(3)
+
+
+def _decimals(frame: pd.DataFrame, digits: int) -> int:
+    """The usual number, unless a typical standard error would then show fewer than two digits, or more than five."""
+    sizes = frame["std_error" if "std_error" in frame else "estimate"].abs()
+    sizes = sizes[sizes > 1e-9 * frame["estimate"].abs().max()]
+    if not isinstance(digits, _Usual):
+        return digits
+    size = sizes.median() if len(sizes) else frame["estimate"].abs().max()
+    least = 1 - int(np.floor(np.log10(size))) if size > 0 else digits
+    return int(np.clip(digits, min(least, 15), max(least + 3, 0)))
+
+
+def _column(effects: Effects, digits: int, stars: bool, level: float | None) -> dict[Hashable, tuple[str, str]]:
+    frame, cells = effects.to_frame(level or 0.95), {}
+    thin, number = display.thin(*effects.__skdid_records__()), f"{{:.{_decimals(frame, digits)}f}}".format
     for (term, row), marked in zip(frame.iterrows(), thin, strict=True):
-        error = row.get("std_error", np.nan)
-        mark = "*" * sum(row.get("p_value", 1) < level for level in _LEVELS) * stars
-        below = f"({error:.{digits}f}){display.THIN_MARK * bool(marked)}" if error > 0 else ""
-        cells[term] = f"{row['estimate']:.{digits}f}{mark}", below
+        mark, below = "*" * sum(row.get("p_value", 1) < size for size in _LEVELS) * stars, ""
+        if row.get("std_error", np.nan) > 0:
+            below = (
+                f"[{number(row['conf_low'])}, {number(row['conf_high'])}]" if level else f"({number(row['std_error'])})"
+            )
+            below += display.THIN_MARK * bool(marked)
+        cells[term] = number(row["estimate"]) + mark, below
     return cells
 
 
@@ -138,9 +159,11 @@ def table(
     models: Mapping[str, object] | Sequence[object] | Comparison,
     *,
     by: By | None = None,
-    digits: int = 3,
+    digits: int = _USUAL_DIGITS,
     stars: bool = False,
     notes: Sequence[str] = (),
+    intervals: bool = False,
+    level: float = 0.95,
 ) -> ResultsTable:
     """Models side by side, with standard errors, sample sizes and notes.
 
@@ -150,12 +173,16 @@ def table(
         Fitted estimators, pipelines or :class:`~skdid.Effects`. A dict's keys head the columns.
     by : str or aggregator, optional
         Show this aggregation of each estimator in place of its ``effects_``.
-    digits : int, default=3
-        Decimal places.
+    digits : int, optional
+        Decimal places. By default each column has three, or as many as very small or very large numbers need.
     stars : bool, default=False
         Mark p-values below 0.1, 0.05 and 0.01.
     notes : list of str, optional
         More lines under the table.
+    intervals : bool, default=False
+        Show confidence intervals in place of standard errors.
+    level : float, default=0.95
+        Their level.
 
     Examples
     --------
@@ -179,15 +206,13 @@ def table(
         raise InputError("table needs at least one fitted model.")
     if by is not None and any(isinstance(model, Effects) for model in models.values()):
         raise InputError("by= re-aggregates a fitted estimator, which Effects are not. Pass the estimators.")
-    results = {str(name): as_effects(model, by) for name, model in models.items()}
-    columns = [_column(effects, digits, stars) for effects in results.values()]
+    results = {plain_text(name): as_effects(model, by) for name, model in models.items()}
+    columns = [_column(effects, digits, stars, level if intervals else None) for effects in results.values()]
     terms = list(dict.fromkeys(term for column in columns for term in column))
     timed = sorted((term for term in terms if not isinstance(term, str)), key=lambda term: (str(type(term)), term))
     terms = [term for term in terms if isinstance(term, str)] + timed
     rows = [[column.get(term, ("", ""))[line] for column in columns] for term in terms for line in (0, 1)]
-    labels = [
-        label for term in terms for label in (", ".join(map(str, term)) if isinstance(term, tuple) else str(term), "")
-    ]
+    labels = [label for term in terms for label in (plain_text(term), "")]
     footer = pd.DataFrame(list(map(_footer, models.values(), results.values()))).fillna("").T
     owners: dict[str, list[str]] = {}
     for name, effects in results.items():
@@ -196,6 +221,7 @@ def table(
     own_notes = [
         note if len(names) == len(results) else f"{', '.join(names)}: {note}" for note, names in owners.items()
     ]
-    first = "Standard errors are in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+    first = f"{level * 100:g}% intervals are in brackets." if intervals else "Standard errors are in parentheses."
+    first += " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
     cells = pd.DataFrame(rows + footer.to_numpy().tolist(), index=labels + list(footer.index), columns=list(results))
     return ResultsTable(cells, [first, *own_notes, *failures, *([notes] if isinstance(notes, str) else notes)])

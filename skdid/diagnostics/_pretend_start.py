@@ -1,0 +1,55 @@
+"""A placebo in time: the effect that a model finds if adoption is taken to have come earlier."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+
+from skdid._effects.effects import Effects
+from skdid._inference.steps import FittedSteps, effects_of
+from skdid._messages import repeating
+from skdid._panel.factor import Factor
+from skdid.base._rows import RowEffects, TimingCells
+from skdid.base._rule import Means
+from skdid.base._status import HELD_OUT, TREATED
+from skdid.diagnostics._same_errors import with_same_errors
+from skdid.exceptions import NotIdentifiedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class _HeldOutLeads(Means):
+    first: int
+    last: int
+
+    @property
+    def by_timing(self) -> bool:
+        return True
+
+    def assign(self, rows: RowEffects) -> Factor:
+        cells = rows.cells
+        chosen = (cells.kind == HELD_OUT) & (self.first <= cells.lag) & (cells.lag <= self.last)
+        return rows.group(np.zeros(len(chosen)), chosen)
+
+    def label(self, keys: pd.Index, cells: TimingCells) -> pd.Index:
+        return pd.Index(["placebo"], name="term")
+
+
+def pretend_start(fitted: BaseEstimator, scale: str) -> tuple[Effects, int]:
+    """The mean effect in the last periods before adoption when Y(0) is learned without them, and their number.
+
+    They are as many as the treated periods, but at most half of those that the first cohort has before adoption.
+    """
+    steps = FittedSteps.of(fitted)
+    fit = steps.imputed("A placebo start").imputation
+    panel, cells = fit.panel, fit.rows.cells
+    anticipation, treated = panel.roles.anticipation, (cells.kind == TREATED) & (cells.count > 0)
+    n_before = np.nanmin(cells.period[treated] - cells.lag[treated]) - anticipation
+    count = int(min(np.nanmax(cells.lag[treated]) + 1, n_before // 2))
+    if count < 1:
+        raise NotIdentifiedError("The first cohort has fewer than two periods before adoption.")
+    model = with_same_errors(fitted, clone(steps.model).set_params(anticipation=anticipation + count), steps)
+    rule = _HeldOutLeads(aggregator="the placebo", scale=scale, first=-anticipation - count, last=-anticipation - 1)
+    with repeating():
+        model.fit(panel.table.to_native(), panel.outcome, panel.weights if panel.roles.weights is None else None)
+        return effects_of(model, rule), count

@@ -1,0 +1,246 @@
+"""What a fit found, and how far to trust it, in plain words."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from skdid._aggregators.named import rule_for
+from skdid._effects import display
+from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.records import FEW_CLUSTERS, FEW_CONTROL_CLUSTERS, OUT_OF_SAMPLE
+from skdid._engine.columns import inverse, sum_by
+from skdid._inference.steps import FittedSteps, effects_of
+from skdid._messages import counted, repeating
+from skdid.base._imputation import Imputation
+from skdid.base._imputer_fit import ImputedPanel, ImputerFit
+from skdid.base._model import PanelFit
+from skdid.base._status import CONTROL, HELD_OUT, TREATED, UNUSED
+from skdid.diagnostics._pretend_start import pretend_start
+from skdid.exceptions import ConvergenceError, InputError, NotIdentifiedError, TooLargeError
+
+PASSED, DOUBT, NOT_RUN = "No concern", "Take care", "Not checked"
+CANNOT = (InputError, NotIdentifiedError, ConvergenceError, TooLargeError)
+"""Why a part of the page may be absent. The page then says so."""
+_LOGARITHM = re.compile(r"(l|log\d*|log1p)[_( ].*|ln.+|log(?!in|on|out|ged|s$).+|.*[_ ](ln|log)", re.IGNORECASE)
+_UNEQUAL_SIZES = 3
+
+
+class Check(NamedTuple):
+    question: str
+    verdict: str
+    finding: str
+    meaning: str
+
+
+class Figure(NamedTuple):
+    """One estimate, written to the digits that its uncertainty supports."""
+
+    estimate: float
+    low: float
+    high: float
+    decimals: int
+    unit: str
+
+    @classmethod
+    def of(cls, effects: Effects) -> "Figure":
+        row = effects.to_frame().iloc[0]
+        estimate, error = row["estimate"], row.get("std_error", np.nan)
+        size = error if error > 1e-9 * abs(estimate) else abs(estimate) / 10 or 1
+        decimals, unit = 1 - int(np.floor(np.log10(size))), "%" * (estimates_of(effects).scale == "percent")
+        return cls(estimate, row.get("conf_low", np.nan), row.get("conf_high", np.nan), min(decimals, 12), unit)
+
+    def write(self, value: float) -> str:
+        return f"{round(value, self.decimals) + 0.0:,.{max(self.decimals, 0)}f}{self.unit}".replace("-", "\u2212")
+
+    @property
+    def interval(self) -> str | None:
+        return None if np.isnan(self.low) else f"{self.write(self.low)} to {self.write(self.high)}"
+
+    @property
+    def holds_zero(self) -> bool:
+        return bool(self.low <= 0 <= self.high)
+
+    def __str__(self) -> str:
+        return self.write(self.estimate) + ("" if self.interval is None else f" (95% interval {self.interval})")
+
+
+@dataclass(frozen=True)
+class Findings:
+    model: BaseEstimator
+    steps: FittedSteps
+    outcome: str
+
+    @classmethod
+    def of(cls, model: BaseEstimator, outcome: str | None) -> "Findings":
+        steps = FittedSteps.of(model)
+        known = estimates_of(steps.effects(rule_for("att"))).names.outcome
+        return cls(model, steps, outcome or known or "the outcome")
+
+    @cached_property
+    def overall(self) -> Effects:
+        return effects_of(self.model, rule_for("att"))
+
+    @property
+    def imputation(self) -> Imputation | None:
+        return self.steps.fit.imputation if isinstance(self.steps.fit, ImputedPanel) else None
+
+    def _on_scale(self, scale: str) -> Effects | None:
+        """A percentage or a total of logarithms, or of an outcome that can be negative, would mean nothing."""
+        fit = self.steps.fit
+        if not isinstance(fit, PanelFit) or fit.panel.y.min() < 0 or _LOGARITHM.fullmatch(self.outcome):
+            return None
+        try:
+            return effects_of(self.model, rule_for("att", scale=scale))
+        except (InputError, NotIdentifiedError):
+            return None
+
+    @cached_property
+    def figures(self) -> dict[str, Figure]:
+        """The effect on each scale that this fit supports."""
+        found = {"percent": self._on_scale("percent"), "difference": self.overall, "total": self._on_scale("total")}
+        return {scale: Figure.of(effects) for scale, effects in found.items() if effects is not None}
+
+    @property
+    def scale(self) -> str:
+        return next(iter(self.figures))
+
+    @cached_property
+    def per(self) -> str:
+        """What one row is."""
+        fit, noun = self.steps.fit, estimates_of(self.overall).names.time_unit or "periods"
+        if isinstance(fit, PanelFit) and fit.panel.weights is None and fit.panel.has_one_row_per_cell(fit.status.used):
+            return f"per {fit.panel.roles.unit} and {noun[:-1]}"
+        return "on average"
+
+    def sentence(self) -> str:
+        figure, per = self.figures[self.scale], "" if self.scale == "percent" else f" {self.per}"
+        if figure.interval is None:
+            return f"The estimated effect on {self.outcome} is {figure}{per}. Its uncertainty is not known."
+        if figure.holds_zero:
+            return (
+                f"The data show no clear effect on {self.outcome}. The estimate is {figure.write(figure.estimate)}"
+                f"{per}, and anything from {figure.interval} fits the data."
+            )
+        sign = 1 if figure.estimate > 0 else -1
+        low, high = sorted(sign * end for end in (figure.low, figure.high))
+        return (
+            f"Treatment {'raised' if sign > 0 else 'lowered'} {self.outcome} by an estimated "
+            f"{figure.write(sign * figure.estimate)}{per} (95% interval {figure.write(low)} to {figure.write(high)})."
+        )
+
+    @cached_property
+    def checks(self) -> list[Check]:
+        return [self._check_trends(), self._check_clusters(), self._check_rows()]
+
+    def _check_trends(self) -> Check:
+        question = "Does the method find an effect where there can be none?"
+        meaning = (
+            "An effect before adoption would mean that the adopters were already on a different path, and the result "
+            "would mix that with the treatment. Finding none supports the result, but cannot prove it."
+        )
+        try:
+            is_clear, finding = self._placebo() if isinstance(self.steps.fit, ImputerFit) else self._leads()
+        except CANNOT as error:
+            return Check(question, NOT_RUN, str(error), meaning)
+        return Check(question, PASSED if is_clear else DOUBT, finding, meaning)
+
+    def _placebo(self) -> tuple[bool, str]:
+        effects, count = pretend_start(self.model, self.scale)
+        figure, noun = Figure.of(effects), estimates_of(self.overall).names.time_unit or "periods"
+        if figure.interval is None:
+            raise NotIdentifiedError(f"A pretended earlier start gave {figure}, but no interval to judge it by.")
+        finding = (
+            f"With adoption pretended to be {counted(count, noun[:-1])} earlier, the effect in that time is {figure}."
+        )
+        real = self.figures[self.scale]
+        if figure.holds_zero and not real.holds_zero and figure.low <= real.estimate <= figure.high:
+            return False, f"{finding} That is no clear effect, but it does not rule out one as large as the result."
+        return figure.holds_zero, finding
+
+    def _leads(self) -> tuple[bool, str]:
+        with repeating():
+            study = effects_of(self.model, rule_for("dynamic"))
+        if not (leads := np.array(estimates_of(study).leads) == OUT_OF_SAMPLE).any():
+            raise NotIdentifiedError("This model estimates no effects before adoption.")
+        p_value = study.wald_test(leads).p_value
+        size = "below 0.001" if p_value < 0.001 else f"of {p_value:.3f}"
+        return (
+            p_value >= 0.05,
+            f"A test that all {leads.sum():,} effects before adoption are zero has a p-value {size}.",
+        )
+
+    def _check_clusters(self) -> Check:
+        question = "Are there enough independent groups for the interval?"
+        meaning = (
+            "Rows of one cluster, such as one store or one state, move together, so the interval rests on the number "
+            "of clusters. With too few, it comes out too narrow."
+        )
+        estimates, spread = self.overall.__skdid_records__()
+        if spread is None or self.figures["difference"].interval is None:
+            return Check(question, NOT_RUN, "This fit has no interval.", meaning)
+        treated = int(spread.n_treated_clusters[0])
+        finding = f"There are {counted(spread.n_clusters, 'cluster')}, of which {treated:,} adopt."
+        if display.thin(estimates, spread).any():
+            return Check(
+                question, DOUBT, f"{finding} This method needs at least {spread.thin_below} to adopt.", meaning
+            )
+        if spread.thin_below == FEW_CLUSTERS and 0 < spread.n_clusters - treated < FEW_CONTROL_CLUSTERS:
+            return Check(question, DOUBT, f"{finding} Few are left to compare the last periods with.", meaning)
+        return Check(question, PASSED, finding, meaning)
+
+    def _check_rows(self) -> Check:
+        account = self.steps.fit.account
+        used, marked = int(account.counts[TREATED]), account.n_marked
+        return Check(
+            "Does the result cover all the treated rows?",
+            PASSED if used >= 0.95 * marked else DOUBT,
+            f"It covers {'all' if used == marked else f'{used:,} of the'} {marked:,}.",
+            "A row is left out if it lacks a value, or if nothing untreated can be compared with it. The result says "
+            "nothing about such rows.",
+        )
+
+    def caveats(self) -> list[str]:
+        """Those that apply to this fit."""
+        fit, (estimates, spread) = self.steps.fit, self.overall.__skdid_records__()
+        caveats = [
+            "The result assumes that, without treatment, the adopters would have moved as the comparison predicts, and "
+            "that treatment did not spill over to the others. Anything else that began for the adopters at the same "
+            "time is counted as part of the effect.",
+            *estimates.notes,
+            *(() if spread is None else spread.notes),
+        ]
+        if isinstance(fit, ImputerFit):
+            caveats += fit.predictor.model.cautions(fit.predictor.roles)
+        if isinstance(fit, PanelFit) and not (fit.panel.cohort.missing & fit.status.used).any():
+            caveats.append("Every unit adopts at some point, so early adopters are compared only with later ones.")
+        if (ratio := self._spread_of_sizes()) > _UNEQUAL_SIZES:
+            caveats.append(
+                f"Large units have about {ratio:.0f} times the {self.outcome} of small ones, yet the model takes them "
+                "all to move by the same amounts. If they move by the same percentages, PoissonImputer fits better."
+            )
+        return caveats
+
+    def _spread_of_sizes(self) -> float:
+        """Under a linear model of a positive outcome, the ratio of the top tenth of the units to the bottom tenth."""
+        if self.imputation is None or self.imputation.least_squares is None or "percent" not in self.figures:
+            return 1.0
+        panel, control = self.imputation.panel, self.imputation.status.kind == CONTROL
+        counts = sum_by(panel.unit.codes, control)
+        low, high = np.quantile((sum_by(panel.unit.codes, panel.y * control) * inverse(counts))[counts > 0], [0.1, 0.9])
+        return float(high / low) if low > 0 else 1.0
+
+    def sample(self) -> pd.Series:
+        account = self.steps.fit.account
+        counts = {
+            "Rows given": account.counts.sum(),
+            "Untreated rows that the comparison is built from": account.counts[CONTROL],
+            "Treated rows that the result averages": account.counts[TREATED],
+            "Untreated rows set aside": account.counts[HELD_OUT] or None,
+            "Rows left out": account.counts[UNUSED],
+        }
+        return pd.Series({name: f"{count:,}" for name, count in counts.items() if count is not None})
