@@ -35,7 +35,8 @@ from skdid import (
 from skdid._engine import correction
 from skdid._inference import orthogonal
 from skdid.datasets import make_cross_sections, make_panel
-from skdid.exceptions import DroppedRowsWarning, InputError, OverlapWarning
+from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError, OverlapWarning
+from skdid.model_selection import BacktestSplit, neg_effect_error
 
 pytestmark = [
     pytest.mark.filterwarnings("error::skdid.exceptions.OverlapWarning"),
@@ -273,6 +274,8 @@ def test_missing_covariates_are_counted_for_a_learner_that_refuses_them():
         att = fit.fit(df, df["y"]).att_
     assert att == fit.fit(complete, complete["y"]).att_
     np.testing.assert_array_equal(np.isnan(fit.predict_counterfactual(df)), df["x2"].isna())
+    with pytest.raises(NotIdentifiedError, match="No control row has a value of 'x2'"):
+        fit.fit(df.assign(x2=np.nan), df["y"])
 
 
 class Names(DummyRegressor):
@@ -375,6 +378,27 @@ def test_folds_take_a_wrappers_clusters_unless_those_cut_across_units(df):
         assert column(ClusterRobust(make_pipeline(imputer), cluster=cluster).fit(df, df["y"]).effects_, "std_error") > 0
     fit = model(Ridge(), ["x1"])
     assert fit.fit(df, df["y"]).att_ == clone(fit).set_params(cluster="time").fit(df, df["y"]).att_
+
+
+class FoldLog(DummyRegressor):
+    seen = None
+
+    def fit(self, X, y):
+        FoldLog.seen.append(set(X["tag"]))
+        return super().fit(X, y)
+
+
+@pytest.mark.parametrize("held", ["plain", "searched", "candidate"])
+def test_the_jackknife_keeps_the_folds(held):
+    df = make_panel(8, 5, cohorts=(0, 4), random_state=0).assign(tag=lambda d: d["unit"])
+    fit, cv = model(FoldLog(), ["tag"], propensity=None), BacktestSplit(1, **ROLES)
+    if held != "plain":
+        estimator, grid = (fit, {}) if held == "searched" else (DiDRegressor(**ROLES), {"imputer": [fit.imputer]})
+        fit = GridSearchCV(estimator, grid, cv=cv, scoring=neg_effect_error)
+    FoldLog.seen = []
+    ClusterRobust(fit, method="jackknife").fit(df, df["y"])
+    first, second = FoldLog.seen[:2]
+    assert len(FoldLog.seen) >= 18 and all(seen <= first or seen <= second for seen in FoldLog.seen)
 
 
 def test_cross_sections_and_encoders(df):

@@ -116,7 +116,7 @@ class OwnRegression(BaseImputer):
         FixedEffectImputer(),
         PoissonImputer(),
         LogitImputer(),
-        FactorImputer(1, min_periods=3),
+        FactorImputer(1, min_periods=8),
         MatrixCompletionImputer(0.01, min_periods=3),
         CrossFitImputer(Ridge(), cv=2, propensity=None),
         OwnRegression(),

@@ -15,12 +15,14 @@ from skdid._engine.least_squares import least_squares
 from skdid._engine.levels import Flaw
 from skdid._imputers.covariate_means import CovariateMeans
 from skdid._imputers.specification import ModelColumns, Specification
+from skdid._messages import listing
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_clusters
 from skdid._types import Bools, Column, Floats, Ints, Scalar
 from skdid.base._imputation import Imputation
 from skdid.base._imputer import no_control_rows
+from skdid.exceptions import NotIdentifiedError
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ class CellSample:
         control = ~(panel.exposed | incomplete) & panel.present
         if not control.any():
             raise no_control_rows()
+        if empty := [name for name, rows in columns.missing.items() if rows[control].all()]:
+            raise NotIdentifiedError(f"No control row has a value of {listing(empty)} to learn from. Drop it.")
         fit = least_squares(design, panel.weights_on(control), design.widest)
         effects, y0 = fit.solve(panel.y)
         supported = {name: factor.seen(control) for name, factor in columns.factors.items()}

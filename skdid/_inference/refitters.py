@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from skdid._inference.locate import parts_of
 from skdid._inference.steps import FittedSteps
+from skdid._learning.folds import FoldsByCluster
 from skdid._panel.panel import Panel
 from skdid._panel.reader import ResampledReader, resample_table
 from skdid._panel.roles import SOURCE_UNIT, Roles
@@ -49,6 +50,7 @@ def refitter_for(steps: FittedSteps, source: Source) -> Refitter:
     needs_parameters = not source.only_weights and bool(steps.before or steps.transformers)
     if steps.is_tuned or not steps.fits_as_is or not has_raw_roles or needs_parameters:
         estimator = _for_resamples(source.estimator)
+        _keep_folds(estimator, steps.model)
         return _FrameRefitter(estimator, source.table, panel.outcome, source.parameters, panel.roles)
     before, after = ([clone(step) for step in part] for part in (steps.before, steps.transformers))
     return _PanelRefitter(steps.model.__skdid_template__(), panel, source.table if before else None, before, after)
@@ -142,3 +144,20 @@ def _for_resamples(estimator: BaseEstimator) -> BaseEstimator:
     if isinstance(estimator, Pipeline):
         changes |= {name: "passthrough" for name, step in estimator.steps if isinstance(step, BaseAggregator)}
     return clone(estimator).set_params(**changes)
+
+
+def _keep_folds(estimator: BaseEstimator, fitted: Model) -> None:
+    """Give the fit's folds to each learner that would deal them alike, be it a step or a candidate of a search."""
+    if not isinstance(fitted, FoldsByCluster):
+        return
+    own, folds = fitted.get_params(deep=False), fitted.__skdid_template__().get_params(deep=False)["cv"]
+    pending: list[object] = [estimator]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, type(fitted)):
+            if repr(part.get_params(deep=False)["cv"]) == repr(own["cv"]):
+                part.set_params(cv=folds)
+        elif isinstance(part, BaseEstimator):
+            pending += part.get_params(deep=False).values()
+        elif isinstance(part, Mapping | list | tuple):
+            pending += part.values() if isinstance(part, Mapping) else part

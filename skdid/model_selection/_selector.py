@@ -203,6 +203,7 @@ class CovariateSelectorCV(MetaEstimator):
         names = ["unit", "time", "cohort", "treatment", "never_treated", "weights", "anticipation", "carryover"]
         names += [] if steps.before else ["covariates", "fixed_effects", "slopes"]
         shared = {name: options[name] for name in names if name in options}
+        shared["min_train_periods"] = options.get("min_periods", 1)
         return UntreatedKFold(5 if self.cv is None else int(self.cv), random_state=0, **shared)
 
     def _forward(self, folds: list[Fold], candidates: list[Column], parallel: Parallel) -> tuple[list[Column], Floats]:
