@@ -62,10 +62,11 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         The model of Y(0), as in :class:`FixedEffectImputer`.
     cluster : column or list of two, default=unit
         The clusters for standard errors. Two columns give two-way clustering, which needs analytic errors.
-    inference : {"auto", "gmm", "jackknife", "bjs", "one_stage", None}, default="auto"
+    inference : {"auto", "gmm", "jackknife", "placebo", "bjs", "one_stage", None}, default="auto"
         A method of :class:`ClusterRobust`, or None for estimates alone. ``"auto"`` is ``"gmm"`` if the imputer has
-        analytic errors. Otherwise it is a seeded bootstrap or, with few clusters, the jackknife. Standard errors
-        are computed when they are first read, so a search does not pay for them.
+        analytic errors. Otherwise it is placebos for very few treated clusters, the jackknife for up to 200 in all,
+        and else a seeded bootstrap. Standard errors are computed when they are first read, so a search does not pay
+        for them.
     imputer : imputer, default=FixedEffectImputer()
         The model of Y(0). A clone of it gets the roles, and those other parameters above that are set. One that it
         does not take, or has set differently, is an error.

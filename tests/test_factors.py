@@ -17,6 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skdid import (
+    CalendarAggregator,
     ClusterBootstrap,
     ClusterRobust,
     DiDRegressor,
@@ -35,7 +36,7 @@ from skdid.exceptions import (
     SpecificationWarning,
     TooLargeError,
 )
-from skdid.model_selection import PlaceboSplit, UntreatedKFold
+from skdid.model_selection import BacktestSplit, PlaceboSplit, UntreatedKFold, neg_effect_error
 
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
 TURNOUT = {"unit": "abb", "time": "year", "treatment": "policy_edr"}
@@ -334,6 +335,7 @@ def test_what_an_unbalanced_panel_costs_a_synthetic_control():
 def test_resamples_from_the_table_equal_refits(wrapper, covariates, weights):
     df = factor_panel(n_controls=8).drop([3, 20]).assign(state=lambda df: df["unit"] // 2, half=lambda df: df["x"] > 0)
     df = pd.concat([df, df.assign(y=df["y"] + df["w"], x=df["x"] * 2)], ignore_index=True)
+    df["y"] += 20
     df["by_unit"] = np.where(df["cohort"] > 0, df["w"], 1.0)
     imputer, options = FactorImputer(covariates=covariates, weights=weights, **ROLES), {"cluster": "state"}
     options |= {"random_state": 0} if isinstance(wrapper, ClusterBootstrap) else {}
@@ -342,7 +344,8 @@ def test_resamples_from_the_table_equal_refits(wrapper, covariates, weights):
             clone(wrapper).set_params(estimator=estimator, **options).fit(df, df["y"])
             for estimator in (imputer, make_pipeline(FunctionTransformer(), imputer))
         )
-        for by in ("att", "dynamic", GroupAggregator("half")):
+        assert fast.aggregate(scale="percent").vcov.to_numpy() == pytest.approx(slow.aggregate(scale="percent").vcov)
+        for by in ("att", "dynamic", GroupAggregator("half"), CalendarAggregator(scale="total", cumulative=True)):
             pd.testing.assert_frame_equal(fast.aggregate(by).vcov, slow.aggregate(by).vcov, rtol=1e-5, atol=1e-8)
 
 
@@ -356,6 +359,21 @@ def test_the_released_splitters_score_them():
     scattered = UntreatedKFold(3, min_train_periods=5, random_state=0, **ROLES)
     models = [DiDRegressor(**ROLES, covariates=["x"], imputer=FactorImputer(count, "all")) for count in range(3)]
     assert np.argmax([cross_val_score(model, df, df["y"], cv=scattered).mean() for model in models]) == 2
+
+
+def test_one_backtest_compares_them_all():
+    df = factor_panel(3, n_treated=12, n_controls=40, n_periods=24)
+    grid = [
+        {"imputer": [None, *ALL[1:]]},
+        {"imputer": [FactorImputer()], "imputer__n_factors": [1, 2]},
+    ]
+    search = GridSearchCV(
+        DiDRegressor(**ROLES), grid, cv=BacktestSplit(**ROLES), scoring=neg_effect_error, error_score="raise"
+    )
+    scores = search.fit(df, df["y"] - 0.5 * df["x"]).cv_results_["mean_test_score"]
+    assert scores.argmin() == 0
+    assert scores[-1] > scores[-2]
+    assert search.best_estimator_.att_ == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize(

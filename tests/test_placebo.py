@@ -94,6 +94,15 @@ def test_terms_and_weights_are_the_adopters_own(panel):
     assert short == pytest.approx(fitted.aggregate(ATTAggregator(horizon=2)).draws["ATT"].to_numpy())
 
 
+def test_totals_and_cumulative_curves(panel):
+    model = DiDRegressor(**ROLES, inference=None)
+    for by in (ATTAggregator(scale="total"), DynamicAggregator(window=(0, 3), scale="total", cumulative=True)):
+        found = placebo(model, panel[panel["unit"] < 6]).aggregate(by).to_frame()["std_error"]
+        assert found.to_numpy() == pytest.approx(by_hand(model, panel[panel["unit"] < 6], by).std(axis=0))
+    ratio, percent = (placebo(model, panel).aggregate(scale=scale).draws for scale in ("ratio", "percent"))
+    pd.testing.assert_frame_equal(percent, 100 * (ratio - 1))
+
+
 def test_a_ratio_does_not_depend_on_the_adopters_size(panel):
     panel = panel[panel["unit"] > 0]
     larger = panel.assign(y=panel["y"] * np.where(panel["cohort"] > 0, 100, 1))

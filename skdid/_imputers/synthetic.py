@@ -12,7 +12,7 @@ from skdid._effects.plot import Axes
 from skdid._engine.levels import Flaw
 from skdid._engine.synthetic import Donors, SyntheticControl
 from skdid._imputers import plots
-from skdid._imputers.cell_means import CellMeans, Margins, cell_of_rows, check_table, never_treated_units, part
+from skdid._imputers.cell_means import CellMeans, Margins, cell_of_rows, check_table, never_treated_units
 from skdid._messages import counted
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Column, Floats, Ints
@@ -102,34 +102,24 @@ class SyntheticImputer(BaseImputer):
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         panel.require_absorbing(type(self).__name__)
         check_table(panel, 0, type(self).__name__)
-        cell, rows = cell_of_rows(panel), panel.present & ~panel.exposed
-        if not rows.any():
-            raise no_control_rows()
-        means, never = CellMeans(panel, cell, rows), never_treated_units(panel)
-        periods = means.observed[never].sum(axis=0) > 0
-        y, mass = (part(table, np.ones_like(never), periods) for table in (means.of(panel.y), means.mass))
-        observed = mass > 0
-        is_donor = never & observed.all(axis=1)
-        _check_donors(never, is_donor, len(y.T), len(panel.cohort.labels))
-        donors, values, cohorts = Donors(y[is_donor]), np.full(y.shape, np.nan), []
+        table = _Table.of(panel)
+        never, observed, periods = table.never, table.mass > 0, table.periods
+        is_donor, is_short = never & observed.all(axis=1), observed.sum(axis=1) < 2
+        _check_donors(never, is_donor, int(periods.sum()), len(panel.cohort.labels))
+        donors, values, cohorts = Donors(table.y[is_donor]), np.full(table.y.shape, np.nan), []
         values[is_donor] = donors.two_way()
-        cohort_of = np.full(panel.unit.size, panel.cohort.size)
-        cohort_of[panel.unit.codes[panel.present]] = panel.cohort.codes[panel.present]
-        exposed = part(CellMeans(panel, cell, panel.present & panel.exposed).observed, np.ones_like(never), periods)
-        is_short = ~never & (observed.sum(axis=1) < 2)
         for code, position in enumerate(panel.cohort.positions):
-            members = np.flatnonzero((cohort_of[:-1] == code) & ~is_short)
+            members = np.flatnonzero((table.cohort == code) & ~is_short)
             before = observed[members].sum(axis=0) > 0
-            members = members[observed[members].sum(axis=1) == before.sum()]
-            if not len(members):
+            if not len(members := members[observed[members].sum(axis=1) == before.sum()]):
                 continue
-            after = _later_periods(before, exposed[members].sum(axis=0) > 0)
-            own, noise = y[members][:, before], (self._noise or {}).get(position)
-            shares = mass[members].sum(axis=1) / mass[members].sum()
-            control = donors.match(shares @ own, len(members), before, after, noise)
+            own, shares = table.y[members][:, before], table.mass[members].sum(axis=1)
+            after = _later_periods(before, table.exposed[members].sum(axis=0) > 0)
+            noise = None if self._noise is None else self._noise.get(position)
+            control = donors.match(shares @ own / shares.sum(), len(members), before, after, noise)
             values[members] = control.impute(own)
             cohorts.append(_Cohort(panel.cohort.labels[code], position, control))
-        has_gaps = np.isnan(values[:, 0]) & (observed.sum(axis=1) >= 2)
+        has_gaps = np.isnan(values[:, 0]) & ~is_short
         margins = Margins.of(panel)
         model = _SyntheticModel(
             margins=margins,
@@ -145,7 +135,7 @@ class SyntheticImputer(BaseImputer):
                 HAS_GAPS: has_gaps & ~never,
             },
             with_gaps=np.flatnonzero(has_gaps),
-            histories=np.where(observed[has_gaps], y[has_gaps], np.nan),
+            histories=np.where(observed[has_gaps], table.y[has_gaps], np.nan),
         )
         return ImputedPanel(model, model.impute_rows(panel, fills_gaps=False))
 
@@ -158,6 +148,32 @@ class SyntheticImputer(BaseImputer):
         """Draw each cohort's weights on the periods before adoption, and return the matplotlib axes."""
         self.__skdid_fit__()
         return plots.time_weights(self.time_weights_, ax)
+
+
+@dataclass(frozen=True)
+class _Table:
+    """All units, in the ``periods`` that some never-treated unit has."""
+
+    y: Floats
+    mass: Floats
+    """The weight of each cell's control rows."""
+    exposed: Bools
+    periods: Bools
+    never: Bools
+    cohort: Ints
+
+    @classmethod
+    def of(cls, panel: Panel) -> "_Table":
+        cell, rows = cell_of_rows(panel), panel.present & ~panel.exposed
+        if not rows.any():
+            raise no_control_rows()
+        means, never = CellMeans(panel, cell, rows), never_treated_units(panel)
+        periods, cohort = means.observed[never].sum(axis=0) > 0, np.full(panel.unit.size, panel.cohort.size)
+        cohort[panel.unit.codes[panel.present]] = panel.cohort.codes[panel.present]
+        exposed = CellMeans(panel, cell, panel.present & panel.exposed).observed
+        return cls(
+            means.of(panel.y)[:, periods], means.mass[:, periods], exposed[:, periods], periods, never, cohort[:-1]
+        )
 
 
 def _check_donors(never: Bools, is_donor: Bools, n_periods: int, n_cohorts: int) -> None:

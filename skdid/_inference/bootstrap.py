@@ -40,7 +40,7 @@ class ClusterBootstrap(InferenceWrapper):
         Draw within cohorts. A cluster that holds several cohorts counts under its earliest.
     interval : {"normal", "percentile"}, default="normal"
         How confidence limits come from the draws. For placebos, ``"normal"`` uses the t distribution with one degree
-        of freedom less than there are never-treated clusters.
+        of freedom less than there are never-treated clusters, or draws if those are fewer.
     random_state : int, RandomState or None
         A seed gives the same draws for any ``n_jobs`` and any order of the rows.
     n_jobs : int, optional

@@ -88,7 +88,7 @@ class Placebo:
         if notes:
             warn(" ".join(notes), FewClustersWarning)
         notes += self._warn_of_misfit(aggregation)
-        root, count, df = root_of_draws(draws), self.plan.count, len(self.plan.pool) - 1
+        root, count, df = root_of_draws(draws), self.plan.count, min(len(self.plan.pool), self.plan.count) - 1
         if self.plan.is_exhaustive:
             # These are the whole distribution, not a sample of it.
             root *= np.sqrt(1 - 1 / max(len(draws) - lost, 1))

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+from sklearn.model_selection import GridSearchCV
 from workloads import ROLES
 
 from skdid import DiDRegressor, FactorImputer, MatrixCompletionImputer, SyntheticImputer
+from skdid.model_selection import BacktestSplit, neg_effect_error
 from studies.methods import simulate
 from studies.tools import coverage, interval, repeat, row
 
@@ -13,6 +15,9 @@ IMPUTERS = {
     "two-way": None,
     "synthetic": SyntheticImputer(),
     "matrix completion": MatrixCompletionImputer(),
+}
+CANDIDATES = {"two-way": None, "synthetic": SyntheticImputer()} | {
+    f"{k} factors": FactorImputer(k) for k in range(1, 5)
 }
 DESIGNS = {
     "2 treated": {"n_treated": 2},
@@ -86,4 +91,16 @@ def linear(runs=400):
         row(name, *(f"{coverage(x[:, 0])} ({x[:, 1].mean():.2f})" for x in repeat(runs, linear_run, design).values()))
 
 
-STUDIES = {"factors": imputers, "factor_designs": designs, "placebo": linear}
+def search_run(seed):
+    df, grid = factors(seed), {"imputer": list(CANDIDATES.values())}
+    search = GridSearchCV(DiDRegressor(**ROLES), grid, cv=BacktestSplit(**ROLES), scoring=neg_effect_error)
+    return {"result": (*interval(search.fit(df, df["y"]).best_estimator_.effects_, 1), search.best_index_)}
+
+
+def searches(runs=200):
+    covered, _, error, chosen = repeat(runs, search_run)["result"].T
+    row(*CANDIDATES, "Bias", "Coverage")
+    row(*np.bincount(chosen.astype(int), minlength=len(CANDIDATES)), f"{error.mean():.2f}", coverage(covered))
+
+
+STUDIES = {"factors": imputers, "factor_designs": designs, "factor_search": searches, "placebo": linear}
