@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from later_cases import later_cases
+from robustness_cases import ROBUSTNESS_RECIPES, robustness_cases
 
 from skdid import ATTAggregator, DiDRegressor, GroupAggregator, LogitImputer
 from skdid.base import BaseAggregator
@@ -24,9 +25,8 @@ SODA = {"unit": "county", "time": "year", "cohort": "cohort"}
 @cache
 def cases():
     content = json.loads((SHARED / "reference_values.json").read_text())
-    return {case["id"]: case for case in (content if isinstance(content, list) else content["cases"])} | later_cases(
-        SHARED
-    )
+    published = {case["id"]: case for case in (content if isinstance(content, list) else content["cases"])}
+    return published | later_cases(SHARED) | robustness_cases(SHARED)
 
 
 def rows(effects, name="{}"):
@@ -294,13 +294,14 @@ RECIPES = {
     "bacon_math_reform": bacon,
     "bacon_ehec": bacon,
     "roth_santanna_police": roth_santanna,
+    **ROBUSTNESS_RECIPES,
 }
 
 
 def compare(case_id):
     """One row per published number: the term, the quantity, both values and the tolerance."""
     case = cases()[case_id]
-    ours, records = RECIPES[case_id](pd.read_csv(SHARED / case["data"]), case), []
+    ours, records = RECIPES[case_id](case["data"] and pd.read_csv(SHARED / case["data"]), case), []
     for term, published in case["values"].items():
         tolerance = case["tolerance"][term] if isinstance(case["tolerance"], dict) else [case["tolerance"]] * 3
         for quantity, theirs, mine, limit in zip(case["values_are"], published, ours[term], tolerance, strict=False):

@@ -1,5 +1,6 @@
 """Treatment that ends: the event study around exits, and carryover."""
 
+import inspect
 import json
 
 import dask.dataframe as dd
@@ -12,7 +13,9 @@ from reference import SHARED
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
+import skdid
 from skdid import ClusterBootstrap, ClusterRobust, DiDRegressor, Effects, ExitAggregator, FixedEffectImputer
+from skdid.base import BaseImputer
 from skdid.datasets import make_panel
 from skdid.diagnostics import pretrend_test
 from skdid.estimators import FLEX, TWFE
@@ -166,6 +169,17 @@ def test_splitters_selection_and_the_pretrend_test_leave_the_carryover_out(spell
         return [*scores, selector.effects_.to_frame().iloc[0, 0], pretrend_test(spells, y, **roles, leads=1).p_value]
 
     assert results(spells["y"] + 100 * held) == pytest.approx(results(spells["y"]))
+
+
+def test_every_imputer_and_splitter_takes_carryover():
+    classes = [vars(module)[name] for module in (skdid, skdid.model_selection) for name in module.__all__]
+    takers = [
+        kind for kind in classes if inspect.isclass(kind) and "anticipation" in inspect.signature(kind).parameters
+    ]
+    assert len(takers) >= 10
+    for kind in [*takers, BaseImputer]:
+        required = [None for p in inspect.signature(kind).parameters.values() if p.default is p.empty]
+        assert kind(*required, carryover=3).carryover == 3
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": "time", "frozen_covariates": ["x1"], "weights": "w"}])

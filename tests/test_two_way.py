@@ -12,12 +12,14 @@ from parts import UnitMedianImputer
 from reference import SHARED
 from scipy import stats
 from sklearn.compose import make_column_selector
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.pipeline import make_pipeline
 
 from skdid import (
     ClusterBootstrap,
     ClusterRobust,
     CohortAggregator,
+    CrossFitImputer,
     DiDRegressor,
     FixedEffectImputer,
     PoissonImputer,
@@ -230,3 +232,13 @@ def test_refusals(crossed):
         model.fit(crossed.assign(industry=crossed["industry"].mask(crossed["unit"] == 1)), "y")
     with pytest.raises(NotIdentifiedError, match="'industry' has one"):
         model.fit(crossed.assign(industry=1), "y")
+
+
+def test_a_learner_takes_two_ways(crossed):
+    imputer = CrossFitImputer(Ridge(), ["x1"], propensity=LogisticRegression(), random_state=0)
+    one, two = (
+        DiDRegressor(**ROLES, imputer=imputer, cluster=cluster).fit(crossed, "y").effects_.to_frame().iloc[0]
+        for cluster in ("state", ["state", "time"])
+    )
+    assert two["estimate"] == pytest.approx(one["estimate"]) and two["n_treated_clusters"] == 4
+    assert 0 < two["std_error"] != one["std_error"]

@@ -9,7 +9,9 @@ HEAD = """# Validation
 
 Every published number that skdid is checked against, beside ours. `python tests/validation.py` writes this page, and
 the tests assert the same comparisons. `e=k` is event time k, and `Dk` is event time k - 1. The tolerance is that of the
-source's printed digits or numerical precision, with one exception that is listed below.
+source's printed digits or numerical precision, with one exception that is listed below. In the `honest` cases, `M` is
+the bound, and the tolerance is the noise of R's simulated critical values. In the `fect` cases, `off=k` is
+exit term k - 1.
 
 ## Cases that differ
 
