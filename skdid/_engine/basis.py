@@ -8,7 +8,8 @@ import numpy as np
 
 from skdid._engine.columns import CodedColumns, cross, evaluate, nests
 from skdid._engine.levels import DesignFactor, Flaw, LevelBasis, LevelColumns
-from skdid._engine.stream import Stream, Values, chunks
+from skdid._engine.stream import Stream, Values
+from skdid._threads import chunks
 from skdid._types import Bools, Floats, Ints, Matrix
 
 PROBE_TOLERANCE = 1e-6

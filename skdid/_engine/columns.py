@@ -1,16 +1,18 @@
 """Sparse design columns kept as codes, and their products. No dummy matrix is ever built."""
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from skdid._engine.stream import Stream, Values, chunks, times
+from skdid._engine.stream import Stream, Values, times
+from skdid._threads import CHUNK, chunks, lanes, run
 from skdid._types import Bools, Floats, Ints, Matrix
 
 DENSE_PER_ROW = 3
+_SMALL = 2**14
 _NARROW = 64
 """A table up to this wide is stored by column, so that arithmetic on it runs along the long side."""
 
@@ -102,9 +104,59 @@ def cross(left: Sequence[CodedColumns], right: Sequence[CodedColumns], weights: 
 def _dense_tables(
     left: Sequence[CodedColumns], right: Sequence[CodedColumns], weights: Values | None, n_rows: int
 ) -> list[list[Floats]]:
-    """The block of :func:`cross` for each pair of columns, in one pass over the rows."""
+    """The block of :func:`cross` for each pair of columns, in one pass over the rows.
+
+    Each lane of rows has its own copy of a small table. The lanes share a large one, so they can fill it together only
+    if the rows are sorted by its large factor.
+    """
     flats = [[np.zeros(first.size * second.size) for second in right] for first in left]
-    for rows in chunks(n_rows):
+    parts = lanes(n_rows)
+    if len(parts) == 1:
+        _add_rows(flats, left, right, weights, parts[0])
+    else:
+        pairs = [(first, second) for first in left for second in right if first.size * second.size > _SMALL]
+        larger = [max(pair, key=lambda part: part.size).codes for pair in pairs]
+        parts, are_apart = _between_levels(
+            parts, list({id(codes): codes for codes in larger if codes is not None}.values())
+        )
+
+        def fill(lane: slice) -> list[list[Floats]]:
+            own = [[flat if len(flat) > _SMALL else np.zeros(len(flat)) for flat in row] for row in flats]
+            _add_rows(own, left, right, weights, lane)
+            return own
+
+        for own in run(fill, parts, are_apart):
+            for total, part in zip(chain(*flats), chain(*own), strict=True):
+                if part is not total:
+                    total += part
+    return [
+        [
+            flat.reshape(first.size, second.size, order="F" if second.size <= _NARROW else "C")
+            for second, flat in zip(right, row_of_flats, strict=True)
+        ]
+        for first, row_of_flats in zip(left, flats, strict=True)
+    ]
+
+
+def _between_levels(parts: list[slice], factors: Sequence[Ints]) -> tuple[list[slice], bool]:
+    """The lanes, moved so as not to cut a run of the first factor, and whether they then share no level of any."""
+    if not factors:
+        return parts, True
+    starts = [lane.start + int(np.argmax(factors[0][lane][:CHUNK] != factors[0][lane.start - 1])) for lane in parts[1:]]
+    parts = [slice(start, stop) for start, stop in pairwise([0, *starts, parts[-1].stop])]
+    ends = run(lambda lane: [(codes[lane].min(), codes[lane].max()) for codes in factors], parts)
+    lows, highs = np.array(ends).T
+    return parts, bool((highs[:, :-1] < lows[:, 1:]).all())
+
+
+def _add_rows(
+    flats: list[list[Floats]],
+    left: Sequence[CodedColumns],
+    right: Sequence[CodedColumns],
+    weights: Values | None,
+    lane: slice,
+) -> None:
+    for rows in chunks(lane.stop, start=lane.start):
         chunk = None if weights is None else np.asarray(weights[rows], dtype=float)
         places: dict[tuple[int, int], Ints | None] = {}  # a factor's intercepts and slopes share their codes
         for first, row_of_flats in zip(left, flats, strict=True):
@@ -114,16 +166,9 @@ def _dense_tables(
                     places[key] = _places(first, second, rows)
                 values = _scaled(scaled, second, rows)
                 if (place := places[key]) is None:
-                    flat += len(range(n_rows)[rows]) if values is None else values.sum()
+                    flat += rows.stop - rows.start if values is None else values.sum()
                 else:
                     np.add.at(flat, place, 1.0 if values is None else values)
-    return [
-        [
-            flat.reshape(first.size, second.size, order="F" if second.size <= _NARROW else "C")
-            for second, flat in zip(right, row_of_flats, strict=True)
-        ]
-        for first, row_of_flats in zip(left, flats, strict=True)
-    ]
 
 
 def _scaled(chunk: Floats | None, part: CodedColumns, rows: slice) -> Floats | None:

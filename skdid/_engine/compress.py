@@ -12,7 +12,7 @@ import numpy as np
 from skdid._engine.basis import Basis, Coefficients, Design, MixedRows
 from skdid._engine.columns import CodedColumns, evaluate
 from skdid._engine.least_squares import LeastSquares, least_squares
-from skdid._engine.stream import chunks
+from skdid._threads import chunks
 from skdid._types import Floats, Ints
 
 ROWS_PER_POINT = 8

@@ -14,7 +14,8 @@ from skdid._engine.basis import Basis, BasisRows, Coefficients, Design
 from skdid._engine.columns import CodedColumns, cross, evaluate, inverse, join, scale_rows, sums, triangle, width
 from skdid._engine.gram import Unformed, off_diagonal
 from skdid._engine.levels import LevelBasis
-from skdid._engine.stream import Values, chunks, times
+from skdid._engine.stream import Values, times
+from skdid._threads import chunks
 from skdid._types import Bools, Floats, Matrix
 
 

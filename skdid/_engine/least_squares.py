@@ -25,7 +25,8 @@ from skdid._engine.elimination import Eliminated, Shift
 from skdid._engine.gram import Gram
 from skdid._engine.levels import Flaw
 from skdid._engine.solution import OneBlock, Solution, rank_unclear, solve
-from skdid._engine.stream import Values, chunks, times
+from skdid._engine.stream import Values, times
+from skdid._threads import chunks
 from skdid._types import Floats, Ints, Matrix
 
 _WIDE_WEIGHTS = 1e3
@@ -102,7 +103,13 @@ class LeastSquares:
         absorbed: Matrix | None = None,
     ) -> Loadings:
         """Products of ``left`` with the basis. ``absorbed`` is ``L'wQ``, if it is already known."""
-        return self.net(self.raw_loadings(left, weights, rows, absorbed))
+        raw = self.raw_loadings(left, weights, rows, absorbed)
+        if not (raw.absorbed.size and isinstance(raw.effects, np.ndarray) and isinstance(self.H, np.ndarray)):
+            return self.net(raw)
+        # On a long panel each of these tables is larger than a column of the data, so none is made twice.
+        for terms in chunks(len(raw.effects), 64):
+            raw.effects[terms] -= raw.absorbed[terms] @ self.H
+        return Loadings(*raw)
 
     def raw_loadings(
         self,

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from skdid._engine.columns import CodedColumns, cross, dense, evaluate, inverse, sums, width
 from skdid._engine.stream import Stream, Values, times
+from skdid._threads import count_codes
 from skdid._types import Bools, Floats, Ints, Matrix, Scalar
 
 
@@ -99,8 +100,7 @@ class SecondStage:
     @cached_property
     def gram(self) -> StageGram:
         by_column = [
-            [np.sum(values != 0)] if codes is None else np.bincount(codes, self.copies, size)
-            for codes, size, values in self.columns
+            [np.sum(values != 0)] if codes is None else self._count(codes, size) for codes, size, values in self.columns
         ]
         counts = np.concatenate(by_column)[self.keep].astype(int)
         if not self.is_means:
@@ -109,6 +109,9 @@ class SecondStage:
         weights = times(self.weights, self.baseline)
         mass = counts.astype(float) if weights is None else sums(self.columns, weights)[self.keep]
         return StageGram(mass, counts, self.is_running)
+
+    def _count(self, codes: Ints, size: int) -> Ints:
+        return count_codes(codes, size) if self.copies is None else np.bincount(codes, self.copies, size)
 
     def totals(self, effect: Floats) -> Floats:
         """``A'w effect``."""

@@ -4,20 +4,13 @@ On millions of rows, filling a new array costs as much as the arithmetic. A chun
 """
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeAlias, overload
 
 import numpy as np
 
+from skdid._threads import each_chunk
 from skdid._types import Floats
-
-CHUNK = 2**15
-
-
-def chunks(length: int, width: int = 1) -> Iterator[slice]:
-    """Slices of a table that has ``width`` numbers in each row."""
-    step = CHUNK // width or 1
-    return (slice(start, start + step) for start in range(0, length, step))
 
 
 class Stream:
@@ -44,14 +37,12 @@ class Stream:
         return _combine(operator.sub, other, self)
 
     def array(self, out: Floats | None = None) -> Floats:
-        out = np.empty(len(self)) if out is None else out
-        for rows in chunks(len(self)):
-            out[rows] = self[rows]
-        return out
+        values = np.empty(len(self)) if out is None else out
+        each_chunk(lambda rows: np.copyto(values[rows], self[rows]), len(self))
+        return values
 
     def subtract_from(self, values: Floats) -> None:
-        for rows in chunks(len(self)):
-            values[rows] -= self[rows]
+        each_chunk(lambda rows: np.subtract(values[rows], self[rows], out=values[rows]), len(self))
 
 
 Values: TypeAlias = Floats | Stream

@@ -14,6 +14,7 @@ from skdid._panel.labels import MISSING_WORDS
 from skdid._panel.roles import as_list
 from skdid._panel.scale import PREPROCESSING
 from skdid._panel.values import as_words, parse_numbers
+from skdid._threads import look_up
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError
 
@@ -140,7 +141,7 @@ def check_one_cohort_per_unit(unit: Factor, cohort: Factor, rows: Bools | slice,
     units, cohorts = unit.codes[rows], cohort.codes[rows].astype(np.min_scalar_type(cohort.size))
     of_unit = np.zeros(unit.size, dtype=cohorts.dtype)
     of_unit[units] = cohorts
-    if (differs := of_unit.take(units) != cohorts).any():
+    if (differs := look_up(of_unit, units) != cohorts).any():
         culprits = unit.labels[np.unique(units[differs])]
         raise InputError(
             f"{what} differs within {counted(len(culprits), 'unit')}: {listing(culprits)}. Give every row of a unit "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from skdid._threads import by_chunk, each_chunk, lanes, look_up, run
 from skdid._types import Bools, Ints
 
 
@@ -27,9 +28,7 @@ class Factor:
 
     def seen(self, rows: Bools | slice = slice(None)) -> Bools:
         """Which labels occur in ``rows``."""
-        seen = np.zeros(self.size, dtype=bool)
-        seen[self.codes[rows]] = True
-        return seen[:-1]
+        return _occurring(self.codes, self.size, rows)[:-1]
 
     def labels_in(self, rows: Bools) -> pd.Index:
         return self.labels[self.seen(rows)]
@@ -39,7 +38,7 @@ class Factor:
         if len(labels) == len(new_codes) and np.array_equal(new_codes, np.arange(len(labels))):
             return Factor(self.codes, labels)
         lookup = np.append(np.where(new_codes < 0, len(labels), new_codes), len(labels))
-        return Factor(lookup.take(self.codes), labels)
+        return Factor(look_up(lookup, self.codes), labels)
 
     def take(self, rows: Ints) -> "Factor":
         return Factor(self.codes[rows], self.labels)
@@ -69,6 +68,17 @@ class Factor:
     def values(self) -> pd.Index:
         """Each row's label, in a type that can hold a missing one."""
         return pd.Index(pd.Series(self.labels).reindex(range(self.size))).take(self.codes)
+
+
+def _occurring(codes: Ints, size: int, rows: Bools | slice = slice(None)) -> Bools:
+    seen, codes = np.zeros(size, dtype=bool), codes[rows] if isinstance(rows, slice) else codes
+
+    def mark(chunk: slice) -> None:
+        # Threads that meet at a code write the same value.
+        seen[codes[chunk] if isinstance(rows, slice) else codes[chunk][rows[chunk]]] = True
+
+    each_chunk(mark, len(codes))
+    return seen
 
 
 def label_order(labels: pd.Index) -> Ints:
@@ -125,15 +135,19 @@ def _count_integers(values: Ints) -> Factor | None:
     """Compact integers need no hashing."""
     if not len(values):
         return None
-    low, high = int(values.min()), int(values.max())
+    lows, highs = zip(*run(lambda lane: (values[lane].min(), values[lane].max()), lanes(len(values))), strict=True)
+    low, high = int(min(lows)), int(max(highs))
     if high - low > 4 * len(values) + 10_000:
         return None
-    offsets = np.subtract(values, low, dtype=np.intp) if low else np.ascontiguousarray(values, dtype=np.intp)
+    if low:
+        offsets = by_chunk(lambda rows: np.subtract(values[rows], low, dtype=np.intp), len(values), np.intp)
+    else:
+        offsets = np.ascontiguousarray(values, dtype=np.intp)
     seen = np.zeros(high - low + 1, dtype=bool)
     seen[offsets[:: 1 + len(offsets) // 997]] = True
     if not seen.all():
-        seen[offsets] = True
-    codes = offsets if seen.all() else (np.cumsum(seen) - 1).take(offsets)
+        seen = _occurring(offsets, len(seen))
+    codes = offsets if seen.all() else look_up(np.cumsum(seen) - 1, offsets)
     return Factor(codes, pd.Index(np.flatnonzero(seen) + low, copy=False))
 
 

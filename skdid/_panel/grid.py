@@ -7,6 +7,7 @@ import numpy as np
 from skdid._panel.adoption import Dated
 from skdid._panel.calendar import Calendar
 from skdid._panel.factor import factorize
+from skdid._threads import by_chunk
 from skdid._types import Floats, Ints
 
 
@@ -35,8 +36,7 @@ class Grid:
 
     @classmethod
     def build(cls, cohort: Dated, period: Dated, calendar: Calendar) -> "Grid":
-        codes = cohort.codes * period.size
-        codes += period.codes
+        codes = by_chunk(lambda rows: cohort.codes[rows] * period.size + period.codes[rows], len(period.codes), np.intp)
         codes, cells = compact_if_large(codes, cohort.size * period.size)
         of_cohort, of_period = np.divmod(cells, period.size)
         start_rank, rank = (np.append(calendar.rank(dated.positions), np.nan) for dated in (cohort, period))

@@ -16,6 +16,7 @@ from skdid._panel.reader import ColumnReader, ResampledReader
 from skdid._panel.roles import Roles, as_list, picked_columns
 from skdid._panel.spells import Spells
 from skdid._panel.table import Table
+from skdid._threads import look_up
 from skdid._types import Bools, Column, Columns, Floats, Ints, Scalar
 from skdid.exceptions import InputError
 
@@ -115,7 +116,7 @@ class Panel:
 
     def within(self, cells: NDArray[Scalar]) -> NDArray[Scalar]:
         """Spread a value for each cell of the grid over its rows."""
-        return cells[self.grid.codes]
+        return look_up(cells, self.grid.codes)
 
     def resolve(self, key: object) -> Column:
         """Like ``Table.resolve``, but the cohort and period that skdid derives may be named too."""

@@ -18,6 +18,7 @@ from skdid._panel.role_columns import Census, RoleColumns, check_finite, read_ro
 from skdid._panel.roles import SOURCE_UNIT, Roles, cluster_columns
 from skdid._panel.spells import Spells
 from skdid._panel.table import Data, Table, Vector
+from skdid._threads import look_up
 from skdid._types import Bools, Cluster, Column
 from skdid.exceptions import EventTimeWarning, InputError, InputWarning
 
@@ -97,7 +98,7 @@ def _code(columns: RoleColumns, census: Census, timeline: Timeline, every_start:
         period=period,
         cohort=cohort,
         grid=grid,
-        treated=(grid.event_time >= 0)[grid.codes] if isinstance(columns.adoption, Factor) else columns.adoption,
+        treated=look_up(grid.event_time >= 0, grid.codes) if isinstance(columns.adoption, Factor) else columns.adoption,
         y=columns.y,
         weights=columns.weights,
         incomplete=columns.incomplete,

@@ -98,7 +98,7 @@ def read_role_columns(
 ) -> RoleColumns:
     """Rows to predict need no ``y``, and may lack a role."""
     roles = roles.resolve(table)
-    outcome = read_vector(y, table, "y").copy() if fitting or y is not None else np.zeros(len(table))
+    outcome = read_vector(y, table, "y") if fitting or y is not None else np.zeros(len(table))
     missing = np.isnan(outcome)
     weights, weights_name = _read_weights(table, roles.weights, sample_weight)
     unit = check_finite(read_labels(table.column(roles.unit), f"The unit column {roles.unit!r}"), roles.unit, "unit")
@@ -121,7 +121,9 @@ def read_role_columns(
     incomplete = reduce(np.logical_or, gaps.values())
     missing |= incomplete
     if missing.any():
-        outcome[missing] = 0.0
+        outcome = np.where(missing, 0.0, outcome)
+    elif not table.holds(outcome, name_of(y)):
+        outcome = outcome.copy()
     has_roles, present = weighs & ~incomplete, weighs & ~missing
     return RoleColumns(
         table, roles, unit, time, adoption, outcome, weights, incomplete, missing, has_roles, present, name_of(y)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from skdid._messages import import_extra, listing
-from skdid._types import Column, Ints
+from skdid._types import Column, Floats, Ints
 from skdid.exceptions import InputError
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -97,6 +97,12 @@ class Table:
         if str(values.dtype).startswith("dictionary<"):
             return values.array.__arrow_array__().to_pandas().set_axis(values.index)
         return values
+
+    def holds(self, values: Floats, name: Column) -> bool:
+        """Whether ``values`` are the very memory of that column, which the caller's edits cannot reach."""
+        if not self._is_pandas or self.names.count(name) != 1 or self._frame[name].dtype != float:
+            return False
+        return values.flags.c_contiguous and values.ctypes.data == self._frame[name].to_numpy().ctypes.data
 
     def to_pandas(self) -> pd.DataFrame:
         if self._is_pandas:

@@ -14,6 +14,7 @@ from skdid._panel.calendar import Calendar
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.grid import Grid, compact_if_large
 from skdid._panel.reader import ColumnReader
+from skdid._threads import by_chunk, count_codes, look_up
 from skdid._types import Bools, Floats, Ints
 from skdid.base._status import CONTROL, N_KINDS, TREATED, UNUSED
 
@@ -127,10 +128,14 @@ class RowEffects:
     @cached_property
     def _split_grid(self) -> tuple[Ints, TimingCells]:
         grid = self.timing.grid
-        codes = grid.codes * N_KINDS
-        codes += self.kind
-        codes, keys = compact_if_large(codes, N_KINDS * len(grid.cohort))
-        count = np.bincount(codes, self.copies, len(keys)).astype(int, copy=False)
+        size = N_KINDS * len(grid.cohort)
+        # A fit keeps these codes, so they are as narrow as they can be.
+        codes = by_chunk(
+            lambda rows: grid.codes[rows] * N_KINDS + self.kind[rows], len(self.kind), np.min_scalar_type(-size)
+        )
+        codes, keys = compact_if_large(codes, size)
+        count = count_codes(codes, len(keys)) if self.copies is None else np.bincount(codes, self.copies, len(keys))
+        count = count.astype(int, copy=False)
         cells = TimingCells(self.timing, keys // N_KINDS, (keys % N_KINDS).astype(np.int8), count, self.has_references)
         if self.all_cells is None:
             return codes, cells
@@ -139,7 +144,7 @@ class RowEffects:
     @property
     def cell(self) -> Ints:
         """Each row's place in ``cells``."""
-        return self._split_grid[0]
+        return self._split_grid[0].astype(np.intp, copy=False)
 
     @property
     def cells(self) -> TimingCells:
@@ -173,7 +178,7 @@ class RowEffects:
         groups = factorize(keys[chosen].astype(np.int64)).sorted()
         codes = np.full(len(keys), len(groups.labels))
         codes[chosen] = groups.codes
-        return Factor(codes.take(self.cell), groups.labels)
+        return Factor(look_up(codes, self._split_grid[0]), groups.labels)
 
     def magnitudes(self) -> Floats:
         """The largest outcome and effect in a spread of the control rows."""
@@ -185,9 +190,9 @@ class RowEffects:
 
     def cell_sums(self) -> CellSums:
         cells, weights = self.cells, self.weights_on(self.kind != UNUSED)
-        occupied = np.flatnonzero(cells.count)
+        occupied, cell = np.flatnonzero(cells.count), self.cell
         mass, y, effect = (
-            sum_by(self.cell, values, len(cells.count))[occupied]
+            sum_by(cell, values, len(cells.count))[occupied]
             for values in (weights, weights * self.y, weights * self.effect)
         )
         return CellSums(cells.keys[occupied], cells.count[occupied], mass, y, effect, self.magnitudes())

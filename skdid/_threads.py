@@ -1,0 +1,102 @@
+"""Work on many rows, a cache-sized chunk at a time and on several threads.
+
+The rows are cut into lanes by their number alone, and the lanes' results are combined in order. So no result depends
+on the number of threads.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import cache
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+from joblib import cpu_count
+from numpy.typing import DTypeLike, NDArray
+from threadpoolctl import ThreadpoolController
+
+from skdid._types import Ints, Scalar
+
+CHUNK = 2**15
+_ROWS_PER_LANE, _MOST_LANES = 2**17, 16
+_Result = TypeVar("_Result")
+
+
+def chunks(length: int, width: int = 1, start: int = 0) -> Iterator[slice]:
+    """Slices, from ``start`` to ``length``, of a table that has ``width`` numbers in each row."""
+    step = CHUNK // width or 1
+    return (slice(first, min(first + step, length)) for first in range(start, length, step))
+
+
+def lanes(n_rows: int) -> list[slice]:
+    """Runs of rows, each for one thread. Few rows are one lane."""
+    count = min(_MOST_LANES, 2 * (n_rows // (2 * _ROWS_PER_LANE)) or 1)
+    return [slice(start, stop) for start, stop in pairwise(n_rows * lane // count for lane in range(count + 1))]
+
+
+@cache
+def _pools_and_cores() -> tuple[ThreadpoolController, int]:
+    return ThreadpoolController(), cpu_count()
+
+
+def n_threads() -> int:
+    """As many as the native libraries may use. threadpoolctl limits those, and so does joblib in its processes."""
+    if threading.current_thread() is not threading.main_thread():
+        return 1  # the caller is itself one of several workers, as in Dask or joblib's threading backend
+    pools, cores = _pools_and_cores()
+    limits = [pool["num_threads"] for pool in pools.info() if pool["num_threads"]]
+    wanted = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores, *limits, int(wanted) if wanted.isdecimal() else cores))
+
+
+def run(task: Callable[[slice], _Result], parts: Sequence[slice], together: bool = True) -> list[_Result]:
+    """The task's result for each lane, in order. Lanes run ``together`` only if they write to different places."""
+    count = min(n_threads(), len(parts)) if together and len(parts) > 1 else 1
+    if count == 1:
+        return [task(lane) for lane in parts]
+    with ThreadPoolExecutor(count) as pool:
+        # NumPy keeps its error state in the context.
+        futures = [pool.submit(copy_context().run, task, lane) for lane in parts]
+        return [future.result() for future in futures]
+
+
+def each_chunk(task: Callable[[slice], object], n_rows: int, width: int = 1) -> None:
+    """Run a task that writes to its own rows alone."""
+
+    def along(lane: slice) -> None:
+        for rows in chunks(lane.stop, width, lane.start):
+            task(rows)
+
+    run(along, lanes(n_rows))
+
+
+def by_chunk(compute: Callable[[slice], NDArray[np.generic]], n_rows: int, dtype: DTypeLike) -> NDArray:
+    """An array with a value for each row, without temporaries of its length."""
+    values = np.empty(n_rows, dtype)
+
+    def fill(rows: slice) -> None:
+        values[rows] = compute(rows)
+
+    each_chunk(fill, n_rows)
+    return values
+
+
+def look_up(table: NDArray[Scalar], codes: Ints) -> NDArray[Scalar]:
+    """``table[codes]``."""
+    if len(codes) <= CHUNK or table.ndim > 1 or codes.ndim > 1:
+        return table[codes]
+    return by_chunk(lambda rows: table.take(codes[rows]), len(codes), table.dtype)
+
+
+def count_codes(codes: Ints, size: int) -> Ints:
+    """How often each of the codes below ``size`` occurs."""
+    if size > CHUNK or len(codes) <= CHUNK:
+        return np.bincount(codes, minlength=size)
+
+    def along(lane: slice) -> Ints:
+        return np.sum([np.bincount(codes[rows], minlength=size) for rows in chunks(lane.stop, 1, lane.start)], axis=0)
+
+    return np.sum(run(along, lanes(len(codes))), axis=0)
