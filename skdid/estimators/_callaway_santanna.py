@@ -100,7 +100,9 @@ def _check_size(panel: Panel, covariates: Sequence[Column], clusters: Factor) ->
     n_cells, indicators = int((occupied & ~np.isnan(panel.grid.lag)).sum()), count_indicators(panel, covariates)
     count = len(covariates) - len(indicators) + sum(indicators.values())
     rows = len(panel) / len(panel.period.labels)
-    each = 1.5e-4 + 3e-8 * rows if not count else 2e-3 + 1e-3 * count + rows * (2e-7 + 8e-8 * count + 3e-10 * count**2)
+    each = (
+        1.5e-4 + 3e-8 * rows if not count else 2e-3 + 1.5e-3 * count + rows * (2e-7 + 8e-8 * count + 3e-10 * count**2)
+    )
     check_cost(
         f"Comparing {n_cells:,} cohort-period cells, with {counted(count, 'covariate column')} and "
         f"{clusters.size - 1:,} clusters,",

@@ -226,6 +226,7 @@ class FlexCoefficients:
 
     def _coefficients(self, blocks: Sequence[_Block], index: pd.Index) -> Effects:
         regression, contrasts = self.regression, Contrasts.joined([block.contrasts for block in blocks])
+        self.fit.check_terms(contrasts.n_terms)
         if not (known := self._identified(contrasts)).any():
             raise Unavailable("The rows identify none of these coefficients.")
         contrasts = contrasts.only(known)

@@ -150,11 +150,13 @@ def _check_size(panel: Panel, sloped: Sequence[Column], effects: Design, cluster
         fitted = 2 * points if points * ROWS_PER_POINT <= len(panel) else fitted
     # Where a few points stand in for the rows, the treated rows are still predicted one by one.
     predicted = len(panel) / 4 if fitted < len(panel) else 0
+    # In rows: the fixed cost of each step, of which separation among rare categories makes many.
+    overhead = 250_000 if is_glm else 5_000
     widest = max(levels, key=levels.__getitem__, default=None)
     check_cost(
         f"Slopes by cell, level and period on {counted(count, 'covariate column')} and {len(panel):,} rows",
         f"Move {'some covariates' if widest is None else repr(widest)} to additive=, or merge rare categories.",
         n_bytes=160 * (fitted + predicted) * sum(levels.values()),
-        seconds=3.5e-8 * (n_passes * (fitted + 5_000) + predicted) * count**2,
+        seconds=3.5e-8 * (n_passes * fitted + overhead + predicted) * count**2,
         n_indicators=max(levels.values(), default=0),
     )

@@ -199,6 +199,7 @@ class FlexFit(SaturatedFit):
         return bool((np.abs(stage.totals(self._residuals)) > rounding * np.array(sizes)[stage.keep]).any())
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        self.check_terms(aggregation.stage.n_terms)
         scores = self.regression.effect_scores(aggregation.stage, centre=aggregation.centre)
         if not self.averaging.is_conditional:
             scores += self._share_scores(aggregation)

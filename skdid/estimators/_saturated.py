@@ -19,7 +19,7 @@ from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule, with_note
 from skdid.base._status import TREATED, RowStatus, kinds
 from skdid.estimators._base import EstimatorFit
-from skdid.estimators._limits import check_rank
+from skdid.estimators._limits import check_cost, check_rank
 from skdid.exceptions import InferenceWarning, NotIdentifiedError
 
 _MOST_FITTED_AWAY = 0.15
@@ -84,6 +84,15 @@ class SaturatedFit(EstimatorFit):
             raise NotIdentifiedError(note)
         aggregation = aggregate(rule)
         return replace(aggregation, estimates=with_note(aggregation.estimates, note))
+
+    def check_terms(self, n_terms: int) -> None:
+        """Each term's scores take a solve with the effects beside the largest, and a product with their moments."""
+        size = self.regression.fit.gram.size
+        check_cost(
+            f"Standard errors for {n_terms:,} terms of a regression with {size:,} effects and slopes",
+            "Ask for fewer terms, or use cohort cells.",
+            seconds=4e-10 * n_terms * size**2,
+        )
 
     def _share_scores(self, aggregation: Aggregation) -> Floats:
         """What each cluster adds to a term by being among the rows that are averaged: ``w (effect - term) / sum w``."""

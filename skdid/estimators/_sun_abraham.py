@@ -80,6 +80,7 @@ class _InteractionFit(SaturatedFit):
         return self._with_absent_leads(rule, partial(self.aggregate_cells, rows=self.rows))
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        self.check_terms(aggregation.stage.n_terms)
         scores = self.regression.effect_scores(aggregation.stage)
         factor = self.regression.small_sample_factor(self.clusters.count)
         spread = self.clusters.from_scores(scores, self.clusters.behind(aggregation), "regression", factor)

@@ -116,19 +116,19 @@ REQUESTS = {
     "FLEX, 130 levels, coefficients": lambda: (
         FLEX(**ROLES, covariates=["level"]).fit(levels(130, 2_000), "y").coef_table_
     ),
-    "FLEX, logit, 60 levels": lambda: study(
-        FLEX(covariates=["level"], family="logit"), levels(60, 2_000).assign(y=lambda d: d["y"] > 3)
+    "FLEX, logit, 38 levels": lambda: study(
+        FLEX(covariates=["level"], family="logit"), levels(38, 2_000).assign(y=lambda d: d["y"] > 3)
     ),
     "FLEX, cells for 100,000 units": lambda: study(FLEX(cells="unit"), panel(100_000)),
     "FLEX, cells for 4,000 units, coefficients": lambda: FLEX(**ROLES, cells="unit").fit(panel(4_000), "y").coef_table_,
-    "Callaway-Sant'Anna, 150 levels": lambda: study(CallawaySantAnna(covariates=["level"]), levels(150, 2_000)),
+    "Callaway-Sant'Anna, 120 levels": lambda: study(CallawaySantAnna(covariates=["level"]), levels(120, 2_000)),
     "Callaway-Sant'Anna, 300 levels": lambda: study(CallawaySantAnna(covariates=["level"]), levels(300)),
     "Callaway-Sant'Anna, 300 cohorts": lambda: study(CallawaySantAnna(), many_cohorts(300)),
     "Callaway-Sant'Anna, 1,000 cohorts": lambda: study(CallawaySantAnna(), many_cohorts(1_000)),
     "Roth-Sant'Anna, 230 cohorts": lambda: study(RothSantAnna(), many_cohorts(230)),
     "Roth-Sant'Anna, 1,000 cohorts": lambda: study(RothSantAnna(), many_cohorts(1_000)),
     "Sun-Abraham, 1,000 cohorts": lambda: study(SunAbraham(), many_cohorts(1_000)),
-    "stacks of 20,000,000 rows": lambda: study(StackedDiD(), panel(700_000)),
+    "stacks of 13,000,000 rows": lambda: study(StackedDiD(), panel(500_000)),
     "stacks of 26,000,000 rows": lambda: study(StackedDiD(), panel(1_000_000)),
     "one-stage design, 3,900 units": lambda: one_stage(panel(3_900), fixed_effects=["unit", "time"]),
     "one-stage design, 150 levels": lambda: one_stage(levels(150), covariates=["level"]),
