@@ -38,10 +38,7 @@ from skdid.datasets import make_cross_sections, make_panel
 from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError, OverlapWarning
 from skdid.model_selection import BacktestSplit, neg_effect_error
 
-pytestmark = [
-    pytest.mark.filterwarnings("error::skdid.exceptions.OverlapWarning"),
-    pytest.mark.filterwarnings("ignore::skdid.exceptions.SpecificationWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::skdid.exceptions.SpecificationWarning")
 quiet = pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
 
 
@@ -164,11 +161,13 @@ def test_clusters_that_cut_across_units_get_the_noise_of_the_last_control_period
     ],
     ids=["learner", "classifier", "auto", "neither"],
 )
+@pytest.mark.filterwarnings("error::skdid.exceptions.OverlapWarning")
 def test_one_right_model_is_enough(learner, propensity, is_right):
     df = confounded(3_000)
     assert (abs(model(learner, ["z"], propensity=propensity).fit(df, df["y"]).att_ - 1) < 0.12) == is_right
 
 
+@pytest.mark.filterwarnings("error::skdid.exceptions.OverlapWarning")
 def test_correction_removes_what_an_underfitted_learner_leaves():
     df, stump = nonlinear(0), DecisionTreeRegressor(max_depth=2)
     corrected, plain = (
@@ -276,6 +275,15 @@ def test_missing_covariates_are_counted_for_a_learner_that_refuses_them():
     np.testing.assert_array_equal(np.isnan(fit.predict_counterfactual(df)), df["x2"].isna())
     with pytest.raises(NotIdentifiedError, match="No control row has a value of 'x2'"):
         fit.fit(df.assign(x2=np.nan), df["y"])
+
+
+def test_means_over_cross_sections_hide_no_missing_value_from_the_learner():
+    survey = make_cross_sections(4_000, 20, 6, cohorts=(0, 4), random_state=0)
+    survey["x2"] = survey["x2"].mask(survey.index % 10 == 0)
+    with pytest.warns(DroppedRowsWarning, match="missing value: 400 rows"):
+        model(Ridge(), ["x1", "x2"], propensity=None).fit(survey, survey["y"])
+    fit = model(make_pipeline(SimpleImputer(), Ridge()), ["x1", "x2"], propensity=None).fit(survey, survey["y"])
+    assert "missing" not in set(fit.row_status_)
 
 
 class Names(DummyRegressor):

@@ -57,6 +57,12 @@ def test_an_imbalanced_candidate_is_kept_and_shown():
     assert selector.set_params(keep_imbalanced=False).fit(df, df["y"], df["w"]).selected_ == []
 
 
+def test_a_copy_of_a_covariate_in_the_model_is_not_imbalanced():
+    df = weakly_confounded().assign(weak=lambda d: d["weak"] - d["weak"].mean(), twin=lambda d: d["weak"])
+    selector = CovariateSelectorCV(DiDRegressor(**ROLES, covariates=["weak"]), ["twin"]).fit(df, df["y"])
+    assert selector.selected_ == [] and selector.imbalance_["twin"] == 0
+
+
 def with_traits(n_units=300):
     rng = np.random.default_rng(0)
     z, other = rng.normal(size=(2, n_units))
@@ -210,6 +216,7 @@ def test_a_search_across_kinds_of_imputer_drops_the_biased_ones():
         ({"controls": ["not_yet_treated", "never_treated"]}, True),
         ([{"anticipation": [1]}, {"covariates": [["x1"]]}], True),
         ({"imputer": [None, FixedEffectImputer(anticipation=1)]}, True),
+        ({"anticipation": [1], "imputer": [None, FixedEffectImputer()]}, False),
         ({"anticipation": [1], "covariates": [None, ["x1"]]}, False),
         ({"imputer": [None, FixedEffectImputer(covariates=["x1"])]}, False),
     ],

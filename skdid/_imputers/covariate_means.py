@@ -24,6 +24,8 @@ class CovariateMeans:
     covariates: pd.DataFrame
     period: Ints
     """The number of the period among those observed."""
+    lacking: Sequence[str]
+    """The columns that some row has no value for, which a mean over several rows may hide."""
 
     @classmethod
     def of(
@@ -40,7 +42,7 @@ class CovariateMeans:
             return _mean_of_known(index, values, weights * ~columns.missing[name][rows])
 
         own: dict[Column, Floats | pd.Categorical] = {name: mean(name, x[rows]) for name, x in columns.numbers.items()}
-        shares = []
+        shares, share_of = [], []
         for name in categorical:
             factor = Factor(columns.factors[name].codes[rows], columns.factors[name].labels)
             if is_encoded:
@@ -49,9 +51,12 @@ class CovariateMeans:
                 check_dense(len(factor.labels), len(index.keys))
                 levels = enumerate(factor.labels)
                 shares += [(f"{name}_{label}", mean(name, 1.0 * (factor.codes == code))) for code, label in levels]
-        frame = named_frame(own, len(index.keys), keeps_names=is_encoded)
+                share_of += [name] * len(factor.labels)
+        frame = with_features(named_frame(own, len(index.keys), keeps_names=is_encoded), shares)
+        gappy = [name for name, absent in columns.missing.items() if absent[rows].any()]
+        lacking = [column for column, name in zip(frame, [*own, *share_of], strict=True) if name in gappy]
         period = panel.timeline.calendar.rank(panel.period.at(index.any_of(panel.period.codes[rows])))
-        return cls(index, with_features(frame, shares), period.astype(int))
+        return cls(index, frame, period.astype(int), lacking)
 
     def varying(self) -> list[str]:
         """The numeric covariates that change within a unit."""

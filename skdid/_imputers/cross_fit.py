@@ -23,7 +23,7 @@ from skdid._learning.learners import (
 )
 from skdid._messages import check_choice
 from skdid._panel.panel import Panel
-from skdid._types import Column, Columns, Seed
+from skdid._types import Cluster, Column, Columns, Seed
 from skdid.base._contract import seeds
 from skdid.base._imputer import BaseImputer
 from skdid.base._imputer_fit import ImputedPanel
@@ -109,7 +109,7 @@ class CrossFitImputer(FoldsByCluster, BaseImputer):
         treatment: Column = None,
         never_treated: object = None,
         weights: Column = None,
-        cluster: Column = None,
+        cluster: Cluster = None,
         cv: int | BaseCrossValidator = 5,
         anticipation: int = 0,
         carryover: int = 0,
@@ -165,16 +165,21 @@ class CrossFitImputer(FoldsByCluster, BaseImputer):
         if self.propensity is None:
             model = CrossFitModel(sample.reader, paths, keeps_missing, folds)
             return ImputedPanel(model, model.impute(panel))
-        kept = self.propensity if isinstance(self.propensity, Propensities) else None
-        if kept is None or not kept.serve(sample):
-            classifier = kept.classifier if kept else None if isinstance(self.propensity, str) else self.propensity
-            kept = learn_propensities(classifier, sample, examples, changes.differences.ends, fold, seed, self.n_jobs)
+        kept, ends = self.propensity, changes.differences.ends
+        if not (isinstance(kept, Propensities) and kept.serve(sample)):
+            kept = learn_propensities(self._classifier(), sample, examples, ends, fold, seed, self.n_jobs)
         odds = kept.odds(sample)
         paths, correction = correct(paths, sample, examples, odds, linearly=kept.classifier is None)
         overlap = Overlap.of(sample, changes, odds)
         overlap.report()
         model = CrossFitModel(sample.reader, paths, keeps_missing, folds, kept, overlap)
         return ImputedPanel(model, replace(model.impute(panel), linearisation=correction))
+
+    def _classifier(self) -> BaseEstimator | None:
+        """None for the default."""
+        if isinstance(self.propensity, Propensities):
+            return self.propensity.classifier
+        return None if isinstance(self.propensity, str) else self.propensity
 
     def _changes(self, sample: CellSample) -> Changes:
         is_short = np.ptp(sample.period) <= MAX_SHORT_PANEL

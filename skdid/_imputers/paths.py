@@ -14,7 +14,7 @@ from skdid._imputers.changes import Changes, Examples
 from skdid._imputers.covariate_means import CovariateMeans
 from skdid._imputers.propensity import Odds
 from skdid._learning.features import AsNumbers
-from skdid._learning.learners import fit_learner, out_of_fold, weights_for
+from skdid._learning.learners import fit_learner, out_of_fold, require_accepts_missing, weights_for
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import NotIdentifiedError
 
@@ -81,6 +81,7 @@ def learn_paths(
         delayed(fit_learner)(learner, features[own], targets[own], None if given is None else given[own], seed)
         for own in training
     )
+    require_accepts_missing(estimators[0], features, sample.cells.lacking)
     path = changes.path(out_of_fold(estimators, features, fold_of_change) * examples.scale)
     stretch = float(np.clip(_slope(regression, path, residual), changes.least_stretch, _MAX_STRETCH))
     errors = residual - stretch * path

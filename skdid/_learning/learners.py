@@ -125,6 +125,13 @@ def predict(learner: BaseEstimator, features: pd.DataFrame) -> Floats:
     return predicted
 
 
+def require_accepts_missing(learner: BaseEstimator, features: pd.DataFrame, names: Sequence[str]) -> None:
+    """Raise :class:`RefusesMissing` unless the fitted learner can do without these features."""
+    if names:
+        example = features.iloc[:1]
+        predict(learner, example.assign(**{name: example[name].mask([True]) for name in names}))
+
+
 def out_of_fold(learners: Sequence[BaseEstimator], features: pd.DataFrame, folds: Ints) -> Floats:
     """Each example's prediction by the learner that did not see its fold."""
     predicted = np.zeros(len(features))

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 
+from pandas.api.types import is_list_like
 from sklearn.base import BaseEstimator
 
 from skdid._messages import calling_objects, warn
 from skdid.exceptions import InferenceWarning
 
-_CHOOSE_CONTROLS = ("anticipation", "carryover", "controls")
+_CHOOSE_CONTROLS = {"anticipation": 0, "carryover": 0, "controls": "not_yet_treated"}
+"""With their defaults."""
 
 
 def warn_if_search_varies_controls() -> None:
@@ -40,15 +42,17 @@ def _settings(name: str, estimator: BaseEstimator, grids: list[Mapping[str, obje
     def among(parameters: Mapping[str, object]) -> list[object]:
         return [value for key, value in parameters.items() if key.rpartition("__")[2] == name]
 
+    unvaried = among(estimator.get_params())[:1]
     for grid in grids:
-        found: list[object] = []
+        direct: list[object] = []
         for choices in among(grid):
             # A distribution stands for several values.
-            found += [None, choices] if "rvs" in dir(choices) else list(choices)  # type: ignore[call-overload]
-        for choices in grid.values():
+            direct += choices if is_list_like(choices) else [None, choices]  # type: ignore[arg-type]
+        found = list(direct)
+        for key, choices in grid.items():
             for step in choices if isinstance(choices, list | tuple) else ():
-                if isinstance(step, BaseEstimator) or (
-                    step is None and "imputer" in grid and grid["imputer"] is choices
-                ):
-                    found += among((estimator if step is None else step).get_params())[:1]
-        yield from map(str, found or among(estimator.get_params())[:1])
+                own = among(step.get_params())[:1] if isinstance(step, BaseEstimator) else []
+                # A regressor hands its own setting to an imputer that has none.
+                inherits = key.rpartition("__")[2] == "imputer" and own in ([], [_CHOOSE_CONTROLS[name]])
+                found += (direct or unvaried) if inherits else own
+        yield from map(str, found or unvaried)

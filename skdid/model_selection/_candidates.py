@@ -18,7 +18,7 @@ from skdid._panel.panel import Panel
 from skdid._panel.roles import as_list
 from skdid._regressor import DiDRegressor
 from skdid._types import Column, Columns, Floats, Slopes
-from skdid.exceptions import InputError, NotIdentifiedError
+from skdid.exceptions import NotIdentifiedError
 
 IMBALANCED = 2.5
 """A candidate whose own "effect" has a larger t statistic is kept."""
@@ -94,15 +94,13 @@ def imbalance(
     time = panel.period.at(panel.period.codes) - panel.period.positions.mean()
 
     def statistic(values: Floats) -> float:
-        values = np.where(panel.present, values, np.nan)
+        # Rescaled, since a model that holds a copy of the candidate would take that for the outcome.
+        values = np.where(panel.present, values / 3, np.nan)
         try:
             with repeating():
                 found = model.fit(frame, values, weights).effects_.to_frame().iloc[0]
         except NotIdentifiedError:
             return np.nan
-        except InputError:
-            # The model holds a copy of the candidate.
-            return 0.0
         rounding = 1e-9 * np.nanmax(np.abs(values))
         return found["estimate"] / max(found["std_error"], rounding) if abs(found["estimate"]) > rounding else 0.0
 

@@ -119,18 +119,8 @@ class CovariateSelectorCV(MetaEstimator):
     def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
         """Select, then refit on all rows."""
         check_choice("keep_imbalanced", self.keep_imbalanced, (True, False, np.True_, np.False_))
-        table, template = Table(X), without_inference(self.estimator)
-        options = model_parameters(template)
-        if "covariates" not in options:
-            name = type(require_model(template)[1].__skdid_model__()).__name__
-            raise InputError(f"{name} has no covariates parameter, so there is nothing to select for it.")
-        if "random_state" in options and options["random_state"] is None:
-            # Sets of candidates are to differ by their columns, not by a learner's folds.
-            template = with_model_parameters(template, random_state=0)
-        if "propensity" in options:
-            # A learner's correction moves whole cohorts, which adds cost and noise to the score of single rows.
-            template = with_model_parameters(template, propensity=None)
-        raw = read_panel(table, y, Roles.among(options), sample_weight)
+        table, template = Table(X), self._template()
+        raw = read_panel(table, y, Roles.among(model_parameters(template)), sample_weight)
         with repeating():
             steps = FittedSteps.of(clone(template).fit(X, y, **weights_as_parameters(template, sample_weight)))
         steps.check_roles(table)
@@ -154,9 +144,8 @@ class CovariateSelectorCV(MetaEstimator):
         barred = [name for name in candidates if (name in entry.by_period or name in imbalanced) and loses_rows(name)]
         usable = [name for name in candidates if name not in barred]
         is_small = entry.n_sloped_columns(panel) <= min(_MAX_SLOPED_COLUMNS, _MAX_SLOPED_ENTRIES // len(panel))
-        kind, parallel = (
-            (LinearFold, Parallel()) if steps.is_plain_linear and is_small else (Fold, Parallel(self.n_jobs))
-        )
+        is_linear = steps.is_plain_linear and is_small
+        kind, parallel = (LinearFold, Parallel()) if is_linear else (Fold, Parallel(self.n_jobs))
         splits = self._splitter(options, steps).split(X, np.where(raw.present, outcome, np.nan))
         folds = [kind(template, table, outcome, weights, split) for split in splits]
         if len(folds) < 2:
@@ -166,23 +155,26 @@ class CovariateSelectorCV(MetaEstimator):
         selected = predictive + [name for name in imbalanced if name in usable and name not in predictive]
         best = entry.into(self.estimator, selected)
         best.fit(X, y, **weights_as_parameters(best, sample_weight))
-        if barred:
-            warn(
-                f"The selection set aside {listing(barred)}, with which some treated rows would have no comparable "
-                "controls, so it is not controlled for. Coarsen it, or name it in the estimator to give up those rows.",
-                SpecificationWarning,
-                topic="barred candidates",
-            )
-        if lacking.any():
-            warn(
-                f"The selection left out {counted(lacking.sum(), 'untreated row')} with a missing candidate, so that "
-                "all were scored on the same rows. The refit uses every row that has the chosen ones.",
-                DroppedRowsWarning,
-            )
+        _report(barred, lacking)
         self.candidates_, self.selected_, self.cv_results_, self.best_estimator_ = candidates, selected, results, best
         self.imbalance_, self._n_predictive = statistics, len(predictive)
         contract.record_columns(self, table)
         return self
+
+    def _template(self) -> BaseEstimator:
+        """The estimator as the folds fit it."""
+        template = without_inference(self.estimator)
+        options = model_parameters(template)
+        if "covariates" not in options:
+            name = type(require_model(template)[1].__skdid_model__()).__name__
+            raise InputError(f"{name} has no covariates parameter, so there is nothing to select for it.")
+        if "random_state" in options and options["random_state"] is None:
+            # Sets of candidates are to differ by their columns, not by a learner's folds.
+            template = with_model_parameters(template, random_state=0)
+        if "propensity" in options:
+            # A learner's correction moves whole cohorts, which adds cost and noise to the score of single rows.
+            template = with_model_parameters(template, propensity=None)
+        return template
 
     @staticmethod
     def _lacking(panel: Panel, candidates: list[Column]) -> Bools:
@@ -264,6 +256,22 @@ class CovariateSelectorCV(MetaEstimator):
         ax = draw_path(self.cv_results_, self._n_predictive, ax)
         draw_imbalance(self.imbalance_, self.selected_, ax)
         return ax
+
+
+def _report(barred: list[Column], lacking: Bools) -> None:
+    if barred:
+        warn(
+            f"The selection set aside {listing(barred)}, with which some treated rows would have no comparable "
+            "controls, so it is not controlled for. Coarsen it, or name it in the estimator to give up those rows.",
+            SpecificationWarning,
+            topic="barred candidates",
+        )
+    if lacking.any():
+        warn(
+            f"The selection left out {counted(lacking.sum(), 'untreated row')} with a missing candidate, so that "
+            "all were scored on the same rows. The refit uses every row that has the chosen ones.",
+            DroppedRowsWarning,
+        )
 
 
 def _count_lost(steps: FittedSteps) -> int:
