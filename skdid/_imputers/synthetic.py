@@ -188,12 +188,16 @@ def _check_donors(never: Bools, is_donor: Bools, n_periods: int, n_cohorts: int)
             f"has all {n_periods:,} periods. Drop the periods that many lack, or use FactorImputer or "
             "MatrixCompletionImputer. In a search, split with BacktestSplit or PlaceboSplit, not UntreatedKFold."
         )
-    if n_periods > MAX_PERIODS or n_cohorts * (n_donors + n_periods) * n_periods**2 > MAX_WORK:
+    if n_periods > MAX_PERIODS or _work(n_cohorts, n_donors, n_periods) > MAX_WORK:
         raise TooLargeError(
             f"Synthetic controls for {counted(n_cohorts, 'cohort')} from {n_donors:,} donors and {n_periods:,} periods "
             f"would run for minutes. The limits are {MAX_PERIODS:,} periods, and {MAX_WORK:,} for cohorts times "
             "(donors + periods) times periods squared. Use coarser periods, or FactorImputer."
         )
+
+
+def _work(n_controls: int, n_donors: int, n_periods: int) -> int:
+    return n_controls * (n_donors + n_periods) * n_periods**2
 
 
 def _later_periods(before: Bools, exposed: Bools) -> Bools:
@@ -261,9 +265,13 @@ class _SyntheticModel(OutcomeModel):
 
     def _with_gaps_filled(self, unit: Ints, period: Ints) -> Floats:
         """A splitter makes gaps in order to score them, so each unit with gaps gets a synthetic control for those."""
-        values, asked = self.values.copy(), np.isin(self.with_gaps, unit)
+        values, is_asked = self.values.copy(), np.zeros(self.values.shape, dtype=bool)
+        is_asked[unit, period] = True
+        asked = (is_asked[self.with_gaps, :-1][:, self.periods] & np.isnan(self.histories)).any(axis=1)
         units, histories = self.with_gaps[asked], self.histories[asked]
         patterns, pattern_of = np.unique(~np.isnan(histories), axis=0, return_inverse=True)
+        if _work(len(patterns), *self.donors.y.shape) > MAX_WORK:
+            return values[unit, period]
         for number, before in enumerate(patterns):
             alike = pattern_of.ravel() == number
             own = histories[alike][:, before]
