@@ -174,6 +174,6 @@ def test_the_page_in_a_browser(tmp_path):
             page.goto((tmp_path / "report.html").as_uri())
             assert page.inner_text("h1") == name and page.query_selector("#typed") is None
             assert page.evaluate("document.documentElement.scrollWidth") <= width
-            assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [natural] * 2
+            assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [natural] * 3
             assert [url for url in requests if not url.startswith("data:")] == [page.url]
         chromium.close()

@@ -218,7 +218,7 @@ def test_printout_and_plot(df, capsys):
     for text in (" ".join(repr(result).split()), result._repr_html_()):
         assert "average effect at event times 0, 1" in text and "refitted" in text and "Breakdown" in text
     lines = {line.get_label(): line for line in result.plot().lines}
-    assert lines["Violation up to the bound"].get_ydata().reshape(-1, 3)[:, :2] == pytest.approx(frame.to_numpy())
+    assert lines["Up to the bound"].get_ydata().reshape(-1, 3)[:, :2] == pytest.approx(frame.to_numpy())
     assert lines[f"Breakdown at {result.breakdown:.3g}"].get_xdata()[0] == result.breakdown
 
 
@@ -466,3 +466,15 @@ def test_from_estimates_refuses_what_it_cannot_read():
         Effects.from_estimates(good, eye, reference=-2)
     with pytest.raises(InputError, match="reference="):
         sensitivity(Effects.from_estimates(pd.Series(1.0, [-2, -1, 0]), np.eye(3)))
+
+
+def test_the_report_has_the_analysis_or_says_why_not(df):
+    model = DiDRegressor(**ROLES).fit(df, df["y"] + 3 * df["treated"])
+    page, first = report.html(model), sensitivity(model)
+    average = sensitivity(model, term=dict.fromkeys(range(4), 0.25))
+    for subject, found in (("first treated period", first), ("first 4 periods", average)):
+        assert f"{subject} can be told from none up to a multiple of {found.breakdown:.2g}," in page
+    low, high = first.to_frame().loc[1]
+    assert f"<td>1</td><td>{low:.2f} to {high:.2f}</td>" in page and "refitted" in page
+    page = report.html(DiDRegressor(**ROLES, imputer=Median(), inference=None).fit(df, "y"))
+    assert "could not be worked out. This Median cannot measure" in page

@@ -242,3 +242,11 @@ def test_a_learner_takes_two_ways(crossed):
     )
     assert two["estimate"] == pytest.approx(one["estimate"]) and two["n_treated_clusters"] == 4
     assert 0 < two["std_error"] != one["std_error"]
+
+
+def test_clusters_finer_than_the_units_in_chunks_and_on_dask(crossed, monkeypatch):
+    df = crossed.assign(half=2 * crossed["unit"] + crossed["time"] % 2)
+    model = DiDRegressor(**ROLES, covariates=["x1"], weights="w", cluster="half")
+    expected = model.fit(dd.from_pandas(df, 2), "y").aggregate("dynamic").vcov.to_numpy()
+    monkeypatch.setattr("skdid._engine.least_squares._SMALL_PRODUCT", 500)
+    assert model.fit(df, "y").aggregate("dynamic").vcov.to_numpy() == pytest.approx(expected)

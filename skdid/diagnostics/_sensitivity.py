@@ -30,8 +30,8 @@ _MEANINGS = {
     "smoothness": "The slope of the gap between the trends changes by at most the bound in each period.",
 }
 _AXIS_LABELS = {
-    "relative_magnitudes": "Bound: multiple of the largest change before adoption",
-    "smoothness": "Bound: change in the trend's slope per period",
+    "relative_magnitudes": "Bound, times the largest earlier change",
+    "smoothness": "Bound on the change in slope",
 }
 _MAX_BOUNDS = 500
 _SCANNED = 16
@@ -84,14 +84,14 @@ class Sensitivity:
         ax.axhline(self._null, color="black", linewidth=0.8)
         _bars(ax, np.array([-0.12 * last]), np.array([self.usual_interval]), plot.COLORS[1], "Parallel trends")
         ax.plot(-0.12 * last, self.estimate, "o", color=plot.COLORS[1])
-        _bars(ax, bounds, self._intervals.to_numpy(), plot.COLORS[0], "Violation up to the bound")
+        _bars(ax, bounds, self._intervals.to_numpy(), plot.COLORS[0], "Up to the bound")
         if 0 < self.breakdown <= 1.5 * last:
             ax.axvline(self.breakdown, color="#777777", linestyle="--", label=f"Breakdown at {self.breakdown:.3g}")
         ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]]
         ax.set_xticks([-0.12 * last, *ticks], ["Usual", *(f"{tick:g}" for tick in ticks)])
-        ax.set(xlabel=_AXIS_LABELS[self.restriction], ylabel=f"{self.level * 100:g}% interval")
-        ax.set_title(self._name[0].upper() + self._name[1:], fontsize="medium")
-        ax.legend(edgecolor="none", framealpha=0.9)
+        name = textwrap.fill(f"{self._name[0].upper()}{self._name[1:]}", 32)
+        ax.set(xlabel=_AXIS_LABELS[self.restriction], ylabel=f"{name}\nwith {self.level * 100:g}% interval")
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small", columnspacing=1)
         return ax
 
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
@@ -118,7 +118,6 @@ class Sensitivity:
 
 
 def _bars(ax: Axes, places: Floats, ends: Floats, color: str, label: str) -> None:
-    # One broken line, not a collection, because the legend finds its place by avoiding lines.
     line = np.column_stack([ends, np.full(len(ends), np.nan)]).ravel()
     ax.plot(places.repeat(3), line, color=color, marker="_", markersize=10, markeredgewidth=1.5, label=label)
 

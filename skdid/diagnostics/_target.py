@@ -156,11 +156,11 @@ def _caveats(estimates: Estimates, spread: Uncertainty, places: Ints) -> list[st
             "intervals may be too narrow."
         )
     if len(alone := terms[spread.n_treated_clusters[places] == 1]):
-        warn(
+        notes.append(
             f"Only 1 treated cluster stands behind event times {listing(alone)}, so their noise is taken for a trend "
-            "and their standard errors are too small. Leave them out with window=.",
-            FewClustersWarning,
+            "and their standard errors are too small. Leave them out with window=."
         )
+        warn(notes[-1], FewClustersWarning)
     return notes
 
 

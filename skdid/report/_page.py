@@ -20,6 +20,7 @@ from skdid.base._imputer_fit import ImputerFit
 from skdid.exceptions import InputError
 from skdid.report._counterfactual import plot_counterfactual
 from skdid.report._findings import CANNOT, DOUBT, PASSED, Check, Figure, Findings
+from skdid.report._robustness import Robustness
 
 _MOST_LAGS, _MOST_LEADS, _MOST_ROWS = 52, 12, 40
 _STYLE = """
@@ -51,9 +52,10 @@ def html(
 ) -> str:
     """One self-contained page for a reader who is no econometrician.
 
-    It has the result in a sentence, the figures, the sample, some checks with what each means, and the caveats that
-    apply to this fit. One check refits the model, with adoption pretended to be earlier. The page holds no row of the
-    data, though it names up to three of the units that were left out for each reason.
+    It has the result in a sentence, the figures, the sample, some checks with what each means, a sensitivity analysis
+    and the caveats that apply to this fit. One check refits the model, with adoption pretended to be earlier, and the
+    sensitivity analysis may refit it with one reference period. The page holds no row of the data, though it names up
+    to three of the units that were left out for each reason.
 
     Parameters
     ----------
@@ -78,7 +80,7 @@ def html(
     with repeating():
         findings = Findings.of(model, outcome)
         heading = escape(f"The effect on {findings.outcome}" if title is None else title)
-        sections = [_result, _figures, _tables, _checks, _caveats, _sample, _method]
+        sections = [_result, _figures, _tables, _checks, _sensitivity, _caveats, _sample, _method]
         body = "\n".join(part for section in sections for part in section(findings))
     page = (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
@@ -196,6 +198,24 @@ def _check(check: Check) -> str:
     style = {PASSED: "passed", DOUBT: "doubt"}.get(check.verdict, "")
     finding = f"<p>{_tag('strong', check.verdict + '.')} {escape(check.finding)}</p>"
     return f'<div class="check {style}">{_tag("h3", check.question)}{finding}{_tag("p", check.meaning, "quiet")}</div>'
+
+
+def _sensitivity(findings: Findings) -> Iterable[str]:
+    yield _tag("h2", "Sensitivity: what if the trends were not parallel?")
+    try:
+        found = Robustness.of(findings)
+    except CANNOT as error:
+        yield _tag("p", f"This could not be worked out. {error}", "quiet")
+        return
+    yield from (_tag("p", sentence) for sentence in found.sentences())
+    yield _picture(
+        lambda axes: found.first.plot(axes[0]),
+        n_panels=1,
+        caption="The first treated period's interval, in the outcome's own units, as more drift is allowed. A "
+        "breakdown value below 1 means that a drift no larger than one already seen could explain the effect.",
+    )
+    yield _table(found.rows(), ["Multiple", "95% interval"])
+    yield _tag("p", " ".join(["The method is Rambachan and Roth's (2023).", *found.first.notes]), "quiet")
 
 
 def _caveats(findings: Findings) -> Iterable[str]:

@@ -1,0 +1,64 @@
+"""The sensitivity analysis of a report, and what it means in plain words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skdid._aggregators.named import rule_for
+from skdid._effects.effects import estimates_of
+from skdid.diagnostics import Sensitivity, sensitivity
+from skdid.report._findings import CANNOT, Figure, Findings
+
+_MOST_PERIODS, _AVERAGED = 12, 4
+
+
+@dataclass(frozen=True)
+class Robustness:
+    """Under relative magnitudes, for the first treated period and for the mean of the first few."""
+
+    first: Sensitivity
+    average: Sensitivity | None
+    n_averaged: int
+
+    @classmethod
+    def of(cls, findings: Findings) -> "Robustness":
+        times = estimates_of(findings.steps.effects(rule_for("dynamic"))).values.index.to_numpy()
+        lags, reach = times[times >= 0][:_AVERAGED].tolist(), _MOST_PERIODS * (int(np.gcd.reduce(times)) or 1)
+        first = sensitivity(findings.model, term=lags[0], window=(-reach, reach))
+        if len(lags) == 1:
+            return cls(first, None, 1)
+        try:
+            average = sensitivity(first.effects, term=dict.fromkeys(lags, 1 / len(lags)), window=(-reach, reach))
+        except CANNOT:  # a refit may reach fewer lags than the model
+            return cls(first, None, 1)
+        return cls(first, average, len(lags))
+
+    def sentences(self) -> list[str]:
+        lines = [
+            "The result assumes that, without treatment, the adopters would have moved in step with the controls. "
+            "Suppose instead that in each period they could drift apart by some multiple of their largest drift in "
+            "one period before adoption.",
+            _verdict("The effect in the first treated period", self.first),
+        ]
+        if self.average is not None:
+            lines.append(_verdict(f"The average effect over the first {self.n_averaged} periods", self.average))
+        return lines
+
+    def rows(self) -> list[list[str]]:
+        """Each bound, and the first period's interval under it."""
+        figure = Figure.of(self.first.effects.contrast({_first_lag(self.first): 1}))
+        return [
+            [f"{bound:g}", str(figure._replace(low=low, high=high).interval)]
+            for bound, (low, high) in self.first.to_frame().iterrows()
+        ]
+
+
+def _first_lag(analysis: Sensitivity) -> int:
+    times = estimates_of(analysis.effects).values.index
+    return int(times[times >= 0][0])
+
+
+def _verdict(subject: str, analysis: Sensitivity) -> str:
+    if analysis.breakdown == 0:
+        return f"{subject} cannot be told from none, even with no drift."
+    return f"{subject} can be told from none up to a multiple of {analysis.breakdown:.2g}, its breakdown value."
