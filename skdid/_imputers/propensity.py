@@ -19,6 +19,8 @@ from skdid.exceptions import InputError
 _MIN_UNTREATED = 0.01
 """The floor under the denominator of the odds."""
 _MIN_PROBABILITY = 1e-6
+_MAX_EXAMPLES = 100_000
+"""The default classifier's shallow trees gain nothing from more."""
 _MAX_GROUPS, _MIN_GROUP_CLUSTERS = 8, 10
 
 
@@ -38,7 +40,7 @@ def pool_cohorts(cohort: Ints, cluster: Ints, is_exposed: Bools, size: int) -> I
     return groups
 
 
-def _shallow_boosting(n_examples: int, n_units: int, n_draws: int) -> BaseEstimator:
+def _shallow_boosting(n_examples: int, n_units: int, n_draws: int, weights: Floats) -> BaseEstimator:
     """The default classifier, for adoption that was drawn ``n_draws`` times: once in each unit, or in each cluster.
 
     Leaves are sized in those, since the examples within one are near copies. With few of them, flexible odds would
@@ -46,15 +48,23 @@ def _shallow_boosting(n_examples: int, n_units: int, n_draws: int) -> BaseEstima
     """
     leaf = max(min(40 / n_units, 0.1), 5 / n_draws) * n_examples
     n_trees = int(np.clip(n_draws // 5, 1, 40))
+    # scikit-learn finds weighted bin edges one at a time, which at its 255 takes far longer than the trees do.
+    n_bins = 32 if np.ptp(weights) > 1e-12 * weights.max() else 255
     return HistGradientBoostingClassifier(
-        max_iter=n_trees, max_depth=3, min_samples_leaf=max(round(leaf), 1), early_stopping=False
+        max_iter=n_trees, max_depth=3, max_bins=n_bins, min_samples_leaf=max(round(leaf), 1), early_stopping=False
     )
 
 
 def _probabilities(
-    classifier: BaseEstimator, features: pd.DataFrame, group: Ints, weights: Floats | None, test: Bools, seed: int
+    classifier: BaseEstimator,
+    features: pd.DataFrame,
+    group: Ints,
+    weights: Floats | None,
+    train: Bools,
+    test: Bools,
+    seed: int,
 ) -> Floats:
-    train, probabilities = ~test, np.zeros((np.count_nonzero(test), group.max() + 1))
+    probabilities = np.zeros((np.count_nonzero(test), group.max() + 1))
     if len(seen := np.unique(group[train])) == 1:
         probabilities[:, seen] = 1.0
         return probabilities
@@ -74,13 +84,14 @@ def _cross_fit(
     group: Ints,
     weights: Floats | None,
     fold: Ints,
+    teaches: Bools,
     seed: int,
     n_jobs: int | None,
 ) -> Floats:
     """P(group | features) for each example, from a classifier that did not see its fold."""
     tests = [fold == number for number in np.unique(fold)]
     parts = Parallel(n_jobs)(
-        delayed(_probabilities)(classifier, features, group, weights, test, seed) for test in tests
+        delayed(_probabilities)(classifier, features, group, weights, teaches & ~test, test, seed) for test in tests
     )
     probabilities = np.empty((len(group), group.max() + 1))
     for test, part in zip(tests, parts, strict=True):
@@ -150,11 +161,14 @@ def learn_propensities(
     if examples.traits and np.ptp(group) > 0:
         adopts_by_cluster = nests(clusters.codes, clusters.size, cohort.codes)
         n_draws = len(clusters.labels) if adopts_by_cluster else len(units)
-        model = _shallow_boosting(len(cells), len(units), n_draws) if classifier is None else classifier
+        model, teaches = classifier, np.ones(len(cells), dtype=bool)
+        if model is None:
+            teaches = np.random.default_rng(seed).permutation(len(cells)) < _MAX_EXAMPLES
+            model = _shallow_boosting(int(teaches.sum()), len(units), n_draws, weights)
         if not encodes_categories(model):
             features = AsNumbers.learn(features).apply(features)
         given = weights_for(model, weights, sample.panel.weights is not None)
-        found = _cross_fit(model, features, group, given, fold[cells], seed, n_jobs)
+        found = _cross_fit(model, features, group, given, fold[cells], teaches, seed, n_jobs)
         probabilities[ends, : found.shape[1]] = found[example]
     order = np.argsort(sample.keys)
     return Propensities(classifier, groups, sample.keys[order], cohort.codes[order], probabilities[order])
