@@ -11,7 +11,7 @@ from dense import ROLES, random_panel
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
-from sklearn.ensemble import HistGradientBoostingRegressor, StackingRegressor, VotingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor, StackingRegressor, VotingRegressor
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeCV
 from sklearn.model_selection import GridSearchCV, KFold
@@ -232,6 +232,11 @@ def test_invariances(changes):
     moved = df.assign(y=df["y"] + np.sin(df["unit"]) + df["time"] ** 2, w=7 * df["w"]).sample(frac=1, random_state=0)
     moved["unit"] = moved["unit"].map("u{:03d}".format)
     pd.testing.assert_frame_equal(fit.fit(moved, moved["y"]).aggregate("dynamic").to_frame(), expected)
+
+
+def test_a_forest_does_not_see_the_order_of_the_rows(df):
+    df["unit"], fit = df["unit"].map("u{}".format), model(RandomForestRegressor(2, max_depth=2), ["x1"])
+    assert fit.fit(df, "y").att_ == pytest.approx(clone(fit).fit(df.sample(frac=1, random_state=0), "y").att_)
 
 
 def test_poor_overlap_warns_and_small_cohorts_pool():

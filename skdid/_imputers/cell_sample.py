@@ -69,7 +69,10 @@ class CellSample:
     """For each of the ``rows`` that is a control: its share of the cell's weight, and its distance from that mean."""
 
     @classmethod
-    def of(cls, panel: Panel, covariates: Specification, is_encoded: bool, keeps_missing: bool) -> "CellSample":
+    def of(
+        cls, panel: Panel, covariates: Specification, is_encoded: bool, keeps_missing: bool, by_label: bool
+    ) -> "CellSample":
+        """Units come in the order of their labels if ``by_label``, and otherwise in that of their codes."""
         two_way = Specification.parse(panel, None, None)
         design, two_way = two_way.design(two_way.read(panel))
         columns = covariates.read(panel)
@@ -85,7 +88,8 @@ class CellSample:
         supported = {name: factor.seen(control) for name, factor in columns.factors.items()}
         reader = CellReader(two_way, fit.basis, effects, covariates, supported, is_encoded)
         rows = panel.present & ~incomplete & (fit.rows.flaws == 0)
-        cells, weights = reader.cells(panel, columns, rows), panel.weights_on(control)[rows]
+        ordered = replace(panel, unit=panel.unit.sorted()) if by_label else panel
+        cells, weights = reader.cells(ordered, columns, rows), panel.weights_on(control)[rows]
         mass = sum_by(cells.index.of_row, weights)
         gaps, cell = (panel.y - y0)[rows] * control[rows], cells.index.of_row
         residual = sum_by(cell, weights * gaps) * inverse(mass)

@@ -158,7 +158,9 @@ class CrossFitImputer(FoldsByCluster, BaseImputer):
 
     def _learn(self, panel: Panel, seed: int, keeps_missing: bool) -> ImputedPanel:
         covariates = Specification.parse(panel, self.covariates, [])
-        sample = CellSample.of(panel, covariates, encodes_categories(self.estimator), keeps_missing)
+        # A forest depends on the order of its rows. The uncorrected estimate keeps that of the first release.
+        by_label = self.propensity is not None
+        sample = CellSample.of(panel, covariates, encodes_categories(self.estimator), keeps_missing, by_label)
         folds, changes = deal_folds(sample.clusters.labels, self.cv, seed), self._changes(sample)
         fold, examples = folds.of_rows(sample.clusters), changes.fitted_examples()
         paths = learn_paths(self.estimator, sample, changes, examples, fold, seed, self.n_jobs)
