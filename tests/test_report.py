@@ -177,3 +177,25 @@ def test_the_page_in_a_browser(tmp_path):
             assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [natural] * 3
             assert [url for url in requests if not url.startswith("data:")] == [page.url]
         chromium.close()
+
+
+POSITIVE = DF.assign(sales=DF["y"] + 50, log_sales=np.log(DF["y"] + 50), w=1 + DF["unit"] % 3)
+
+
+@pytest.mark.parametrize(
+    ("y", "outcome", "name"), [(np.log(POSITIVE["sales"]), None, "log(sales)"), ("log_sales", "turnover", "turnover")]
+)
+def test_a_logarithm_gets_no_lift_whatever_it_is_called(y, outcome, name):
+    text = words(report.html(DiDRegressor(**ROLES).fit(POSITIVE, y), outcome=outcome))
+    assert f"raised {name} by" in text and "Lift" not in text and "taken to be a logarithm" in text
+
+
+def test_the_page_is_true_of_gaps_weights_and_two_clusterings():
+    data = POSITIVE.assign(time=2000 + 2 * DF["time"], cohort=2000 + 2 * DF["cohort"].where(DF["cohort"] > 0))
+    text = words(report.html(DiDRegressor(**ROLES, weights="w", cluster=["unit", "time"]).fit(data, "sales")))
+    assert "1 observed period earlier" in text and "Weighted total" in text
+    assert "10 clusters in the sparser of two clusterings, with treated rows in 7" in text
+
+
+def test_the_page_says_what_twfe_assumes():
+    assert "wrong sign" in words(report.html(TWFE(**ROLES).fit(DF, "y")))

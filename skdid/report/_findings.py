@@ -16,17 +16,28 @@ from skdid._effects.records import FEW_CLUSTERS, FEW_CONTROL_CLUSTERS, OUT_OF_SA
 from skdid._engine.columns import inverse, sum_by
 from skdid._inference.steps import FittedSteps, effects_of
 from skdid._messages import counted, repeating
+from skdid._panel.roles import as_list
 from skdid.base._imputation import Imputation
 from skdid.base._imputer_fit import ImputedPanel, ImputerFit
 from skdid.base._model import PanelFit
 from skdid.base._status import CONTROL, HELD_OUT, TREATED, UNUSED
 from skdid.diagnostics._pretend_start import pretend_start
+from skdid.estimators import TWFE, RothSantAnna
 from skdid.exceptions import ConvergenceError, InputError, NotIdentifiedError, TooLargeError
 
 PASSED, DOUBT, NOT_RUN = "No concern", "Take care", "Not checked"
 CANNOT = (InputError, NotIdentifiedError, ConvergenceError, TooLargeError)
 """Why a part of the page may be absent. The page then says so."""
-_LOGARITHM = re.compile(r"(l|log\d*|log1p)[_( ].*|ln.+|log(?!in|on|out|ged|s$).+|.*[_ ](ln|log)", re.IGNORECASE)
+_LOGARITHM = re.compile(
+    r"(l|log\d*|log1p|asinh|ihs)[_( ].*|ln.+|log(?!ins?(\b|_)|on|out|ged|istic|s$).+|.*[_ ](ln|log)([_ ].*)?"
+    r"|l(wage|earn|emp|gdp|pop|price|inc|sales|rev).*",
+    re.IGNORECASE,
+)
+_OWN_ASSUMPTIONS = {
+    TWFE: "This regression also compares late adopters with earlier ones. If the effect changes over time or differs "
+    "between cohorts, it is not the average effect, and can even have the wrong sign. DiDRegressor has no such fault.",
+    RothSantAnna: "This estimator assumes that the dates of adoption were assigned at random.",
+}
 _UNEQUAL_SIZES = 3
 
 
@@ -74,12 +85,14 @@ class Findings:
     model: BaseEstimator
     steps: FittedSteps
     outcome: str
+    is_logarithm: bool
 
     @classmethod
     def of(cls, model: BaseEstimator, outcome: str | None) -> "Findings":
         steps = FittedSteps.of(model)
         known = estimates_of(steps.effects(rule_for("att"))).names.outcome
-        return cls(model, steps, outcome or known or "the outcome")
+        is_logarithm = any(_LOGARITHM.fullmatch(name) for name in (outcome, known) if name)
+        return cls(model, steps, outcome or known or "the outcome", is_logarithm)
 
     @cached_property
     def overall(self) -> Effects:
@@ -92,7 +105,7 @@ class Findings:
     def _on_scale(self, scale: str) -> Effects | None:
         """A percentage or a total of logarithms, or of an outcome that can be negative, would mean nothing."""
         fit = self.steps.fit
-        if not isinstance(fit, PanelFit) or fit.panel.y.min() < 0 or _LOGARITHM.fullmatch(self.outcome):
+        if not isinstance(fit, PanelFit) or fit.panel.y.min() < 0 or self.is_logarithm:
             return None
         try:
             return effects_of(self.model, rule_for("att", scale=scale))
@@ -109,12 +122,16 @@ class Findings:
     def scale(self) -> str:
         return next(iter(self.figures))
 
+    @property
+    def is_weighted(self) -> bool:
+        return isinstance(self.steps.fit, PanelFit) and self.steps.fit.panel.weights is not None
+
     @cached_property
     def per(self) -> str:
         """What one row is."""
         fit, noun = self.steps.fit, estimates_of(self.overall).names.time_unit or "periods"
         if isinstance(fit, PanelFit) and fit.panel.weights is None and fit.panel.has_one_row_per_cell(fit.status.used):
-            return f"per {fit.panel.roles.unit} and {noun[:-1]}"
+            return f"per {'unit' if fit.panel.table.is_array else fit.panel.roles.unit} and {noun[:-1]}"
         return "on average"
 
     def sentence(self) -> str:
@@ -152,6 +169,8 @@ class Findings:
     def _placebo(self) -> tuple[bool, str]:
         effects, count = pretend_start(self.model, self.scale)
         figure, noun = Figure.of(effects), estimates_of(self.overall).names.time_unit or "periods"
+        if (np.diff(self.steps.panel_fit.panel.period.positions) != 1).any():
+            noun = "observed periods"
         if figure.interval is None:
             raise NotIdentifiedError(f"A pretended earlier start gave {figure}, but no interval to judge it by.")
         finding = (
@@ -184,10 +203,11 @@ class Findings:
         if spread is None or self.figures["difference"].interval is None:
             return Check(question, NOT_RUN, "This fit has no interval.", meaning)
         treated = int(spread.n_treated_clusters[0])
-        finding = f"There are {counted(spread.n_clusters, 'cluster')}, of which {treated:,} adopt."
+        where = " in the sparser of two clusterings" * (len(as_list(self.steps.cluster)) == 2)
+        finding = f"There are {counted(spread.n_clusters, 'cluster')}{where}, with treated rows in {treated:,}."
         if display.thin(estimates, spread).any():
             return Check(
-                question, DOUBT, f"{finding} This method needs at least {spread.thin_below} to adopt.", meaning
+                question, DOUBT, f"{finding} This method needs at least {spread.thin_below} with treated rows.", meaning
             )
         if spread.thin_below == FEW_CLUSTERS and 0 < spread.n_clusters - treated < FEW_CONTROL_CLUSTERS:
             return Check(question, DOUBT, f"{finding} Few are left to compare the last periods with.", meaning)
@@ -211,9 +231,12 @@ class Findings:
             "The result assumes that, without treatment, the adopters would have moved as the comparison predicts, and "
             "that treatment did not spill over to the others. Anything else that began for the adopters at the same "
             "time is counted as part of the effect.",
+            *(text for kind, text in _OWN_ASSUMPTIONS.items() if isinstance(self.steps.model, kind)),
             *estimates.notes,
             *(() if spread is None else spread.notes),
         ]
+        if self.is_logarithm:
+            caveats.append("The outcome is taken to be a logarithm, so an effect of 0.05 is a change of about 5%.")
         if isinstance(fit, ImputerFit):
             caveats += fit.predictor.model.cautions(fit.predictor.roles)
         if isinstance(fit, PanelFit) and not (fit.panel.cohort.missing & fit.status.used).any():

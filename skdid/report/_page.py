@@ -107,7 +107,8 @@ def _result(findings: Findings) -> Iterable[str]:
         yield _tag(
             "p", f"Take care: {doubts} of the {len(findings.checks)} checks below raised a doubt.", "check doubt"
         )
-    names = {"percent": "Lift", "difference": f"Effect {findings.per}", "total": "Total so far"}
+    total = "Weighted total so far" if findings.is_weighted else "Total so far"
+    names = {"percent": "Lift", "difference": f"Effect {findings.per}", "total": total}
     tiles = [
         escape(names[scale]) + _tag("b", figure.write(figure.estimate)) + _tag("span", figure.interval or "", "quiet")
         for scale, figure in findings.figures.items()
@@ -130,8 +131,9 @@ def _figures(findings: Findings) -> Iterable[str]:
     yield _picture(
         lambda axes: _event_study(findings).plot(axes[0]),
         n_panels=1,
-        caption="Time 0 is each unit's own adoption. Leads, to the left of it, should lie near zero; in-sample leads "
-        "helped to fit the model, so they flatter it. The far right rests on the earliest adopters alone.",
+        caption="Time 0 is each unit's own adoption. Leads, to the left of it, should lie near zero; any that are "
+        "marked in-sample helped to fit the model, so they flatter it. The far right rests on the earliest "
+        "adopters alone.",
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skdid._aggregators.named import rule_for
 from skdid._effects import plot
@@ -40,6 +41,10 @@ def plot_adoption(
     Beyond 400 units, each band shows the treated share of several. The column roles are as in
     :class:`~skdid.DiDRegressor`.
     """
+    if isinstance(X, BaseEstimator):
+        raise InputError(
+            "plot_adoption takes the data and not a model, as in plot_adoption(df, unit=..., time=..., cohort=...)."
+        )
     table = Table(X)
     table = table.take(np.flatnonzero(table.column(unit).notna())) if unit is not None else table
     with repeating():
