@@ -101,3 +101,42 @@ def test_ids_that_nearly_match_are_shown_in_quotes(df, slip):
 def test_a_polars_selector_is_refused_with_the_way_out(df):
     with pytest.raises(InputError, match="select"):
         fit(pl.from_pandas(df), covariates=cs.starts_with("x"))
+
+
+def test_an_order_shows_through_text_roots_and_beside_polars(df):
+    df = df.assign(y=df["y"] - df["y"].min())
+    shuffled = df.sample(frac=1, random_state=0)
+    by_position = shuffled.reset_index(drop=True)
+    for X, y in ((by_position.astype({"y": str}), df["y"]), (by_position, np.sqrt(df["y"]))):
+        with pytest.raises(InputError, match="another order"):
+            fit(X, y)
+    with pytest.warns(InputWarning, match="paired by position"):
+        fit(pl.from_pandas(df.drop(columns="y")), shuffled["y"])
+    assert_same(fit(pl.from_pandas(shuffled), shuffled["y"]).effects_, fit(df).effects_)
+
+
+def test_an_index_of_another_type_with_the_same_labels_is_the_same(df):
+    assert_same(fit(df.set_axis(df.index.astype("Int64")), df["y"]).effects_, fit(df).effects_)
+
+
+@pytest.mark.parametrize("form", ["{:,}", "${}", "{}.5%", "{},25"])
+def test_amounts_as_a_spreadsheet_shows_them_do_not_become_indicators(df, form):
+    with pytest.raises(InputError, match="looks like numbers"):
+        fit(df.assign(x=[form.format(1000 + k % 31) for k in range(len(df))]), covariates=["x"])
+
+
+@pytest.mark.parametrize("marker", ["..", ":", "#NAME?"])
+def test_the_markers_of_statistical_offices_are_missing(df, marker):
+    x, gaps = pd.Series(np.arange(len(df)) % 7, df.index), np.arange(len(df)) % 41 == 5
+    with pytest.warns(DroppedRowsWarning):
+        found, expected = (
+            fit(df.assign(x=own), covariates=["x"]) for own in (x.astype(str).mask(gaps, marker), x.mask(gaps))
+        )
+    assert_same(found.effects_, expected.effects_)
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
+def test_ids_that_were_floats_in_one_file_are_shown(df):
+    ids = df["unit"].astype(str)
+    with pytest.warns(InputWarning, match=r"'1', '1\.0'"):
+        fit(df.assign(unit=ids.mask(df["time"] == df["time"].min() + 1, ids + ".0")))

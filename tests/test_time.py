@@ -228,6 +228,8 @@ def test_waves_through_a_stata_file():
         (DAYS.date, pd.Timestamp("1899-12-30").date(), "'1899-12-30'"),
         (2000 + np.arange(N), -99, "-99"),
         (2000 + np.arange(N), 999, "999"),
+        (42_005 + np.arange(N), 9999, "9999"),
+        (DAYS.strftime("%Y%m%d").astype(int), 19000101, "19000101"),
     ],
 )
 def test_a_code_for_never_that_reads_as_always_treated(periods, code, shown, effects):
@@ -286,3 +288,131 @@ def test_polars_output_keeps_the_order_of_periods(periods):
     assert isinstance(pipe.transform(data), pl.DataFrame)
     pd.testing.assert_series_equal(found, EXPECTED.to_frame()["estimate"])
     assert_read(pipe.transform(data))
+
+
+def cycle(parts, base=100, skip=2):
+    return [base * (2015 + k // len(parts)) + parts[k % len(parts)] for k in range(skip, skip + N)]
+
+
+ADJACENT = {
+    "school years as 201516": [100 * (2005 + k) + 6 + k for k in range(N)],
+    "school years as 20152016": [10_000 * (2005 + k) + 2006 + k for k in range(N)],
+    "school years as 9899": [f"{(95 + k) % 100:02}{(96 + k) % 100:02}" for k in range(N)],
+    "13 periods": cycle(range(1, 14)),
+    "pay periods": cycle(range(1, 27), skip=18),
+    "trimesters": cycle([1, 2, 3], base=10),
+    "terms as 201510": cycle([10, 20, 30]),
+    "quarters as 2015-3": [f"{2015 + k // 4}-{k % 4 + 1}" for k in range(N)],
+    "quarters as 3/2015": [f"{k % 4 + 1}/{2015 + k // 4}" for k in range(N)],
+    "quarters of 13 weeks": pd.date_range("2015-01-03", periods=N, freq="91D"),
+    "years of 52 or 53 weeks": pd.date_range(
+        "2005-12-01", periods=N, freq=pd.offsets.FY5253(weekday=5, startingMonth=12, variation="nearest")
+    ),
+    "12.19 and 1.20 as numbers": MONTH_STARTS.strftime("%m.%y").astype(float),
+    "SAS's 24DEC19": DAYS.strftime("%d%b%y").str.upper(),
+    "SAS's datetimes": DAYS.strftime("%d%b%Y:00:00:00"),
+    "Sept": MONTH_STARTS.strftime("%b %Y").str.replace("Sep", "Sept"),
+}
+
+
+@pytest.mark.parametrize("kind", ADJACENT)
+def test_adjacent_periods_are_one_step_apart(kind):
+    assert_read(written(ADJACENT[kind]))
+
+
+def test_whole_numbers_with_a_gap_stay_numbers():
+    data = DF.assign(time=DF["time"] + 120, cohort=DF["cohort"].where(DF["cohort"] > 0) + 120)
+    data = data[data["time"].isin([124, 125, 126, 127, 130, 131])]
+    assert "read as whole numbers" in DiDRegressor(**ROLES).fit(data, "y").summary()
+
+
+def test_false_and_true_are_two_periods():
+    data = DF[DF["time"].isin([4, 5]) & DF["cohort"].isin([0, 5])]
+    flags = data.assign(time=data["time"] == 5, cohort=np.where(data["cohort"] == 5, 1, np.nan))
+    assert_same(*(DiDRegressor(**ROLES).fit(own, "y").effects_ for own in (flags, data)))
+
+
+WITH_A_GAP = pd.date_range("2019-06-01", periods=N + 1, freq="MS").delete(3)
+LATE_JANUARY = pd.date_range("2021-01-24", periods=N)
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [
+        WITH_A_GAP.strftime("%m%y"),
+        WITH_A_GAP.strftime("%m.%y").astype(float),
+        pd.bdate_range("2020-12-21", periods=N + 1).delete(4).strftime("%m%d%y"),
+        LATE_JANUARY.strftime("%d.%m"),
+        LATE_JANUARY.strftime("%b %d"),
+        DAYS.strftime("%m%d").astype(int),
+        [(95 + k) % 100 for k in range(N)],
+        [100 * (k % 4 + 1) + 15 + k // 4 for k in range(N)],
+    ],
+    ids=lambda periods: str(periods[0]),
+)
+def test_dates_with_a_part_left_off_are_never_put_in_another_order(periods):
+    with pytest.raises(InputError, match=r"looks like da.*pd\.to_datetime"):
+        assert_read(written(periods))
+    assert_read(written(pd.Categorical(periods, periods, ordered=True)))
+
+
+def as_codes(dates, form="%Y%m"):
+    return pd.DatetimeIndex(dates).strftime(form).astype(int)
+
+
+def test_the_periods_say_what_the_digits_of_a_start_count():
+    # On their own, 201902 and 202002 would be second quarters, and 20162 and 20172 second half-years.
+    months, quarters = pd.date_range("2018-10", periods=N, freq="MS"), pd.date_range("2015-04", periods=N, freq="QS")
+    data = written(months, [201902, 201902, 201902]).query("cohort.isna() or unit % 4 == 1")
+    assert DiDRegressor(**ROLES).fit(data, "y").aggregate("dynamic").to_frame().index[0] == -4
+    assert_read(written(quarters, [20162, 20172, 20182]))
+    mondays = pd.date_range("2020-12-07", periods=N, freq="7D")
+    assert_read(written(mondays + pd.Timedelta(weeks=14), [202115, 202119, 202123]))
+    with pytest.raises(InputError, match="months or weeks"):
+        assert_read(written(mondays, [202101, 202105, 202109]))
+    assert_read(written(as_codes(months), as_codes(months[[4, 8, 12]] + pd.Timedelta(days=9), "%Y%m%d")))
+    assert_read(written(2000 + np.arange(N), [20040701, 20080301, 20121231]))
+    assert_read(written(2000 + np.arange(N), [200407, 200803, 201212]))
+
+
+@pytest.mark.parametrize(
+    ("periods", "starts", "clue"),
+    [
+        (cycle([1, 2, 3, 4], skip=0), ["2016-02-10", "2017-03-10", "2018-01-10"], "could also be months"),
+        ([*MONTH_STARTS[:-1], MONTH_STARTS[-2] + pd.Timedelta(days=1)], ["2019-06-10"] * 3, "taken as the last day"),
+        (pd.Categorical([f"{N - k} years before" for k in range(N)], ordered=True), None, "only alphabetical"),
+    ],
+)
+def test_a_reading_that_is_a_guess_says_so(periods, starts, clue):
+    with pytest.raises(InputWarning, match=clue):
+        assert_read(written(periods, starts))
+
+
+@pytest.mark.parametrize(
+    ("periods", "code"),
+    [
+        (as_codes(MONTH_STARTS), 999912),
+        (as_codes(MONTH_STARTS), 300001),
+        (as_codes(DAYS, "%Y%m%d"), 99991231),
+        (DAYS.astype(str), "0000-00-00"),
+        (ADJACENT["13 periods"], 209901),
+        (ADJACENT["years of 52 or 53 weeks"], pd.Timestamp("2200-01-01")),
+        (pd.date_range("2021-01-01", periods=N, freq="SMS-16"), pd.Timestamp("2200-01-01")),
+    ],
+)
+def test_the_far_future_is_never_also_with_anticipation(periods, code):
+    found, expected = (
+        DiDRegressor(**ROLES, anticipation=2).fit(data, "y") for data in (written(periods, never=code), DF)
+    )
+    assert_same(found.aggregate("dynamic"), expected.aggregate("dynamic"))
+
+
+@pytest.mark.parametrize(("periods", "code"), [(as_codes(MONTH_STARTS), -99), (DAYS.astype(str), "control")])
+def test_only_the_start_that_cannot_be_read_is_named(periods, code):
+    with pytest.raises(InputError, match=rf"among the periods: '?{code}[.0']*\. Write"):
+        assert_read(written(periods, never=code))
+
+
+@pytest.mark.filterwarnings("error")
+def test_weeks_draw_no_warning_from_pandas():
+    DiDRegressor(**ROLES, inference=None).fit(written(pd.date_range("2021-01-04", periods=N, freq="7D")), "y")

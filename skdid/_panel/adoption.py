@@ -19,7 +19,9 @@ from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError
 
 _NEVER_WORDS = MISSING_WORDS | {"never", "never treated", "never-treated", "never_treated"}
-_CODES = (0, -1, -9, -77, -88, -97, -98, -99, -999, -9999, -99999, 99, 999)
+_NEVER_WORDS |= {"0000-00-00", "0000-00-00 00:00:00", "00:00:00"}  # the zero dates of MySQL and Excel
+_CODES = (0, -1, -9, -77, -88, -97, -98, -99, -999, -9999, -99999, 99, 999, 9999, 99999)
+_CODES_OF_EPOCHS = (190001, 18991230, 18991231, 19000101, 19600101, 19700101)
 _EPOCHS = pd.DatetimeIndex(["1904-01-01", "1959-12-31", "1960-01-01", "1969-12-31", "1970-01-01"])
 """Day 0, or day -1, of Excel, Stata, SAS and Unix."""
 
@@ -89,7 +91,7 @@ def _is_never(labels: pd.Index, calendar: Calendar, never_treated: object, codes
     numbers = parse_numbers(labels)
     never = _blank(labels, never_treated) | np.isin(numbers, codes)
     if not calendar.is_numeric:
-        never |= np.isin(numbers, [10.0**digits - 1 for digits in range(4, 10)])
+        never |= np.isin(numbers, [10.0**digits - 1 for digits in range(4, 10)] + [999912, 99991231])
     return never
 
 
@@ -105,6 +107,7 @@ def guess_in_codes(starts: pd.Index, calendar: Calendar, what: str) -> str | Non
     first, last = calendar.positions[[0, -1]]
     numbers = parse_numbers(early)
     is_code = np.isin(numbers, _CODES) & ((first > 0) | (numbers < first - (last - first)))
+    is_code |= np.isin(numbers, _CODES_OF_EPOCHS)
     for dates in date_readings(early).values() if len(early) and np.isnan(numbers).all() else ():
         is_code |= dates.tz_localize(None).normalize().isin(_EPOCHS) | (dates.year <= 1900)
     if not is_code.any():

@@ -37,11 +37,10 @@ class Code:
             found.append({name: int(value) for name, value in match.groupdict().items()})
         return found
 
-    def _digits(self, label: object) -> str:
-        text = str(label).strip()
-        if isinstance(label, str) and "." in text and r"\." in self.pattern:
-            return text
-        number = float(text)
+    def _digits(self, label: str | float) -> str:
+        if isinstance(label, str) and "." in label and r"\." in self.pattern:
+            return label.strip()
+        number = float(label)
         if self.decimals:
             return f"{number:.{self.decimals}f}" if abs(number - round(number, self.decimals)) < 5e-4 else ""
         return f"{int(number):0{self.width}}" if number.is_integer() else ""
@@ -54,7 +53,11 @@ class Code:
         except ValueError:
             return None
 
-    def _date(self, year: int, part: int = 1, day: int | None = None) -> datetime.date:
+    def in_any_year(self) -> "Code":
+        """For starts, among which 999912 or 30000101 stands for the far future."""
+        return replace(self, pattern=self.pattern.replace(_YEAR, r"(?P<year>\d{4})"))
+
+    def _date(self, year: int = 0, part: int = 1, day: int | None = None) -> datetime.date:
         year += 0 if year > 99 else 2000 if year < 69 else 1900
         return part_of_year(year, self.kind, part) if day is None else datetime.date(year, part, day)
 
@@ -85,16 +88,57 @@ _WITH_SHORT_YEAR = (
     Code("ddmmyy", _DAY + _MONTH + _SHORT_YEAR, width=6),
     Code("mmddyy", _MONTH + _DAY + _SHORT_YEAR, width=6),
 )
+PARTIAL_CODES = (
+    *_WITH_SHORT_YEAR,
+    Code("yy", _SHORT_YEAR, "y", width=2),
+    Code("quarter and yy", r"(?P<part>[1-4])" + _SHORT_YEAR, "q"),
+    Code("yy and quarter", _SHORT_YEAR + r"(?P<part>[1-4])", "q", width=3),
+    Code("ddmm", _DAY + _MONTH, width=4),
+    Code("mmdd", _MONTH + _DAY, width=4),
+    Code("dd.mm", r"(?P<day>\d\d?)\." + _MONTH, decimals=2),
+    Code("mm.dd", r"(?P<part>\d\d?)\." + _DAY, decimals=2),
+)
+"""Dates without a century or a year, which plain numbers resemble too often for them to be read on sight."""
 
 
-def year_first_code(labels: pd.Index) -> Code | None:
+def start_readings(starts: pd.Index, frequency: str) -> list[pd.DatetimeIndex]:
+    """The ways to read whole numbers such as 201802 beside periods that are written otherwise.
+
+    A few starts cannot show what their last digits count, so the frequency of the periods decides.
+    """
+    quarters, months, days = (replace(code, kind=kind) for code, kind in zip(_YEAR_FIRST, "qmm", strict=True))
+    others = {
+        "quarters": replace(months, kind="q"),
+        "weeks": replace(months, kind="w"),
+        "weeks, 52 to a year": replace(months, kind="w52"),
+    }
+    codes = [quarters, months, days, *filter(None, [others.get(frequency)])]
+    if frequency == "half-years" and replace(quarters, kind="h").read(starts) is not None:
+        codes[0] = replace(quarters, kind="h")
+    readings = [dates for code in codes if (dates := code.read(starts)) is not None]
+    if not readings and (weeks := others["weeks"].read(starts)) is not None:
+        return [weeks]
+    return list({tuple(dates): dates for dates in readings}.values())
+
+
+def rival_of(code: Code, labels: pd.Index) -> Code | None:
+    """The other reading of months that may be the first weeks of one year, or quarters that may be months."""
+    fields = code.fields(labels) or []
+    if code.name != _YEAR_FIRST[1].name or code.kind not in "qm":
+        return None
+    if code.kind == "q":
+        return replace(code, kind="m")
+    return replace(code, kind="w") if len({own["year"] for own in fields}) == 1 else None
+
+
+def _year_first_code(labels: pd.Index) -> Code | None:
     """For whole numbers such as 200611, 20064 or 20060301, which need no other labels to be recognised."""
     return next((code for template in _YEAR_FIRST for code in _fitting(template, labels)), None)
 
 
 def codes_of(labels: pd.Index) -> list[Code]:
     """The distinct ways in which a whole column of periods reads as dates. With none, they are plain numbers."""
-    if (code := year_first_code(labels)) is not None:
+    if (code := _year_first_code(labels)) is not None:
         # 191231 and 200101 are adjacent days rather than two weeks that lie 88 years apart.
         is_days = code.kind == "w" and not _has_no_gap(code.read(labels)) and _has_no_gap(_SHORT_DAYS.read(labels))
         return [_SHORT_DAYS if is_days else _with_its_weeks(code, labels)]
@@ -107,7 +151,9 @@ def codes_of(labels: pd.Index) -> list[Code]:
         for code in _fitting(template, labels)
         if _is_plausible(code, labels, is_even)
     ]
-    if not codes and not is_even:
+    # Periods 124 to 131 with two of them absent are not the weekdays of January 2000.
+    is_short_run = (numbers % 1 == 0).all() and np.ptp(numbers) < 31 and numbers[-1] < 10_000
+    if not codes and not is_even and not is_short_run:
         codes = [code for code in _WITH_SHORT_YEAR if _has_no_gap(code.read(labels))]
     return list({tuple(code.read(labels)): code for code in codes[::-1]}.values())  # type: ignore[arg-type]
 
@@ -132,7 +178,9 @@ def _fitting(template: Code, labels: pd.Index) -> Iterator[Code]:
 
 def _is_plausible(code: Code, labels: pd.Index, is_even: bool) -> bool:
     """Counts of days such as 42005 and 42012, and fractions of a year such as 2019.25, only look like codes."""
-    parts = {own["part"] for own in code.fields(labels) or ()}
+    parts, years = ({own[name] for own in code.fields(labels) or ()} for name in ("part", "year"))
+    if years == {1900, 2000}:
+        return False  # 12.19 and 1.20, filled with zeros
     if code.name == "year.month, unpadded":
         return not parts <= {25, 5, 75} and (max(parts) > 9 or (max(parts) > 4 and not is_even))
     if code.name == "year and month, unpadded":

@@ -73,7 +73,7 @@ class DateGrid:
             return cls._of_month_starts(stamps)
         days = _count(stamps, "D")
         if _step(days) in (7, 14, 28) and np.diff(days).min() == _step(days):
-            is_first = dates[0].dayofweek == 0 and (len(days) > 2 or _step(days) == 7)
+            is_first = dates[0].weekday() == 0 and (len(days) > 2 or _step(days) == 7)
             return cls(stamps, "D", _step(days), Edge.FIRST if is_first else Edge.UNKNOWN)
         return cls._by_coarsest_unit(stamps)
 
@@ -92,18 +92,36 @@ class DateGrid:
         unit = next((unit for unit in _UNITS if np.diff(_count(stamps, unit)).all()), "us")
         counts, dates = _count(stamps, unit), pd.DatetimeIndex(stamps)
         step, days = 1 if unit == "Y" else _step(counts), stamps.astype("M8[D]")
+        if unit in _MONTHS_IN and np.diff(counts).max() > step and (whole := cls._of_whole_weeks(stamps)) is not None:
+            return whole
         if unit in _MONTHS_IN:
             closes_month = _count(np.busday_offset(days + 1, 0, "forward"), "M") > _count(stamps, "M")
             return cls(stamps, unit, step, Edge.LAST if closes_month.all() else Edge.UNKNOWN)
         if np.diff(counts).min() > step:
             # Twice a month, say, or the months of a retail calendar.
-            opens = unit == "D" and ((dates.dayofweek == 0).all() or {1} < set(dates.day) <= {1, 15, 16})
+            opens = unit == "D" and ((dates.day_of_week == 0).all() or {1} < set(dates.day) <= {1, 15, 16})
             return cls(stamps, _RANKS, 1, Edge.FIRST if opens else Edge.UNKNOWN)
         if unit == "D":
             is_weekdays = step == 1 and np.is_busday(days).all()
             return cls(stamps, _WEEKDAYS if is_weekdays else unit, step, Edge.FIRST if step == 1 else Edge.UNKNOWN)
         on_the_unit = (stamps.astype(f"M8[{unit}]") == stamps).all()
         return cls(stamps, unit, step, Edge.FIRST if on_the_unit else Edge.UNKNOWN)
+
+    @classmethod
+    def _of_whole_weeks(cls, stamps: Stamps) -> "DateGrid | None":
+        """Periods of nearly equal length that drift against the months, such as 13 weeks, or 52 and at times 53."""
+        gaps = np.diff(_count(stamps, "D"))
+        if len(gaps) < 3 or gaps.max() >= 1.5 * gaps.min() or gaps.min() > 371:
+            return None
+        if (gaps == gaps[0]).all():
+            return cls(stamps, "D", int(gaps[0]), Edge.UNKNOWN)
+        return None if (gaps % 7).any() else cls(stamps, _RANKS, 1, Edge.UNKNOWN)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether most days have no label, as when one stray date makes weeks or months look like days."""
+        is_daily = self.unit in ("D", _WEEKDAYS) and self.step == 1 and len(self.stamps) > 1
+        return bool(is_daily and np.median(np.diff(_count(self.stamps, self.unit))) > 1)
 
     @property
     def frequency(self) -> str:
@@ -115,10 +133,11 @@ class DateGrid:
     def place(self, stamps: Stamps) -> Floats:
         """The number of the period that holds each stamp, counted from the first label's."""
         if self.unit == _RANKS:
-            if self.edge is not Edge.FIRST:
-                return np.searchsorted(self.stamps, stamps).astype(float)
-            edges = np.append(self.stamps, self.stamps[-1] + np.diff(self.stamps).max())
-            return np.searchsorted(edges, stamps, "right").astype(float) - 1
+            # Past the last label, periods go on at their greatest length.
+            beyond = ((stamps - self.stamps[-1]) / np.diff(self.stamps).max()).clip(min=0)
+            if self.edge is Edge.FIRST:
+                return np.asarray(np.searchsorted(self.stamps, stamps, "right") - 1 + np.floor(beyond))
+            return np.asarray(np.searchsorted(self.stamps[:-1], stamps) + np.ceil(beyond))
         counts, known = _count(stamps, self.unit), _count(self.stamps, self.unit)
         if self.edge is Edge.FIRST:
             return np.floor((counts - known[0]) / self.step)

@@ -6,22 +6,33 @@ import numpy as np
 import pandas as pd
 
 from skdid._messages import listing, plain_text
-from skdid._panel.codes import YEARS, Code, year_first_code
+from skdid._panel.codes import YEARS, Code, start_readings
 from skdid._panel.date_grid import DateGrid, Edge, Stamps
 from skdid._panel.dates import OBJECTS, PARTS_52, date_readings, read_text
 from skdid._panel.scale import Scale, ambiguous, unreadable
 from skdid._panel.values import parse_numbers
-from skdid._types import Floats
+from skdid._types import Bools, Floats
+from skdid.exceptions import InputError
 
 _YEAR_OR_QUARTER = re.compile(r"\d{4}(\.0|-?[Qq][1-4])?")
 _HOUR = pd.Timedelta(hours=1)
+_MOST_TRIED = 500
 
 
 class DateScale(Scale):
-    """``form`` is how the periods were written. ``span`` is the frequency of ``Period`` labels, which may be fiscal."""
+    """``form`` is how the periods were written. ``span`` is the frequency of ``Period`` labels, which may be fiscal.
 
-    def __init__(self, dates: pd.DatetimeIndex, form: str | Code = OBJECTS, span: pd.DateOffset | None = None) -> None:
-        self._form, self._span, self._dates = form, span, dates.unique().sort_values()
+    ``rival`` is a less likely reading of the same labels, which matters only for starts that are written otherwise.
+    """
+
+    def __init__(
+        self,
+        dates: pd.DatetimeIndex,
+        form: str | Code = OBJECTS,
+        span: pd.DateOffset | None = None,
+        rival: "DateScale | None" = None,
+    ) -> None:
+        self._form, self._span, self._rival, self._dates = form, span, rival, dates.unique().sort_values()
         wall = self._dates.tz_localize(None)
         times = set(wall - wall.normalize())
         # Midnight in London, written in UTC, is 23:00 of the day before for half of the year.
@@ -73,17 +84,46 @@ class DateScale(Scale):
         if len(options) > 1:
             options = [dates for dates in options if np.isin(self._clock(dates), self._grid.stamps).all()]
         if len(options) != 1:
-            raise ambiguous(labels, what) if readings else unreadable(labels, what)
+            raise ambiguous(labels, what) if readings else unreadable(self._culprits(labels), what)
         return options[0]
 
+    def _culprits(self, labels: pd.Index) -> pd.Index:
+        """The labels that are no date even on their own; all of them, if it is their mix that cannot be read."""
+        form = self._form
+
+        def is_date(one: pd.Index) -> bool:
+            if one.dtype.kind in "mM" or np.isnan(parse_numbers(one)).any():
+                return bool(date_readings(one))
+            is_own = isinstance(form, Code) and form.in_any_year().read(one) is not None
+            return is_own or bool(start_readings(one, self._grid.frequency))
+
+        shown = labels[:_MOST_TRIED]
+        wrong = shown[[not is_date(pd.Index([label])) for label in shown]]
+        return wrong if len(wrong) else labels
+
     def _read_numbers(self, labels: pd.Index, what: str) -> pd.DatetimeIndex:
-        code = self._form if isinstance(self._form, Code) else year_first_code(labels)
-        if code is not None and (dates := code.read(labels)) is not None:
+        if isinstance(self._form, Code) and (dates := self._form.in_any_year().read(labels)) is not None:
             return dates
+        if readings := start_readings(labels, self._grid.frequency):
+            return self._likelier(readings, labels, what)
         if self._grid.frequency == "years" and (years := YEARS.read(labels)) is not None:
             # A year names the period whose label lies in it, also if that is 1 July.
             return years + pd.DateOffset(months=(self._dates[0].month - 1) * (self._grid.edge is Edge.FIRST))
-        raise unreadable(labels, what)
+        raise unreadable(self._culprits(labels), what)
+
+    def _likelier(self, readings: list[pd.DatetimeIndex], labels: pd.Index, what: str) -> pd.DatetimeIndex:
+        """The only reading, or the only one that puts a start inside the sample."""
+        inside = [dates for dates in readings if self.holds(dates).any()] or readings[:1]
+        if len(inside) > 1:
+            raise InputError(
+                f"{what} is ambiguous ({listing(labels, 3)}): the last digits could count months or "
+                f"{self._grid.frequency.partition(',')[0]}. Write the starts as the time column is written."
+            )
+        return inside[0]
+
+    def holds(self, dates: pd.DatetimeIndex) -> Bools:
+        """Which dates fall in an observed period."""
+        return np.isin(self._grid.place(self._stamps(dates)), self._grid.place(self._grid.stamps))
 
     def _in_zone_of(self, dates: pd.DatetimeIndex) -> "DateScale":
         """This scale, or the same in the zone of ``dates`` if the periods start at midnight there and not here."""
@@ -114,6 +154,11 @@ class DateScale(Scale):
         if (local := self._in_zone_of(dates)) is not self:
             return local.guess_in_starts(dates, what)
         stamps, grid = self._stamps(dates), self._grid
+        if self._rival is not None and grid.between_labels(stamps).any() and self._rival.holds(dates).all():
+            return (
+                f"{what} is not written as the time column is, whose codes were read as {self.frequency} but could "
+                f"also be {self._rival.frequency}. If they are, write the starts as such codes too."
+            )
         if self._is_shifted and str(self._dates.tz) == "UTC":
             inside = (grid.stamps[0] <= stamps) & (stamps <= grid.stamps[-1])
             if len(doubtful := starts[inside & ~dates.isin(self._dates)]):
@@ -131,7 +176,7 @@ class DateScale(Scale):
     def _guessed_edge(self, starts: pd.Index, stamps: Stamps, what: str) -> str | None:
         grid = self._grid
         opening = f"{what} has starts that fall between two labels of the time column: {listing(starts, 3)}."
-        if grid.edge is Edge.UNKNOWN:
+        if grid.edge is Edge.UNKNOWN or grid.is_sparse:
             after = plain_text(pd.Timestamp(grid.stamps[np.searchsorted(grid.stamps, stamps[0])]))
             return (
                 f"{opening} Each label was taken as the last day of its period, or as a snapshot, so the first of "

@@ -9,21 +9,23 @@ import pandas as pd
 
 PARTS_PER_YEAR = {"y": 1, "h": 2, "s": 2, "q": 4, "m": 12, "w": 53, "w52": 52}
 """``"w"`` counts ISO's weeks. ``"w52"`` counts Stata's, which start on 1 January; the last one has the odd days."""
-OBJECTS, PARTS, PARTS_52 = "date", "part", "part of 52"
+OBJECTS, PARTS, PARTS_52, QUARTERS = "date", "part", "part of 52", "bare quarter"
 """The forms of label that are no ``strptime`` format."""
 
 _FORMATS = (
     *("%Y-%m", "%Y-%m-%d", "%m-%Y", "%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y", "%y-%m-%d"),
     *(form.replace("%b", month) for month in ("%b", "%B") for form in ("%b-%Y", "%Y-%b", "%b-%y", "%b%Y", "%Y%b")),
     *(form.replace("%b", month) for month in ("%b", "%B") for form in ("%d-%b-%Y", "%b-%d-%Y", "%d%b%Y", "%d-%b-%y")),
+    "%d%b%y",
 )
 _YEAR_FIRST = re.compile(r"(?P<year>\d{4})-?(?P<kind>[qmhsw])(?P<part>\d{1,2})")
 _YEAR_LAST = re.compile(r"(?P<kind>[qmhsw])(?P<part>\d{1,2}?)-?(?P<year>\d{4})")
 _PART_FIRST = re.compile(r"(?P<part>\d)(?P<kind>[qh])-?(?P<year>\d{4})")
+_BARE_QUARTERS = (re.compile(r"(?P<year>\d{4})-(?P<part>[1-4])"), re.compile(r"(?P<part>[1-4])-(?P<year>\d{4})"))
 _STATA_WEEK = re.compile(r"\d{4}w\d\d?")
 _BARE_WEEK = re.compile(r"(\d{4})[Ww](\d\d?)")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
-_MIDNIGHT = re.compile(r"\s+(0?0:00(:00(\.0+)?)?|12:00(:00)?\s*am)$", re.IGNORECASE)
+_MIDNIGHT = re.compile(r"(\s+|(?<=\d{4}):)(0?0:00(:00(\.0+)?)?|12:00(:00)?\s*am)$", re.IGNORECASE)
 
 
 def part_of_year(year: int, kind: str, part: int) -> datetime.date:
@@ -108,8 +110,12 @@ def read_text(labels: pd.Index, form: str) -> pd.DatetimeIndex | None:
 
 def _read_one(text: str, form: str) -> datetime.date:
     text = re.sub(r"[\s/.,:_-]+", "-", _MIDNIGHT.sub("", text.strip()).lower())
+    if form == QUARTERS:
+        if match := _BARE_QUARTERS[0].fullmatch(text) or _BARE_QUARTERS[1].fullmatch(text):
+            return part_of_year(int(match["year"]), "q", int(match["part"]))
+        raise ValueError(text)
     if form not in (PARTS, PARTS_52):
-        return datetime.datetime.strptime(text, form)
+        return datetime.datetime.strptime(re.sub(r"sept(?!e)", "sep", text), form)
     if match := _YEAR_FIRST.fullmatch(text) or _YEAR_LAST.fullmatch(text) or _PART_FIRST.fullmatch(text):
         kind = "w52" if match["kind"] == "w" and form == PARTS_52 else match["kind"]
         return part_of_year(int(match["year"]), kind, int(match["part"]))

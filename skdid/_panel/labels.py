@@ -20,16 +20,18 @@ MARKERS = frozenset(
         "#num!",
         "#ref!",
         "#null!",
+        "#name?",
         "\\n",
         *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
     }
 )
 """How Stata, SAS, Excel and databases write a missing value. None of these is ever a name."""
-MISSING_WORDS = MARKERS | {"na", "n/a", "nan", "none", "null", "<na>", "nat", "-", "--", "\u2013", "\u2014"}
+MISSING_WORDS = MARKERS | {"na", "n/a", "nan", "none", "null", "<na>", "nat", "..", ":", "-", "--", "\u2013", "\u2014"}
 """Among numbers these mean missing too. Among names they may be one, as NA is Namibia."""
 
 _JOINT = "\0"
 _PADDING = re.compile(_JOINT + r"0+(?=\d)")
+_POINT_ZERO = re.compile(rf"(?<=\d)\.0(?={_JOINT}|$)")
 _NUMBER = re.compile(r"[-+]?[\d.]+")
 
 
@@ -61,6 +63,7 @@ def read_labels(series: pd.Series, what: str | None) -> Factor:
 
 def _fold(text: str) -> str:
     folded = "".join(text.split()).casefold()
+    folded = _POINT_ZERO.sub("", folded) if ".0" in folded else folded
     return _PADDING.sub(_JOINT, _JOINT + folded)[1:] if folded.startswith("0") or f"{_JOINT}0" in folded else folded
 
 
@@ -70,7 +73,7 @@ def _warn_of_twins(labels: pd.Index, words: list[str], markers: set[str], what: 
         spellings[word].append(label)
     if twins := [tuple(own) for word, own in spellings.items() if len(own) > 1 and word not in markers]:
         warn(
-            f"{what} has values that differ only by spaces, letter case, leading zeros or type: {listing(twins, 3)}. "
+            f"{what} has values that differ only by spaces, letter case, zeros or type: {listing(twins, 3)}. "
             "They were kept apart. If they are the same, clean the column, as with .str.strip().str.lower().",
             InputWarning,
             topic=what,

@@ -15,12 +15,18 @@ _YEAR = r"(?:fy|sy|ay|cy)[\s'_-]?(?P<year>\d{4}|\d\d)"
 _FISCAL_YEAR = re.compile(_YEAR)
 _FISCAL_QUARTERS = (re.compile(_YEAR + r"[\s_-]?q(?P<part>[1-4])"), re.compile(r"q(?P<part>[1-4])[\s_-]?" + _YEAR))
 _TWO_YEARS = re.compile(r"(?:(?:fy|sy|ay)[\s_-]?)?(?P<year>\d{4})\s?[-/_\u2013]\s?(?P<next>\d{4}|\d\d)")
+_RUN_TOGETHER = (
+    re.compile(r"(?P<year>(?:19|20)\d\d)(?P<next>\d{4}|\d\d)"),
+    re.compile(r"(?P<year>\d\d)(?P<next>\d\d)"),
+)
+_COUNTS_DOWN = re.compile(r"before|ago|prior|minus|earlier", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?P<before>\D*?)(?P<number>(?:(?<![^\s=])-)?\d+)(?P<after>\D*)")
 
 
 def _count(label: object, frequency: str) -> float:
-    text = str(label).strip().lower()
-    patterns = {"fiscal years": [_FISCAL_YEAR], "fiscal quarters": _FISCAL_QUARTERS, "split years": [_TWO_YEARS]}
+    text = str(label).strip().lower().removesuffix(".0").zfill(4)
+    split_years = [_TWO_YEARS, *_RUN_TOGETHER]
+    patterns = {"fiscal years": [_FISCAL_YEAR], "fiscal quarters": _FISCAL_QUARTERS, "split years": split_years}
     if not (match := next(filter(None, (pattern.fullmatch(text) for pattern in patterns[frequency])), None)):
         return np.nan
     year = int(match["year"])
@@ -32,7 +38,7 @@ def _count(label: object, frequency: str) -> float:
 
 @dataclass(frozen=True)
 class NamedYears(Scale):
-    """FY2019, FY19 Q2 or 2015-16. Such a name does not say on which day its year begins, so no date has a place."""
+    """FY2019, FY19 Q2, 2015-16 or 201516. No such name says on which day its year begins, so no date has a place."""
 
     kind: str
 
@@ -74,7 +80,8 @@ class Categories(Scale):
         """Wave 1, Wave 10, Wave 2 go by their numbers. Any others stay as they are."""
         matches = {label: _NUMBERED.fullmatch(label) for label in categories}
         stems = {label: match and (match["before"], match["after"]) for label, match in matches.items()}
-        if stems[periods[0]] is None or len({stems[label] for label in periods}) > 1:
+        is_numbered = stems[periods[0]] not in (None, ("", "")) and not _COUNTS_DOWN.search(periods[0])
+        if not is_numbered or len({stems[label] for label in periods}) > 1:
             return cls(categories, tuple(periods))
         numbers = {
             label: int(own["number"]) for label, own in matches.items() if own and stems[label] == stems[periods[0]]

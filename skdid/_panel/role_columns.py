@@ -12,7 +12,7 @@ from skdid._panel.labels import read_labels
 from skdid._panel.roles import Roles
 from skdid._panel.table import Table, Vector
 from skdid._panel.values import read_indicator, read_numbers
-from skdid._panel.vectors import name_of, read_vector
+from skdid._panel.vectors import name_of, outcome_name, read_vector
 from skdid._types import Bools, Column, Floats
 from skdid.exceptions import InputError
 
@@ -99,7 +99,7 @@ def read_role_columns(
     """Rows to predict need no ``y``, and may lack a role."""
     roles = roles.resolve(table)
     outcome = read_vector(y, table, "y") if fitting or y is not None else np.zeros(len(table))
-    missing = np.isnan(outcome)
+    missing, name = np.isnan(outcome), outcome_name(y, outcome, table)
     weights, weights_name = _read_weights(table, roles.weights, sample_weight)
     unit = check_finite(read_labels(table.column(roles.unit), f"The unit column {roles.unit!r}"), roles.unit, "unit")
     time = check_finite(read_labels(table.column(roles.time), None), roles.time, "time")
@@ -126,5 +126,5 @@ def read_role_columns(
         outcome = outcome.copy()
     has_roles, present = weighs & ~incomplete, weighs & ~missing
     return RoleColumns(
-        table, roles, unit, time, adoption, outcome, weights, incomplete, missing, has_roles, present, name_of(y)
+        table, roles, unit, time, adoption, outcome, weights, incomplete, missing, has_roles, present, name
     )

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from skdid._messages import listing
-from skdid._panel.codes import codes_of, lost_its_zero
+from skdid._panel.codes import codes_of, lost_its_zero, rival_of
 from skdid._panel.date_scale import DateScale
-from skdid._panel.dates import date_readings
+from skdid._panel.dates import QUARTERS, date_readings, read_text
 from skdid._panel.factor import plain
+from skdid._panel.lookalikes import refuse_days_as_years, refuse_numbers_out_of_order
 from skdid._panel.named_scales import Categories, NamedYears
 from skdid._panel.scale import PREPROCESSING, Scale, ambiguous, unreadable
 from skdid._panel.values import parse_numbers
@@ -17,6 +18,7 @@ from skdid._types import Floats
 from skdid.exceptions import InputError
 
 _OFF_GRID = 0.05
+_CYCLES = {(10, 1, 3), (100, 1, 13), (100, 1, 24), (100, 1, 26), (100, 10, 20), (100, 10, 30), (100, 10, 40)}
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Numbers(Scale):
             if len(dates) != 1 or not 1000 < self.first < 3000 or self.step != 1:
                 raise unreadable(labels[np.isnan(numbers)], what)
             numbers = dates[0].year.to_numpy(dtype=float)
+        elif self.noun == "years":
+            numbers = _years_of_codes(numbers)
         return np.ceil(self._steps(numbers) - _OFF_GRID * (self.step != 1))
 
     def guess_in_starts(self, starts: pd.Index, what: str) -> str | None:
@@ -55,6 +59,42 @@ class Numbers(Scale):
             f"{what} has values that lie on no period: {listing(starts[is_off])}. Each was taken to mean the first "
             f"period after it. {PREPROCESSING}"
         )
+
+
+def _years_of_codes(numbers: Floats) -> Floats:
+    """200907 and 20090701 as 2009. Any other number stays as it is."""
+    year, month = np.divmod(np.where(numbers >= 1e7, numbers // 100, numbers), 100)
+    return np.where((year >= 1800) & (year <= 2200) & (month >= 1) & (month <= 12), year, numbers)
+
+
+@dataclass(frozen=True)
+class _Cycle(Scale):
+    """Codes for terms, pay periods or a retailer's 13 periods: a year and then ``step``, 2 ``step``, ... ``last``."""
+
+    base: int
+    step: int
+    last: int
+
+    @classmethod
+    def of(cls, ordered: Floats) -> "_Cycle | None":
+        """Only a change of year, from the last part to the first, shows a cycle."""
+        base = 10 if ordered[-1] < 1e5 else 100
+        year, part = np.divmod(ordered, base)
+        step, last, is_new_year = part.min(), part.max(), np.diff(year) > 0
+        is_usual = (base, step, last) in _CYCLES and not (part % step).any() and 1800 <= year[0] < year[-1] <= 2200
+        turns = (part[:-1][is_new_year] == last).all() and (part[1:][is_new_year] == step).all()
+        return cls(base, int(step), int(last)) if is_usual and turns else None
+
+    @property
+    def frequency(self) -> str:
+        return f"codes with {self.last // self.step} periods to a year"
+
+    def locate(self, labels: pd.Index, what: str) -> Floats:
+        numbers = parse_numbers(labels)
+        if (wrong := ~((numbers >= 1000 * self.base) & (numbers < 10_000 * self.base))).any():
+            raise unreadable(labels[wrong], what)
+        year, part = np.divmod(numbers, self.base)
+        return np.asarray(year * self.last // self.step + np.ceil(part.clip(1, self.last + 1) / self.step))
 
 
 @dataclass(frozen=True)
@@ -70,12 +110,16 @@ class _Ranks(Scale):
     def locate(self, labels: pd.Index, what: str) -> Floats:
         if np.isnan(numbers := parse_numbers(labels)).any():
             raise unreadable(labels[np.isnan(numbers)], what)
-        return np.searchsorted(self.observed, numbers).astype(float)
+        years_beyond = (numbers // 100 - self.observed[-1] // 100 - 1).clip(min=0)
+        return np.asarray(np.searchsorted(self.observed, numbers) + 52 * years_beyond)
 
 
 def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
     if np.isinf(numbers).any():
         raise InputError(f"{what} has infinite values. Correct or drop those rows.")
+    ordered, whole = np.unique(numbers), bool((numbers == np.round(numbers)).all())
+    if whole and (named := (len(ordered) > 2 and NamedYears.of(labels)) or _Cycle.of(ordered)):
+        return named
     codes = codes_of(labels)
     if len(codes) > 1:
         raise InputError(
@@ -88,8 +132,10 @@ def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
             "2019.10, cannot be told from January, 2019.1. Read the column as text, with dtype=str."
         )
     if codes:
-        return DateScale(codes[0].read(labels), codes[0])
-    ordered, whole = np.unique(numbers), bool((numbers == np.round(numbers)).all())
+        other = rival_of(codes[0], labels)
+        rival = None if other is None else DateScale(other.read(labels), other)
+        return DateScale(codes[0].read(labels), codes[0], rival=rival)
+    refuse_numbers_out_of_order(labels, numbers, what)
     year, week = np.divmod(ordered, 100)
     if whole and 1800 <= year[0] < year[-1] <= 2200 and week.max() <= 54:
         return _Ranks(ordered)  # weeks, but not ISO's
@@ -105,19 +151,28 @@ def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
     return Numbers(ordered[0], step * (1 + 1e-12))
 
 
-def _own_scale(values: pd.Index, what: str) -> Scale | InputError:
-    """The scale that the values themselves give, or why they give none."""
+def _own_scale(values: pd.Index, what: str) -> Scale:
+    """The scale that the values themselves give."""
     if values.dtype.kind not in "mM" and not np.isnan(numbers := parse_numbers(values)).any():
         return _numeric_scale(values, numbers, what)
     if len(values) > 1 and (years := NamedYears.of(values)) is not None:
         return years
+    is_text = values.inferred_type == "string"
+    # 2015-4 and then 2016-1 are adjacent quarters rather than April and January.
+    quarters = read_text(values, QUARTERS) if is_text else None
+    if quarters is not None and quarters.year.nunique() > 1 and quarters.month.nunique() == 4:
+        return DateScale(quarters, QUARTERS)
     readings = date_readings(values)
     if len(readings) == 1:
         ((form, dates),) = readings.items()
+        if form in ("%b-%y", "%B-%y"):
+            refuse_days_as_years(values, dates, form, what)
         return DateScale(dates, form, values[0].freq if isinstance(values[0], pd.Period) else None)
     if readings:
-        return ambiguous(values, what)
-    return NamedYears.of(values) or InputError(
+        raise ambiguous(values, what)
+    if (years := NamedYears.of(values)) is not None:
+        return years
+    raise InputError(
         f"{what} has labels with no order that skdid can read: {listing(values)}. Convert it to numbers, to dates or "
         "to an ordered categorical."
     )
@@ -125,18 +180,18 @@ def _own_scale(values: pd.Index, what: str) -> Scale | InputError:
 
 def learn_scale(labels: pd.Index, what: str) -> Scale:
     values = plain(labels)
-    scale = _own_scale(values, what)
-    if isinstance(labels, pd.CategoricalIndex) and labels.ordered:
-        # A declared order beats the values' own, unless it is only the order of their spelling.
-        declared = values[np.argsort(labels.codes)]
-        if not _is_alphabetical(declared):
-            agrees = isinstance(scale, Scale) and (np.diff(scale.locate(declared, what)) > 0).all()
-            return scale if agrees and isinstance(scale, Scale) else Categories(labels.categories)
-        if isinstance(scale, InputError):
+    if not (isinstance(labels, pd.CategoricalIndex) and labels.ordered):
+        return _own_scale(values, what)
+    # A declared order beats the values' own, unless it is only the order of their spelling.
+    declared = values[np.argsort(labels.codes)]
+    try:
+        scale = _own_scale(values, what)
+    except InputError:
+        if _is_alphabetical(declared):
             return Categories.alphabetical(labels.categories, declared)
-    if isinstance(scale, InputError):
-        raise scale
-    return scale
+        return Categories(labels.categories)
+    is_own = _is_alphabetical(declared) or (np.diff(scale.locate(declared, what)) > 0).all()
+    return scale if is_own else Categories(labels.categories)
 
 
 def _is_alphabetical(labels: pd.Index) -> bool:

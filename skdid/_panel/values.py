@@ -1,5 +1,6 @@
 """Columns as numbers, indicators or categories."""
 
+import re
 from dataclasses import astuple, dataclass
 
 import numpy as np
@@ -13,8 +14,10 @@ from skdid.exceptions import InputError, TooLargeError
 
 MAX_CATEGORIES = 1_000
 _MAX_NUMERIC_CODES = 20
+_AMOUNT = re.compile(r"[-+(]?[$€£¥]?\s?-?\d[\d.,'\s]*[%$€£¥]?\)?")
+"""A number as a spreadsheet shows it."""
 _INDICATOR_WORDS = {
-    **dict.fromkeys(("true", "t", "yes", "y", "on", "treated"), 1.0),
+    **dict.fromkeys(("true", "t", "yes", "y", "on", "treated", "treatment"), 1.0),
     **dict.fromkeys(("false", "f", "no", "n", "off", "untreated", "not treated", "control"), 0.0),
 }
 
@@ -110,6 +113,11 @@ def _stated_numbers(labels: pd.Index) -> Floats:
     return parse_numbers(labels)[~as_words(labels).isin(MISSING_WORDS)]
 
 
+def _count_amounts(labels: pd.Index) -> int:
+    is_amount = np.array([_AMOUNT.fullmatch(word) is not None for word in as_words(labels)], dtype=bool)
+    return int(np.count_nonzero(is_amount | ~np.isnan(parse_numbers(labels))))
+
+
 def is_typed(series: pd.Series) -> bool:
     """Whether the type alone says how to read a covariate."""
     return series.dtype.kind in "biufcmM" or isinstance(series.dtype, pd.CategoricalDtype)
@@ -126,10 +134,11 @@ def read_covariate(series: pd.Series, what: str, as_numbers: bool | None = None)
     if as_numbers and not is_typed(series):
         return read_numbers(series, what)
     factor = read_labels(series, what)
-    if not is_typed(series) and np.count_nonzero(~np.isnan(_stated_numbers(factor.labels))) > _MAX_NUMERIC_CODES:
+    if not is_typed(series) and _count_amounts(factor.labels) > _MAX_NUMERIC_CODES:
         raise InputError(
             f"{what} is text that looks like numbers ({listing(factor.labels, 3)}), and would become "
-            f"{len(factor.labels):,} indicators. Convert it with pd.to_numeric, or with astype('category')."
+            f"{len(factor.labels):,} indicators. Convert it with pd.to_numeric, once any signs and separators are "
+            "removed, or with astype('category')."
         )
     if len(factor.labels) > MAX_CATEGORIES:
         raise TooLargeError(

@@ -10,7 +10,8 @@ from skdid._panel.values import read_numbers
 from skdid._types import Floats
 from skdid.exceptions import InputError, InputWarning
 
-_USUAL_TRANSFORMS = (np.positive, np.log, np.log1p, np.arcsinh)
+_LOGARITHMS = {"log": np.log, "log1p": np.log1p, "log10": np.log10, "log2": np.log2, "asinh": np.arcsinh}
+_USUAL_TRANSFORMS = (np.positive, np.log, np.log1p, np.arcsinh, np.sqrt)
 
 
 def read_vector(values: Vector | None, table: Table, what: str) -> Floats:
@@ -25,9 +26,8 @@ def read_vector(values: Vector | None, table: Table, what: str) -> Floats:
     numbers = read_numbers(series, what)
     if isinstance(values, str):
         return numbers
-    has_index = isinstance(values, pd.Series | pd.DataFrame) and table.has_index
-    is_in_doubt = has_index and not _has_same_index(series.index, table.index, what)
-    if not _matches_its_column(numbers, series.name, table, what) and is_in_doubt:
+    is_in_doubt = isinstance(values, pd.Series | pd.DataFrame) and _is_in_doubt(series.index, table, what)
+    if not _matches_its_column(numbers, series, table, what) and is_in_doubt:
         warn(
             f"{what} and X have different indexes, one of them the default, so their rows were paired by position. "
             f"If either was sorted or filtered on its own, that is wrong: take both from one frame. Pass "
@@ -47,6 +47,25 @@ def name_of(values: Vector | None) -> str | None:
     return name if isinstance(name, str) and name and not name.startswith("did_") else None
 
 
+def outcome_name(values: Vector | None, numbers: Floats, table: Table) -> str | None:
+    """The name of an outcome. A series keeps its name under ``np.log``, so the column of that name is compared."""
+    name = name_of(values)
+    if isinstance(values, str) or name is None or table.names.count(name) != 1:
+        return name
+    if (column := table.column(name)).dtype.kind not in "iuf":
+        return name
+    step = len(numbers) // 200 + 1
+    own, given = column.iloc[::step].to_numpy(dtype=float, na_value=np.nan), numbers[::step]
+    own, given = own[np.isfinite(given)], given[np.isfinite(given)]
+    if np.allclose(own, given, 1e-5, 0):
+        return name
+    with np.errstate(all="ignore"):
+        for prefix, transform in _LOGARITHMS.items():
+            if np.allclose(transform(own), given, 1e-5, 0):
+                return f"{prefix}({name})"
+    return name
+
+
 def as_series(values: Vector, what: str) -> pd.Series:
     """One column of any kind, with its index if it has one."""
     if isinstance(values, pd.Series):
@@ -64,9 +83,18 @@ def as_series(values: Vector, what: str) -> pd.Series:
     return pd.Series(values if isinstance(values, list) and array.ndim == 1 else array.reshape(-1), copy=False)
 
 
+def _is_in_doubt(index: pd.Index, table: Table, what: str) -> bool:
+    """Whether the index of a series leaves open that it is in the order of the rows."""
+    if table.has_index:
+        return not _has_same_index(index, table.index, what)
+    # A polars frame has no index, so all that can show is that the series was shuffled.
+    return not table.is_array and index.dtype.kind in "iu" and not index.is_monotonic_increasing
+
+
 def _has_same_index(index: pd.Index, expected: pd.Index, what: str) -> bool:
     """False if the indexes say nothing about the order, and an error if they show that it differs."""
-    if index.equals(expected):
+    are_numbers = index.dtype.kind in "iu" and expected.dtype.kind in "iu"
+    if index.equals(expected) or (are_numbers and np.array_equal(index, expected)):
         return True
     # A default index on one side says nothing, unless the other side shuffles those very labels.
     default = pd.RangeIndex(len(index))
@@ -79,13 +107,19 @@ def _has_same_index(index: pd.Index, expected: pd.Index, what: str) -> bool:
     )
 
 
-def _matches_its_column(numbers: Floats, name: object, table: Table, what: str) -> bool:
+def _matches_its_column(numbers: Floats, series: pd.Series, table: Table, what: str) -> bool:
     """Whether X has a column of the same name, in the same order. Its values in another order are an error."""
+    name = series.name
     if name is None or table.is_array or table.names.count(name) != 1:
         return False
     column = table.column(name)
     if column.dtype.kind not in "biuf":
-        return False
+        if column.array.equals(series.array):
+            return True
+        try:
+            column = pd.Series(read_numbers(column, what))
+        except InputError:
+            return False
     own = column.to_numpy() if column.dtype == float else column.to_numpy(dtype=float, na_value=np.nan)
     if np.array_equal(own, numbers) or np.array_equal(own, numbers, equal_nan=True):
         return True
