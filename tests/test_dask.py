@@ -1,5 +1,6 @@
 import collections
 import logging
+import pickle
 import time
 
 import dask
@@ -19,9 +20,9 @@ from skdid import (
     GroupAggregator,
     RegressionAggregator,
 )
-from skdid._distributed import timing_scores
+from skdid._distributed import partitions, timing_scores
 from skdid.datasets import make_panel
-from skdid.exceptions import DroppedRowsWarning, InputError
+from skdid.exceptions import DroppedRowsWarning, EventTimeWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MONTHS = pd.Series(pd.date_range("2020-10-01", periods=7, freq="MS"), range(1, 8))
@@ -171,6 +172,21 @@ def test_designs_that_need_more_passes_or_levels(df, options):
     found, wanted = (DiDRegressor(**ROLES, **options).fit(X, "y") for X in (dd.from_pandas(df, 3), df))
     assert_same(found.aggregate("dynamic"), wanted.aggregate("dynamic"))
     pd.testing.assert_series_equal(found.coef_, wanted.coef_)
+
+
+def test_what_the_client_receives_does_not_grow_with_the_units(monkeypatch):
+    def total(self, *args):
+        sums = plain_total(self, *args)
+        sizes[n_units] += len(pickle.dumps(sums))
+        return sums
+
+    sizes, plain_total = collections.Counter(), partitions.Partitions.total
+    monkeypatch.setattr(partitions.Partitions, "total", total)
+    for n_units in (1_000, 4_000):
+        df = make_panel(n_units, random_state=0).query("time != cohort - 1").eval("d = time >= cohort > 0")
+        with pytest.warns(EventTimeWarning, match=f"for {df.query('d')['unit'].nunique():,} units .* more"):
+            DiDRegressor(unit="unit", time="time", treatment="d").fit(dd.from_pandas(df, 2), "y")
+    assert sizes[4_000] < sizes[1_000] + 100
 
 
 def test_an_error_in_a_partition_is_not_swallowed(df):

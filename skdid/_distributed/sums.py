@@ -1,6 +1,6 @@
 """The records that the passes of a fit add up, each with the function that takes it from one block."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,8 @@ from skdid._types import Bools, Column
 from skdid.base._rows import CellSums
 from skdid.base._sample import Reach
 from skdid.base._status import Account
+
+_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,34 @@ class Levels:
 
 
 @dataclass(frozen=True)
+class Culprits:
+    """Units for a message, which counts them all and names the first few. Only those are kept."""
+
+    count: int
+    first: list[object]
+
+    @classmethod
+    def of(cls, units: pd.Index) -> "Culprits":
+        return cls(len(units), list(units[:_NAMED]))
+
+    def __add__(self, other: "Culprits") -> "Culprits":
+        return Culprits(self.count + other.count, (self.first + other.first)[:_NAMED])
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[object]:
+        return iter(self.first)
+
+    def __contains__(self, unit: object) -> bool:
+        return unit in self.first
+
+
+@dataclass(frozen=True)
 class FirstStageSums:
     equations: NormalEquations
     controlled_periods: Bools
-    uncertain_units: pd.Index
+    uncertain_units: Culprits
     equals_outcome: Bools
     """For each numeric column of the model."""
     lowest_outcome: float
@@ -80,7 +106,7 @@ class FirstStageSums:
         return cls(
             block.eliminated.normal_equations(shift),
             panel.period.seen(block.fitted),
-            uncertain_starts(panel),
+            Culprits.of(uncertain_starts(panel)),
             np.array([panel.equals_outcome(panel.numbers(name)) for name in numeric], dtype=bool),
             float(panel.y.min(initial=np.inf, where=panel.present)),
             float(panel.y.max(initial=-np.inf, where=panel.present)),
@@ -90,7 +116,7 @@ class FirstStageSums:
         return FirstStageSums(
             self.equations + other.equations,
             self.controlled_periods | other.controlled_periods,
-            union(self.uncertain_units, other.uncertain_units),
+            self.uncertain_units + other.uncertain_units,
             self.equals_outcome & other.equals_outcome,
             min(self.lowest_outcome, other.lowest_outcome),
             max(self.highest_outcome, other.highest_outcome),

@@ -6,7 +6,7 @@ vectors are kept. Units are too many, but all that a covariance needs of them is
 cells in one cohort only. So each cohort keeps a small triangle with its units' cross-product.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from skdid._engine.columns import CodedColumns, cross, dense, inverse, triangle
 from skdid._engine.least_squares import LeastSquares, Loadings
 from skdid._engine.scores import first_stage_scale
 from skdid._engine.second_stage import SecondStage
+from skdid._engine.stream import Values, times
 from skdid._types import Bools, Floats, Ints, Matrix
 from skdid.base._aggregation import Aggregation
 from skdid.base._rows import RowEffects
@@ -24,19 +25,14 @@ from skdid.base._status import HELD_OUT, TREATED, UNUSED
 
 _MAX_VECTOR = 400
 _MAX_ENTRIES = 20_000_000
-
-
-def _slots(rows: RowEffects) -> CodedColumns:
-    """Each row's cell within its cohort. The untreated ones come first, so any term is a run of a unit's slots."""
-    period = rows.timing.period
-    untreated = 2 * period.codes + (rows.kind == HELD_OUT)
-    return CodedColumns(np.where(rows.kind == TREATED, 2 * period.size + period.codes, untreated), 3 * period.size)
+_ROWS_PER_FACTORING = 1_024
 
 
 def _cells(rows: RowEffects) -> CodedColumns:
-    slots, cohort = _slots(rows), rows.timing.cohort
-    assert slots.codes is not None
-    return CodedColumns(cohort.codes * slots.size + slots.codes, cohort.size * slots.size)
+    """Each row's cohort, and its slot there. Untreated slots come first, so any term is a run of a unit's slots."""
+    cells, n_periods = rows.cells, rows.timing.period.size
+    slot = np.where(cells.kind == TREATED, 2 * n_periods + cells.period, 2 * cells.period + (cells.kind == HELD_OUT))
+    return CodedColumns((cells.cohort * 3 * n_periods + slot)[rows.cell], rows.timing.cohort.size * 3 * n_periods)
 
 
 def fits_in_memory(empty: Block) -> bool:
@@ -87,9 +83,12 @@ class _Roots:
 
 
 def _compressed(vectors: Floats) -> Floats:
+    """A triangle with the same cross-product. Factoring a few rows at a time keeps them in the cache."""
     filled = np.flatnonzero(vectors.any(axis=0))
+    step = max(_ROWS_PER_FACTORING, 8 * len(filled))
+    parts = [triangle(vectors[start : start + step, filled]) for start in range(0, len(vectors), step)]
     root = np.zeros((min(len(vectors), len(filled)), vectors.shape[1]))
-    root[:, filled] = triangle(vectors[:, filled])
+    root[:, filled] = parts[0] if len(parts) == 1 else triangle(*parts)
     return root
 
 
@@ -153,34 +152,44 @@ def _side_by_side(loadings: Loadings) -> Floats:
 def timing_scores(block: Block) -> TimingScores:
     rows, influence = block.rows, block.influence
     cells, weights = _cells(rows), rows.weights_on(rows.kind != UNUSED)
-    target = influence.target(SecondStage([cells], slice(None), weights, len(weights)), influence.first.rows)
-    is_by_unit = block.shared.cluster_labels is None
-    mass, effect, y0 = (
-        cross([influence.clusters], [_slots(rows) if is_by_unit else cells], values, len(weights))
-        for values in (weights, weights * rows.effect, weights * rows.y0)
-    )
-    vectors = _Vectors(mass, effect, y0, _side_by_side(influence.first.fit.net(influence.moments)))
-    if is_by_unit:
-        return TimingScores(_by_cohort(vectors, rows, block.panel.unit.codes), _side_by_side(target))
+    values = weights, times(weights, rows.effect), times(weights, rows.y0)
+    fit, first_rows = influence.first.fit, influence.first.rows
+    moments = _side_by_side(fit.net(influence.moments))
+    target = influence.target(SecondStage([cells], slice(None), weights, len(weights)), first_rows)
+    if block.shared.cluster_labels is None:
+        return TimingScores(_by_cohort(rows, cells, values, moments), _side_by_side(target))
+    mass, effect, y0 = (sparse.csr_array(cross([influence.clusters], [cells], own, len(weights))) for own in values)
     # Where a unit lies in several clusters, each of them moves its effect, and so its Y(0) in the others.
-    through_units = sparse.csr_array(influence.first.fit.through_absorbed(influence.moments, target))
-    mass, effect, y0 = map(sparse.csr_array, (mass, effect, y0))
-    return TimingScores(
-        _Vectors(mass, effect - through_units, y0 + through_units, vectors.moments), _side_by_side(target)
-    )
+    through_units = sparse.csr_array(fit.through_absorbed(influence.moments, target))
+    return TimingScores(_Vectors(mass, effect - through_units, y0 + through_units, moments), _side_by_side(target))
 
 
-def _by_cohort(units: _Vectors, rows: RowEffects, unit: Ints) -> _Roots:
-    used, (n_units, n_slots) = rows.kind != UNUSED, units.mass.shape
-    cohort = np.full(n_units, -1)
-    cohort[unit[used]] = rows.timing.cohort.codes[used]
-    roots = {}
-    for code in np.unique(cohort[cohort >= 0]):
+def _by_cohort(rows: RowEffects, cells: CodedColumns, values: Sequence[Values], moments: Floats) -> _Roots:
+    """From each row's mass, effect and Y(0), and each unit's moments."""
+    assert cells.codes is not None
+    unit, n_cohorts, used = rows.unit, rows.timing.cohort.size, rows.kind != UNUSED
+    n_slots, cohort = cells.size // n_cohorts, np.full(unit.size, -1)
+    cohort[unit.codes[used]] = rows.timing.cohort.codes[used]
+    # A cohort fills about a third of its slots. Only those get a column, so that a table by unit is dense.
+    filled = (cells.sums(values[0]) > 0).reshape(n_cohorts, n_slots)
+    places = np.maximum(filled.cumsum(axis=1) - 1, 0)
+    columns = CodedColumns(places.ravel()[cells.codes], places.max() + 1)
+    tables = [cross([CodedColumns(unit.codes, unit.size)], [columns], own, len(used)) for own in values]
+    roots, steps = {}, []
+    for code, slots in enumerate(map(np.flatnonzero, filled)):
         members = np.flatnonzero(cohort == code)
-        parts = [dense(table[members]) for table in (units.mass, units.effect, units.y0, units.moments)]
-        roots[int(code)] = _compressed(np.hstack(parts))
-    visitor, slot = sparse.csr_array(units.mass != 0).sorted_indices().nonzero()
-    cell, stays = cohort[visitor] * n_slots + slot, visitor[1:] == visitor[:-1]
-    start, end = np.append(cell, cell[:-1][stays]), np.append(cell, cell[1:][stays])
-    n_cells = rows.timing.cohort.size * n_slots
-    return _Roots(roots, sparse.csr_array((np.ones(len(start)), (start, end)), (n_cells, n_cells)), n_slots)
+        mass, effect, y0 = (dense(table[members])[:, : len(slots)] for table in tables)
+        steps.append(_steps(mass != 0, slots, n_slots))
+        if len(members):
+            root = _compressed(np.hstack([mass, effect, y0, moments[members]]))
+            roots[code] = np.zeros((len(root), 3 * n_slots + moments.shape[1]))
+            roots[code][:, np.r_[slots, n_slots + slots, 2 * n_slots + slots, -moments.shape[1] : 0]] = root
+    return _Roots(roots, sparse.block_diag(steps, "csr"), n_slots)
+
+
+def _steps(visits: Bools, slots: Ints, n_slots: int) -> sparse.csr_array:
+    """One cohort's part of ``_Roots.steps``, from whether each of its units has rows in each of the ``slots``."""
+    visitor, place = np.nonzero(visits)
+    slot, stays = slots[place], visitor[1:] == visitor[:-1]
+    moves = np.bincount((slot[:-1] * n_slots + slot[1:])[stays], minlength=n_slots**2).reshape(n_slots, n_slots)
+    return sparse.csr_array(moves + np.diag(np.bincount(slot, minlength=n_slots)), dtype=float)

@@ -1,5 +1,6 @@
 """From a frame and its roles to a panel: check the role columns, take their census, learn the calendar, code."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -146,7 +147,7 @@ def uncertain_starts(panel: Panel) -> pd.Index:
     return unit.labels[np.isfinite(starts.to_numpy()) & ~seen_just_before]
 
 
-def warn_of_uncertain_starts(units: pd.Index) -> None:
+def warn_of_uncertain_starts(units: Collection[object]) -> None:
     if len(units) and not in_cross_validation():
         warn(
             f"Event time is uncertain for {counted(len(units), 'unit')} ({listing(units)}): they are not "
