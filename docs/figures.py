@@ -23,5 +23,5 @@ top.figure.set_size_inches(7, 3.4)
 save(top.figure, "castle_counterfactual")
 
 stores = DiDRegressor(unit="store", time="date", cohort="launch", imputer=PoissonImputer(), inference="jackknife")
-stores.fit(make_stores(40, 365, random_state=0), "revenue")
+stores.fit(make_stores(100, 365, random_state=0), "revenue")
 save(report.plot_counterfactual(stores, scale="percent")[0].figure, "rollout_counterfactual")

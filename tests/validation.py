@@ -3,17 +3,22 @@
 import warnings
 from pathlib import Path
 
+import pandas as pd
 import reference
 
 HEAD = """# Validation
 
-Every published number that skdid is checked against, beside ours. `python tests/validation.py` writes this page, and
-the tests assert the same comparisons. `e=k` is event time k, and `Dk` is event time k - 1. The tolerance is that of the
-source's printed digits or numerical precision, with one exception that is listed below. In the `honest` cases, `M` is
-the bound, and the tolerance is the noise of R's simulated critical values. In the `fect` cases, `off=k` is
-exit term k - 1.
+Does skdid give the numbers of the papers, of R and of Stata? It is checked against {numbers:,} published or recorded
+numbers in {cases} cases, and {agree:,} of them agree to the source's precision. One further table is not
+reproduced ([below](#cases-that-differ)). The tests assert these comparisons, and `python tests/validation.py` writes
+this page.
 
-## Cases that differ
+{families}
+
+[When trends are not parallel](factors.md) compares the factor models and synthetic controls with fect and synthdid.
+"""
+
+DIFFERENCES = """## Cases that differ
 
 - **`cs_R_251_mpdta_as_cross_sections`.** All estimates agree, and so do the `ipw` and `reg` standard errors. The `dr`
   ones differ: by under 0.1% here, and by as much as 4.6% on a sample of 240 rows. We reproduce R's to 1e-8 by flipping
@@ -31,13 +36,38 @@ exit term k - 1.
   `FLEX(fixed_effects=[state, year], anticipation=2, variance="conditional")` gives eight of the ten aggregated
   estimates, and the other two within 0.001, but smaller standard errors: 0.084 for 0.085 in the first treated period.
   There, the two-stage estimate is 0.092 with a standard error of 0.060, and the paper has 0.110 and 0.054.
+
+## All the numbers
+
+The tolerance is that of the source's printed digits or numerical precision, with the one exception above. A number
+outside it is marked ≠. `e=k` is event time k, and `Dk` is event time k - 1. In the `honest` cases, `M` is the bound,
+and the tolerance is the noise of R's simulated critical values. In the `fect` cases, `off=k` is exit term k - 1.
 """
 
+# By the first word of a case's name.
+FAMILIES = {
+    "gardner1s": "Gardner's one-stage paper",
+    "gardner2s": "The two-stage paper",
+    "did2s": "did2s, in R and Stata",
+    "bjs": "Stata's `did_imputation`",
+    "cs": "Callaway and Sant'Anna, in R and Stata",
+    "sunab": "Sun and Abraham, in R and Stata",
+    "etwfe": "etwfe and jwdid",
+    "imputation": "Logit imputation",
+    "flexdid": "flexdid, in Stata and R",
+    "rflexdid": "flexdid, in Stata and R",
+    "stacked": "Weighted stacking",
+    "bacon": "The Goodman-Bacon decomposition",
+    "roth": "Roth and Sant'Anna",
+    "honest": "HonestDiD",
+    "twoway": "Two-way clustering in fixest and did2s",
+    "fect": "fect's exit effects",
+}
 
-def section(case_id):
-    case, found = reference.cases()[case_id], reference.compare(case_id)
+
+def section(case_id, found):
     quantities = list(found["quantity"].unique())
-    lines = [f"### {case_id}", "", f"Source: `{case['source']}`", ""]
+    lines = [f"### {case_id}", "", f"Source: `{reference.cases()[case_id]['source']}`", ""]
     lines.append("| Term | " + " | ".join(f"{name}, published | skdid" for name in quantities) + " |")
     lines.append("|---|" + "--:|--:|" * len(quantities))
     for term, rows in found.groupby("term", sort=False):
@@ -45,13 +75,20 @@ def section(case_id):
             row.quantity: f"{row.published:.7g} | {row.skdid:.7g}{' ≠' * (not row.agrees)}" for row in rows.itertuples()
         }
         lines.append(f"| `{term}` | " + " | ".join(cells.get(name, " | ") for name in quantities) + " |")
-    return "\n".join(lines), f"| [{case_id}](#{case_id.lower()}) | {len(found)} | {found['agrees'].sum()} |"
+    return "\n".join(lines) + "\n"
+
+
+def summary(results):
+    every = pd.concat(results, names=["case"]).reset_index("case")
+    lines = ["| Source | Cases | Numbers | Agree |", "|---|--:|--:|--:|"]
+    for family, found in every.groupby(every["case"].map(lambda case: FAMILIES[case.split("_")[0]]).array, sort=False):
+        link = f"[{family}](#{found['case'].iloc[0].lower()})"
+        lines.append(f"| {link} | {found['case'].nunique()} | {len(found)} | {found['agrees'].sum()} |")
+    return HEAD.format(numbers=len(every), cases=len(results), agree=every["agrees"].sum(), families="\n".join(lines))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sections, summary = zip(*map(section, reference.RECIPES), strict=True)
-    table = "\n".join(["## All cases", "", "| Case | Numbers | Within tolerance |", "|---|--:|--:|", *summary])
-    (Path(__file__).parents[1] / "docs" / "validation.md").write_text(
-        "\n".join([HEAD, "\n\n".join([table, *sections]), ""])
-    )
+    compared = {case_id: reference.compare(case_id) for case_id in reference.RECIPES}
+    page = [summary(compared), DIFFERENCES, *(section(*case) for case in compared.items())]
+    (Path(__file__).parents[1] / "docs" / "validation.md").write_text("\n".join(page), "utf-8")

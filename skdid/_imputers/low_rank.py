@@ -169,7 +169,7 @@ class _LowRankModel(OutcomeModel, Recountable):
     def describe(self) -> str:
         names = [] if (given := self.specification) is None else [*given.covariates, *given.categorical]
         covariates = f"; covariates {', '.join(map(str, names))}" if names else ""
-        return f"effects for {self.roles[0]}, {self.roles[1]}; {self.description}{covariates}"
+        return f"fixed effects for {self.roles[0]}, {self.roles[1]}; {self.description}{covariates}"
 
     def cautions(self, roles: Roles) -> list[str]:
         if not self.absorbed:

@@ -152,7 +152,7 @@ class Specification:
 
         as_covariates = [(column,) for column in self.categorical]
         effects = [name(key) for key in self.keys if key in self.intercepts and key not in as_covariates]
-        parts = [f"effects for {', '.join(effects)}"] if effects else []
+        parts = [f"fixed effects for {', '.join(effects)}"] if effects else []
         for key in filter(self.slopes.get, self.keys):
             parts.append(f"slopes on {', '.join(map(str, self.slopes[key]))} by {name(key)}")
         if covariates := [*self.covariates, *self.categorical]:
