@@ -116,6 +116,17 @@ def test_jackknife_of_pooled_rows_is_leaving_out_each_unit():
     assert_matches(model.effects_, full, 0.9 * ((left_out - full) ** 2).sum())
 
 
+@pytest.mark.parametrize("y", IMPUTERS)
+def test_pooling_keeps_carryover_rows_apart_from_the_controls_of_their_cohort_and_period(y):
+    df = visitors(3).assign(state=lambda d: d["unit"] % 5, half=lambda d: d.index % 2)
+    df = df.assign(unit=2 * df["unit"] + df["half"], on=df["d"] & (df["time"] <= df["cohort"] + df["half"]))
+    roles = {"unit": "unit", "time": "time", "treatment": "on", "cluster": "state", "carryover": 1}
+    model = DiDRegressor(**roles, fixed_effects=["state", "time"], imputer=IMPUTERS[y], inference="jackknife")
+    left_out = np.array([model.fit(df[df["state"] != state], y).att_ for state in range(5)])
+    full = model.fit(df, y).att_
+    assert_matches(model.effects_, full, 0.8 * ((left_out - full) ** 2).sum())
+
+
 def separated_rows(W, side):
     """The rows that some direction moves towards their bound while it moves none away, and none between bounds."""
     bound, n = side != 0, np.count_nonzero(side)

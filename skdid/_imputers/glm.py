@@ -45,7 +45,9 @@ class GLMModel(IndexModel):
         rows = self.recipe.apply(panel)
         usable, design = panel.present & ~rows.incomplete, rows.design
         keys = [Grouping(factor.codes, factor.size) for factor in design.factors]
-        keys += [Grouping(panel.grid.codes, len(panel.grid.lag)), Grouping(panel.treated + 2 * usable, 4), *groupings]
+        # Timing does not tell the controls: under carryover, they depend on when each unit's own spell ended.
+        kind = Grouping(panel.treated + 2 * rows.control + 4 * usable, 8)
+        keys += [Grouping(panel.grid.codes, len(panel.grid.lag)), kind, *groupings]
         if self.recipe.references is not None:
             keys.append(Grouping(panel.unit.codes, panel.unit.size))
         if (sets := identical_rows(keys, [*variables_of(design).values(), *values])) is None:

@@ -24,9 +24,7 @@ class Pooled(NamedTuple):
 def pool(steps: FittedSteps, clusters: Clusters, aggregation: Aggregation) -> Pooled | None:
     """Pool the rows that neither the model, the clusters nor the terms tell apart, if that leaves few."""
     fit, rule = steps.fit, aggregation.rule
-    if not (isinstance(fit, ImputedPanel) and isinstance(model := fit.predictor.model, GLMModel)):
-        return None
-    if steps.before or steps.transformers or steps.is_tuned or not steps.fits_as_is:
+    if not (steps.is_plain and isinstance(fit, ImputedPanel) and isinstance(model := fit.predictor.model, GLMModel)):
         return None
     groupings, values = [Grouping(clusters.factor.codes, clusters.factor.size)], []
     if not rule.by_timing:

@@ -33,8 +33,7 @@ class Recounts:
     def offered(cls, steps: FittedSteps, clusters: Clusters, aggregation: Aggregation) -> "Recounts | None":
         """For means and ratios, where a refit is nothing but the model. Units must nest in the clusters."""
         fit, stage, factor = steps.fit, aggregation.stage, clusters.factor
-        is_plain = steps.fits_as_is and not (steps.before or steps.transformers or steps.is_tuned)
-        if not (is_plain and isinstance(fit, ImputedPanel) and isinstance(fit.predictor.model, Recountable)):
+        if not (steps.is_plain and isinstance(fit, ImputedPanel) and isinstance(fit.predictor.model, Recountable)):
             return None
         if stage.terms is None:
             return None

@@ -128,7 +128,12 @@ class FittedSteps:
     def is_plain_linear(self) -> bool:
         """Whether a refit is nothing but least squares and aggregation."""
         is_linear = isinstance(self.fit, ImputedPanel) and self.fit.imputation.least_squares is not None
-        return is_linear and self.fits_as_is and not (self.before or self.transformers or self.is_tuned)
+        return is_linear and self.is_plain
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a refit is nothing but the model and aggregation, so that a shortcut may stand in for it."""
+        return self.fits_as_is and not (self.before or self.transformers or self.is_tuned)
 
     @property
     def fits_as_is(self) -> bool:
