@@ -144,6 +144,17 @@ def test_analytic_errors_agree_with_the_jackknife_and_the_wild_bootstrap():
     pd.testing.assert_frame_equal(restored.aggregate("dynamic", window=(0, 3)).to_frame(), analytic.to_frame())
 
 
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.FewClustersWarning")
+def test_a_second_way_keeps_the_allowance_for_few_treated_clusters():
+    df = make_panel(240, 6, cohorts=(0,), random_state=0).assign(state=lambda d: d["unit"] // 4)
+    df["cohort"] = 4 * (df["state"] < 4)
+    one, two = (
+        column(model(Ridge(), None, ROLES | {"cluster": cluster}).fit(df, "y").effects_, "std_error")
+        for cluster in ("state", ["state", "unit"])
+    )
+    assert two == pytest.approx(one, rel=0.005)
+
+
 def test_clusters_that_cut_across_units_get_the_noise_of_the_last_control_period():
     df = make_panel(2_000, 16, cohorts=(0, 11), random_state=0).assign(row=lambda d: d.index)
     imputer = CrossFitImputer(DummyRegressor(), **ROLES, cluster="unit", random_state=0)

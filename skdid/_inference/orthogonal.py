@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from skdid._effects.records import Uncertainty
-from skdid._engine.columns import dense, inverse
+from skdid._engine.columns import CodedColumns, dense, inverse
 from skdid._engine.correction import MAX_LEVERAGE, Correction
 from skdid._engine.second_stage import SecondStage
 from skdid._inference.analytic import GMM
 from skdid._inference.clusters import Clusters
 from skdid._inference.jackknife import welch_df
 from skdid._inference.steps import FittedSteps
-from skdid._panel.crossed import ways_of
+from skdid._panel.crossed import main_way, ways_of
 from skdid._types import Floats
 from skdid.base._aggregation import Aggregation
 
@@ -37,6 +37,13 @@ class Orthogonal(GMM):
         return replace(spread, df=df, method=self.clusters.describe("GMM of the orthogonal score", "t"))
 
     def _leverage(self, stage: SecondStage) -> Floats:
-        """Each cluster's share of each mean. That in the correction is already in its influence."""
-        mass = stage.gram.cover(dense(stage.by_cluster(self.clusters.columns, None)))
-        return np.minimum(mass * inverse(mass.sum(axis=0)), MAX_LEVERAGE)
+        """Each cluster's share of each mean. That in the correction is already in its influence.
+
+        With two ways, a cell takes the share of its main cluster. Its own would undo the allowance of one way.
+        """
+        factor, status = self.clusters.factor, self.clusters.status
+        main = main_way(ways_of(factor), status.panel.unit, status.used)
+        mass = stage.gram.cover(dense(stage.by_cluster(CodedColumns(main.codes, main.size), None)))
+        of_cell = np.full(factor.size, main.size - 1)
+        of_cell[factor.codes[status.used]] = main.codes[status.used]
+        return np.minimum(mass * inverse(mass.sum(axis=0)), MAX_LEVERAGE)[of_cell]
