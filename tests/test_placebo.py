@@ -159,6 +159,41 @@ def test_clusters_of_several_units():
     assert model.fit(uneven, uneven["y"]).effects_.draws["ATT"].nunique() == 5
 
 
+def rotating(ragged):
+    """People who stay four periods, with ids in no order. Each state has one path, which all its people follow."""
+    rng = np.random.default_rng(0)
+    entries = [rng.integers(-2, 9, 40) if ragged else rng.permutation(44) // 4 - 2 for _ in range(12)]
+    people = [(state, entry) for state, own in enumerate(entries) for entry in own]
+    rows = [(unit, state, t) for unit, (state, entry) in enumerate(people) for t in range(entry, entry + 4)]
+    df = pd.DataFrame(rows, columns=["unit", "state", "time"]).query("1 <= time <= 8")
+    return df.assign(cohort=5 * (df["state"] == 0), y=rng.normal(size=(12, 9))[df["state"], df["time"]])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("ragged", [False, True])
+def test_units_that_enter_and_leave_get_partners_from_their_own_time(ragged):
+    df = rotating(ragged)
+    model, pool = DiDRegressor(**ROLES, cluster="state", inference="placebo"), df[df["state"] > 0]
+    wanted = [model.fit(pool.assign(cohort=5 * (pool["state"] == state)), "y").att_ for state in range(1, 12)]
+    errors = model.fit(df, "y").att_ - model.effects_.draws["ATT"].to_numpy()
+    if ragged:  # a stand-in's people then differ from the adopter's in their mix, and so does its placebo effect
+        assert errors.std() == pytest.approx(np.std(wanted), rel=0.15) and np.corrcoef(errors, wanted)[0, 1] > 0.9
+    else:
+        assert errors == pytest.approx(wanted)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_unit_without_a_partner_takes_the_error_of_its_own_stand_in():
+    df = factor_panel(n_treated=2, n_controls=12, n_factors=0).assign(state=lambda df: df["unit"] // 2)
+    df["cohort"] = 9 * (df["state"] == 0)
+    df["y"] = np.random.default_rng(0).normal(size=(7, 50))[df["state"], df["time"]]
+    model = DiDRegressor(**ROLES, cluster="state", inference="placebo")
+    whole = model.fit(df, "y").effects_.draws["ATT"].to_numpy() - model.att_
+    # In state 1, one unit is seen in too few periods to stand in for anybody.
+    short = df[(df["unit"] != 2) | (df["time"] < 9)]
+    assert (model.fit(short, "y").effects_.draws["ATT"].to_numpy() - model.att_)[0] == pytest.approx(whole[0])
+
+
 def test_one_treated_cluster_is_pointed_to_it_and_then_draws_no_warning(panel):
     df = panel[panel["unit"] > 0]
     for inference in ("gmm", "jackknife"):

@@ -132,10 +132,11 @@ class Placebo:
                 f"Use the jackknife or a simpler model.{reason}"
             )
         notes = [] if kept.all() else [f"{count - kept.sum():,} of {count:,} placebos identified no effect.{reason}"]
+        panel = self.clusters.status.panel
         if np.isnan(errors := errors[kept]).any():
-            errors = _fill_gaps(errors, 2 * cells.unit + cells.is_treated)
+            peers = (self.clusters.factor.codes * panel.period.size + panel.period.codes)[cells.example]
+            errors = _fill_gaps(errors, [2 * group + cells.is_treated for group in (cells.unit, peers)])
         if np.isnan(errors).any():
-            panel = self.clusters.status.panel
             units = panel.unit.labels[np.unique(panel.unit.codes[cells.example[np.isnan(errors[0])]])]
             raise NotIdentifiedError(
                 f"No never-treated cluster could stand in for {counted(len(units), 'unit')} ({listing(units)}), as "
@@ -188,7 +189,12 @@ class Placebo:
         return [note]
 
 
-def _fill_gaps(errors: Floats, group: Ints) -> Floats:
-    """A cell that a stand-in lacks takes its error in a neighbouring period, or else that of another stand-in."""
-    by_cell = pd.DataFrame(errors.T).groupby(group).ffill().groupby(group).bfill()
+def _fill_gaps(errors: Floats, groupings: list[Ints]) -> Floats:
+    """A cell that a stand-in lacks takes the error of a neighbour in each grouping in turn, or else another draw's.
+
+    Other draws come last, since mixing them averages away the shocks that a cluster's units share.
+    """
+    by_cell = pd.DataFrame(errors.T)
+    for group in groupings:
+        by_cell = by_cell.groupby(group).ffill().groupby(group).bfill()
     return by_cell.T.ffill().bfill().to_numpy()

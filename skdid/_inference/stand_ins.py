@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from skdid._engine.columns import inverse, nests, sum_by
 from skdid._inference.clusters import Clusters
 from skdid._inference.refitters import Refitter
 from skdid._messages import counted, listing, repeating
+from skdid._panel.panel import Panel
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError, NotIdentifiedError
 
@@ -35,6 +37,69 @@ class _Groups:
         sizes = self.sizes(groups)
         place = np.repeat(np.arange(len(groups)), sizes)
         return self.members[(self.edges[groups] + sizes - np.cumsum(sizes))[place] + np.arange(len(place))], place
+
+
+@dataclass(frozen=True)
+class _Stays:
+    """Each unit's first and last period, and its first treated one. Past the last period, if it has none."""
+
+    first: Ints
+    last: Ints
+    start: Ints
+    rank: Ints
+    """By first period and then by last, and equal for equal stays."""
+
+    @classmethod
+    def of(cls, panel: Panel, used: Bools) -> "_Stays":
+        unit, period, size = panel.unit.codes, panel.period.codes, panel.period.size
+        first, start, last = np.full(panel.unit.size, size), np.full(panel.unit.size, size), np.full(panel.unit.size, 0)
+        np.minimum.at(first, unit[used], period[used])
+        np.minimum.at(start, unit[used & panel.treated], period[used & panel.treated])
+        np.maximum.at(last, unit[used], period[used])
+        return cls(first, last, start, np.unique(first * size + last, return_inverse=True)[1])
+
+    def misses_adoption(self, partners: Ints, own: Ints) -> Bools:
+        """Whether each partner is seen on only one side of an adoption that its ``own`` unit is seen across."""
+
+        def spans(units: Ints) -> Bools:
+            return (self.first[units] < self.start[own]) & (self.start[own] <= self.last[units])
+
+        return spans(own) & ~spans(partners)
+
+
+def _among_equals(keys: Ints) -> tuple[Ints, Ints]:
+    """Of sorted keys: the place of each among its equals, and their number."""
+    start = np.searchsorted(keys, keys)
+    return np.arange(len(keys)) - start, np.searchsorted(keys, keys, "right") - start
+
+
+class _Partners:
+    """Which of a stand-in's units take the places of an adopter's: those that enter and leave the panel with them.
+
+    Among units with the same stay, they are evenly spaced in the order of their labels. One is taken twice only if the
+    stand-in is the smaller cluster, or if the next free one could show no effect.
+    """
+
+    def __init__(self, units: _Groups, cluster_of_unit: Ints, stays: _Stays, adopters: Ints) -> None:
+        """``units`` holds each cluster's, by stay and then by label."""
+        self._units, self._stays, self._n_stays = units, stays, int(stays.rank.max()) + 1
+        self._keys = (cluster_of_unit * self._n_stays + stays.rank)[units.members]
+        self.own, self._adopter = units.take(adopters)
+        place, n_alike = _among_equals(self._adopter * self._n_stays + stays.rank[self.own])
+        self._share, (self._place, self._size) = (place + 0.5) / n_alike, _among_equals(self._adopter)
+
+    def among(self, chosen: Ints) -> Ints:
+        """A unit for each of the adopters' ``own``, given the cluster that stands in for each adopter."""
+        clusters = chosen[self._adopter]
+        first, size = self._units.edges[clusters], self._units.sizes(clusters)
+        keys = clusters * self._n_stays + self._stays.rank[self.own]
+        low, high = np.searchsorted(self._keys, keys), np.searchsorted(self._keys, keys, "right")
+        wanted = np.minimum(low - first + (self._share * (high - low)).astype(int), size - 1)
+        # A unit whose choice is taken moves on to the next, but leaves enough for those that follow it.
+        skipped = pd.Series(wanted - self._place).groupby(self._adopter).cummax().to_numpy()
+        free = np.where(size < self._size, wanted, self._place + np.minimum(skipped, size - self._size))
+        nearest, distinct = self._units.members[first + wanted], self._units.members[first + free]
+        return np.where(self._stays.misses_adoption(distinct, self.own), nearest, distinct)
 
 
 @dataclass(frozen=True)
@@ -66,8 +131,8 @@ class Errors:
 class StandIns:
     """Each draw drops the adopting clusters, and puts a different never-treated cluster in the place of each.
 
-    An adopter's units take the stand-in's in the order of their labels, evenly spaced, so the two are equal in size.
-    A stand-in keeps only the periods in which its adopter was observed, and is treated when that was.
+    Each of an adopter's units takes one of the stand-in's, so the two are equal in size. That unit keeps only the
+    periods in which the adopter's was observed, and is treated when that was.
     """
 
     def __init__(self, clusters: Clusters, y0: Floats, count: int, seed: int) -> None:
@@ -76,15 +141,14 @@ class StandIns:
         self.adopters, self.pool = order[adopts[order]], order[~adopts[order]]
         cluster_of_unit = np.full(panel.unit.size, len(factor.labels))
         cluster_of_unit[panel.unit.codes[used]] = factor.codes[used]
-        units, rows = panel.unit.order(), np.flatnonzero(used)
+        stays, units, rows = _Stays.of(panel, used), panel.unit.order(), np.flatnonzero(used)
+        units = units[np.argsort(stays.rank[units], kind="stable")]
         self._units = _Groups.of(units, cluster_of_unit[units], factor.size)
         self._rows = _Groups.of(rows, panel.unit.codes[rows], panel.unit.size)
         self._period, self._n_periods = panel.period.codes, panel.period.size
         self._weights, self._y0 = panel.weights, y0
-        own_units, self._cluster_of_own = self._units.take(self.adopters)
-        rank = np.arange(len(own_units)) - np.searchsorted(self._cluster_of_own, self._cluster_of_own)
-        self._share = (rank + 0.5) / self._units.sizes(self.adopters)[self._cluster_of_own]
-        rows, unit = self._rows.take(own_units)
+        self._partners = _Partners(self._units, cluster_of_unit, stays, self.adopters)
+        rows, unit = self._rows.take(self._partners.own)
         keys, first, of_row = np.unique(
             unit * self._n_periods + self._period[rows], return_index=True, return_inverse=True
         )
@@ -105,17 +169,15 @@ class StandIns:
             return [self._draw(refitter, chosen) for chosen in assignments]
 
     def _draw(self, refitter: Refitter, chosen: Ints) -> Errors:
-        cells, clusters, n_units = self.cells, chosen[self._cluster_of_own], len(self._share)
-        places = self._units.edges[clusters] + (self._share * self._units.sizes(clusters)).astype(int)
-        units = self._units.members[places]
-        rows, unit = self._rows.take(units)
+        cells, units = self.cells, self._partners.among(chosen)
+        n_units, (rows, unit) = len(units), self._rows.take(units)
         keys = unit * self._n_periods + self._period[rows]
         cell = np.searchsorted(cells.keys, keys).clip(max=len(cells.keys) - 1)
         rows, unit, cell = (values[cells.keys[cell] == keys] for values in (rows, unit, cell))
         is_chosen = np.zeros(len(self._units.edges), dtype=bool)
         is_chosen[chosen] = True
         others, other_unit = self._rows.take(self._units.take(self.pool[~is_chosen[self.pool]])[0])
-        has_copies = (units[1:] == units[:-1]).any()
+        has_copies = len(np.unique(units)) < n_units
         new_units = np.append(unit, n_units + other_unit) if has_copies else None
         try:
             steps = refitter.refit(np.append(rows, others), new_units, np.append(cells.example[cell], others))
