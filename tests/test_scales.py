@@ -118,6 +118,14 @@ def test_resampled_ratios_from_sums_equal_refits(seed):
             assert_same(*(model.aggregate(by, scale="percent", **options) for model in (fast, slow)))
 
 
+@pytest.mark.parametrize("steps", [[], [FunctionTransformer()]], ids=["from sums", "by refits"])
+def test_a_cumulative_term_outlives_the_one_cluster_that_has_its_last_rows(steps):
+    df = DF.assign(cohort=DF["cohort"].mask(DF["unit"] == DF.loc[DF["cohort"] == 7, "unit"].min(), 5))
+    model = ClusterRobust(make_pipeline(*steps, FixedEffectImputer(**ROLES)), method="jackknife").fit(df, "y")
+    curve = model.aggregate("dynamic", cumulative=True).to_frame()
+    np.testing.assert_allclose(curve[NUMBERS].iloc[-1:], model.effects_.to_frame()[NUMBERS])
+
+
 def test_bins_are_groups_of_event_times(model):
     binned = model.aggregate("dynamic", bin_width=4, scale="percent")
     assert binned.to_frame().index.tolist() == [-8, -4, 0, 4]

@@ -75,7 +75,9 @@ def _on_terms(found: Estimates, full: Estimates) -> Floats:
     """A resample that lacks a baseline level estimates something else."""
     if found.omitted != full.omitted:
         return np.full(len(full.values), np.nan)
-    return found.values.reindex(full.values.index).to_numpy()
+    values = found.values.reindex(full.values.index)
+    # A cumulative term that has lost its own rows still covers those before it.
+    return (values.ffill() if full.cumulative else values).to_numpy()
 
 
 @dataclass(frozen=True)
