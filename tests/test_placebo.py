@@ -120,6 +120,17 @@ class ByRawCohort(DummyImputer):
         super().fit_controls(controls, y)
 
 
+def test_a_ratio_takes_its_level_from_all_the_rows_of_a_cell(panel):
+    df, rng = pd.concat([panel] * 2, ignore_index=True), np.random.default_rng(0)
+    df["visits"] = np.repeat([1.0, 50.0], len(panel))
+    df["y"] = rng.poisson(20 * df["visits"])
+    cells = df.groupby(["unit", "time", "cohort"], as_index=False)[["y", "visits"]].sum()
+    model = DiDRegressor(**ROLES, imputer=PoissonImputer(exposure="visits"), inference="placebo")
+    wanted = model.fit(cells, "y").aggregate("att", scale="ratio").draws.to_numpy()
+    for rows in (df, df[::-1]):
+        assert model.fit(rows, "y").aggregate("att", scale="ratio").draws.to_numpy() == pytest.approx(wanted)
+
+
 def test_every_route_gives_the_same_draws(panel):
     imputer = FixedEffectImputer(**ROLES)
     wanted = placebo(imputer, panel, n_resamples=6).effects_.draws

@@ -146,13 +146,15 @@ class StandIns:
         self._units = _Groups.of(units, cluster_of_unit[units], factor.size)
         self._rows = _Groups.of(rows, panel.unit.codes[rows], panel.unit.size)
         self._period, self._n_periods = panel.period.codes, panel.period.size
-        self._weights, self._y0 = panel.weights, y0
+        self._weights = panel.weights
         self._partners = _Partners(self._units, cluster_of_unit, stays, self.adopters)
         rows, unit = self._rows.take(self._partners.own)
         keys, first, of_row = np.unique(
             unit * self._n_periods + self._period[rows], return_index=True, return_inverse=True
         )
         self.cells = AdopterCells(rows, of_row, keys, rows[first], unit[first], panel.treated[rows[first]])
+        weights = panel.weights_on(used)[rows]
+        self._y0 = sum_by(of_row, weights * y0[rows]) / sum_by(of_row, weights)
         n_assignments = math.perm(len(self.pool), min(len(self.adopters), 20))
         self.is_exhaustive, self.count, self._seed = n_assignments <= count, min(n_assignments, count), seed
 
@@ -188,7 +190,7 @@ class StandIns:
         weights = imputation.known[own] * (1.0 if self._weights is None else self._weights[rows])
         mass = sum_by(cell, weights, len(cells.keys))
         errors = np.where(mass > 0, sum_by(cell, weights * (y - y0), len(mass)) * inverse(mass), np.nan)
-        theirs, its = (sum_by(unit, weights * level, n_units) for level in (self._y0[cells.example[cell]], y0))
+        theirs, its = (sum_by(unit, weights * level, n_units) for level in (self._y0[cell], y0))
         is_absent = sum_by(unit, weights, n_units) == 0
         return Errors(errors, np.select([is_absent, its > 0], [1.0, theirs * inverse(its)], np.nan))
 
