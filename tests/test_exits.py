@@ -141,6 +141,12 @@ def test_terms_count_observed_periods_in_any_input(spells):
     assert exits(pd.concat([spells, spells]))[:, :2] == pytest.approx(expected[:, :2])
 
 
+def test_a_row_that_lacks_its_exposure_still_ends_a_spell(spells):
+    df = spells.assign(visits=np.where((spells["exit"] == 0) & (spells["unit"] % 2 == 0), np.nan, 1.0))
+    model = DiDRegressor(**ROLES, carryover=2, imputer=skdid.PoissonImputer(exposure="visits")).fit(df, "y")
+    assert frame(model.aggregate("exit", window=(-2, 2)))[:, :2] == pytest.approx(frame(model.aggregate(WALKED))[:, :2])
+
+
 def test_a_period_with_any_treated_row_is_in_the_spell(spells):
     df = clocks(pd.concat([spells, spells.assign(on=False)], ignore_index=True))
     model = DiDRegressor(**ROLES, carryover=1).fit(df, "y")

@@ -75,7 +75,8 @@ def fit_index(
     check_outcome(family, panel)
     exposure_name = None if column is None else panel.columns.header.resolve(column)
     weights, exposure = panel.weights_on(rows.control & panel.present), with_exposure(panel, exposure_name)[1]
-    if exposure is not None and (impossible := panel.present & (exposure == 0) & (panel.y > 0)).any():
+    complete = panel.present & ~panel.incomplete
+    if exposure is not None and (impossible := complete & (exposure == 0) & (panel.y > 0)).any():
         raise InputError(
             f"The exposure {exposure_name!r} is 0 in {counted(impossible.sum(), 'row')} whose outcome is not, in units "
             f"{listing(panel.unit.labels_in(impossible))}. Correct it, or set it to NaN to leave those rows out."
@@ -123,10 +124,8 @@ def with_exposure(panel: Panel, column: Column) -> tuple[Panel, Floats | None]:
         )
     if not (absent := np.isnan(exposure)).any():
         return panel, exposure
-    panel = replace(
-        panel, incomplete=panel.incomplete | absent, missing=panel.missing | absent, present=panel.present & ~absent
-    )
-    return panel, np.where(absent, 0.0, exposure)
+    # As with a missing covariate, the row stays present: it still tells when a spell of treatment ended.
+    return replace(panel, incomplete=panel.incomplete | absent), np.where(absent, 0.0, exposure)
 
 
 def warn_of_incidental_bias(panel: Panel, design: Design, fitted: Bools, separated: Bools) -> None:
