@@ -152,7 +152,15 @@ def test_a_second_way_keeps_the_allowance_for_few_treated_clusters():
         column(model(Ridge(), None, ROLES | {"cluster": cluster}).fit(df, "y").effects_, "std_error")
         for cluster in ("state", ["state", "unit"])
     )
-    assert two == pytest.approx(one, rel=0.005)
+    assert two == pytest.approx(one)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_clusters_that_split_a_unit_period_give_one_error_in_any_order_of_rows():
+    df = make_cross_sections(n_units=12, random_state=0).assign(trade=lambda d: d.index % 7)
+    fit = model(Ridge(), ["x1"], ROLES | {"cluster": ["unit", "trade"]})
+    first, second = (column(fit.fit(rows, "y").effects_, "std_error") for rows in (df, df[::-1]))
+    assert first == pytest.approx(second)
 
 
 def test_clusters_that_cut_across_units_get_the_noise_of_the_last_control_period():
@@ -423,6 +431,17 @@ def test_the_jackknife_keeps_the_folds(held):
     ClusterRobust(fit, method="jackknife").fit(df, df["y"])
     first, second = FoldLog.seen[:2]
     assert len(FoldLog.seen) >= 18 and all(seen <= first or seen <= second for seen in FoldLog.seen)
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.EventTimeWarning")
+def test_a_backtest_before_a_spell_that_ends_is_the_placebo_effect():
+    df = make_panel(40, 12, cohorts=(0, 7), random_state=0).assign(on=lambda d: d["treated"] & (d["time"] < 9))
+    roles, held = {"unit": "unit", "time": "time", "treatment": "on"}, (df["cohort"] == 7) & df["time"].isin([5, 6])
+    fit = model(DummyRegressor(strategy="constant", constant=0.0), None, roles, inference=None, propensity=None)
+    ((train, test),) = BacktestSplit(2, **roles).split(df)
+    score = neg_effect_error(fit.fit(df.iloc[train], "y"), df.iloc[test], "y")
+    errors = df["y"] - fit.set_params(anticipation=2).fit(df, "y").predict_counterfactual(df)
+    assert -score == pytest.approx(errors[held].mean() ** 2)
 
 
 def test_cross_sections_and_encoders(df):

@@ -59,6 +59,8 @@ class Correction:
     """For each group, each control cell's weight in the comparisons with its treated rows. They sum to its own."""
     group: Ints
     unit: Ints
+    cluster: Ints
+    """Those that the folds hold, which hold whole units."""
     period: Ints
     anchors: Anchors
     rows: Ints
@@ -108,8 +110,10 @@ class CorrectionInfluence:
     def _leverage(self, regression: ChangeRegression) -> Floats:
         """For each change, how far its cluster pulls the fit towards itself: by period effect, and by slopes."""
         model, ends, weights = self.correction, regression.differences.ends, regression.weights
-        cluster = np.zeros(len(model.unit), dtype=int)
-        cluster[model.cell] = self.cluster
+        cluster = model.cluster.copy()
+        # Finer groups, such as the cells of two ways, may split a change, which then has no one cluster.
+        if nests(cluster[model.cell], cluster.max() + 1, self.cluster):
+            cluster[model.cell] = self.cluster
         cluster, period = cluster[ends], model.period[ends]
         pairs = np.unique(cluster * (period.max() + 1) + period, return_inverse=True)[1]
         of_periods = sum_by(pairs, weights)[pairs] * inverse(sum_by(period, weights))[period]

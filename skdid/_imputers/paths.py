@@ -38,7 +38,7 @@ class Paths:
     levels: Floats
     """Each cell's level, for imputed rows and for control rows."""
     is_ahead: Bools
-    """Whether a cell is its unit's last control cell, or later."""
+    """Whether a cell is a control that exposed cells follow, or its unit's last control cell, or later."""
 
     def at_fitted(self, cell: Ints, is_control: Bools) -> Floats:
         effects = self.period_effects[self.group[cell], self.changes.cells.period[cell]]
@@ -52,7 +52,7 @@ class Paths:
         changes = self.stretch * out_of_fold(self.estimators, examples.features, self.fold[near]) * examples.scale
         changes += np.einsum("cj,cj->c", examples.linear(self.numbers), self.slopes[group])
         path = self.changes.extend(self.path, near, changes) + self.period_effects[group, cells.period]
-        # An untreated row after its unit's last control is imputed as a treated one would be, as a backtest needs.
+        # An untreated row that ends a run of controls is imputed as a treated one would be, as a backtest needs.
         is_forecast = self.is_ahead[near] & (cells.period > self.changes.cells.period[near])
         return path[cell] + self.levels[(is_control & ~is_forecast[cell]).astype(int), near[cell]]
 
@@ -86,8 +86,9 @@ def learn_paths(
     stretch = float(np.clip(_slope(regression, path, residual), changes.least_stretch, _MAX_STRETCH))
     errors = residual - stretch * path
     effects = regression.period_effects(errors)
-    last_control = np.zeros(sample.unit.max() + 1, dtype=int)
-    np.maximum.at(last_control, sample.unit, sample.period * (sample.control_mass > 0))
+    is_control, last_control = sample.control_mass > 0, np.zeros(sample.unit.max() + 1, dtype=int)
+    np.maximum.at(last_control, sample.unit, sample.period * is_control)
+    ends_run = is_control & ~np.append(is_control[1:], False)
     return Paths(
         changes=changes,
         estimators=estimators,
@@ -99,7 +100,7 @@ def learn_paths(
         slopes=np.zeros((1, 0)),
         path=stretch * path,
         levels=_anchors(sample, changes).levels(errors - effects[sample.period]),
-        is_ahead=sample.period >= last_control[sample.unit],
+        is_ahead=ends_run | (sample.period >= last_control[sample.unit]),
     )
 
 
@@ -141,6 +142,7 @@ def correct(
         ),
         group=group,
         unit=sample.unit,
+        cluster=sample.clusters.codes,
         period=sample.period,
         anchors=anchors,
         rows=np.flatnonzero(sample.rows),
