@@ -15,9 +15,10 @@ from skdid._engine.columns import CodedColumns, dense
 from skdid._engine.second_stage import SecondStage
 from skdid._learning.folds import FoldsByCluster
 from skdid._learning.learners import check_learner, predict
-from skdid._messages import check_count, counted, listing
+from skdid._messages import check_count, listing
 from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor
+from skdid._panel.reading import read_cluster_column
 from skdid._panel.roles import cluster_columns
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Cluster, Column, Columns, Floats, Ints, Seed
@@ -250,10 +251,5 @@ def _between_groups(deviations: Floats) -> Floats:
 
 
 def _read_clusters(rows: RowEffects, cluster: Cluster) -> list[Factor]:
-    ways = {name: rows.columns.labels(name) for name in cluster_columns(rows.columns.header, cluster)}
-    for name, way in ways.items():
-        if count := np.count_nonzero(way.missing & (rows.kind != UNUSED)):
-            raise InputError(
-                f"The cluster column {name!r} is missing in {counted(count, 'row')}. Fill it, or drop them."
-            )
-    return list(ways.values()) or [rows.unit]
+    names = cluster_columns(rows.columns.header, cluster)
+    return [read_cluster_column(rows.columns, name, rows.kind != UNUSED) for name in names] or [rows.unit]

@@ -173,10 +173,12 @@ def _read_ways(columns: ColumnReader, cluster: Cluster, panel: Panel, used: Bool
     return [_read_way(columns, name, panel, used) for name in names]
 
 
+def read_cluster_column(columns: ColumnReader, name: Column, needed: Bools) -> Factor:
+    clusters = check_finite(columns.labels(name), name, "cluster")
+    require(clusters.missing, needed, f"The cluster column {name!r}")
+    return clusters
+
+
 def _read_way(columns: ColumnReader, name: Column, panel: Panel, used: Bools) -> Factor:
-    if name == panel.roles.unit:
-        clusters = panel.unit
-    else:
-        clusters = check_finite(columns.labels(name), name, "cluster")
-        require(clusters.missing, panel.present, f"The cluster column {name!r}")
+    clusters = panel.unit if name == panel.roles.unit else read_cluster_column(columns, name, panel.present)
     return clusters.keep(clusters.seen(slice(None) if used.all() else used))
