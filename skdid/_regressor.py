@@ -143,11 +143,11 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         for parameter, default in _MODEL_DEFAULTS.items():
             value = given[parameter]
             # The regressor has a use of its own for the cluster.
-            if _is_same(value, default) or (parameter == "cluster" and parameter not in own):
+            if is_same(value, default) or (parameter == "cluster" and parameter not in own):
                 continue
             if parameter not in own:
                 raise InputError(f"{name} does not take {parameter}. Leave it unset, or use an imputer that does.")
-            if not _is_same(own[parameter], default) and not _is_same(own[parameter], value):
+            if not is_same(own[parameter], default) and not is_same(own[parameter], value):
                 raise InputError(
                     f"{parameter} is {value!r} in DiDRegressor but {own[parameter]!r} in its {name}. Set it in one."
                 )
@@ -167,15 +167,20 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
             Weights, if no ``weights`` column is named.
         """
         check_choice("inference", self.inference, (*METHODS, None))
-        imputer, overall = self.__skdid_model__(), rule_for("att")
+        imputer = self.__skdid_model__()
         cluster = imputer.get_params(deep=False).get("cluster") if self.cluster is None else self.cluster
         if _distributed.accepts(X):
             effects = _distributed.fit_with_errors(imputer, X, y, sample_weight, cluster, self.inference)
-            steps, result = FittedSteps.of(imputer), _Result(effects, effects(overall))
-        else:
-            imputer = hide_cluster(imputer, cluster).fit(X, y, sample_weight)
-            steps = FittedSteps(imputer, imputer.__skdid_fit__(), cluster)
-            result = self._add_inference(steps, overall)
+            return self._keep(imputer, FittedSteps.of(imputer), _Result(effects, effects(rule_for("att"))))
+        return self.__skdid_adopt__(hide_cluster(imputer, cluster).fit(X, y, sample_weight), cluster)
+
+    def __skdid_adopt__(self, imputer: BaseImputer, cluster: Cluster) -> Self:
+        """Finish a fit, from this regressor's own model as fitted to rows in memory."""
+        check_choice("inference", self.inference, (*METHODS, None))
+        steps = FittedSteps(imputer, imputer.__skdid_fit__(), cluster)
+        return self._keep(imputer, steps, self._add_inference(steps, rule_for("att")))
+
+    def _keep(self, imputer: BaseImputer, steps: FittedSteps, result: "_Result") -> Self:
         self.imputer_, self._steps, self._result = imputer, steps, result
         self.att_ = float(estimates_of(result.overall_estimate).values.iloc[0])
         contract.record_columns(self, imputer.__skdid_fit__().header)
@@ -309,15 +314,15 @@ class _Result:
         return self.overall_estimate if self.find_overall is None else self.find_overall()
 
 
-def _is_same(first: object, second: object) -> bool:
+def is_same(first: object, second: object) -> bool:
     """Whether two values of a parameter are equal, be they numbers, arrays, mappings or selectors."""
     if isinstance(first, Mapping) and isinstance(second, Mapping):
-        return first.keys() == second.keys() and all(_is_same(first[key], second[key]) for key in first)
+        return first.keys() == second.keys() and all(is_same(first[key], second[key]) for key in first)
     if pd.api.types.is_list_like(first) and pd.api.types.is_list_like(second):
         mine, theirs = as_list(first), as_list(second)
-        return len(mine) == len(theirs) and all(map(_is_same, mine, theirs))
+        return len(mine) == len(theirs) and all(map(is_same, mine, theirs))
     if isinstance(first, make_column_selector) and isinstance(second, make_column_selector):
-        return _is_same(vars(first), vars(second))
+        return is_same(vars(first), vars(second))
     return first is second or (first == second) is True or (first == second) is np.True_
 
 

@@ -81,14 +81,19 @@ class CellRegression:
         ``source`` gives each of the regression's rows its row in the second stage, if they differ. Ratios need their
         ``centre``, since the fit moves their denominators too.
         """
+        return self._scores(self.influence, stage, source, centre)
+
+    def _scores(
+        self, influence: LeastSquaresInfluence, stage: SecondStage, source: Ints | None, centre: Floats | None
+    ) -> Floats:
         own = stage.take(self.places if source is None else source[self.places])
         inside, outside = self._target(own, self.inside), self._target(own, self.outside)
         scores = np.zeros((self._clusters.size, stage.n_terms))
-        self.fit.add_sandwich(scores, self.influence.moments, inside - outside, np.ones(stage.n_terms))
+        self.fit.add_sandwich(scores, influence.moments, inside - outside, np.ones(stage.n_terms))
         if stage.baseline is not None:
             assert centre is not None
             denominators = np.zeros_like(scores)
-            self.fit.add_sandwich(denominators, self.influence.moments, outside, np.ones(stage.n_terms))
+            self.fit.add_sandwich(denominators, influence.moments, outside, np.ones(stage.n_terms))
             scores -= denominators * centre
             if stage.is_running:
                 scores += stage.gram.recentring(denominators, centre)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from skdid._messages import counted, listing
 from skdid._panel.adoption import Dated
 from skdid._panel.calendar import Calendar
+from skdid._panel.cohort_table import CohortTable
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.grid import Grid
 from skdid._panel.reader import ColumnReader, ResampledReader
@@ -110,6 +111,13 @@ class Panel:
         if not self.roles.anticipation:
             return touched
         return touched | self.within((-self.roles.anticipation <= self.grid.lag) & (self.grid.lag < 0))
+
+    @cached_property
+    def cohort_table(self) -> CohortTable | None:
+        """The table that stands for the rows, if the panel is balanced and treatment follows the cohorts."""
+        if not self.present.all() or (self.treated != self.within(self.grid.event_time >= 0)).any():
+            return None
+        return CohortTable.build(self.unit, self.period, self.cohort, self.grid, self.y, self.weights)
 
     def weights_on(self, rows: Bools) -> Floats:
         return rows.astype(float) if self.weights is None else self.weights * rows

@@ -113,6 +113,11 @@ def _check_size(panel: Panel, covariates: Sequence[Column], clusters: Factor) ->
     )
 
 
+def _narrow(factor: Factor) -> Ints:
+    """Its codes in as few bytes as hold them."""
+    return factor.codes.astype(np.min_scalar_type(-factor.size))
+
+
 class _GroupTimeFit(CellFit):
     def __init__(self, model: CallawaySantAnna, panel: Panel) -> None:
         super().__init__(type(model).__name__, panel)
@@ -143,32 +148,37 @@ class _GroupTimeFit(CellFit):
 
     def _compare_cells(self, panel: Panel, usable: Bools, columns: list[Floats]) -> tuple[Bools, Bools, Bools]:
         """Estimate each cell. Return the rows that have an effect, their references, and the cells without overlap."""
-        grid, cohorts, clusters, mass = panel.grid, panel.cohort.codes, self.all_clusters, panel.weights_on(usable)
+        grid, clusters = panel.grid, self.all_clusters
+        # In this order the rows of a comparison lie together, and are read from the processor's cache.
+        order = np.flatnonzero(usable)[np.argsort(_narrow(panel.period)[usable], kind="stable")]
+        cohorts, cluster_codes = _narrow(panel.cohort)[order], _narrow(clusters)[order]
+        outcome, mass = panel.y[order], panel.weights_on(usable)[order]
         estimated, reference, failed = np.zeros_like(usable), np.zeros_like(usable), np.zeros(len(grid.lag), dtype=bool)
         found: dict[int, tuple[float, Floats]] = {}
-        for cell, now, then in self._samples(panel, usable, self.is_paired):
-            own = np.arange(panel.cohort.size) == grid.cohort[cell]
+        for cell, now, then in self._samples(panel, order, cohorts):
+            own = int(grid.cohort[cell])
             if self.is_paired:
-                is_lead = panel.period.codes[now[0]] < panel.period.codes[then[0]]
-                rows, y, post = now if is_lead else then, panel.y[now] - panel.y[then], None
+                is_lead = now[0] < then[0]
+                rows, y, post = now if is_lead else then, outcome[now] - outcome[then], None
             else:
                 rows = np.concatenate([now, then])
-                y, post = panel.y[rows], np.arange(len(rows)) < len(now)
-            covariates = [x[rows] for x in columns]
+                y, post = outcome[rows], np.arange(len(rows)) < len(now)
+            covariates = [x[order[rows]] for x in columns]
             try:
-                effect, influence = compare_two(y, own[cohorts[rows]], post, mass[rows], covariates, self._method)
+                effect, influence = compare_two(y, cohorts[rows] == own, post, mass[rows], covariates, self._method)
             except NoOverlap:
                 failed[cell] = True
                 continue
-            found[cell] = effect, sum_by(clusters.codes[rows], influence, clusters.size)
-            estimated[now[own[cohorts[now]]]] = True
-            reference[then[own[cohorts[then]]]] = self._base_period == "universal"
+            found[cell] = effect, sum_by(cluster_codes[rows], influence, clusters.size)
+            estimated[order[now[cohorts[now] == own]]] = True
+            reference[order[then[cohorts[then] == own]]] = self._base_period == "universal"
+        del order, outcome, mass
         # As in R, a cohort with no effect of its own serves as a control only.
-        has_effect = np.append(panel.cohort.seen(estimated & panel.treated), False)
-        self.cells = np.array([cell for cell in found if has_effect[grid.cohort[cell]]], dtype=int)
+        has_effect = np.append(panel.cohort.seen(estimated & panel.treated), False)[grid.cohort]
+        self.cells = np.array([cell for cell in found if has_effect[cell]], dtype=int)
         self._effects_by_cell = np.array([found[cell][0] for cell in self.cells])
         self.influence = np.array([found.pop(cell)[1] for cell in self.cells]).T
-        return estimated & has_effect[cohorts], reference & has_effect[cohorts], failed
+        return estimated & panel.within(has_effect), reference & panel.within(has_effect), failed
 
     def _is_panel(self, panel: Panel, usable: Bools, asked: bool | None) -> bool:
         units = panel.unit.codes[usable]
@@ -181,19 +191,25 @@ class _GroupTimeFit(CellFit):
             )
         return bool(paired)
 
-    def _samples(self, panel: Panel, usable: Bools, paired: bool) -> Iterator[tuple[int, Ints, Ints]]:
-        """Each cell that has both groups in both periods, with the rows of its period and of its base period."""
-        grid, cohorts = panel.grid, panel.cohort.codes
-        order = np.flatnonzero(usable)[np.argsort(panel.period.codes[usable], kind="stable")]
-        by_period = np.split(order, np.searchsorted(panel.period.codes[order], np.arange(1, panel.period.size)))
-        for cell, base, members in self._comparisons(panel, np.bincount(grid.codes, usable, len(grid.lag)) > 0):
-            now, then = (rows[members[cohorts[rows]]] for rows in (by_period[grid.period[cell]], by_period[base]))
-            if paired:
+    def _samples(self, panel: Panel, order: Ints, cohorts: Ints) -> Iterator[tuple[int, Ints, Ints]]:
+        """Each cell that has both groups in both periods, with the rows of its period and of its base period.
+
+        Rows are given by their place in ``order``, which sorts them by period, as it does ``cohorts``.
+        """
+        grid, units = panel.grid, _narrow(panel.unit)[order]
+        sizes = np.bincount(grid.codes[order], minlength=len(grid.lag))
+        edges = np.append(0, sum_by(grid.period, sizes, panel.period.size).cumsum()).astype(int)
+        for cell, base, members in self._comparisons(panel, sizes > 0):
+            now, then = (
+                edges[period] + np.flatnonzero(members.take(cohorts[edges[period] : edges[period + 1]]))
+                for period in (grid.period[cell], base)
+            )
+            if self.is_paired and not np.array_equal(units[now], units[then]):
                 partner = np.full(panel.unit.size, -1)
-                partner[panel.unit.codes[then]] = then
-                then = partner[panel.unit.codes[now]]
+                partner[units[then]] = then
+                then = partner[units[now]]
                 now, then = now[then >= 0], then[then >= 0]
-            if all(0 < np.count_nonzero(cohorts[rows] == grid.cohort[cell]) < len(rows) for rows in (now, then)):
+            if all(0 < np.count_nonzero(cohorts[rows] == int(grid.cohort[cell])) < len(rows) for rows in (now, then)):
                 yield cell, now, then
 
     def _comparisons(self, panel: Panel, occupied: Bools) -> Iterator[tuple[int, int, Bools]]:

@@ -17,6 +17,7 @@ from skdid.base._model import Reporter
 from skdid.estimators._callaway_santanna import CallawaySantAnna
 from skdid.estimators._flex import FLEX
 from skdid.estimators._roth_santanna import RothSantAnna
+from skdid.estimators._shared import SharedPanel
 from skdid.estimators._stacked import StackedDiD
 from skdid.estimators._sun_abraham import SunAbraham
 from skdid.estimators._twfe import TWFE
@@ -95,15 +96,19 @@ def compare(
     aggregator, roles = as_aggregator(by), Roles(unit, time, cohort, treatment, weights, cluster, never_treated)
     if estimators is not None and not (isinstance(estimators, Mapping) and estimators):
         raise InputError("estimators must map names to estimators, as in {'TWFE': TWFE(), 'Mine': pipeline}.")
+    shared = None
     if estimators is None or unit is not None:
         # Input that no estimator could read is an error, not eight failures.
-        read_panel(X, y, roles).select(covariates)
+        shared = SharedPanel(read_panel(X, y, roles), roles)
+        shared.panel.select(covariates)
     settings = {"unit": unit, "time": time, "cohort": cohort, "treatment": treatment, "weights": weights}
     settings |= {"cluster": cluster, "never_treated": never_treated, "covariates": covariates}
     effects, failures = {}, {}
     for name, estimator in (_default_estimators() if estimators is None else estimators).items():
         try:
-            effects[name] = _configure(estimator, settings).fit(X, y).aggregate(aggregator)
+            model = _configure(estimator, settings)
+            found = None if shared is None else shared.effects(model, aggregator)
+            effects[name] = model.fit(X, y).aggregate(aggregator) if found is None else found
         except ValueError as error:
             failures[name] = str(error)
     if not effects:

@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from skdid._aggregators.att import Overall
 from skdid._aggregators.dynamic import EventTimes
 from skdid._effects.records import Uncertainty
 from skdid._engine.basis import Design
+from skdid._engine.levels import DesignFactor
 from skdid._inference.cell_regression import CellRegression
+from skdid._panel.cohort_table import CohortTable
 from skdid._panel.factor import Factor
-from skdid._types import Bools, Column, Floats, Ints
+from skdid._types import Bools, Column, Floats, Ints, Scalar
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
 from skdid.base._status import kinds
@@ -19,6 +22,7 @@ from skdid.estimators._absorbed import absorbed_notes
 from skdid.estimators._base import EstimatorFit, effect_rows
 from skdid.estimators._limits import check_rank
 from skdid.estimators._saturated import cell_factor
+from skdid.estimators._table_regression import TableRegression
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -32,6 +36,19 @@ class Stack:
     own: Bools
     """Rows that stand for their own cohort, and not as another's control."""
     clusters: Factor
+    table: CohortTable | None = None
+    """If given, each row stands for its whole cell in it."""
+
+    def regress(self, cells: DesignFactor, y: Floats, all_clusters: Factor) -> CellRegression:
+        if self.table is None:
+            return CellRegression(self.design, cells, y[self.source], self.weights, self.clusters)
+        return TableRegression(self.table, self.source, self.design, cells, self.weights, all_clusters)
+
+    def on_panel(self, places: Ints | Bools, values: NDArray[Scalar], n_rows: int) -> NDArray[Scalar]:
+        """The ``values`` at some ``places`` of the stack, on the panel's rows. Other rows get zero."""
+        placed = np.zeros(n_rows, dtype=values.dtype)
+        placed[self.source[places]] = values[places]
+        return placed if self.table is None else self.table.spread(placed[self.table.rows])
 
 
 @dataclass(frozen=True)
@@ -64,26 +81,25 @@ class PooledFit(EstimatorFit):
                 f"serve {rule.aggregator!r}. Use SunAbraham or DiDRegressor."
             )
         panel, stack = self.panel, self.stack
-        enters, usable = stack.own & (stack.weights > 0), np.zeros(len(panel), dtype=bool)
-        usable[stack.source[enters]] = True
+        enters = stack.own & (stack.weights > 0)
+        usable = stack.on_panel(enters, enters, len(panel))
         by_event_time = isinstance(rule, EventTimes) or self.averages_event_study or rule.horizon is not None
-        keys, reference, in_cell = np.zeros(len(panel), dtype=np.intp), np.zeros(len(panel), dtype=bool), panel.treated
+        keys, reference, in_cell = np.zeros_like(panel.grid.cohort), np.zeros(len(panel), dtype=bool), panel.treated
         if by_event_time:
             # Bins and cumulative terms average the coefficients. Only pooled ends change the regression.
             times, omitted = panel.grid.event_time, self._references()
             if isinstance(rule, EventTimes) and rule.pools_ends:
                 times = times.clip(rule.low, rule.high)
                 omitted = np.isin(times, times[omitted])
-            keys, reference = panel.within(np.unique(times, return_inverse=True)[1]), panel.within(omitted) & usable
+            keys, reference = np.unique(times, return_inverse=True)[1], panel.within(omitted) & usable
             in_cell = (panel.treated | panel.within(times < 0)) & ~reference
-        cells = cell_factor(keys[stack.source], in_cell[stack.source] & enters)
+        cells = cell_factor(keys[panel.grid.codes[stack.source]], in_cell[stack.source] & enters)
         remedy = "Use coarser periods or effects, or pool the ends of a window with bin_endpoints=True."
         check_rank(Design([*stack.design.factors, cells]), stack.weights, remedy)
-        regression = CellRegression(stack.design, cells, panel.y[stack.source], stack.weights, stack.clusters)
+        regression = stack.regress(cells, panel.y, self.all_clusters)
         if regression.flaws.any():
             raise NotIdentifiedError(self._not_identified(by_event_time))
-        effect = np.zeros(len(panel))
-        effect[stack.source[regression.places]] = regression.effect[regression.places]
+        effect = stack.on_panel(regression.places, regression.effect, len(panel))
         rows = effect_rows(panel, effect, kinds(usable, ~in_cell, panel.treated), reference, panel.weights)
         plain = self.aggregate_cells(rule, rows)
         notes = plain.estimates.notes + absorbed_notes(panel, self.covariates, regression, stack.source)

@@ -11,6 +11,7 @@ from skdid._engine.columns import inverse, sum_by
 from skdid._engine.levels import DesignFactor
 from skdid._inference.cell_regression import CellRegression
 from skdid._messages import warn
+from skdid._panel.cohort_table import CohortTable
 from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.panel import Panel
@@ -20,6 +21,7 @@ from skdid.base._rule import Rule, with_note
 from skdid.base._status import TREATED, RowStatus, kinds
 from skdid.estimators._base import EstimatorFit
 from skdid.estimators._limits import check_cost, check_rank
+from skdid.estimators._table_regression import TableRegression
 from skdid.exceptions import InferenceWarning, NotIdentifiedError
 
 _MOST_FITTED_AWAY = 0.15
@@ -45,21 +47,32 @@ class SaturatedFit(EstimatorFit):
         leads: bool,
         slopes: tuple[Floats, ...] = (),
         regression: Callable[[Design, DesignFactor, Floats, Floats, Factor], CellRegression] = CellRegression,
+        table: CohortTable | None = None,
     ) -> Bools:
-        """Set ``regression`` and ``status``, and return the rows of the reference periods."""
+        """Set ``regression`` and ``status``, and return the rows of the reference periods.
+
+        With a ``table``, the regression has a row for each of its cells.
+        """
         self._has_leads, usable = leads, panel.present & ~missing
         early, reference = self._leads(panel, usable) if leads else (np.zeros_like(usable),) * 2
         in_cell, flaws = panel.exposed | early, np.zeros(len(usable), dtype=np.int8)
         separated = np.zeros_like(usable)
         while True:
             # Rows whose effect is not identified leave the regression, so that they cannot count in N or K.
-            cells, weights = cell_factor(keys, in_cell & usable, slopes), panel.weights_on(usable)
+            rows = slice(None) if table is None else table.rows
+            cells = cell_factor(keys[rows], in_cell[rows] & usable[rows], slopes)
+            own = design if table is None else design.take(table.rows)
+            weights = panel.weights_on(usable) if table is None else table.mass * usable[rows]
             remedy = "Use cohort cells, fewer covariates or coarser periods; or DiDRegressor, which has no such limit."
-            check_rank(Design([*design.factors, cells]), weights, remedy)
-            self.regression = regression(design, cells, panel.y, weights, self.all_clusters)
-            flaws, usable = np.maximum(flaws, self.regression.flaws), usable & (self.regression.flaws == 0)
-            separated |= self.regression.separated
-            if not self.regression.flaws.any() or not usable.any():
+            check_rank(Design([*own.factors, cells]), weights, remedy)
+            if table is None:
+                self.regression = regression(own, cells, panel.y, weights, self.all_clusters)
+                found, separated = self.regression.flaws, separated | self.regression.separated
+            else:
+                self.regression = TableRegression(table, table.rows, own, cells, weights, self.all_clusters)
+                found = table.spread(self.regression.flaws)
+            flaws, usable = np.maximum(flaws, found), usable & (found == 0)
+            if not found.any() or not usable.any():
                 break
         reasons = {"separation (outcomes that are all at one bound)": separated}
         self.status = RowStatus(panel, kinds(usable, ~in_cell, panel.treated), missing, flaws, reasons)

@@ -1,6 +1,7 @@
 """Stacked difference-in-differences."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import BaseDiD, EstimatorFit
 from skdid.estimators._limits import check_cost
 from skdid.estimators._pooled import PooledFit, Stack
+from skdid.estimators._table_regression import table_for
 from skdid.exceptions import InputError, NotIdentifiedError
 
 _SHORTER = "Use a shorter window, or coarser periods."
@@ -88,6 +90,10 @@ class _StackedFit(PooledFit):
         self.covariates = panel.select(model.covariates)
         extra, missing = read_design(panel, model.covariates, [])
         usable = panel.present & ~missing
+        table = None if corrective or self.covariates else table_for(panel, self.all_clusters)
+        if table is not None:
+            usable = np.zeros_like(usable)
+            usable[table.rows] = True
         stacks = self._stacks(panel, usable, low, high, not_yet, len(extra.covariates) + len(extra.factors))
         if not stacks:
             raise NotIdentifiedError(
@@ -99,9 +105,8 @@ class _StackedFit(PooledFit):
                 "The stacks cover different event times, so effects that differ by cohort can show as false leads. "
                 "A window that all cohorts fill avoids that.",
             )
-        self.stack = stack = self._pile(panel, self.all_clusters, stacks, extra)
-        used = np.zeros(len(usable), dtype=bool)
-        used[stack.source[stack.weights > 0]] = True
+        self.stack = stack = replace(self._pile(panel, self.all_clusters, stacks, extra), table=table)
+        used = stack.on_panel(stack.weights > 0, stack.weights > 0, len(panel))
         in_window = panel.within((low <= panel.grid.event_time) & (panel.grid.event_time <= high))
         reasons = {"no stack: no earlier period, no clean controls or not the whole window": in_window & panel.treated}
         kind = kinds(used, ~panel.treated, panel.treated)

@@ -15,6 +15,7 @@ from skdid.base._rule import Rule
 from skdid.estimators._absorbed import absorbed_notes
 from skdid.estimators._base import BaseDiD, EstimatorFit, effect_rows
 from skdid.estimators._saturated import SaturatedFit
+from skdid.estimators._table_regression import table_for
 
 
 class SunAbraham(BaseDiD):
@@ -71,8 +72,10 @@ class _InteractionFit(SaturatedFit):
         super().__init__(type(model).__name__, panel)
         self._has_fixed_shares = model.variance == "fixest"
         design, missing = read_design(panel, model.covariates, None)
-        reference = self._regress(panel, design, missing, panel.grid.codes, model.leads)
-        self.rows = effect_rows(panel, self.regression.effect, self.status.kind, reference, panel.weights)
+        table = None if panel.select(model.covariates) else table_for(panel, self.all_clusters)
+        reference = self._regress(panel, design, missing, panel.grid.codes, model.leads, table=table)
+        effect = self.regression.effect if table is None else table.spread(self.regression.effect)
+        self.rows = effect_rows(panel, effect, self.status.kind, reference, panel.weights)
         self.notes += absorbed_notes(panel, panel.select(model.covariates), self.regression)
         self._warn_if_cells_absorb_clusters(panel.cohort, "ClusterRobust(estimator, method='jackknife')")
 

@@ -12,6 +12,7 @@ from skdid._types import Bools, Cluster, Column, Columns, FixedEffects
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import BaseDiD, EstimatorFit
 from skdid.estimators._pooled import PooledFit, Stack
+from skdid.estimators._table_regression import table_for
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -60,15 +61,21 @@ class _TwoWayFit(PooledFit):
         super().__init__(type(model).__name__, panel)
         self.covariates = panel.select(model.covariates)
         design, missing = read_design(panel, model.covariates, model.fixed_effects)
-        usable, everything = panel.present & ~missing, np.ones(len(panel), dtype=bool)
-        untreated_times = np.unique(panel.grid.event_time[np.unique(panel.grid.codes[usable & ~panel.treated])])
+        usable, grid = panel.present & ~missing, panel.grid
+        untreated_times = np.unique(grid.event_time[np.bincount(grid.codes[usable & ~panel.treated]).nonzero()])
         self._leads = untreated_times[untreated_times < 0].astype(int).tolist()
         self._reference = None if model.reference is None else as_list(model.reference)
         self._absent = [time for time in self._reference or [] if time not in self._leads]
         # A resample that lacks a reference still has its overall effect.
         if self._absent and not is_repeat():
             raise InputError(f"reference names {listing(self._absent)}, but the leads are {listing(self._leads, 12)}.")
-        self.stack = Stack(design, np.arange(len(panel)), panel.weights_on(usable), everything, self.all_clusters)
+        table = table_for(panel, self.all_clusters) if not self.covariates and model.fixed_effects is None else None
+        if table is None:
+            rows, weights, clusters = np.arange(len(panel)), panel.weights_on(usable), self.all_clusters
+        else:
+            rows, weights, clusters = table.rows, table.mass, self.all_clusters.take(table.rows)
+            design = design.take(rows)
+        self.stack = Stack(design, rows, weights, np.ones(len(rows), dtype=bool), clusters, table)
         self.status = RowStatus(panel, kinds(usable, ~panel.treated, panel.treated), missing)
 
     def _references(self) -> Bools:

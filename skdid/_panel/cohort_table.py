@@ -1,0 +1,92 @@
+"""A balanced panel as its means by cohort and period, and each unit's deviations from them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skdid._panel.factor import Factor
+from skdid._panel.grid import Grid
+from skdid._threads import look_up
+from skdid._types import Floats, Ints, Scalar
+
+
+class Members(NamedTuple):
+    """The units of one cohort."""
+
+    units: Ints
+    shares: Floats
+    """Of the cohort's weight."""
+    deviations: Floats
+    """By unit and period, net of the unit's mean and the cell's."""
+
+
+@dataclass(frozen=True)
+class CohortTable:
+    """Cells run cohort by cohort, each through all periods. Outcomes are net of their unit's mean."""
+
+    rows: Ints
+    """For each cell, the row of one unit that stands for its cohort."""
+    means: Floats
+    mass: Floats
+    counts: Ints
+    cohorts: list[Members]
+    unit_rows: Ints
+    """A row of each unit."""
+    grid: Grid
+
+    @classmethod
+    def build(
+        cls, unit: Factor, period: Factor, cohort: Factor, grid: Grid, y: Floats, weights: Floats | None
+    ) -> "CohortTable | None":
+        """None unless each unit has one row in every period, one cohort and one weight, and the table is small."""
+        n_units, n_periods = len(unit.labels), len(period.labels)
+        if n_units * n_periods != len(y):
+            return None
+        rows = np.full((n_units, n_periods), -1)
+        rows[unit.codes, period.codes] = np.arange(len(y))
+        unit_rows = rows[:, 0].copy()
+        weight = np.ones(n_units) if weights is None else weights[unit_rows]
+        if rows.min() < 0 or (weights is not None and (weights != weight[unit.codes]).any()):
+            return None
+        of_unit = cohort.codes[unit_rows]
+        occurring = np.flatnonzero(np.bincount(of_unit))
+        if len(occurring) * n_periods > n_units or (of_unit[unit.codes] != cohort.codes).any():
+            return None
+        cohorts, means = [], []
+        for code in occurring:
+            units = np.flatnonzero(of_unit == code)
+            shares, outcomes = weight[units] / weight[units].sum(), y.take(rows.take(units, axis=0))
+            outcomes -= outcomes.mean(axis=1, keepdims=True)
+            means.append(shares @ outcomes)
+            cohorts.append(Members(units, shares, outcomes - means[-1]))
+        mass = np.repeat([weight[own.units].sum() for own in cohorts], n_periods)
+        counts = np.repeat([len(own.units) for own in cohorts], n_periods)
+        first_rows = rows[[own.units[0] for own in cohorts]].ravel()
+        return cls(first_rows, np.concatenate(means), mass, counts, cohorts, unit_rows, grid)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def cells_of(self, rows: Ints) -> Ints:
+        return self._by_grid_cell(np.arange(len(self)))[self.grid.codes[rows]]
+
+    def spread(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
+        """Give every row the value of its cell."""
+        return look_up(self._by_grid_cell(values), self.grid.codes)
+
+    def _by_grid_cell(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
+        placed = np.zeros(len(self.grid.cohort), dtype=values.dtype)
+        placed[self.grid.codes[self.rows]] = values
+        return placed
+
+    def unit_scores(self, loadings: Floats, scores: Floats) -> Floats:
+        """Each unit's score, in estimates that weight the cells' means by ``loadings``.
+
+        A unit has its share of the ``scores`` that its cohort's cells have, and of what its own deviations add.
+        """
+        by_unit, count = np.zeros((len(self.unit_rows) + 1, loadings.shape[1])), len(self.cohorts)
+        for own, weights, shared in zip(self.cohorts, np.split(loadings, count), np.split(scores, count), strict=True):
+            by_unit[own.units] = own.shares[:, None] * (own.deviations @ weights + shared.sum(axis=0))
+        return by_unit

@@ -1,0 +1,50 @@
+"""One reading of a frame for several estimators, and one first stage for regressors that differ only in inference."""
+
+from sklearn.base import BaseEstimator
+
+from skdid._aggregators.named import By, rule_for
+from skdid._effects.effects import Effects
+from skdid._inference.locate import hide_cluster
+from skdid._panel.panel import Panel
+from skdid._panel.roles import Roles
+from skdid._regressor import DiDRegressor, is_same
+from skdid.base._imputer import BaseImputer
+from skdid.base._model import roles_of
+from skdid.estimators._base import BaseDiD
+
+
+class SharedPanel:
+    """``panel`` was read under ``roles``."""
+
+    def __init__(self, panel: Panel, roles: Roles) -> None:
+        self.panel, self._roles = panel, roles
+        self._imputer: BaseImputer | None = None
+
+    def effects(self, estimator: BaseEstimator, by: By) -> Effects | None:
+        """What ``estimator.fit(X, y).aggregate(by)`` gives, or None if it has to read the frame in its own way."""
+        if not is_same(vars(roles_of(estimator)), vars(self._roles)):
+            return None
+        if type(estimator) is DiDRegressor and estimator.imputer is None:
+            return estimator.__skdid_adopt__(self._first_stage(estimator), estimator.cluster).aggregate(by)
+        self._imputer = None  # it is as large as the frame, so it is kept only from one regressor to the next
+        kind = type(estimator)
+        if isinstance(estimator, BaseDiD) and (kind.fit, kind.aggregate) == (BaseDiD.fit, BaseDiD.aggregate):
+            return self._without_overall_effect(estimator, by)
+        return None
+
+    def _first_stage(self, regressor: DiDRegressor) -> BaseImputer:
+        imputer = hide_cluster(regressor.__skdid_model__(), regressor.cluster)
+        if self._imputer is None or not is_same(self._imputer.get_params(), imputer.get_params()):
+            self._imputer = None
+            fit = imputer.__skdid_learn__(self.panel)
+            fit.status.report()
+            self._imputer = imputer.__skdid_keep__(fit)
+        return self._imputer
+
+    def _without_overall_effect(self, estimator: BaseDiD, by: By) -> Effects:
+        fit = estimator.__skdid_learn__(self.panel)
+        fit.status.report()
+        fit.status.require_treated()
+        if fit.clusters.too_few(fit.clusters.n_treated):
+            fit.with_errors(rule_for("att"))  # for its warning, which bears on every other term too
+        return fit.with_errors(rule_for(by))
