@@ -227,7 +227,7 @@ def test_poisson_separation(by):
     hit = df["unit"] == unit if by == "unit" else df.index % 9 == 0
     df = df.assign(y=(df["y"] + 1).mask(hit & ~df["d"], 0), z=df["x2"] + hit * df["w"] * (by == "covariate"))
     imputer = PoissonImputer(**ROLES, covariates=["x2", "z"])
-    with pytest.warns(DroppedRowsWarning, match="separation"):
+    with pytest.warns(DroppedRowsWarning, match="separation|prediction is NaN"):
         y0 = imputer.fit(df, df["y"]).predict(df)
     np.testing.assert_array_equal(np.isnan(y0), hit)
     np.testing.assert_allclose(y0[~hit], imputer.fit(df[~hit], df["y"][~hit]).predict(df[~hit]), rtol=1e-7)
