@@ -142,7 +142,7 @@ class _StackedFit(PooledFit):
         chosen, n_rows = {}, 0
         for cohort, cells in self._cells(panel, sizes > 0, low, high, not_yet):
             chosen[cohort], n_rows = cells, n_rows + int(sizes[cells].sum())
-            check_cost(f"Stacking {n_rows:,} rows or more", _SHORTER, n_bytes=n_rows * (240 + 20 * n_columns))
+            check_cost(f"Stacking {n_rows:,} rows or more", _SHORTER, n_bytes=n_rows * (310 + 25 * n_columns))
         by_cell, ends = np.flatnonzero(usable)[np.argsort(panel.grid.codes[usable], kind="stable")], np.cumsum(sizes)
         return {cohort: np.sort(by_cell[_ranges(ends[cells], sizes[cells])]) for cohort, cells in chosen.items()}
 
