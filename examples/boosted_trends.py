@@ -30,5 +30,5 @@ figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrai
 for ax, (name, model) in zip(axes, {"Linear Y(0)": linear, "Boosted Y(0)": boosted}.items(), strict=True):
     print(name, model.aggregate("att"), sep="\n")
     ax.plot([-0.3, 4.3], [1, 1], "k--", linewidth=1, label="Truth")
-    model.aggregate("dynamic").plot(ax).set_title(name, loc="right")
+    model.aggregate("dynamic").plot(ax).set_title(name)
 figure.savefig("boosted_trends.png")

@@ -17,7 +17,7 @@ from skdid.model_selection import BacktestSplit, neg_effect_error
 df = make_panel(1_000, 16, cohorts=(0, 9, 12), effect=1.0, random_state=0)
 y, roles = df["y"] + 0.05 * df["time"] * (df["cohort"] > 0), {"unit": "unit", "time": "time", "cohort": "cohort"}
 
-candidates = {"Unit and period effects": None, "With unit trends": {"unit": ["time"]}}
+candidates = {"Unit and period fixed effects": None, "With unit trends": {"unit": ["time"]}}
 search = GridSearchCV(
     DiDRegressor(**roles),
     {"slopes": list(candidates.values())},
@@ -32,5 +32,5 @@ print(search.best_estimator_.effects_)
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
 for ax, (name, slopes) in zip(axes, candidates.items(), strict=True):
     ax.plot([-0.3, 7.3], [1, 1], "k--", linewidth=1, label="Truth")
-    DiDRegressor(**roles, slopes=slopes).fit(df, y).aggregate("dynamic").plot(ax).set_title(name, loc="right")
+    DiDRegressor(**roles, slopes=slopes).fit(df, y).aggregate("dynamic").plot(ax).set_title(name)
 figure.savefig("choose_a_model.png")

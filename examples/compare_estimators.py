@@ -21,8 +21,8 @@ result = compare(df, df["y"], **roles)
 
 axes = result.plot(layout="panels")
 for ax in axes.flat:
-    ax.plot(truth, color="black", linewidth=0.8, zorder=0, label="Truth")
-    ax.legend(frameon=False, fontsize="x-small")
+    ax.plot(truth, color="black", linewidth=0.8, zorder=0)
+axes.flat[0].figure.suptitle("Each estimator against the true effect, which is the black line")
 axes.flat[0].figure.savefig("estimators.png")
 result.plot().figure.savefig("estimators_overlaid.png")
 

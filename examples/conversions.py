@@ -26,12 +26,14 @@ print(power)
 power.plot()
 
 # %%
-# After it. With visits as weights, the total of the effects on the rate is a number of conversions.
+# The row for no effect shows that the default intervals are too narrow on these data, where a few countries have most
+# of the visits. So the analysis after the launch uses the jackknife. With visits as weights, the total of the effects
+# on the rate is a number of conversions.
 
 rate = clone(model).set_params(inference="jackknife").fit(df, "rate")
 print(rate.aggregate(scale="total"))
 print(f"The true total is {df['true_effect'].sum():,.0f}.")
-report.plot_counterfactual(rate, scale="percent")
+axes = report.plot_counterfactual(rate, scale="percent")
 
 # %%
 # Traffic is a guardrail metric: the launch should not have moved it.

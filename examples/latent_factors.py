@@ -49,7 +49,6 @@ figure, axes = plt.subplots(2, 2, figsize=(10, 7.5), layout="constrained")
 for ax, name in zip(axes[0], ["Two-way", chosen], strict=True):
     ax.plot([-0.3, 9.3], [1, 1], "k--", linewidth=1, label="Truth")
     models[name].aggregate("dynamic", window=(-12, 9)).plot(ax).set_title(name)
-    ax.legend(loc="upper left", frameon=False)
 axes[0, 1].sharey(axes[0, 0])
 results["Backtest error"][::-1].plot.barh(ax=axes[1, 0], xlabel="Root mean squared effect where there is none")
 axes[1, 0].set_title("What the search saw")

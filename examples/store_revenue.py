@@ -18,7 +18,7 @@ print(f"The true total is {df['true_effect'].sum():,.0f}.")
 # %%
 # What happened against what would have, and the lift in each week since launch.
 
-report.plot_counterfactual(model, scale="percent")
+axes = report.plot_counterfactual(model, scale="percent")
 model.aggregate("dynamic", scale="percent", bin_width=7, window=(-56, 111)).plot()
 
 # %%

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from dense import ROLES
 from matplotlib import dates
+from matplotlib import pyplot as plt
 from sklearn.pipeline import make_pipeline
 
 from skdid import ClusterRobust, DiDRegressor, FixedEffectImputer, GroupAggregator, PoissonImputer, report
@@ -199,3 +200,12 @@ def test_the_page_is_true_of_gaps_weights_and_two_clusterings():
 
 def test_the_page_says_what_twfe_assumes():
     assert "wrong sign" in words(report.html(TWFE(**ROLES).fit(DF, "y")))
+
+
+@pytest.mark.parametrize("size", [(7, 4.2), (3.5, 3)])
+def test_a_title_clears_the_legend(df, size):
+    ax = plt.subplots(figsize=size, layout="constrained")[1]
+    DiDRegressor(unit="unit", time="time", cohort="cohort", anticipation=1).fit(df, "y").aggregate("dynamic").plot(ax)
+    title = ax.set_title("A title that is as wide as the axes")
+    ax.figure.canvas.draw()
+    assert title.get_window_extent().y0 >= ax.get_legend().get_window_extent().y1

@@ -71,14 +71,14 @@ class Comparison:
         count = len(self.effects)
         if axes is None:
             shape = -(-count // 2), min(count, 2)
-            figure = plot.pyplot().figure(figsize=(4.8 * shape[1], 2.7 * shape[0]), layout="constrained")
+            figure = plot.pyplot().figure(figsize=(4.8 * shape[1], 3 * shape[0]), layout="constrained")
             axes = figure.subplots(*shape, sharex=True, sharey=True, squeeze=False)
         if np.size(axes) < count:
             raise InputError(f"layout='panels' needs an array of {count} axes; got {np.size(axes)}.")
         for ax, (name, effects) in zip(np.ravel(axes), self.effects.items(), strict=False):
             effects.plot(ax, level=level).set_title(plot.label(name), fontsize="medium")
-            if ax.get_legend() is not None:
-                ax.legend(frameon=False, fontsize="x-small")
+            if not ax.get_xticklabels():
+                ax.set_xlabel("")
         for ax in np.ravel(axes)[count:]:
             ax.set_visible(False)
         return axes

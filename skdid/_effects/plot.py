@@ -58,7 +58,11 @@ def legend_above(ax: Axes) -> None:
     while columns > 1 and sum(map(max, np.array_split(lengths, columns))) > 3 * room_for(ax.xaxis, 1):
         columns -= 1
     options = {"frameon": False, "fontsize": "small", "borderaxespad": 0.2, "columnspacing": 1.2}
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **options)
+    made = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **options)
+    # Matplotlib lifts a title over inset axes but not over a legend, so empty ones mark the legend's top.
+    inches = (1.65 * -(-len(names) // columns) + 0.3) * made.get_texts()[0].get_fontsize() / 72
+    lifted = import_extra("matplotlib.transforms", "Plotting").ScaledTranslation(0, inches, ax.figure.dpi_scale_trans)
+    ax.inset_axes((0, 0.99, 0.01, 0.01), transform=ax.transAxes + lifted).set_axis_off()
 
 
 def room_for(axis: Axis, n_letters: int) -> int:

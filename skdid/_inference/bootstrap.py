@@ -33,9 +33,9 @@ class ClusterBootstrap(InferenceWrapper):
         The number of draws. If the placebo scheme has no more assignments than this, it makes each once.
     scheme : {"pairs", "wild", "placebo"}, default="pairs"
         ``"wild"`` puts random weights on the GMM scores (Rademacher's; Webb's below 12 clusters). It needs an
-        imputer with analytic errors, and does not cure few treated clusters. ``"placebo"`` is for one or very few: it drops the
-        adopters, gives their dates to as many never-treated clusters, and refits. The errors with which those are
-        imputed are taken as errors of the adopters' own Y(0), so the two must be about equally noisy.
+        imputer with analytic errors, and does not cure few treated clusters. ``"placebo"`` is for one or very few:
+        it drops the adopters, gives their dates to as many never-treated clusters, and refits. The errors with which
+        those are imputed are taken as errors of the adopters' own Y(0), so the two must be about equally noisy.
     stratify : bool, default=False
         Draw within cohorts. A cluster that holds several cohorts counts under its earliest.
     interval : {"normal", "percentile"}, default="normal"

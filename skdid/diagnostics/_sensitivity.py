@@ -89,9 +89,9 @@ class Sensitivity:
             ax.axvline(self.breakdown, color="#777777", linestyle="--", label=f"Breakdown at {self.breakdown:.3g}")
         ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]]
         ax.set_xticks([-0.12 * last, *ticks], ["Usual", *(f"{tick:g}" for tick in ticks)])
-        name = textwrap.fill(f"{self._name[0].upper()}{self._name[1:]}", 32)
+        name = textwrap.fill(f"{self._name[0].upper()}{self._name[1:]}", 40)
         ax.set(xlabel=_AXIS_LABELS[self.restriction], ylabel=f"{name}\nwith {self.level * 100:g}% interval")
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small", columnspacing=1)
+        plot.legend_above(ax)
         return ax
 
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:

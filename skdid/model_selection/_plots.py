@@ -27,7 +27,7 @@ def draw_path(results: Mapping[str, np.ndarray], chosen: int, ax: Axes | None) -
     labels = ["(none)", *(f"+ {plot.label(name)}" for name in results["added"][1:])]
     ax.set_xticks(steps, labels, rotation=30, ha="right")
     ax.set_ylabel("R² on held-out untreated rows")
-    ax.legend(frameon=False, loc="best")
+    plot.legend_above(ax)
     return ax
 
 
