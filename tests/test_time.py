@@ -1,5 +1,6 @@
 """How periods and start dates are read."""
 
+import datetime
 import io
 import warnings
 
@@ -395,6 +396,8 @@ def test_a_reading_that_is_a_guess_says_so(periods, starts, clue):
         (as_codes(MONTH_STARTS), 300001),
         (as_codes(DAYS, "%Y%m%d"), 99991231),
         (DAYS.astype(str), "0000-00-00"),
+        (DAYS.date, datetime.date.max),
+        (DAYS.to_period("D"), pd.Period("9999-12-31")),
         (ADJACENT["13 periods"], 209901),
         (ADJACENT["years of 52 or 53 weeks"], pd.Timestamp("2200-01-01")),
         (pd.date_range("2021-01-01", periods=N, freq="SMS-16"), pd.Timestamp("2200-01-01")),

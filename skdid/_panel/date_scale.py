@@ -8,7 +8,7 @@ import pandas as pd
 from skdid._messages import listing, plain_text
 from skdid._panel.codes import YEARS, Code, start_readings
 from skdid._panel.date_grid import DateGrid, Edge, Stamps
-from skdid._panel.dates import OBJECTS, PARTS_52, date_readings, read_text
+from skdid._panel.dates import OBJECTS, PARTS_52, date_readings, first_instants, read_text
 from skdid._panel.scale import Scale, ambiguous, unreadable
 from skdid._panel.values import parse_numbers
 from skdid._types import Bools, Floats
@@ -69,13 +69,13 @@ class DateScale(Scale):
             if dates.tz is None:
                 dates = dates.tz_localize(zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
             dates = dates.tz_convert(None)
-        dates = dates.tz_localize(None) + int(self._rounds) * _HOUR
+        dates = dates.tz_localize(None) + np.timedelta64(int(self._rounds), "h")
         return (dates if self._within_day else dates.normalize()).to_numpy().astype("datetime64[us]")
 
     def _read(self, labels: pd.Index, what: str) -> pd.DatetimeIndex:
         is_fiscal = isinstance(self._span, pd.offsets.YearEnd | pd.offsets.QuarterEnd)
         if is_fiscal and all(_YEAR_OR_QUARTER.fullmatch(str(label)) for label in labels):
-            return pd.PeriodIndex([str(label).removesuffix(".0") for label in labels], freq=self._span).start_time
+            return first_instants(pd.PeriodIndex([str(label).removesuffix(".0") for label in labels], freq=self._span))
         if labels.dtype.kind not in "mM" and not np.isnan(parse_numbers(labels)).any():
             return self._read_numbers(labels, what)
         if isinstance(self._form, str) and (dates := read_text(labels, self._form)) is not None:
@@ -135,7 +135,7 @@ class DateScale(Scale):
 
     def _stamps(self, dates: pd.DatetimeIndex) -> Stamps:
         if self._span is not None:
-            dates = dates.tz_localize(None).to_period(self._span).start_time
+            dates = first_instants(dates.tz_localize(None).to_period(self._span))
         return self._clock(dates)
 
     def locate(self, labels: pd.Index, what: str) -> Floats:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,11 @@ def as_index(dates: Sequence[object]) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(np.array(dates, dtype="datetime64[us]"))
 
 
+def first_instants(periods: Iterable[pd.Period]) -> pd.DatetimeIndex:
+    """Before pandas 3, ``start_time`` is in nanoseconds, which end in 2262 and so cannot hold 9999-12-31."""
+    return as_index([period.asfreq("us", "start").ordinal for period in periods])
+
+
 def date_readings(labels: pd.Index, zone: datetime.tzinfo | None = None) -> dict[str, pd.DatetimeIndex]:
     """Every distinct way to read all the labels as dates, by form. None fits, one, or several.
 
@@ -73,7 +78,7 @@ def _read_objects(labels: pd.Index) -> pd.DatetimeIndex | None:
         return labels
     values = list(labels)
     if all(isinstance(value, pd.Period) for value in values):
-        return as_index([value.start_time for value in values])
+        return first_instants(values)
     if all(isinstance(value, datetime.timedelta) for value in values):
         return pd.Timestamp(0) + pd.TimedeltaIndex(values)
     if not all(isinstance(value, datetime.date | np.datetime64) for value in values):
@@ -81,7 +86,10 @@ def _read_objects(labels: pd.Index) -> pd.DatetimeIndex | None:
     zones = {str(value.tzinfo) for value in values if isinstance(value, datetime.datetime) and value.tzinfo}
     if not zones:
         return as_index(values)
-    return pd.DatetimeIndex(values) if len(zones) == 1 else pd.to_datetime(values, utc=True)
+    stamps = [pd.Timestamp(value) for value in values]
+    zone = next(stamp.tz for stamp in stamps if stamp.tz) if len(zones) == 1 else datetime.UTC
+    instants = [(stamp if stamp.tz else stamp.tz_localize(zone)).to_datetime64() for stamp in stamps]
+    return as_index(instants).tz_localize("UTC").tz_convert(zone)
 
 
 def _read_clock(texts: list[str], zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
