@@ -16,10 +16,11 @@ from skdid import (
     GroupAggregator,
     PoissonImputer,
     RegressionAggregator,
+    SyntheticImputer,
     report,
 )
 from skdid.datasets import make_cross_sections, make_panel
-from skdid.estimators import TWFE, compare
+from skdid.estimators import TWFE, FullSampleTwoStage, compare
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError, SpecificationWarning
 from skdid.formula import did2s
 
@@ -68,6 +69,17 @@ def test_every_route_checks_and_real_heterogeneity_passes(run):
     with pytest.warns(SpecificationWarning, match="'g', in trend"):
         run(TRENDING)
     run(DF["y"] + 3 * DF["treated"] * (DF["g"] == "a"))
+
+
+def test_the_full_sample_estimator_checks_too():
+    with pytest.warns(SpecificationWarning, match=r"artefact\. Pass fixed_effects=.*DiDRegressor tells"):
+        FullSampleTwoStage(**ROLES).fit(DF, TRENDING).aggregate(BY_GROUP)
+    FullSampleTwoStage(**ROLES, fixed_effects=["unit", ("g", "time")]).fit(DF, TRENDING).aggregate(BY_GROUP)
+
+
+def test_a_cure_that_the_imputer_does_not_take_says_so():
+    with pytest.warns(SpecificationWarning, match="takes no fixed_effects, so use DiDRegressor with its default"):
+        DiDRegressor(**ROLES, imputer=SyntheticImputer(), inference=None).fit(DF, TRENDING).aggregate(BY_GROUP)
 
 
 def test_people_who_differ_in_level():

@@ -182,9 +182,8 @@ class FittedSteps:
         if not isinstance(self.fit, ImputedPanel):
             return aggregation
         panel, first = self.fit.panel, self.fit.imputation.linearisation
-        check = ControlCheck(
-            clusters, first if isinstance(first, FirstStage) else None, panel.roles.unit, panel.roles.time
-        )
+        first_stage, parameters = first if isinstance(first, FirstStage) else None, self.model.get_params(deep=False)
+        check = ControlCheck(clusters, first_stage, panel.roles.unit, panel.roles.time, parameters=parameters)
         return check.apply(aggregation)
 
     def check_roles(self, raw: Table) -> None:

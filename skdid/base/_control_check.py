@@ -5,7 +5,7 @@ is a clustered score test. It asks three questions of the control residuals: whe
 by the column in level, in their linear trend, and in the periods from which the effects are taken.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -56,6 +56,10 @@ class ControlCheck:
     time: Column = "did_period"
     covariates_by_period: bool = False
     """Whether the model gives each of its covariates a slope for every period."""
+    parameters: Collection[str] = ("covariates", "fixed_effects", "slopes")
+    """Those that the model takes, so that a cure is one that it accepts."""
+    other_cause: str = ""
+    """What else makes this model fail the check."""
 
     def apply(self, aggregation: Aggregation) -> Aggregation:
         """The aggregation with a note, and a warning, for each column that fails."""
@@ -101,21 +105,25 @@ class ControlCheck:
     def _report(self, estimates: Estimates, moderator: Moderator, failed: dict[str, float]) -> Estimates:
         in_level = "level" in failed and "trend" not in failed
         names, p_value = ", ".join(map(repr, moderator.names)), min(failed.values())
-        if moderator.cure is not None:
-            cure = moderator.cure
-        elif (in_level or self.covariates_by_period) and len(moderator.names) == 1:
-            cure = f"Add covariates=[{names}]."
-        elif isinstance(moderator.values, Factor):
-            cure = f"Pass fixed_effects=[{self.unit!r}, ({names}, {self.time!r})]."
-        else:
-            cure = f"Pass slopes={{{self.time!r}: [{names}]}}, in place of covariates=[{names}]."
+        cure = self._cure(moderator, names, in_level) if moderator.cure is None else moderator.cure
         note = (
             f"The control rows also differ by {names}, in {'level' if in_level else 'trend'} "
             f"({'p < 0.001' if p_value < 0.001 else f'p = {p_value:.3f}'}). Y(0) leaves that out, so these "
-            f"differences between effects may be an artefact. {cure}"
-        )
+            f"differences between effects may be an artefact. {cure} {self.other_cause}"
+        ).rstrip()
         warn(note, SpecificationWarning, topic=f"moderator {names}")
         return with_note(estimates, note)
+
+    def _cure(self, moderator: Moderator, names: str, in_level: bool) -> str:
+        if (in_level or self.covariates_by_period) and len(moderator.names) == 1:
+            parameter, cure = "covariates", f"Add covariates=[{names}]."
+        elif isinstance(moderator.values, Factor):
+            parameter, cure = "fixed_effects", f"Pass fixed_effects=[{self.unit!r}, ({names}, {self.time!r})]."
+        else:
+            parameter, cure = "slopes", f"Pass slopes={{{self.time!r}: [{names}]}}, in place of covariates=[{names}]."
+        if parameter in self.parameters:
+            return cure
+        return f"This model takes no {parameter}, so use DiDRegressor with its default imputer. {cure}"
 
 
 def _is_contrast(moderator: Moderator, clusters: Factor) -> bool:

@@ -9,6 +9,7 @@ from skdid._messages import check_choice
 from skdid._panel.panel import Panel
 from skdid._types import Cluster, Column, Columns, FixedEffects, Floats
 from skdid.base._aggregation import Aggregation, aggregate
+from skdid.base._control_check import ControlCheck
 from skdid.base._imputation import Imputation
 from skdid.base._rule import Rule
 from skdid.estimators._absorbed import absorbed_notes
@@ -73,7 +74,15 @@ class _FullSampleFit(EstimatorFit):
         self.notes += absorbed_notes(panel, panel.select(model.covariates), self._regression)
 
     def aggregate(self, rule: Rule) -> Aggregation:
-        return aggregate(rule, self._rows)
+        roles = self.panel.roles
+        check = ControlCheck(
+            self.all_clusters,
+            unit=roles.unit,
+            time=roles.time,
+            parameters=("covariates", "fixed_effects"),
+            other_cause="Effects that really differ bias this first stage too: DiDRegressor tells the two apart.",
+        )
+        return check.apply(aggregate(rule, self._rows))
 
     def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
         """The first stage's influence on its predictions without the treatment terms."""
