@@ -23,19 +23,16 @@ from skdid._inference.inference import METHODS, Inference, method_named
 from skdid._inference.locate import hide_cluster, weights_as_parameters
 from skdid._inference.refitters import Source
 from skdid._inference.steps import Composite, FittedSteps
-from skdid._messages import check_choice, warn
+from skdid._messages import check_choice
 from skdid._panel.roles import as_list
 from skdid._panel.table import Data, Vector
-from skdid._panel.unit_periods import UnitPeriods
 from skdid._types import Cluster, Column, Columns, FixedEffects, Floats, Slopes
 from skdid.base import _contract as contract
-from skdid.base._imputation import Imputation, timing_of
 from skdid.base._imputer import BaseImputer
 from skdid.base._model import ReadsRoles
-from skdid.base._rows import Timing
+from skdid.base._prediction import Prediction
 from skdid.base._rule import Rule
-from skdid.base._status import TREATED
-from skdid.exceptions import InferenceWarning, InputError
+from skdid.exceptions import InputError
 
 
 class Summary(str):
@@ -248,36 +245,15 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
     def predict(self, X: Data) -> Floats:
         """The expected observed outcome: Y(0), plus on treated rows the effect in their cohort and period."""
         check_is_fitted(self, "att_")
-        imputation = self.imputer_.__skdid_impute__(X)
-        predicted = self._expected(imputation)
-        imputation.warn_of_unknown(predicted)
-        return predicted
+        return self.imputer_.__skdid_predict__(X, self._expected())
 
-    def _expected(self, imputation: Imputation) -> Floats:
-        rows, panel = self._steps.rows, imputation.panel
-        grid, weights = rows.timing.grid, rows.weights_on(rows.kind == TREATED)
-        mass = np.bincount(grid.codes, weights, len(grid.cohort))
-        total = np.bincount(grid.codes, weights * rows.effect, len(grid.cohort))
-        fitted = pd.Series(total[mass > 0] / mass[mass > 0], index=_cell_positions(rows.timing)[mass > 0])
-        effects = fitted.reindex(_cell_positions(timing_of(panel))).to_numpy()
-        return imputation.prediction() + np.where(panel.treated, panel.within(effects), 0.0)
+    def _expected(self) -> Prediction:
+        return Prediction.of_outcome(self.imputer_.__skdid_fit__().timed_effects)
 
     def score(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
         """The weighted R² of :meth:`predict`. To tune a model, score folds from :mod:`skdid.model_selection`."""
         check_is_fitted(self, "att_")
-        imputation, status = self.imputer_.__skdid_impute__(X, y), self._steps.panel_fit.status
-        panel, predicted = imputation.panel, self._expected(imputation)
-        if (scored := panel.treated & panel.present & ~np.isnan(predicted)).any():
-            _, was_fitted = UnitPeriods(status.panel, status.kind == TREATED).latest(panel)
-            if (scored & ~was_fitted).any():
-                warn(
-                    "Treated unit-periods that were not fitted are being scored, so a choice by this score selects on "
-                    "the effect. Split with skdid.model_selection.UntreatedKFold or PlaceboSplit.",
-                    InferenceWarning,
-                )
-        weights = contract.score_weights(panel.table, panel.weights, sample_weight)
-        missing = panel.missing | imputation.incomplete
-        return contract.r2(panel.y, predicted, weights, missing, imputation.control, ~missing)
+        return self.imputer_.__skdid_score__(X, y, sample_weight, self._expected())
 
     def summary(self) -> str:
         """The model, the sample with its dropped rows, the clusters and the effect, as text."""
@@ -324,7 +300,3 @@ def is_same(first: object, second: object) -> bool:
     if isinstance(first, make_column_selector) and isinstance(second, make_column_selector):
         return is_same(vars(first), vars(second))
     return first is second or (first == second) is True or (first == second) is np.True_
-
-
-def _cell_positions(timing: Timing) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([timing.cohort.at(timing.grid.cohort), timing.period.at(timing.grid.period)])

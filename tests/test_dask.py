@@ -18,6 +18,7 @@ from skdid import (
     DynamicAggregator,
     FixedEffectImputer,
     GroupAggregator,
+    LogitImputer,
     RegressionAggregator,
 )
 from skdid._distributed import partitions, timing_scores
@@ -261,9 +262,9 @@ def test_transform_is_lazy(df, fit_on_dask):
 @pytest.mark.parametrize(
     ("options", "named"),
     [
-        ({"inference": "jackknife"}, "jackknife"),
-        ({"slopes": {"time": ["x1"]}}, "slopes"),
-        ({"covariates": ["name"]}, "'name'"),
+        ({"inference": "bjs"}, "bjs"),
+        ({"imputer": LogitImputer()}, "LogitImputer"),
+        ({"covariates": lambda frame: ["x1"]}, "callable"),
         ({"slopes": ["x1"]}, "slopes must map"),
     ],
 )

@@ -5,30 +5,42 @@ that it returns are added up. Only those sums reach the client, and tasks keep n
 time.
 """
 
-import narwhals.stable.v2 as nw
-
+from skdid._distributed import later_rows
 from skdid._distributed.fit import fit_partitions, fit_with_errors
-from skdid._distributed.transform import transform_lazily
+from skdid._distributed.partitions import is_dask_frame as accepts
+from skdid._distributed.result import PartitionedFit
+from skdid._distributed.routing import Shard, Shards
 from skdid._panel.table import Data, Vector
-from skdid.base._imputer_fit import BACKENDS, ImputerFit, Predictor
+from skdid._types import Column, Floats
+from skdid.base._imputer_fit import BACKENDS, ImputerFit
 from skdid.base._model import Model
+from skdid.base._prediction import Prediction
 
 __all__ = ["accepts", "fit_with_errors"]
 
 
-def accepts(X: object) -> bool:
-    return nw.dependencies.is_dask_dataframe(X)
-
-
 class _Dask:
-    def accepts(self, X: object) -> bool:
-        return accepts(X)
+    def accepts(self, X: object, fit: ImputerFit | None) -> bool:
+        return accepts(X) or isinstance(fit, PartitionedFit)
 
     def fit(self, imputer: Model, X: Data, y: Vector, sample_weight: Vector | None) -> ImputerFit:
         return fit_partitions(imputer, X, y, sample_weight)
 
-    def transform(self, predictor: Predictor, X: Data) -> Data:
-        return transform_lazily(X, predictor, shards=None)
+    def transform(self, fit: ImputerFit, X: Data) -> Data:
+        return later_rows.transform(_model(fit)[0], X)
+
+    def predict(self, fit: ImputerFit, X: Data, prediction: Prediction) -> Floats:
+        return later_rows.predict(*_model(fit), X, prediction)
+
+    def score(self, fit: ImputerFit, X: Data, y: Vector, sample_weight: Vector | None, prediction: Prediction) -> float:
+        return later_rows.score(*_model(fit), X, y, sample_weight, prediction)
+
+
+def _model(fit: ImputerFit) -> tuple[Shards, list[Column] | None]:
+    """The model in shards, and the columns that it reads, if they are known."""
+    if isinstance(fit, PartitionedFit):
+        return fit.shards(), list(fit.blocks.no_rows.columns)
+    return Shards(Shard.of(fit.predictor, fit.with_rows("This").imputation, {})), None
 
 
 BACKENDS.append(_Dask())

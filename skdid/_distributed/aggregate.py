@@ -9,15 +9,16 @@ import pandas as pd
 
 from skdid._distributed.block import Block, Blocks
 from skdid._distributed.sums import Levels
+from skdid._distributed.text import Texts
 from skdid._effects.records import Estimates
 from skdid._engine.columns import dense, triangle
 from skdid._engine.scores import LeastSquaresInfluence, two_stage_scores
 from skdid._engine.second_stage import SecondStage
 from skdid._inference.clusters import prefer_treated
-from skdid._panel.factor import Factor, factorize, in_order
+from skdid._panel.factor import Factor, in_order
 from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Table
-from skdid._panel.values import TextContent, is_typed
+from skdid._panel.values import is_typed
 from skdid._types import Column, Floats, Ints
 from skdid.base._aggregation import TermSums, estimate, second_stage
 from skdid.base._rows import RowEffects
@@ -40,21 +41,57 @@ class _Request:
         regressors = self.rule.regressors(self.rows(block))
         return Levels([pd.Index([]) if own.factor is None else own.factor.labels for own in regressors])
 
-    def stage(self, layout: Layout, block: Block) -> SecondStage:
-        rows = self.rows(block)
-        return second_stage(self.rule, self.rule.regressors(rows), layout, rows)
+
+@dataclass(frozen=True)
+class Terms:
+    """A rule, with the terms that it has in the whole sample."""
+
+    request: _Request
+    layout: Layout
+
+    @classmethod
+    def find(cls, rule: Rule, blocks: Blocks, table: RowEffects) -> "Terms":
+        """``table`` holds the whole sample's sums by cell. Other terms take a pass, and any text another."""
+        request = _Request(rule, _how_to_read_text(rule, blocks))
+        regressors = rule.regressors(table) if rule.by_timing else _with_all_levels(request, blocks)
+        return cls(request, rule.layout(regressors, table.cells))
+
+    @property
+    def rule(self) -> Rule:
+        return self.request.rule
+
+    def stage(self, block: Block) -> SecondStage:
+        rows = self.request.rows(block)
+        return second_stage(self.rule, self.rule.regressors(rows), self.layout, rows)
+
+    def estimate(self, sums: TermSums, table: RowEffects) -> Estimates:
+        return estimate(self.rule, self.layout, sums, table.cells)
 
 
 @dataclass(frozen=True)
-class _Contents:
-    by_column: Mapping[Column, TextContent]
+class Behind:
+    """The clusters with rows in each term, and with treated ones: as counts of units, or else by cluster."""
+
+    everyone: Ints
+    treated: Ints
 
     @classmethod
-    def of(cls, names: list[Column], block: Block) -> "_Contents":
-        return cls({name: TextContent.of(factorize(block.rows.columns.table.column(name)).labels) for name in names})
+    def of(cls, rule: Rule, stage: SecondStage, block: Block) -> "Behind":
+        clusters = block.influence.clusters
+        everyone = treated = stage.clusters_behind(clusters)
+        if rule.note_on_controls is not None:
+            treated = stage.clusters_behind(clusters, block.rows.kind == TREATED)
+        if block.shared.cluster_labels is None:
+            return cls(everyone.sum(axis=0), treated.sum(axis=0))
+        return cls(dense(everyone).astype(int), dense(treated).astype(int))
 
-    def __add__(self, other: "_Contents") -> "_Contents":
-        return _Contents({name: own + other.by_column[name] for name, own in self.by_column.items()})
+    def __add__(self, other: "Behind") -> "Behind":
+        return Behind(self.everyone + other.everyone, self.treated + other.treated)
+
+    def counts(self) -> Ints:
+        if self.everyone.ndim == 1:
+            return prefer_treated(self.treated, self.everyone)
+        return prefer_treated((self.treated > 0).sum(axis=0), (self.everyone > 0).sum(axis=0))
 
 
 @dataclass(frozen=True)
@@ -65,13 +102,13 @@ class _StageSums:
     """With ``on_effects``, the parts of ``A'wW`` that all blocks share."""
 
     @classmethod
-    def of(cls, request: _Request, layout: Layout, with_errors: bool, block: Block) -> "_StageSums":
-        stage = request.stage(layout, block)
-        terms = TermSums.of(request.rule, stage, block.rows)
+    def of(cls, terms: Terms, with_errors: bool, block: Block) -> "_StageSums":
+        stage = terms.stage(block)
+        sums = TermSums.of(terms.rule, stage, block.rows)
         if not with_errors:
-            return cls(terms, np.empty(0), np.empty(0))
+            return cls(sums, np.empty(0), np.empty(0))
         target = block.influence.target(stage, block.influence.first.rows)
-        return cls(terms, dense(target.effects), target.covariates)
+        return cls(sums, dense(target.effects), target.covariates)
 
     def __add__(self, other: "_StageSums") -> "_StageSums":
         return _StageSums(
@@ -94,68 +131,54 @@ class _SharedInfluence:
 
 @dataclass(frozen=True)
 class _Scores:
-    """By cluster. For units, which no blocks share, a triangle and counts take their place."""
+    """By cluster. For units, which no blocks share, a triangle takes their place."""
 
     root: Floats
-    in_terms: Ints
-    treated_in_terms: Ints
+    behind: Behind
     is_by_unit: bool
 
     @classmethod
-    def of(cls, request: _Request, layout: Layout, sums: _StageSums, centre: Floats, block: Block) -> "_Scores":
-        stage, rows, clusters = request.stage(layout, block), block.rows, block.influence.clusters
-        influence, residuals = _SharedInfluence(block.influence, sums), stage.residuals(rows.effect, centre)
-        scores = two_stage_scores(influence, stage, clusters, centre, residuals)[:-1]
-        everyone = treated = stage.clusters_behind(clusters)
-        if request.rule.note_on_controls is not None:
-            treated = stage.clusters_behind(clusters, rows.kind == TREATED)
-        if block.shared.cluster_labels is None:
-            return cls(triangle(scores), everyone.sum(axis=0), treated.sum(axis=0), True)
-        return cls(scores, dense(everyone).astype(int), dense(treated).astype(int), False)
+    def of(cls, terms: Terms, sums: _StageSums, centre: Floats, block: Block) -> "_Scores":
+        stage, is_by_unit = terms.stage(block), block.shared.cluster_labels is None
+        influence, residuals = _SharedInfluence(block.influence, sums), stage.residuals(block.rows.effect, centre)
+        scores = two_stage_scores(influence, stage, block.influence.clusters, centre, residuals)[:-1]
+        return cls(triangle(scores) if is_by_unit else scores, Behind.of(terms.rule, stage, block), is_by_unit)
 
     def __add__(self, other: "_Scores") -> "_Scores":
         root = triangle(self.root, other.root) if self.is_by_unit else self.root + other.root
-        treated = self.treated_in_terms + other.treated_in_terms
-        return _Scores(root, self.in_terms + other.in_terms, treated, self.is_by_unit)
-
-    def behind(self) -> Ints:
-        if self.is_by_unit:
-            return prefer_treated(self.treated_in_terms, self.in_terms)
-        return prefer_treated((self.treated_in_terms > 0).sum(axis=0), (self.in_terms > 0).sum(axis=0))
+        return _Scores(root, self.behind + other.behind, self.is_by_unit)
 
 
 @dataclass(frozen=True)
 class PassAggregation:
-    """The estimates take one pass, after one for the terms and one for any text; their scores take another."""
+    """Once the terms are known, the estimates take one pass, and their scores another."""
 
     blocks: Blocks
-    request: _Request
-    layout: Layout
+    terms: Terms
     sums: _StageSums
     estimates: Estimates
 
     @classmethod
     def run(cls, rule: Rule, blocks: Blocks, table: RowEffects, with_errors: bool) -> "PassAggregation":
-        """``table`` holds the whole sample's sums by cell."""
-        request = _Request(rule, _how_to_read_text(rule, blocks))
-        regressors = rule.regressors(table) if rule.by_timing else _with_all_levels(request, blocks)
-        layout = rule.layout(regressors, table.cells)
-        sums = blocks.total(partial(_StageSums.of, request, layout, with_errors))
-        return cls(blocks, request, layout, sums, estimate(rule, layout, sums.terms, table.cells))
+        terms = Terms.find(rule, blocks, table)
+        sums = blocks.total(partial(_StageSums.of, terms, with_errors), "Averaging the effects")
+        return cls(blocks, terms, sums, terms.estimate(sums.terms, table))
 
     def scores(self) -> tuple[Floats, Ints]:
         """A root of the covariance, and the clusters behind each term."""
-        scores = self.blocks.total(partial(_Scores.of, self.request, self.layout, self.sums, self.estimates.centre))
-        return self.sums.terms.gram.unweight(scores.root), scores.behind()
+        task = partial(_Scores.of, self.terms, self.sums, self.estimates.centre)
+        scores = self.blocks.total(task, "Finding standard errors")
+        return self.sums.terms.gram.unweight(scores.root), scores.behind.counts()
 
 
 def _how_to_read_text(rule: Rule, blocks: Blocks) -> dict[Column, bool]:
     if not rule.covariates:
         return {}
     header = blocks.empty.rows.columns.header
-    text = [name for name in map(header.resolve, rule.covariates) if not is_typed(header.column(name))]
-    contents = blocks.total(partial(_Contents.of, text)).by_column if text else {}
-    return {name: content.holds_numbers for name, content in contents.items()}
+    if not (text := [name for name in map(header.resolve, rule.covariates) if not is_typed(header.column(name))]):
+        return {}
+    texts = blocks.total(lambda block: Texts.of(text, block.rows.columns.table), "Reading text")
+    return {name: content.holds_numbers for name, content in texts.contents.items()}
 
 
 def _with_all_levels(request: _Request, blocks: Blocks) -> list[Regressor]:
@@ -165,5 +188,5 @@ def _with_all_levels(request: _Request, blocks: Blocks) -> list[Regressor]:
         return regressors
     return [
         own if own.factor is None else replace(own, factor=Factor(own.factor.codes, in_order(labels)))
-        for own, labels in zip(regressors, blocks.total(request.levels).labels, strict=True)
+        for own, labels in zip(regressors, blocks.total(request.levels, "Finding the terms").labels, strict=True)
     ]

@@ -5,11 +5,15 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeGuard, TypeVar
 
+import narwhals.stable.v2 as nw
 import pandas as pd
 
+from skdid._distributed.declared import OUTCOME, as_declared
+from skdid._distributed.progress import compute_with_progress
 from skdid._messages import import_extra, repeating
+from skdid._panel.table import Table, Vector
 from skdid._types import Column, Sum
 from skdid.exceptions import InputError
 
@@ -17,13 +21,28 @@ if TYPE_CHECKING:
     from dask.dataframe import DataFrame
     from dask.delayed import Delayed
 
-OUTCOME = "did_outcome"
 _FAN_IN = 8
 _Result = TypeVar("_Result")
 
 
 def dask_module(name: str = "dask") -> ModuleType:
     return import_extra(name, "A Dask frame")
+
+
+def is_dask_frame(X: object) -> TypeGuard["DataFrame"]:
+    return nw.dependencies.is_dask_dataframe(X)
+
+
+def vector_of(X: "DataFrame", values: Vector, header: Table, what: str) -> Vector:
+    """An outcome or weights, as a lazy column of ``X``."""
+    frames = dask_module("dask.dataframe")
+    if isinstance(values, str):
+        return X[header.resolve(values)]
+    if isinstance(values, frames.DataFrame) and len(values.columns) == 1:
+        return values[values.columns[0]]
+    if isinstance(values, frames.Series | dask_module("dask.array").Array) and values.ndim == 1:
+        return values
+    raise InputError(f"With a Dask frame, {what} must be a Dask series of that frame, or the name of its column.")
 
 
 def constant(value: object) -> "Delayed":
@@ -50,16 +69,24 @@ def project(frame: "DataFrame", names: Iterable[Column]) -> "DataFrame":
 class Partitions:
     parts: Sequence["Delayed"]
 
+    @classmethod
+    def of(cls, frame: "DataFrame") -> "Partitions":
+        """The frame's own partitions. Full optimisation would merge them, by how many of the columns are read."""
+        check, declared = dask_module().delayed(as_declared), constant(no_rows(frame))
+        parts = frame.simplify().to_delayed(optimize_graph=False)
+        return cls([check(declared, number, part) for number, part in enumerate(parts)])
+
     def each(self, function: Callable[[pd.DataFrame], object]) -> list["Delayed"]:
         shared = constant(function)
         return [dask_module().delayed(_run)(shared, part) for part in self.parts]
 
-    def total(self, function: Callable[[pd.DataFrame], Sum]) -> Sum:
+    def total(self, function: Callable[[pd.DataFrame], Sum], title: str) -> Sum:
         """One pass: the sum of ``function`` over the partitions, added in their order."""
-        add, sums = dask_module().delayed(_add), self.each(function)
+        add, parts = dask_module().delayed(_add), self.each(function)
+        sums = parts
         while len(sums) > 1:
             sums = [add(*sums[start : start + _FAN_IN]) for start in range(0, len(sums), _FAN_IN)]
-        return sums[0].compute()
+        return compute_with_progress(sums[0], parts, title)
 
 
 def _run(function: Callable[[pd.DataFrame], _Result], rows: pd.DataFrame) -> _Result:

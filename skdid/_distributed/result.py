@@ -1,27 +1,32 @@
 """What a fit on partitions keeps, and the effects that follow from it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from skdid._distributed.aggregate import PassAggregation
-from skdid._distributed.block import Block, Blocks, on_block
-from skdid._distributed.partitions import OUTCOME, Partitions, dask_module, no_rows, project
+from skdid._distributed.block import Block, Blocks
+from skdid._distributed.declared import OUTCOME
+from skdid._distributed.partitions import Partitions, dask_module, no_rows, project
+from skdid._distributed.routing import Shard, Shards
+from skdid._distributed.solving import solved
 from skdid._distributed.sums import ResidualSums
-from skdid._distributed.transform import Shard, transform_by_shard, transform_lazily
+from skdid._distributed.timing_scores import fits_in_memory
 from skdid._distributed.whole_units import extent, whole_units
 from skdid._effects.effects import Effects
-from skdid._effects.records import FEW_CONTROL_CLUSTERS
+from skdid._effects.records import FEW_CONTROL_CLUSTERS, Estimates
 from skdid._inference.clusters import Clustering, control_clusters
 from skdid._messages import Unavailable
-from skdid._panel.table import Data, Table
+from skdid._panel.table import Table
 from skdid._types import Bools
 from skdid.base._aggregation import aggregate
-from skdid.base._imputer_fit import ImputedPanel, ImputerFit, backend_for
+from skdid.base._imputer_fit import ImputedPanel, ImputerFit
 from skdid.base._result import to_effects
+from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
 from skdid.base._sample import describe_sample
 from skdid.base._status import CONTROL, TREATED, Account
@@ -32,13 +37,24 @@ if TYPE_CHECKING:
 
 
 class PartitionedFit(ImputerFit):
-    """``frame`` has all the user's columns, and the outcome."""
+    """Solves the ``blocks`` and sums their effects. ``frame`` has all the user's columns, and the outcome."""
 
-    def __init__(self, frame: "DataFrame", header: Table, blocks: Blocks, sums: ResidualSums) -> None:
-        self.frame, self.header, self.sums = frame, header, sums
-        self.table = sums.cells.as_rows(blocks.empty.rows.timing)
-        self.blocks = blocks.sharing(replace(blocks.shared, cells=self.table.cells))
+    def __init__(self, frame: "DataFrame", header: Table, blocks: Blocks, with_scores: bool) -> None:
+        self.frame, self.header, self._unsolved = frame, header, blocks
+        blocks, controlled_periods = solved(blocks)
+        task = partial(ResidualSums.of, controlled_periods, with_scores and fits_in_memory(blocks.empty))
+        self.sums = blocks.total(task, "Summing the effects")
+        self.sums.account.report()
+        self.table = self.sums.cells.as_rows(blocks.empty.rows.timing)
+        self.blocks = blocks.sharing(cells=self.table.cells)
         self.predictor, self.is_weighted = blocks.empty.predictor, blocks.shared.roles.weights is not None
+
+    def without(self, cluster: Hashable) -> "PartitionedFit":
+        return PartitionedFit(self.frame, self.header, self._unsolved.sharing(left_out=cluster), with_scores=False)
+
+    @property
+    def timed_effects(self) -> RowEffects:
+        return self.table
 
     @property
     def account(self) -> Account:
@@ -51,17 +67,18 @@ class PartitionedFit(ImputerFit):
         raise Unavailable(f"{purpose} is not available after a fit on a Dask frame. Fit in memory for it.")
 
     def row_status(self) -> pd.Series:
-        parts = self.blocks.partitions.each(partial(on_block, _row_status, self.blocks.shared))
+        parts = self.blocks.each(_row_status)
         meta = self.blocks.no_rows[OUTCOME].astype(object).rename("row_status")
         return dask_module("dask.dataframe").from_delayed(parts, meta, verify_meta=False)
 
-    def transform(self, X: Data) -> Data:
-        shards = dask_module().delayed(list)(
-            self.blocks.partitions.each(partial(on_block, Shard.of, self.blocks.shared))
-        )
-        if backend_for(X) is None:
-            return transform_by_shard(Table(X).to_pandas(), shards.compute())
-        return transform_lazily(X, self.predictor, shards)
+    def shards(self) -> Shards:
+        return Shards(_shard(self.blocks.empty), self.blocks.each(_shard), self.blocks.units)
+
+    def estimates(self, rule: Rule) -> Estimates:
+        """Differences or ratios, whatever the rule's scale."""
+        if rule.by_timing:
+            return aggregate(rule, self.table).estimates
+        return PassAggregation.run(rule, self.blocks_for(rule), self.table, with_errors=False).estimates
 
     def effects(self, rule: Rule) -> Effects:
         if rule.by_timing:
@@ -84,8 +101,8 @@ class PartitionedFit(ImputerFit):
         if list(frame.columns) == read:
             return self.blocks
         # Dask may cut another selection of columns into other partitions.
-        raw, unit = Partitions(list(frame.to_delayed())), self.blocks.shared.roles.unit
-        extents = dask_module().compute(*raw.each(partial(extent, unit=unit)))
+        raw, unit = Partitions.of(frame), self.blocks.shared.roles.unit
+        extents = raw.total(lambda rows: (extent(rows, unit),), "Reading the units")
         return Blocks(whole_units(frame, raw, extents, unit), self.blocks.shared, no_rows(frame))
 
 
@@ -93,23 +110,42 @@ def _is_derived(name: object) -> bool:
     return isinstance(name, str) and name.startswith("did_")
 
 
+def _shard(block: Block) -> Shard:
+    return Shard.of(block.predictor, block.imputation, block.shared.categories)
+
+
 def _row_status(block: Block) -> pd.Series:
     return block.imputation.status.to_series()
 
 
 @dataclass(frozen=True)
-class PartitionedErrors(Clustering):
-    """GMM errors for a fit on partitions."""
+class PartitionedClusters(Clustering):
+    """The clusters of a fit on partitions."""
 
     fit: PartitionedFit
 
     @classmethod
-    def of(cls, fit: PartitionedFit) -> "PartitionedErrors":
+    def of(cls, fit: PartitionedFit) -> Self:
         shared = fit.blocks.shared
         if shared.cluster_labels is None:
             return cls(shared.roles.unit, fit.sums.reach.n_units, fit)
         return cls(shared.roles.cluster, int(fit.sums.used_clusters.sum()), fit)
 
+    def n_controls(self) -> int:
+        table, scores = self.fit.table, self.fit.sums.scores
+        periods = table.timing.period.seen(table.kind == TREATED)
+        compared = (table.kind == CONTROL) & np.append(periods, False)[table.timing.period.codes]
+        if scores is not None and (at_least := scores.most_in_one(table, compared)) >= FEW_CONTROL_CLUSTERS:
+            return at_least
+        if self.fit.blocks.shared.cluster_labels is None:
+            return self.fit.blocks.total(
+                lambda block: int(_control_clusters(periods, block).sum()), "Counting controls"
+            )
+        return int(self.fit.blocks.total(partial(_control_clusters, periods), "Counting controls").sum())
+
+
+@dataclass(frozen=True)
+class PartitionedGMM(PartitionedClusters):
     def effects(self, rule: Rule) -> Effects:
         fit, scores = self.fit, self.fit.sums.scores
         if rule.by_timing and scores is not None:
@@ -122,16 +158,6 @@ class PartitionedErrors(Clustering):
         effects = to_effects(estimates, self.from_root(root, treated, "GMM"), fit.table, gram)
         self.warn_of_few(effects)
         return effects
-
-    def n_controls(self) -> int:
-        table, scores = self.fit.table, self.fit.sums.scores
-        periods = table.timing.period.seen(table.kind == TREATED)
-        compared = (table.kind == CONTROL) & np.append(periods, False)[table.timing.period.codes]
-        if scores is not None and (at_least := scores.most_in_one(table, compared)) >= FEW_CONTROL_CLUSTERS:
-            return at_least
-        if self.fit.blocks.shared.cluster_labels is None:
-            return self.fit.blocks.total(lambda block: int(_control_clusters(periods, block).sum()))
-        return int(self.fit.blocks.total(partial(_control_clusters, periods)).sum())
 
 
 def _control_clusters(periods: Bools, block: Block) -> Bools:

@@ -7,18 +7,21 @@ import numpy as np
 import pandas as pd
 
 from skdid._distributed.block import Block
-from skdid._distributed.partitions import OUTCOME
+from skdid._distributed.declared import OUTCOME
+from skdid._distributed.text import Texts
 from skdid._distributed.timing_scores import TimingScores, timing_scores
 from skdid._distributed.whole_units import Extent, extent
 from skdid._engine.elimination import NormalEquations, Shift
 from skdid._engine.least_squares import weight_range
 from skdid._panel.factor import union
 from skdid._panel.labels import read_labels
-from skdid._panel.reading import uncertain_starts
+from skdid._panel.panel import outcome_as_covariate
+from skdid._panel.reading import uncertain_starts, warn_of_uncertain_starts
 from skdid._panel.role_columns import Census, check_finite, read_role_columns, require
 from skdid._panel.roles import Roles
 from skdid._panel.table import Table
 from skdid._types import Bools, Column
+from skdid.base._imputer import no_control_rows
 from skdid.base._rows import CellSums
 from skdid.base._sample import Reach
 from skdid.base._status import Account
@@ -35,16 +38,18 @@ class Survey:
     lightest: float
     heaviest: float
     clusters: pd.Index
+    texts: Texts
 
     @classmethod
-    def of(cls, roles: Roles, frame: pd.DataFrame) -> "Survey":
+    def of(cls, roles: Roles, texts: Sequence[Column], frame: pd.DataFrame) -> "Survey":
         columns, clusters = read_role_columns(Table(frame), OUTCOME, roles), pd.Index([])
         if roles.cluster not in (None, roles.unit):
             factor = check_finite(read_labels(columns.table.column(roles.cluster), None), roles.cluster, "cluster")
             require(factor.missing, columns.present, f"The cluster column {roles.cluster!r}")
             clusters = factor.labels
         weights = np.ones(1) if columns.weights is None else columns.weights[columns.present]
-        return cls(columns.census(), (extent(frame, roles.unit),), *weight_range(weights), clusters)
+        extents = (extent(frame, roles.unit),)
+        return cls(columns.census(), extents, *weight_range(weights), clusters, Texts.of(texts, columns.table))
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
@@ -53,6 +58,7 @@ class Survey:
             min(self.lightest, other.lightest),
             max(self.heaviest, other.heaviest),
             union(self.clusters, other.clusters),
+            self.texts + other.texts,
         )
 
 
@@ -91,36 +97,57 @@ class Culprits:
 
 
 @dataclass(frozen=True)
-class FirstStageSums:
-    equations: NormalEquations
-    controlled_periods: Bools
+class ControlRows:
+    """What a fit checks before it solves."""
+
+    periods: Bools
+    """Those with a control row."""
     uncertain_units: Culprits
-    equals_outcome: Bools
-    """For each numeric column of the model."""
+    like_outcome: list[Column]
+    """The numeric columns of the model that equal the outcome."""
     lowest_outcome: float
     highest_outcome: float
 
     @classmethod
-    def of(cls, shift: Shift, numeric: Sequence[Column], block: Block) -> "FirstStageSums":
-        panel = block.panel
+    def of(cls, block: Block) -> "ControlRows":
+        panel, recipe = block.panel, block.shared.recipe
+        assert recipe is not None
         return cls(
-            block.eliminated.normal_equations(shift),
             panel.period.seen(block.fitted),
-            Culprits.of(uncertain_starts(panel)),
-            np.array([panel.equals_outcome(panel.numbers(name)) for name in numeric], dtype=bool),
+            Culprits.of(uncertain_starts(panel) if block.shared.left_out is None else panel.unit.labels[:0]),
+            [name for name in recipe.specification.numeric if panel.equals_outcome(panel.numbers(name))],
             float(panel.y.min(initial=np.inf, where=panel.present)),
             float(panel.y.max(initial=-np.inf, where=panel.present)),
         )
 
-    def __add__(self, other: "FirstStageSums") -> "FirstStageSums":
-        return FirstStageSums(
-            self.equations + other.equations,
-            self.controlled_periods | other.controlled_periods,
+    def __add__(self, other: "ControlRows") -> "ControlRows":
+        return ControlRows(
+            self.periods | other.periods,
             self.uncertain_units + other.uncertain_units,
-            self.equals_outcome & other.equals_outcome,
+            [name for name in self.like_outcome if name in other.like_outcome],
             min(self.lowest_outcome, other.lowest_outcome),
             max(self.highest_outcome, other.highest_outcome),
         )
+
+    def check(self) -> None:
+        if self.like_outcome and self.lowest_outcome < self.highest_outcome:
+            raise outcome_as_covariate(self.like_outcome[0])
+        if not self.periods.any():
+            raise no_control_rows()
+        warn_of_uncertain_starts(self.uncertain_units)
+
+
+@dataclass(frozen=True)
+class FirstStageSums:
+    equations: NormalEquations
+    controls: ControlRows
+
+    @classmethod
+    def of(cls, shift: Shift, block: Block) -> "FirstStageSums":
+        return cls(block.eliminated.normal_equations(shift), ControlRows.of(block))
+
+    def __add__(self, other: "FirstStageSums") -> "FirstStageSums":
+        return FirstStageSums(self.equations + other.equations, self.controls + other.controls)
 
 
 @dataclass(frozen=True)

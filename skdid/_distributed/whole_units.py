@@ -1,40 +1,120 @@
 """Arranging a Dask frame so that no unit spans two partitions."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from skdid._distributed.partitions import Partitions, dask_module
+from skdid._distributed.partitions import Partitions, constant, dask_module, no_rows
+from skdid._panel.factor import factorize, plain
 from skdid._panel.table import Table
-from skdid._types import Column
+from skdid._types import Column, Ints
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame
+    from dask.delayed import Delayed
 
 Extent: TypeAlias = tuple[str, str] | tuple[float, float] | None
 """The smallest and the largest unit in a partition, if it has any."""
+_BUCKET, _BUCKETS_PER_BLOCK = "did_bucket", 64
 
 
-def whole_units(frame: "DataFrame", raw: Partitions, extents: Sequence[Extent], unit: Column) -> Partitions:
+@dataclass(frozen=True)
+class Directory:
+    """The block that holds any unit, found by the unit's range or, without ``highs``, by a hash of its label."""
+
+    unit: Column
+    blocks: Ints
+    """For each range or bucket."""
+    highs: pd.Index | None = None
+
+    def blocks_of(self, rows: pd.DataFrame) -> Ints:
+        """For each row; -1 where any block would do."""
+        if self.highs is None:
+            return np.append(self.blocks, -1)[_buckets(self.unit, len(self.blocks), rows)]
+        units = factorize(Table(rows).column(self.unit))
+        try:
+            places = self.highs[:-1].searchsorted(plain(units.labels))
+        except TypeError:  # labels of another type, which no block knows
+            return np.full(len(rows), -1)
+        return np.append(self.blocks[places], -1)[units.codes]
+
+
+@dataclass(frozen=True)
+class WholeUnits:
+    partitions: Partitions
+    directory: "Delayed"
+    unit: Column
+    origin: object = None
+    """Identifies the column of units, if it was not shuffled."""
+    sources: Sequence[set[int]] = ()
+    """The blocks that hold the units of each of that column's partitions."""
+
+    def sources_of(self, frame: "DataFrame", n_partitions: int) -> Sequence[set[int]] | None:
+        """Those, if the frame has that very column."""
+        return self.sources if n_partitions == len(self.sources) and _origin(frame, self.unit) == self.origin else None
+
+
+def whole_units(frame: "DataFrame", raw: Partitions, extents: Sequence[Extent], unit: Column) -> WholeUnits:
     """From the frame's ``raw`` partitions. Rows that are sorted by unit, or in files of separate units, stay put."""
     dask, parts = dask_module(), raw.parts
     ranges = sorted((*ends, place) for place, ends in enumerate(extents) if ends)
     if any(first[1] > second[0] for first, second in pairwise(ranges)):
-        shuffled = frame.shuffle(on=unit) if unit in frame.columns else frame.shuffle(on_index=True)
-        # Every pass reads the partitions, so the shuffle is kept; a cluster spills it to disk as needed.
-        return Partitions(list(shuffled.persist().to_delayed()))
+        return _shuffled(frame, unit)
     # Ranges that only touch share one unit, which goes to the first partition that has it.
-    pieces = [[part] for part in parts]
+    pieces, sources = [[part] for part in parts], [{place} for place in range(len(parts))]
     home: dict[Hashable, int] = {}
     for low, high, place in ranges:
         if low in home:
             pieces[home[low]].append(dask.delayed(partial(_select, unit, low, True))(parts[place]))
             pieces[place][0] = dask.delayed(partial(_select, unit, low, False))(parts[place])
+            sources[place].add(home[low])
         home.setdefault(high, place)
-    return Partitions([own[0] if len(own) == 1 else dask.delayed(_stack)(*own) for own in pieces])
+    blocks = Partitions([own[0] if len(own) == 1 else dask.delayed(stack)(*own) for own in pieces])
+    directory = Directory(unit, np.array(list(home.values())), pd.Index(list(home)))
+    return WholeUnits(blocks, constant(directory), unit, _origin(frame, unit), sources)
+
+
+def _origin(frame: "DataFrame", unit: Column) -> object:
+    return dask_module("dask.base").tokenize((frame[unit] if unit in frame.columns else frame.index).simplify())
+
+
+def _shuffled(frame: "DataFrame", unit: Column) -> WholeUnits:
+    """Units move in buckets, so that a short list says where each one went."""
+    count = _BUCKETS_PER_BLOCK * frame.npartitions
+    label = partial(_with_buckets, unit, count)
+    labelled = frame.map_partitions(label, meta=label(no_rows(frame)), enforce_metadata=False)
+    # Every pass reads the partitions, so the shuffle is kept; a cluster spills it to disk as needed.
+    blocks = Partitions(list(labelled.shuffle(on=_BUCKET).persist().to_delayed()))
+    held = blocks.each(lambda rows: rows[_BUCKET].unique())
+    directory = dask_module().delayed(partial(_by_bucket, unit, count))(*held)
+    return WholeUnits(Partitions(blocks.each(lambda rows: rows.drop(columns=_BUCKET))), directory, unit)
+
+
+def _with_buckets(unit: Column, count: int, rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.assign(**{_BUCKET: _buckets(unit, count, rows)})
+
+
+def _buckets(unit: Column, count: int, rows: pd.DataFrame) -> Ints:
+    """Labels that are equal share a bucket, whatever their type. Rows without one get ``count``."""
+    units = factorize(Table(rows).column(unit))
+    labels = plain(units.labels).infer_objects()
+    if labels.dtype.kind in "biuf":
+        values = labels.to_numpy(dtype=float) + 0.0  # which is never -0.0
+    else:
+        values = np.array(list(map(str, labels.tolist())), dtype=object)
+    return np.append((pd.util.hash_array(values, categorize=False) % count).astype(np.int64), count)[units.codes]
+
+
+def _by_bucket(unit: Column, count: int, *held: Ints) -> Directory:
+    blocks = np.zeros(count + 1, dtype=int)
+    for block, buckets in enumerate(held):
+        blocks[buckets] = block
+    return Directory(unit, blocks[:-1])
 
 
 def extent(rows: pd.DataFrame, unit: Column) -> Extent:
@@ -48,8 +128,10 @@ def _select(unit: Column, label: Hashable, inside: bool, rows: pd.DataFrame) -> 
     return rows[Table(rows).column(unit).isin([label]).to_numpy(dtype=bool) == inside]
 
 
-def _stack(*pieces: pd.DataFrame) -> pd.DataFrame:
+def stack(*pieces: pd.DataFrame) -> pd.DataFrame:
     """Unlike pandas, Dask keeps a column categorical when the pieces' categories differ, if they claim no order."""
+    if len(pieces) == 1:
+        return pieces[0]
     unordered = {
         name: pd.CategoricalDtype(ordered=False)
         for name, dtype in pieces[0].dtypes.items()

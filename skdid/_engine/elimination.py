@@ -4,7 +4,7 @@ No other block may share a level of the eliminated factor. The sums of several b
 their rows. The notation is that of ``least_squares``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,7 +91,8 @@ class Leftover:
 class Eliminated:
     """The numeric columns are the design's covariates, then any ``outcomes`` to be solved for in the same sums.
 
-    With ``wide_weights``, the same rows are also kept without weights, to find the rank.
+    With ``wide_weights``, the same rows are also kept without weights, to find the rank. ``shared`` has, by place,
+    the basis of any slopes whose levels lie in other blocks too: with the weights, and without them.
     """
 
     def __init__(
@@ -101,10 +102,15 @@ class Eliminated:
         absorb: int | None,
         wide_weights: bool = False,
         outcomes: Sequence[Floats] = (),
+        shared: Mapping[int, Sequence[LevelBasis]] | None = None,
     ) -> None:
         self.design, self.weights, self.absorb = design, weights, absorb
+        self._shared = shared = shared or {}
         self.numeric = [*design.covariates, *outcomes]
-        learned = [LevelBasis.learn(factor, weights) for factor in design.factors]
+        learned = [
+            shared[place][0].on(factor, weights) if place in shared else LevelBasis.learn(factor, weights)
+            for place, factor in enumerate(design.factors)
+        ]
         self.levels, self.parts = [level for level, _ in learned], [part for _, part in learned]
         self._others = [place for place in range(len(learned)) if place != absorb]
         self.absorbed = [] if absorb is None else self.parts[absorb].columns
@@ -112,14 +118,19 @@ class Eliminated:
         self.inverse_norms = inverse(join([] if absorb is None else self.levels[absorb].norms))
         self._C = cross(self.absorbed, self.effects, weights, len(weights))
         self.H = scale_rows(self._C, self.inverse_norms)
-        self.unweighted = (
-            Eliminated(Design(design.factors), (weights > 0).astype(float), absorb) if wide_weights else None
-        )
+        self.unweighted: Eliminated | None = None
+        if wide_weights:
+            plain = {place: bases[1:] for place, bases in shared.items()}
+            self.unweighted = Eliminated(Design(design.factors), (weights > 0).astype(float), absorb, shared=plain)
         self._last: tuple[Shift, Floats, list[Floats]] | None = None
 
     def normal_equations(self, shift: Shift) -> NormalEquations:
         levels = [self.levels[place] for place in self._others]
-        between = _between_factors([self.parts[place].columns for place in self._others], self.weights)
+        orthogonal: list[list[CodedColumns]] = []
+        for place in self._others:
+            columns = self.parts[place].columns
+            orthogonal += [[column] for column in columns] if place in self._shared else [columns]
+        between = _between_factors(orthogonal, self.weights)
         rest = off_diagonal(between, self._C, self.H, join([norm for level in levels for norm in level.norms]))
         unweighted = None if self.unweighted is None else self.unweighted.normal_equations(Shift(np.empty(0)))
         return NormalEquations(levels, rest, self.column_sums(shift), unweighted)

@@ -88,15 +88,19 @@ def _fit_points(
     while True:
         kept = _without_pure_levels(design, side, kept)
         if not kept.any():
-            raise NotIdentifiedError(
-                f"The {family.name} model has nothing to fit: the outcome is "
-                f"{'0' if np.isinf(family.highest) else 'always 0 or always 1'} in every control row, or the fixed "
-                "effects and covariates predict it perfectly. Use coarser fixed effects, or a linear model."
-            )
+            raise nothing_to_fit(family)
         fit, coefficients, index, running = _iterate(family, design, y, weights * kept)
         if not running.any():
             return fit, coefficients, index, (weights > 0) & ~kept
         kept = kept & ~running
+
+
+def nothing_to_fit(family: Family) -> NotIdentifiedError:
+    return NotIdentifiedError(
+        f"The {family.name} model has nothing to fit: the outcome is "
+        f"{'0' if np.isinf(family.highest) else 'always 0 or always 1'} in every control row, or the fixed "
+        "effects and covariates predict it perfectly. Use coarser fixed effects, or a linear model."
+    )
 
 
 def _without_pure_levels(design: Design, side: Floats, kept: Bools) -> Bools:

@@ -76,8 +76,15 @@ class LevelBasis:
         return len(self.norms) > len(self.slopes)
 
     def __add__(self, other: "LevelBasis") -> "LevelBasis":
-        assert not self.slopes, "slopes are made orthogonal within a block, so no other may share their levels"
-        return LevelBasis(mass := self.mass + other.mass, [mass], [])
+        """Any slopes must be written alike in both, as ``on`` leaves them."""
+        norms = [mine + theirs for mine, theirs in zip(self.norms, other.norms, strict=True)]
+        return LevelBasis(self.mass + other.mass, norms, self.slopes)
+
+    def on(self, factor: DesignFactor, weights: Floats) -> tuple["LevelBasis", LevelColumns]:
+        """Like ``learn``, with these slopes. The columns are orthogonal only over the rows that those came from."""
+        part = self.expand(factor)
+        norms = [column.sums(times(weights, column.values)) for column in part.columns]
+        return LevelBasis(CodedColumns(factor.codes, factor.size).sums(weights), norms, self.slopes), part
 
     @classmethod
     def learn(cls, factor: DesignFactor, weights: Floats) -> tuple["LevelBasis", LevelColumns]:

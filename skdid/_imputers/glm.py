@@ -9,7 +9,7 @@ from skdid._engine.basis import Design
 from skdid._engine.columns import sum_by
 from skdid._engine.compress import Grouping, variables_of
 from skdid._engine.families import LOGIT, Family
-from skdid._engine.glm import fit_glm
+from skdid._engine.glm import GLMFit, fit_glm
 from skdid._engine.identical import identical_rows, one_of_each
 from skdid._imputers.index_model import DesignRows, IndexModel, Recipe
 from skdid._messages import counted, listing, warn
@@ -72,16 +72,28 @@ def fit_index(
     family: Family, panel: Panel, recipe: Recipe, rows: DesignRows, column: Column = None
 ) -> tuple[GLMModel, Imputation]:
     """Fit the control rows by quasi-likelihood, and impute all rows. ``column`` holds any exposure."""
+    name = None if column is None else panel.columns.header.resolve(column)
+    weights, exposure = panel.weights_on(rows.control & panel.present), checked_exposure(family, panel, name)
+    return glm_imputation(family, panel, recipe, rows, fit_glm(family, rows.design, panel.y, weights, exposure), name)
+
+
+def checked_exposure(family: Family, panel: Panel, exposure_name: Column) -> Floats | None:
+    """Any exposure, once the outcome is found to suit it and the family."""
     check_outcome(family, panel)
-    exposure_name = None if column is None else panel.columns.header.resolve(column)
-    weights, exposure = panel.weights_on(rows.control & panel.present), with_exposure(panel, exposure_name)[1]
+    exposure = with_exposure(panel, exposure_name)[1]
     complete = panel.present & ~panel.incomplete
     if exposure is not None and (impossible := complete & (exposure == 0) & (panel.y > 0)).any():
         raise InputError(
             f"The exposure {exposure_name!r} is 0 in {counted(impossible.sum(), 'row')} whose outcome is not, in units "
             f"{listing(panel.unit.labels_in(impossible))}. Correct it, or set it to NaN to leave those rows out."
         )
-    glm = fit_glm(family, rows.design, panel.y, weights, exposure)
+    return exposure
+
+
+def glm_imputation(
+    family: Family, panel: Panel, recipe: Recipe, rows: DesignRows, glm: GLMFit, exposure_name: Column
+) -> tuple[GLMModel, Imputation]:
+    weights, exposure = panel.weights_on(rows.control & panel.present), with_exposure(panel, exposure_name)[1]
     first = glm.linearised(rows.design, panel.y, weights, exposure)
     y0 = glm.mean if exposure is None else glm.mean * exposure
     name = family.name if exposure is None else f"{family.name} with exposure {exposure_name}"

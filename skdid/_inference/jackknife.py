@@ -1,13 +1,14 @@
 """Standard errors from leaving out one cluster at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from skdid._effects.records import Uncertainty
 from skdid._engine.reweighting import ClusterSums
-from skdid._inference.clusters import USE_PLACEBOS, Clusters
+from skdid._inference.clusters import USE_PLACEBOS, Clustering, Clusters
 from skdid._inference.refits import Refits
 from skdid._inference.refitters import Source
 from skdid._inference.steps import FittedSteps
@@ -45,18 +46,24 @@ class Jackknife:
         self.clusters, self.refits = clusters, Refits(steps, source, clusters, _LeaveOneOut(clusters.count))
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
-        count, full, resampled = self.clusters.count, aggregation.estimates.values, self.refits.estimates(aggregation)
-        root = resampled.values - full.to_numpy()
-        root *= np.sqrt((count - 1) / count)
-        notes = []
-        if (lost := np.isnan(root).any(axis=0)).any():
-            root[:, lost] = np.nan
-            notes = [
-                f"The jackknife gives no standard error for {listing(full.index[lost])}: with only 1 treated or "
-                "control cluster behind a term, leaving it out identifies no row. " + USE_PLACEBOS,
-                *resampled.notes,
-            ]
-            warn(" ".join(notes), FewClustersWarning)
-        treated, method = self.clusters.behind(aggregation), self.clusters.describe("jackknife", "t")
-        df = welch_df(treated, count)
-        return Uncertainty(root, df, method, count, treated, thin_below=self.thin_below, notes=tuple(notes))
+        full, resampled = aggregation.estimates.values, self.refits.estimates(aggregation)
+        deviations, treated = resampled.values - full.to_numpy(), self.clusters.behind(aggregation)
+        return from_deviations(self.clusters, deviations, full.index, treated, resampled.notes)
+
+
+def from_deviations(
+    clusters: Clustering, root: Floats, terms: pd.Index, treated: Ints, causes: Sequence[str] = ()
+) -> Uncertainty:
+    """``root`` has the change in the estimates without each cluster, or the same cross-product. It is overwritten."""
+    count, notes = clusters.count, []
+    root *= np.sqrt((count - 1) / count)
+    if (lost := np.isnan(root).any(axis=0)).any():
+        root[:, lost] = np.nan
+        notes = [
+            f"The jackknife gives no standard error for {listing(terms[lost])}: with only 1 treated or "
+            "control cluster behind a term, leaving it out identifies no row. " + USE_PLACEBOS,
+            *causes,
+        ]
+        warn(" ".join(notes), FewClustersWarning)
+    df, method = welch_df(treated, count), clusters.describe("jackknife", "t")
+    return Uncertainty(root, df, method, count, treated, thin_below=Jackknife.thin_below, notes=tuple(notes))

@@ -30,7 +30,8 @@ class Table:
     def __init__(self, X: Data) -> None:
         if nw.dependencies.is_dask_dataframe(X):
             raise InputError(
-                "A Dask frame works with DiDRegressor and FixedEffectImputer only. Call X.compute() for this one."
+                "A Dask frame works with DiDRegressor, FixedEffectImputer and PoissonImputer only. Call X.compute() "
+                "for this one."
             )
         if sparse.issparse(X):
             raise InputError("X is a sparse matrix, and sparse input is not supported. Pass a data frame.")

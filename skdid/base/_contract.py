@@ -1,11 +1,11 @@
 """The parts of scikit-learn's contract that all of skdid's estimators meet in the same way."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin
-from sklearn.metrics import r2_score
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
@@ -14,7 +14,7 @@ from skdid._panel.table import Table, Vector
 from skdid._panel.vectors import read_vector
 from skdid._types import Bools, Floats, Ints, Seed
 from skdid.base._searches import warn_if_search_varies_controls
-from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError, TooLargeError
+from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError, TooLargeError
 
 MAX_DRAWS = 1_000_000
 
@@ -71,21 +71,72 @@ def score_weights(table: Table, weights: Floats | None, sample_weight: Vector | 
 
 def r2(y: Floats, predicted: Floats, weights: Floats | None, missing: Bools, control: Bools, scored: Bools) -> float:
     """R² on the ``scored`` rows, under one rule for rows that cannot be scored."""
-    warn_if_search_varies_controls()
-    scored = scored & ~missing & (weights is None or weights > 0)
-    unknown = scored & np.isnan(predicted)
-    if count := np.count_nonzero(unknown & control):
-        raise NotIdentifiedError(
-            f"Cannot impute {counted(count, 'untreated row')} to score: the fitted rows lack their unit, period or "
-            "covariate values, as when a fold holds out whole units. Split with skdid.model_selection.UntreatedKFold "
-            "or PlaceboSplit, and give them the model's fixed_effects, slopes and covariates."
-        )
-    if missing.any() or unknown.any():
-        warn(
-            f"The score leaves out {counted(int(missing.sum()), 'row')} with missing values and "
-            f"{counted(int(unknown.sum()), 'treated or held-out row')} that cannot be predicted.",
-            DroppedRowsWarning,
-        )
-    if np.count_nonzero(rows := scored & ~unknown) < 2:
-        raise NotIdentifiedError("Fewer than two rows can be scored. Split with UntreatedKFold or PlaceboSplit.")
-    return float(r2_score(y[rows], predicted[rows], sample_weight=None if weights is None else weights[rows]))
+    return ScoreSums.of(y, predicted, weights, missing, control, scored).r2()
+
+
+@dataclass(frozen=True)
+class ScoreSums:
+    """All that R² needs of some rows."""
+
+    counts: Ints
+    """Rows that are scored, missing, not predicted, and not predicted though they are controls."""
+    mass: float
+    mean: float
+    spread: float
+    """The weighted sum of squares about the ``mean``."""
+    errors: float
+    has_new_treated: bool
+
+    @classmethod
+    def of(
+        cls,
+        y: Floats,
+        predicted: Floats,
+        weights: Floats | None,
+        missing: Bools,
+        control: Bools,
+        scored: Bools,
+        has_new_treated: bool = False,
+    ) -> "ScoreSums":
+        scored = scored & ~missing & (weights is None or weights > 0)
+        unknown = scored & np.isnan(predicted)
+        rows = scored & ~unknown
+        counts = np.array([np.count_nonzero(own) for own in (rows, missing, unknown, unknown & control)])
+        y, weights = y[rows], np.ones(counts[0]) if weights is None else weights[rows]
+        mean = np.average(y, weights=weights) if len(y) else 0.0
+        spread, errors = (float(weights @ (y - fitted) ** 2) for fitted in (mean, predicted[rows]))
+        return cls(counts, float(weights.sum()), float(mean), spread, errors, has_new_treated)
+
+    def __add__(self, other: "ScoreSums") -> "ScoreSums":
+        mass, gap = self.mass + other.mass, other.mean - self.mean
+        share = other.mass / mass if mass else 0.0
+        spread, errors = self.spread + other.spread + gap**2 * self.mass * share, self.errors + other.errors
+        has_new_treated = self.has_new_treated or other.has_new_treated
+        return ScoreSums(self.counts + other.counts, mass, self.mean + gap * share, spread, errors, has_new_treated)
+
+    def r2(self) -> float:
+        n_scored, n_missing, n_unknown, n_unknown_controls = self.counts
+        if self.has_new_treated:
+            warn(
+                "Treated unit-periods that were not fitted are being scored, so a choice by this score selects on "
+                "the effect. Split with skdid.model_selection.UntreatedKFold or PlaceboSplit.",
+                InferenceWarning,
+            )
+        warn_if_search_varies_controls()
+        if n_unknown_controls:
+            raise NotIdentifiedError(
+                f"Cannot impute {counted(n_unknown_controls, 'untreated row')} to score: the fitted rows lack their "
+                "unit, period or covariate values, as when a fold holds out whole units. Split with "
+                "skdid.model_selection.UntreatedKFold or PlaceboSplit, and give them the model's fixed_effects, slopes "
+                "and covariates."
+            )
+        if n_missing or n_unknown:
+            warn(
+                f"The score leaves out {counted(n_missing, 'row')} with missing values and "
+                f"{counted(n_unknown, 'treated or held-out row')} that cannot be predicted.",
+                DroppedRowsWarning,
+            )
+        if n_scored < 2:
+            raise NotIdentifiedError("Fewer than two rows can be scored. Split with UntreatedKFold or PlaceboSplit.")
+        # As in scikit-learn, a constant outcome scores 1 if it is predicted exactly, and otherwise 0.
+        return 1 - self.errors / self.spread if self.spread else float(not self.errors)

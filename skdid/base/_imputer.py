@@ -24,6 +24,7 @@ from skdid.base._hooks import hook_frame, one_per_row
 from skdid.base._imputation import DID_COLUMNS, Imputation, role_columns
 from skdid.base._imputer_fit import ImputedPanel, ImputerFit, OutcomeModel, backend_for
 from skdid.base._model import Model, roles_of
+from skdid.base._prediction import Prediction
 from skdid.base._step import Step, forbid_unused_hooks
 from skdid.exceptions import InputError, NotIdentifiedError, SpecificationWarning
 
@@ -179,8 +180,21 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
 
     def __skdid_impute__(self, X: Data, y: Vector | None = None) -> Imputation:
         """Read and impute any rows that are in memory."""
-        fit = self.__skdid_fit__().with_rows("predict or score (use the imputer's transform)")
-        return fit.predictor.impute(self._checked(X), y)
+        return self.__skdid_fit__().with_rows("This").predictor.impute(self._checked(X), y)
+
+    def __skdid_predict__(self, X: Data, prediction: Prediction) -> Floats:
+        if (backend := backend_for(X, fit := self.__skdid_fit__())) is not None:
+            return backend.predict(fit, X, prediction)
+        imputation = self.__skdid_impute__(X)
+        predicted = prediction.values(imputation)
+        imputation.warn_of_unknown(predicted)
+        return predicted
+
+    def __skdid_score__(self, X: Data, y: Vector, sample_weight: Vector | None, prediction: Prediction) -> float:
+        if (backend := backend_for(X, fit := self.__skdid_fit__())) is not None:
+            return backend.score(fit, X, y, sample_weight, prediction)
+        imputation = self.__skdid_impute__(X, y)
+        return prediction.scored_rows(imputation, sample_weight, fit.with_rows("This").treated_cells).sums().r2()
 
     def _checked(self, X: Data) -> Table:
         table = Table(X)
@@ -192,19 +206,25 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
         return table
 
     def predict(self, X: Data) -> Floats:
-        """Y(0) for each row; NaN where a value is missing or the control rows do not identify it."""
-        imputation = self.__skdid_impute__(X)
-        imputation.warn_of_unknown()
-        return imputation.prediction()
+        """Y(0) for each row; NaN where a value is missing or the control rows do not identify it.
+
+        A Dask frame gives a lazy series.
+        """
+        return self.__skdid_predict__(X, Prediction())
 
     def transform(self, X: Data) -> Data:
         """``X`` with the ``did_`` columns appended. Every row stays. A Dask frame stays lazy."""
         fit = self.__skdid_fit__()
-        if backend_for(X) is None:
-            return self._as_output(fit.transform(self._checked(self._in_fitted_order(X)).to_native()))
-        if self._container == "polars":
-            raise InputError("set_output(transform='polars') needs rows that are in memory. Call X.compute() first.")
-        return fit.transform(X)
+        if (lazy := backend_for(X)) is not None:
+            if self._container == "polars":
+                raise InputError(
+                    "set_output(transform='polars') needs rows that are in memory. Call X.compute() first."
+                )
+            return lazy.transform(fit, X)
+        rows, backend = self._checked(self._in_fitted_order(X)).to_native(), backend_for(X, fit)
+        return self._as_output(
+            fit.predictor.impute(rows).to_frame() if backend is None else backend.transform(fit, rows)
+        )
 
     def fit_transform(self, X: Data, y: Vector | None = None, sample_weight: Vector | None = None) -> Data:
         """Fit, then transform the same rows. ``did_weight`` holds ``sample_weight`` if it is given."""
@@ -213,10 +233,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
 
     def score(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
         """The weighted R² of Y(0) on the control rows of ``X``."""
-        imputation = self.__skdid_impute__(X, y)
-        panel, missing = imputation.panel, imputation.panel.missing | imputation.incomplete
-        weights = contract.score_weights(panel.table, panel.weights, sample_weight)
-        return contract.r2(panel.y, imputation.prediction(), weights, missing, imputation.control, imputation.control)
+        return self.__skdid_score__(X, y, sample_weight, Prediction())
 
     @property
     def row_status_(self) -> pd.Series:

@@ -9,11 +9,15 @@ from skdid._panel.panel import Panel, Timeline
 from skdid._panel.reading import read_later_rows
 from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Table, Vector
+from skdid._panel.unit_periods import UnitPeriods
+from skdid._types import Floats
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._imputation import Imputation
 from skdid.base._model import Fit, Model, PanelFit
+from skdid.base._prediction import Prediction
+from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
-from skdid.base._status import RowStatus
+from skdid.base._status import TREATED, RowStatus
 
 
 class OutcomeModel(ABC):
@@ -66,9 +70,10 @@ class ImputerFit(Fit):
     @abstractmethod
     def with_rows(self, purpose: str) -> "ImputedPanel": ...
 
+    @property
     @abstractmethod
-    def transform(self, X: Data) -> Data:
-        """``X`` with the ``did_`` columns."""
+    def timed_effects(self) -> RowEffects:
+        """The fitted rows' effects, or any rows with the same sums by cohort and period."""
 
 
 class ImputedPanel(ImputerFit, PanelFit):
@@ -84,24 +89,32 @@ class ImputedPanel(ImputerFit, PanelFit):
     def aggregate(self, rule: Rule) -> Aggregation:
         return aggregate(rule, self.imputation.rows)
 
-    def transform(self, X: Data) -> Data:
-        if (backend := backend_for(X)) is not None:
-            return backend.transform(self.predictor, X)
-        return self.predictor.impute(X).to_frame()
+    @property
+    def timed_effects(self) -> RowEffects:
+        return self.imputation.rows
+
+    def treated_cells(self) -> UnitPeriods:
+        return UnitPeriods(self.panel, self.status.kind == TREATED)
 
 
 class Backend(Protocol):
-    """Serves one kind of frame that is not in memory."""
+    """Serves one kind of frame that is not in memory, and the fits of such frames."""
 
-    def accepts(self, X: object) -> bool: ...
+    def accepts(self, X: object, fit: ImputerFit | None) -> bool: ...
 
     def fit(self, imputer: Model, X: Data, y: Vector, sample_weight: Vector | None) -> ImputerFit: ...
 
-    def transform(self, predictor: Predictor, X: Data) -> Data: ...
+    def transform(self, fit: ImputerFit, X: Data) -> Data: ...
+
+    def predict(self, fit: ImputerFit, X: Data, prediction: Prediction) -> Floats: ...
+
+    def score(
+        self, fit: ImputerFit, X: Data, y: Vector, sample_weight: Vector | None, prediction: Prediction
+    ) -> float: ...
 
 
 BACKENDS: list[Backend] = []
 
 
-def backend_for(X: object) -> Backend | None:
-    return next((backend for backend in BACKENDS if backend.accepts(X)), None)
+def backend_for(X: object, fit: ImputerFit | None = None) -> Backend | None:
+    return next((backend for backend in BACKENDS if backend.accepts(X, fit)), None)
