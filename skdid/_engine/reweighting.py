@@ -13,14 +13,18 @@ from scipy import linalg
 
 from skdid._engine.basis import Coefficients
 from skdid._engine.columns import CodedColumns, cross, dense, nests, width
+from skdid._engine.compress import Grouping
+from skdid._engine.identical import identical_rows
 from skdid._engine.least_squares import LeastSquares
 from skdid._engine.scores import FirstStage
 from skdid._engine.second_stage import SecondStage, means_of_sums
-from skdid._engine.stream import times
-from skdid._types import Bools, Floats
+from skdid._engine.stream import Values, times
+from skdid._threads import look_up
+from skdid._types import Bools, Floats, Ints
 
 MAX_SUMS = 150_000_000
-_BATCH = 500_000
+_BATCH, _MOST_COUNTS = 500_000, 8_000_000
+_MANY_CLUSTERS = 1_000
 _SINGULAR = 1e-6
 
 
@@ -39,58 +43,123 @@ def nested_fit(first: FirstStage, clusters: CodedColumns, used: Bools, n_terms: 
     return first.by_row(absorb)
 
 
-class ClusterSums:
-    """Each cluster's ``[U e]'w0[U e]``, ``A'w[U e]`` and ``A'wA``, with ``U`` the whitened first-stage basis.
+def _alike(fit: LeastSquares, whiten: Floats, stage: SecondStage, clusters: CodedColumns) -> Grouping | None:
+    """Sets of clusters with the same ``U'w0U``, ``A'wU`` and ``A'wA``, as the units of a cohort often are.
 
-    For ratios, ``A'wy`` takes the place of ``A'wA``: less the effects, it is any refit's sum of Y(0).
+    Matrices that agree to the last digit as bilinear forms at random vectors are equal up to rounding.
+    """
+    if clusters.size < _MANY_CLUSTERS or len(fit.rows.covariates):
+        return None
+    generator = np.random.default_rng(0)
+    column = whiten @ generator.normal(size=whiten.shape[1])
+    u = fit.rows.predict(Coefficients(-(fit.H @ column), column))
+    a = stage.spread(generator.normal(size=stage.n_terms)).array()
+    products = (fit.weights, u, u), (stage.weights, a, u), (stage.weights, a, a)
+    forms = [clusters.sums(times(weights, times(left, right)))[:-1] for weights, left, right in products]
+    return identical_rows([Grouping(np.zeros(clusters.size - 1, dtype=np.intp), 1)], forms)
+
+
+class ClusterSums:
+    """Each cluster's sums, with ``U`` the whitened first-stage basis and ``e`` the effects.
+
+    ``U'w0U``, ``A'wU`` and ``A'wA`` depend on the design alone, and are kept once for clusters that are alike.
+    ``U'w0e``, ``A'we`` and the number of treated rows follow them in a row of totals. For ratios, ``A'wy`` comes after
+    ``A'we`` and ``A'wA`` is left out: less the effects, it is any refit's sum of Y(0).
     """
 
     def __init__(
         self, fit: LeastSquares, effect: Floats, treated: Bools, stage: SecondStage, clusters: CodedColumns
     ) -> None:
-        rows, whiten = fit.rows, fit.gram.whitening(width(fit.rows.effects))
-        columns = [*rows.effects, *(CodedColumns(None, 1, z) for z in rows.covariates)]
-        to_basis = linalg.block_diag(whiten, np.eye(len(rows.covariates)))
-        self._rank = rank = to_basis.shape[1]
+        self._fit, self._stage, self._whiten = fit, stage, fit.gram.whitening(width(fit.rows.effects))
+        self._to_basis = linalg.block_diag(self._whiten, np.eye(len(fit.rows.covariates)))
+        self._rank, self.n_clusters = self._to_basis.shape[1], clusters.size - 1
         self._n_terms, self._full_gram = stage.n_terms, None if stage.is_means else stage.gram.matrix
         self._gram, self._is_ratio = stage.gram, stage.baseline is not None
-        self._lower = tuple(index[:-1] for index in np.tril_indices(rank + 1))
-        n_first, n_grams = len(self._lower[0]), 1 if stage.is_means else self._n_terms
-        self.sums = np.empty((clusters.size - 1, n_first + self._n_terms * (rank + 1 + n_grams) + 1), order="F")
-        self.sums[:, -1] = clusters.sums(treated.astype(float))[:-1]
-        second = np.split(self.sums[:, n_first:-1], rank + 1 + n_grams, axis=1)
-        net = (rows.predict(Coefficients(-(fit.H @ column), column)) for column in whiten.T)
-        for place, values in enumerate(chain(net, rows.covariates, [effect])):
-            start, count = place * (place + 1) // 2, min(place + 1, rank)
-            first = cross([clusters], columns, times(fit.weights, values), len(rows)) @ to_basis[:, :count]
-            self.sums[:, start : start + count] = first[:-1]
-            second[place][:] = dense(stage.by_cluster(clusters, values))[:-1]
-        if stage.baseline is not None:
-            second[-1][:] = dense(stage.by_cluster(clusters, stage.baseline + effect))[:-1]
-        elif stage.is_means:
-            second[-1][:] = dense(stage.mass(clusters)[:, stage.keep])[:-1]
+        self._sets = sets = _alike(fit, self._whiten, stage, clusters)
+        self.places: Ints = np.arange(self.n_clusters)
+        """Where each cluster's sums are kept. Those of a set lie together."""
+        if sets is None:
+            self._of_design = self._design_sums(clusters)
         else:
-            for target, unit in zip(second[rank + 1 :], np.eye(n_grams), strict=True):
-                target[:] = dense(stage.by_cluster(clusters, stage.spread(unit)))[:-1]
+            assert clusters.codes is not None
+            by_set = CodedColumns(look_up(np.append(sets.codes, sets.size), clusters.codes), sets.size + 1)
+            sizes = np.bincount(sets.codes)
+            self._of_design, self._starts = self._design_sums(by_set) / sizes[:, None], np.cumsum(sizes) - sizes
+            self.places[np.argsort(sets.codes, kind="stable")] = np.arange(self.n_clusters)
+            del by_set
+        self._of_outcome = self._outcome_sums(clusters, effect, treated)
+
+    def _with_basis(self, groups: CodedColumns, values: Floats, count: int) -> Floats:
+        """Each group's ``U'w0 values``, for the first ``count`` columns of ``U``."""
+        rows = self._fit.rows
+        columns = [*rows.effects, *(CodedColumns(None, 1, z) for z in rows.covariates)]
+        products = cross([groups], columns, times(self._fit.weights, values), len(rows))
+        return (products @ self._to_basis[:, :count])[:-1]
+
+    def _with_terms(self, groups: CodedColumns, values: Values | None) -> Floats:
+        return dense(self._stage.by_cluster(groups, values))[:-1]
+
+    def _design_sums(self, groups: CodedColumns) -> Floats:
+        fit, stage, rank = self._fit, self._stage, self._rank
+        n_first, n_grams = rank * (rank + 1) // 2, 0 if self._is_ratio else 1 if stage.is_means else self._n_terms
+        sums = np.empty((groups.size - 1, n_first + self._n_terms * (rank + n_grams)), order="F")
+        second = [sums[:, start : start + self._n_terms] for start in range(n_first, sums.shape[1], self._n_terms)]
+        net = (fit.rows.predict(Coefficients(-(fit.H @ column), column)) for column in self._whiten.T)
+        for place, values in enumerate(chain(net, fit.rows.covariates)):
+            start = place * (place + 1) // 2
+            sums[:, start : start + place + 1] = self._with_basis(groups, values, place + 1)
+            second[place][:] = self._with_terms(groups, values)
+        for target, unit in zip(second[rank:], np.eye(n_grams), strict=True):
+            target[:] = self._with_terms(groups, None if stage.is_means else stage.spread(unit))
+        return sums
+
+    def _outcome_sums(self, clusters: CodedColumns, effect: Floats, treated: Bools) -> Floats:
+        rank, n_terms, baseline, places = self._rank, self._n_terms, self._stage.baseline, self.places
+        sums = np.empty((self.n_clusters, rank + n_terms * (1 + self._is_ratio) + 1))
+        sums[places, :rank] = self._with_basis(clusters, effect, rank)
+        sums[places, rank : rank + n_terms] = self._with_terms(clusters, effect)
+        if baseline is not None:
+            sums[places, rank + n_terms : -1] = self._with_terms(clusters, baseline + effect)
+        sums[places, -1] = clusters.sums(treated.astype(float))[:-1]
+        return sums
+
+    @property
+    def draws_per_batch(self) -> int:
+        """The counts of so many draws take about as much room as the sums, up to a limit."""
+        size = max(self._of_design.size + self._of_outcome.size, _BATCH)
+        return max(1, min(size, _MOST_COUNTS) // max(self.n_clusters, self._width))
+
+    @property
+    def _width(self) -> int:
+        return self._of_design.shape[1] + self._of_outcome.shape[1]
+
+    def weighted(self, counts: Floats) -> Floats:
+        """The totals for each row of ``counts``, which says how often the cluster in each place is drawn."""
+        by_set = counts if self._sets is None else np.add.reduceat(counts, self._starts, axis=1)
+        return np.hstack([by_set @ self._of_design, counts @ self._of_outcome])
 
     def left_out(self) -> Iterator[Floats]:
         """The totals without each cluster, in batches."""
-        total, step = self.sums.sum(axis=0), max(1, _BATCH // self.sums.shape[1])
-        return (total - self.sums[start : start + step] for start in range(0, len(self.sums), step))
+        total, step = self.weighted(np.ones((1, self.n_clusters))), max(1, _BATCH // self._width)
+        for start in range(0, self.n_clusters, step):
+            own = slice(start, start + step)
+            of_design = self._of_design[own if self._sets is None else self._sets.codes[own]]
+            totals = np.hstack([of_design, self._of_outcome[self.places[own]]])
+            yield np.subtract(total, totals, out=totals)
 
     def solve(self, totals: Floats) -> tuple[Floats, Bools]:
         """The estimates for each row of ``totals``, and which lose rank, or all treated rows, and need a real refit."""
-        rank, n_terms, (row, column) = self._rank, self._n_terms, self._lower
-        first, second, gram = np.split(totals[:, :-1], [len(row), len(row) + n_terms * (rank + 1)], axis=1)
-        normal = np.zeros((len(totals), rank + 1, rank + 1))
+        rank, n_terms, (row, column) = self._rank, self._n_terms, np.tril_indices(self._rank)
+        of_design, of_outcome = np.split(totals[:, :-1], [self._of_design.shape[1]], axis=1)
+        first, second, gram = np.split(of_design, [len(row), len(row) + n_terms * rank], axis=1)
+        moments, effects, outcomes = np.split(of_outcome, [rank, rank + n_terms], axis=1)
+        normal = np.empty((len(totals), rank, rank))
         normal[:, row, column] = normal[:, column, row] = first
-        shift, singular = _solve_each(normal[:, :rank, :rank], normal[:, :rank, rank])
+        shift, singular = _solve_each(normal, moments)
         singular |= totals[:, -1] == 0
-        right = second[:, rank * n_terms :].copy()
-        for place in range(rank):
-            right -= second[:, place * n_terms : (place + 1) * n_terms] * shift[:, [place]]
+        right = effects - np.einsum("dr,drt->dt", shift, second.reshape(len(totals), rank, n_terms))
         if self._full_gram is None:
-            return means_of_sums(self._gram, right, gram, self._is_ratio), singular
+            return means_of_sums(self._gram, right, outcomes if self._is_ratio else gram, self._is_ratio), singular
         root = np.linalg.inv(np.linalg.cholesky(self._full_gram))
         estimates, lost = _solve_each(root @ gram.reshape(-1, n_terms, n_terms) @ root.T, right @ root.T)
         return estimates @ root, singular | lost

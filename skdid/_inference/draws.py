@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -57,13 +57,13 @@ class Draws:
         return np.array_split(np.arange(self.count), min(self.count, math.ceil(self.count * n_clusters / _BATCH)))
 
     def totals(self, sums: ClusterSums) -> Iterator[Floats]:
-        n_clusters = len(sums.sums)
-        batches = self._batches(max(sums.sums.shape))
-        counts = np.empty((len(batches[0]), n_clusters))
+        batches = np.array_split(np.arange(self.count), math.ceil(self.count / sums.draws_per_batch))
+        counts = np.empty((len(batches[0]), sums.n_clusters))
+        by_place = replace(self, strata=[sums.places[stratum] for stratum in self.strata])
         for batch in batches:
             for row, number in enumerate(batch):
-                counts[row] = np.bincount(self.clusters(number), minlength=n_clusters)
-            yield counts[: len(batch)] @ sums.sums
+                counts[row] = np.bincount(by_place.clusters(number), minlength=sums.n_clusters)
+            yield sums.weighted(counts[: len(batch)])
 
     def wild(self, scores: Floats) -> Floats:
         """Sums of scores under random weights: Webb's six points for few clusters, else Rademacher's signs."""

@@ -169,11 +169,12 @@ class ImputerOutput:
 
     def _timing(self, usable: Bools) -> Timing:
         """Periods are read again; a cohort's place follows from any of its rows that has an event time."""
+        start = factorize(self.table.column("did_cohort"))  # first, since its hash table is the peak of a pipeline
         time = factorize(self.table.column("did_period"))
         calendar = Calendar(time.labels_in(self.weights != 0), "did_period")
         period = Dated.place(time, calendar.locate(time.labels, "did_period"))
         event_time = read_numbers(self.table.column("did_event_time"), "did_event_time")
-        start, timed = factorize(self.table.column("did_cohort")), ~np.isnan(event_time) & usable
+        timed = ~np.isnan(event_time) & usable
         example = np.full(start.size, -1)
         example[start.codes[timed]] = np.flatnonzero(timed)
         starts = np.where(example >= 0, period.at(period.codes[example]) - event_time[example], np.nan)
