@@ -8,6 +8,7 @@ from skdid.exceptions import FewClustersWarning
 project, release = "skdid", skdid.__version__
 html_title, html_theme, html_show_copyright = "skdid", "furo", False
 extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx_gallery.gen_gallery"]
+html_static_path, html_css_files = ["_static"], ["wide.css"]
 exclude_patterns = ["_build"]
 templates_path = ["_templates"]
 myst_enable_extensions = ["dollarmath"]
