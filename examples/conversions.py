@@ -23,7 +23,7 @@ model = DiDRegressor(**roles, imputer=LogitImputer(), weights="visits")
 history, schedule = df[df["date"] < "2024-04-01"], {"2024-02-15": 15, "2024-03-01": 15}
 power = power_analysis(model, history, "rate", schedule=schedule, scale="percent", random_state=0, verbose=0)
 print(power)
-power.plot()
+power.plot().figure.savefig("conversions_power.png")
 
 # %%
 # The row for no effect shows that the default intervals are too narrow on these data, where a few countries have most
@@ -33,11 +33,11 @@ power.plot()
 rate = clone(model).set_params(inference="jackknife").fit(df, "rate")
 print(rate.aggregate(scale="total"))
 print(f"The true total is {df['true_effect'].sum():,.0f}.")
-axes = report.plot_counterfactual(rate, scale="percent")
+report.plot_counterfactual(rate, scale="percent")[0].figure.savefig("conversions.png")
 
 # %%
 # Traffic is a guardrail metric: the launch should not have moved it.
 
 visits = DiDRegressor(**roles, imputer=PoissonImputer(), inference="jackknife").fit(df, "visits")
 print(report.table({"Conversion rate": rate, "Visits": visits}, by=ATTAggregator(scale="percent"), intervals=True))
-page = report.html(rate, outcome="the conversion rate")  # pass a path to save it
+page = report.html(rate, "conversions.html", outcome="the conversion rate")

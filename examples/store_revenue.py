@@ -18,11 +18,10 @@ print(f"The true total is {df['true_effect'].sum():,.0f}.")
 # %%
 # What happened against what would have, and the lift in each week since launch.
 
-axes = report.plot_counterfactual(model, scale="percent")
-model.aggregate("dynamic", scale="percent", bin_width=7, window=(-56, 111)).plot()
+report.plot_counterfactual(model, scale="percent")[0].figure.savefig("store_revenue.png")
+model.aggregate("dynamic", scale="percent", bin_width=7, window=(-56, 111)).plot().figure.savefig("weekly_lift.png")
 
 # %%
 # One page with all of this, its checks and its caveats.
 
-page = report.html(model, title="The store rollout")  # pass a path to save it
-print(f"The report has {len(page):,} characters.")
+page = report.html(model, "store_revenue.html", title="The store rollout")

@@ -1,4 +1,4 @@
-"""Y(0) from two-way effects and a given number of latent factors."""
+"""Y(0) from two-way fixed effects and a given number of latent factors."""
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class FactorImputer(LowRankImputer):
     n_factors : int, default=2
         The number of factors. Choose it by a search with :class:`~skdid.model_selection.BacktestSplit`.
     factors_from : {"never_treated", "all"}, default="never_treated"
-        ``"never_treated"`` learns the period effects, factors and coefficients from never-treated units, and then
+        ``"never_treated"`` learns the period fixed effects, factors and coefficients from never-treated units, and then
         each other unit's effect and loadings from its own control periods: the generalised synthetic control of
         Xu (2017). ``"all"`` is least squares on every control row, as fect's ``ife``.
     covariates : list of columns or callable, optional

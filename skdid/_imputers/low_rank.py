@@ -94,7 +94,7 @@ class LowRankImputer(BaseImputer):
 
     @property
     def fixed_effects_(self) -> dict[Column, pd.Series]:
-        """The unit and period effects. With the covariates' part and ``loadings_ @ factors_.T`` they sum to Y(0)."""
+        """The two-way fixed effects. With the covariates' part and ``loadings_ @ factors_.T`` they sum to Y(0)."""
         return {name: effects.copy() for name, effects in self._model().parts.effects.items()}
 
     def plot_factors(self, ax: Axes | None = None, *, n_factors: int = 4) -> Axes:
@@ -175,7 +175,7 @@ class _LowRankModel(OutcomeModel, Recountable):
         if not self.absorbed:
             return []
         return [
-            f"The unit and period effects absorb {listing(self.absorbed)} on the rows that the coefficients come from, "
+            f"The fixed effects absorb {listing(self.absorbed)} on the rows that the coefficients come from, "
             "so it controls for nothing. Drop it: where it shapes trends, that is a factor's job."
         ]
 

@@ -98,8 +98,8 @@ class OneStage(GMM):
         if isinstance(model, IndexModel) and (fit.panel.roles.unit,) in model.recipe.specification.keys:
             warn(
                 "With unit fixed effects the one-stage regression fits each unit's treated residuals away, so its "
-                "standard errors are too small (Gardner's one-stage paper, footnote 14). Use cohort effects, as in "
-                "fixed_effects=['did_cohort', time], or 'gmm'.",
+                "standard errors are too small (Gardner's one-stage paper, footnote 14). Use cohort fixed effects, "
+                "as in fixed_effects=['did_cohort', time], or 'gmm'.",
                 InferenceWarning,
             )
 

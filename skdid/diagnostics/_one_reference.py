@@ -64,7 +64,7 @@ def _require_reference(steps: FittedSteps, rule: Rule) -> None:
     if not references_of(estimates) and not estimates.pooled:
         raise InputError(
             f"This {type(steps.model).__name__} cannot measure leads and lags from one reference period, as a "
-            "sensitivity analysis needs. Use the linear, Poisson or logit imputer with unit or cohort effects: "
+            "sensitivity analysis needs. Use the linear, Poisson or logit imputer with unit or cohort fixed effects: "
             f"{CALL_THAT_WORKS}."
         )
 

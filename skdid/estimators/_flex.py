@@ -39,8 +39,8 @@ class FLEX(BaseDiD):
         The level :math:`g` of the cells, of the covariate slopes and, by default, of the fixed effects. The paper's
         groups are ``"unit"``.
     fixed_effects : list, optional
-        Replaces the effects for that level and time. ``[unit, time]`` with cohort cells is Stata's ``jwdid``, and is
-        what a panel needs if units enter or leave.
+        Replaces the fixed effects for that level and time. ``[unit, time]`` with cohort cells is Stata's ``jwdid``, and
+        is what a panel needs if units enter or leave.
     interact : bool or list of covariates, default=True
         ``False`` makes the covariates additive. A list limits those that interact with the cells; all of them keep
         their slopes by level and period, as in the paper's Table 8.

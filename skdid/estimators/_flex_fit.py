@@ -127,7 +127,7 @@ class FlexFit(SaturatedFit):
             self.notes += (
                 f"The panel is unbalanced: {counted(len(partly_seen), 'unit')} ({listing(partly_seen, 3)}) "
                 f"{'lacks' if len(partly_seen) == 1 else 'lack'} periods that others of the same cohort have. Without "
-                "unit effects, the levels of units that enter or leave count as effects. Pass "
+                "unit fixed effects, the levels of units that enter or leave count as effects. Pass "
                 f"fixed_effects=[{panel.roles.unit!r}, {panel.roles.time!r}].",
             )
             warn(self.notes[-1], SpecificationWarning, topic="unbalanced")

@@ -46,8 +46,8 @@ def check_rank(design: Design, weights: Floats, remedy: str) -> None:
         return
     if (n_columns := sum(_n_columns(factor, weights) for factor in others)) > MAX_DENSE:
         raise TooLargeError(
-            f"This regression has {n_columns:,} columns beside its largest set of effects. Its small-sample factor "
-            f"needs their rank, which is found for up to {MAX_DENSE:,}. {remedy}"
+            f"This regression has {n_columns:,} columns beside its largest set of fixed effects. Its small-sample "
+            f"factor needs their rank, which is found for up to {MAX_DENSE:,}. {remedy}"
         )
 
 

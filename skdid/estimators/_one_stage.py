@@ -190,7 +190,7 @@ def _check_size(shapes: Sequence[tuple[int, int]]) -> None:
     entries = sum(rows * columns for rows, columns in shapes)
     check_cost(
         f"Centring, which fills in {entries:,} entries,",
-        "Use cohort effects and fewer categories, or DiDRegressor(inference='one_stage'), which builds no design.",
+        "Use cohort fixed effects and fewer categories, or DiDRegressor(inference='one_stage'), which needs no design.",
         n_bytes=60 * entries,
         seconds=sum(8e-10 * rows * columns * min(rows, columns) for rows, columns in shapes),
     )

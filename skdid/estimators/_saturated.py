@@ -102,7 +102,7 @@ class SaturatedFit(EstimatorFit):
         """Each term's scores take a solve with the effects beside the largest, and a product with their moments."""
         size = self.regression.fit.gram.size
         check_cost(
-            f"Standard errors for {n_terms:,} terms of a regression with {size:,} effects and slopes",
+            f"Standard errors for {n_terms:,} terms of a regression with {size:,} fixed effects and slopes",
             "Ask for fewer terms, or use cohort cells.",
             seconds=4e-10 * n_terms * size**2,
         )

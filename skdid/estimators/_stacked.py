@@ -36,10 +36,10 @@ class StackedDiD(BaseDiD):
     window : (int, int), optional
         The event times in each stack. Default: all.
     weighting : {"plain", "corrective"}, default="plain"
-        ``"plain"`` has unit and period effects for each stack (Gardner 2021), and weights cohorts by the variance of
-        treatment. ``"corrective"`` (Wing, Freedman and Hollingsworth 2024) needs a window, keeps the cohorts seen
-        throughout it, and reweights the controls so that cohorts count by their size; its overall effect is the mean
-        of the lags. On unbalanced data it too gets unit and period effects for each stack.
+        ``"plain"`` has unit and period fixed effects for each stack (Gardner 2021), and weights cohorts by the variance
+        of treatment. ``"corrective"`` (Wing, Freedman and Hollingsworth 2024) needs a window, keeps the cohorts seen
+        throughout it, and reweights the controls so that cohorts count by their size; its overall effect is the mean of
+        the lags. On unbalanced data it too gets unit and period fixed effects for each stack.
     controls : {"never_treated", "not_yet_treated"}, optional
         The second also admits cohorts that adopt after the window. Default: the first for plain stacks and the
         second for corrective ones, as in the two papers.

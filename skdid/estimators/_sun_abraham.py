@@ -19,7 +19,7 @@ from skdid.estimators._table_regression import table_for
 
 
 class SunAbraham(BaseDiD):
-    """Unit and period effects with a coefficient for each cohort and event time, averaged by cohort size.
+    """Two-way fixed effects with a coefficient for each cohort and event time, averaged by cohort size.
 
     The last period before adoption and any anticipation is the reference. The controls are the never treated or, if
     there are none, the last cohort until it is treated.

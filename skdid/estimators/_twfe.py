@@ -17,7 +17,7 @@ from skdid.exceptions import InputError, NotIdentifiedError
 
 
 class TWFE(BaseDiD):
-    """The regression on unit effects, period effects and treatment, or event-time indicators.
+    """The regression on unit and period fixed effects and treatment, or event-time indicators.
 
     It is here for comparison: when effects differ by cohort or grow over time, it is biased. See
     :func:`~skdid.diagnostics.twfe_weights`. Always-treated units stay in, as controls.
@@ -93,7 +93,7 @@ class _TwoWayFit(PooledFit):
         gaps = np.diff(panel.cohort.positions[panel.cohort.seen(self.status.used)]) / panel.timeline.calendar.step
         needed = (self._leads[-1], *self._leads[:-1][: max(1, np.gcd.reduce(gaps.astype(int)))])
         return (
-            "With no never-treated units, event time is collinear with the unit and period effects, and the event "
+            "With no never-treated units, event time is collinear with the fixed effects, and the event "
             f"study needs a second reference period. Pass, say, reference={needed}; the "
             "estimates depend on that choice."
         )
