@@ -1,6 +1,7 @@
 """The jackknife, text, slopes, Poisson models and later rows on Dask, each against the same call in memory."""
 
 import collections
+import logging
 
 import dask
 import dask.dataframe as dd
@@ -9,20 +10,25 @@ import pandas as pd
 import polars as pl
 import pytest
 from dense import ROLES, random_panel
+from distributed import Client, LocalCluster
 from sklearn.base import clone
 
 from skdid import (
     ATTAggregator,
     DiDRegressor,
+    DynamicAggregator,
+    ExitAggregator,
     FixedEffectImputer,
     GroupAggregator,
     PoissonImputer,
+    RegressionAggregator,
 )
-from skdid._distributed import routing
+from skdid._distributed import jackknife, routing
 from skdid.datasets import make_panel
 from skdid.exceptions import (
     ConvergenceError,
     DroppedRowsWarning,
+    FewClustersWarning,
     InferenceWarning,
     InputError,
     NotIdentifiedError,
@@ -74,9 +80,61 @@ def assert_agree(models, *aggregators):
     for by in aggregators or ["dynamic"]:
         found, expected = (model.aggregate(by).to_frame() for model in models)
         assert expected["std_error"].gt(0).any()
-        pd.testing.assert_frame_equal(found, expected, rtol=1e-8, atol=1e-10)
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-8, atol=1e-10, check_index_type=False)
     pd.testing.assert_series_equal(*(model.coef_ for model in models), rtol=1e-8)
     assert models[0].row_status_.compute().sort_index().tolist() == models[1].row_status_.sort_index().tolist()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"covariates": ["x1"], "weights": "w"}, {"cluster": "state", "fixed_effects": ["did_cohort", "time"]}],
+    ids=str,
+)
+def test_jackknife(df, options):
+    running = DynamicAggregator(cumulative=True, scale="percent")
+    others = GroupAggregator("kind"), RegressionAggregator(["x2"]), ATTAggregator(horizon=2, balanced=True)
+    assert_agree(fits(df.assign(y=df["y"] + 20), inference="jackknife", **options), "dynamic", running, *others)
+
+
+@pytest.mark.parametrize(("cluster", "passes"), [("unit", 5), ("pair", 4)])
+def test_jackknife_of_thousands_of_clusters_needs_no_refit(cluster, passes):
+    df, reads = (
+        make_panel(2_400, 5, cohorts=[0, 3, 4], random_state=0).eval("pair = unit % 1200"),
+        collections.Counter(),
+    )
+    model = DiDRegressor(**ROLES, cluster=cluster, inference="jackknife")
+    found, expected = (model.fit(X, "y").effects_.to_frame() for X in (counting(df, reads), df))
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-8)
+    assert set(reads.values()) == {passes}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cluster": "third", "slopes": {"third": ["time"]}},
+        {"cluster": "across", **SWITCHING},
+        {"cluster": "third", "imputer": PoissonImputer(), "y": "count"},
+    ],
+    ids=str,
+)
+def test_jackknife_refits_where_sums_cannot_serve(df, options):
+    df = df.assign(third=df["unit"] % 3, across=(df["unit"] + df["time"]) % 3)
+    assert_agree(fits(df, inference="jackknife", **options), ExitAggregator() if "treatment" in options else "dynamic")
+
+
+def test_jackknife_of_a_unit_that_identifies_others():
+    df = make_panel(12, 6, cohorts=[3, 5], random_state=0)
+    df.loc[df["unit"] == 7, "cohort"] = 0
+    models = fits(df, inference="jackknife")
+    assert_agree(models, "att", "dynamic")
+    with pytest.warns(FewClustersWarning, match="no standard error for 5, 6"):
+        models[0].aggregate("calendar")
+
+
+def test_jackknife_refuses_many_refits(df, monkeypatch):
+    monkeypatch.setattr(jackknife, "MAX_REFITS", 2)
+    with pytest.raises(TooLargeError, match=r"again for \d+ clusters, and the limit is 2"):
+        DiDRegressor(**ROLES, cluster="cut", inference="jackknife").fit(split(df), "y")
 
 
 @pytest.mark.parametrize(
@@ -256,3 +314,21 @@ def test_only_long_passes_show_progress(df, capsys, seconds, is_shown):
         DiDRegressor(**ROLES).fit(split(df), "y")
     shown = capsys.readouterr().err
     assert ("Fitting Y(0): 100%" in shown and "3/3" in shown) if is_shown else not shown
+
+
+def test_on_a_cluster(df, capsys):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL, "protocol": "tcp"}
+    settings, later = {"skdid.progress-after": 0, "dataframe.shuffle.method": "p2p"}, df.sample(frac=1, random_state=0)
+    with LocalCluster(n_workers=1, processes=False, **options) as cluster, Client(cluster), dask.config.set(settings):
+        model, expected = fits(df, inference="jackknife")
+        assert "Leaving out each unit: 100%" in capsys.readouterr().err
+        assert_agree([model, expected], "att")
+        np.testing.assert_allclose(model.predict(split(later, 2)).compute(), expected.predict(later), rtol=1e-8)
+        with pytest.raises(InputError, match="infinite"):
+            clone(model).fit(split(df.assign(y=np.inf)), "y")
+
+
+def test_another_treatment_is_read_by_whole_units(df):
+    (model, expected), frame = fits(df, **SWITCHING), split(df)
+    found = model.imputer_.transform(frame.assign(d=frame["time"] > 0)).compute()
+    pd.testing.assert_frame_equal(found, expected.imputer_.transform(df.assign(d=True)), check_dtype=False)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from skdid._distributed.block import Block, Blocks, Shared
 from skdid._distributed.declared import OUTCOME
+from skdid._distributed.jackknife import PartitionedJackknife
 from skdid._distributed.partitions import Partitions, dask_module, no_rows, project, vector_of
 from skdid._distributed.result import PartitionedFit, PartitionedGMM
 from skdid._distributed.sums import Levels, Survey
@@ -41,15 +42,15 @@ def fit_with_errors(
     imputer: BaseImputer, X: "DataFrame", y: Vector, sample_weight: Vector | None, cluster: Cluster, method: str | None
 ) -> Callable[[Rule], Effects]:
     """Fit ``imputer`` in place. Return what gives its effects, with the standard errors of ``method``."""
-    if method not in ("auto", "gmm", None):
-        raise InputError(f"Not supported on a Dask frame: inference={method!r} (use 'gmm').")
+    if method not in ("auto", "gmm", "jackknife", None):
+        raise InputError(f"Not supported on a Dask frame: inference={method!r} (use 'gmm' or 'jackknife').")
     fit = fit_partitions(imputer, X, y, sample_weight, None if method is None else cluster, method in ("auto", "gmm"))
     if not fit.account.counts[TREATED]:
         raise no_treated_rows(fit.blocks.empty.panel)
     imputer.__skdid_keep__(fit)
     if method is None:
         return fit.effects
-    return PartitionedGMM.of(fit).effects
+    return (PartitionedJackknife.of(fit) if method == "jackknife" else PartitionedGMM.of(fit)).effects
 
 
 def fit_partitions(
@@ -113,7 +114,7 @@ def _survey(frame: "DataFrame", roles: Roles, texts: list[Column]) -> Blocks:
     clusters = None if roles.cluster in (None, roles.unit) else in_order(survey.clusters)
     is_wide, timeline = span_widely(survey.lightest, survey.heaviest), learn_timeline(survey.census, roles)
     shared = Shared(roles, survey.census, timeline, is_wide, clusters, survey.texts.categories())
-    return Blocks(whole_units(frame, raw, survey.extents, roles.unit), shared, no_rows(frame))
+    return Blocks(whole_units(frame, raw, survey.extents, roles), shared, no_rows(frame))
 
 
 def _with_recipe(blocks: Blocks, imputer: IndexImputer, all_columns: pd.DataFrame) -> Blocks:

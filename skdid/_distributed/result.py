@@ -101,9 +101,9 @@ class PartitionedFit(ImputerFit):
         if list(frame.columns) == read:
             return self.blocks
         # Dask may cut another selection of columns into other partitions.
-        raw, unit = Partitions.of(frame), self.blocks.shared.roles.unit
-        extents = raw.total(lambda rows: (extent(rows, unit),), "Reading the units")
-        return Blocks(whole_units(frame, raw, extents, unit), self.blocks.shared, no_rows(frame))
+        raw, roles = Partitions.of(frame), self.blocks.shared.roles
+        extents = raw.total(lambda rows: (extent(rows, roles.unit),), "Reading the units")
+        return Blocks(whole_units(frame, raw, extents, roles), self.blocks.shared, no_rows(frame))
 
 
 def _is_derived(name: object) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from skdid._distributed.partitions import Partitions, constant, dask_module, no_rows
 from skdid._panel.factor import factorize, plain
+from skdid._panel.roles import Roles
 from skdid._panel.table import Table
 from skdid._types import Column, Ints
 
@@ -48,23 +49,23 @@ class Directory:
 class WholeUnits:
     partitions: Partitions
     directory: "Delayed"
-    unit: Column
+    roles: Roles
     origin: object = None
-    """Identifies the column of units, if it was not shuffled."""
+    """Identifies the columns of units and of any treatment, if they were not shuffled."""
     sources: Sequence[set[int]] = ()
-    """The blocks that hold the units of each of that column's partitions."""
+    """The blocks that hold the units of each of those columns' partitions."""
 
     def sources_of(self, frame: "DataFrame", n_partitions: int) -> Sequence[set[int]] | None:
-        """Those, if the frame has that very column."""
-        return self.sources if n_partitions == len(self.sources) and _origin(frame, self.unit) == self.origin else None
+        """Those, if the frame has the very same columns. Another treatment would have to be read by whole units."""
+        return self.sources if n_partitions == len(self.sources) and _origin(frame, self.roles) == self.origin else None
 
 
-def whole_units(frame: "DataFrame", raw: Partitions, extents: Sequence[Extent], unit: Column) -> WholeUnits:
+def whole_units(frame: "DataFrame", raw: Partitions, extents: Sequence[Extent], roles: Roles) -> WholeUnits:
     """From the frame's ``raw`` partitions. Rows that are sorted by unit, or in files of separate units, stay put."""
-    dask, parts = dask_module(), raw.parts
+    dask, parts, unit = dask_module(), raw.parts, roles.unit
     ranges = sorted((*ends, place) for place, ends in enumerate(extents) if ends)
     if any(first[1] > second[0] for first, second in pairwise(ranges)):
-        return _shuffled(frame, unit)
+        return _shuffled(frame, roles)
     # Ranges that only touch share one unit, which goes to the first partition that has it.
     pieces, sources = [[part] for part in parts], [{place} for place in range(len(parts))]
     home: dict[Hashable, int] = {}
@@ -76,23 +77,25 @@ def whole_units(frame: "DataFrame", raw: Partitions, extents: Sequence[Extent], 
         home.setdefault(high, place)
     blocks = Partitions([own[0] if len(own) == 1 else dask.delayed(stack)(*own) for own in pieces])
     directory = Directory(unit, np.array(list(home.values())), pd.Index(list(home)))
-    return WholeUnits(blocks, constant(directory), unit, _origin(frame, unit), sources)
+    return WholeUnits(blocks, constant(directory), roles, _origin(frame, roles), sources)
 
 
-def _origin(frame: "DataFrame", unit: Column) -> object:
-    return dask_module("dask.base").tokenize((frame[unit] if unit in frame.columns else frame.index).simplify())
+def _origin(frame: "DataFrame", roles: Roles) -> object:
+    names = [name for name in (roles.unit, roles.treatment) if name is not None]
+    columns = [(frame[name] if name in frame.columns else frame.index).simplify() for name in names]
+    return dask_module("dask.base").tokenize(*columns)
 
 
-def _shuffled(frame: "DataFrame", unit: Column) -> WholeUnits:
+def _shuffled(frame: "DataFrame", roles: Roles) -> WholeUnits:
     """Units move in buckets, so that a short list says where each one went."""
-    count = _BUCKETS_PER_BLOCK * frame.npartitions
+    unit, count = roles.unit, _BUCKETS_PER_BLOCK * frame.npartitions
     label = partial(_with_buckets, unit, count)
     labelled = frame.map_partitions(label, meta=label(no_rows(frame)), enforce_metadata=False)
     # Every pass reads the partitions, so the shuffle is kept; a cluster spills it to disk as needed.
     blocks = Partitions(list(labelled.shuffle(on=_BUCKET).persist().to_delayed()))
     held = blocks.each(lambda rows: rows[_BUCKET].unique())
     directory = dask_module().delayed(partial(_by_bucket, unit, count))(*held)
-    return WholeUnits(Partitions(blocks.each(lambda rows: rows.drop(columns=_BUCKET))), directory, unit)
+    return WholeUnits(Partitions(blocks.each(lambda rows: rows.drop(columns=_BUCKET))), directory, roles)
 
 
 def _with_buckets(unit: Column, count: int, rows: pd.DataFrame) -> pd.DataFrame:

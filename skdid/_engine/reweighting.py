@@ -17,7 +17,7 @@ from skdid._engine.compress import Grouping
 from skdid._engine.identical import identical_rows
 from skdid._engine.least_squares import LeastSquares
 from skdid._engine.scores import FirstStage
-from skdid._engine.second_stage import SecondStage, means_of_sums
+from skdid._engine.second_stage import SecondStage, StageGram, means_of_sums
 from skdid._engine.stream import Values, times
 from skdid._threads import look_up
 from skdid._types import Bools, Floats, Ints
@@ -73,7 +73,7 @@ class ClusterSums:
         self._fit, self._stage, self._whiten = fit, stage, fit.gram.whitening(width(fit.rows.effects))
         self._to_basis = linalg.block_diag(self._whiten, np.eye(len(fit.rows.covariates)))
         self._rank, self.n_clusters = self._to_basis.shape[1], clusters.size - 1
-        self._n_terms, self._full_gram = stage.n_terms, None if stage.is_means else stage.gram.matrix
+        self._n_terms = stage.n_terms
         self._gram, self._is_ratio = stage.gram, stage.baseline is not None
         self._sets = sets = _alike(fit, self._whiten, stage, clusters)
         self.places: Ints = np.arange(self.n_clusters)
@@ -138,17 +138,29 @@ class ClusterSums:
         by_set = counts if self._sets is None else np.add.reduceat(counts, self._starts, axis=1)
         return np.hstack([by_set @ self._of_design, counts @ self._of_outcome])
 
-    def left_out(self) -> Iterator[Floats]:
-        """The totals without each cluster, in batches."""
-        total, step = self.weighted(np.ones((1, self.n_clusters))), max(1, _BATCH // self._width)
+    @property
+    def total(self) -> Floats:
+        return self.weighted(np.ones((1, self.n_clusters)))
+
+    def each(self) -> Iterator[Floats]:
+        """Each cluster's own row, in batches. Those of several blocks of rows add up."""
+        step = max(1, _BATCH // self._width)
         for start in range(0, self.n_clusters, step):
             own = slice(start, start + step)
             of_design = self._of_design[own if self._sets is None else self._sets.codes[own]]
-            totals = np.hstack([of_design, self._of_outcome[self.places[own]]])
-            yield np.subtract(total, totals, out=totals)
+            yield np.hstack([of_design, self._of_outcome[self.places[own]]])
 
-    def solve(self, totals: Floats) -> tuple[Floats, Bools]:
-        """The estimates for each row of ``totals``, and which lose rank, or all treated rows, and need a real refit."""
+    def left_out(self) -> Iterator[Floats]:
+        """The totals without each cluster, in batches."""
+        total = self.total
+        return (np.subtract(total, own, out=own) for own in self.each())
+
+    def solve(self, totals: Floats, whole: StageGram | None = None) -> tuple[Floats, Bools]:
+        """The estimates for each row of ``totals``, and which lose rank, or all treated rows, and need a real refit.
+
+        If these rows are one block of a sample, ``whole`` is the second stage's Gram matrix over all of it.
+        """
+        whole = whole or self._gram
         rank, n_terms, (row, column) = self._rank, self._n_terms, np.tril_indices(self._rank)
         of_design, of_outcome = np.split(totals[:, :-1], [self._of_design.shape[1]], axis=1)
         first, second, gram = np.split(of_design, [len(row), len(row) + n_terms * rank], axis=1)
@@ -158,9 +170,9 @@ class ClusterSums:
         shift, singular = _solve_each(normal, moments)
         singular |= totals[:, -1] == 0
         right = effects - np.einsum("dr,drt->dt", shift, second.reshape(len(totals), rank, n_terms))
-        if self._full_gram is None:
-            return means_of_sums(self._gram, right, outcomes if self._is_ratio else gram, self._is_ratio), singular
-        root = np.linalg.inv(np.linalg.cholesky(self._full_gram))
+        if whole.matrix.ndim == 1:
+            return means_of_sums(whole, right, outcomes if self._is_ratio else gram, self._is_ratio), singular
+        root = np.linalg.inv(np.linalg.cholesky(whole.matrix))
         estimates, lost = _solve_each(root @ gram.reshape(-1, n_terms, n_terms) @ root.T, right @ root.T)
         return estimates @ root, singular | lost
 

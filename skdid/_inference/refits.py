@@ -71,7 +71,7 @@ class _Draw:
     selected: Sequence[Column] | None = None
 
 
-def _on_terms(found: Estimates, full: Estimates) -> Floats:
+def on_terms(found: Estimates, full: Estimates) -> Floats:
     """A resample that lacks a baseline level estimates something else."""
     if found.omitted != full.omitted:
         return np.full(len(full.values), np.nan)
@@ -108,7 +108,7 @@ class _Job:
             draw = replace(draw, selected=steps.selected)
             if self.keeps_cells:
                 draw = replace(draw, cells=steps.rows.cell_sums().as_rows(steps.rows.timing))
-            return replace(draw, values=_on_terms(steps.aggregate(rule.take(rows)).estimates, full))
+            return replace(draw, values=on_terms(steps.aggregate(rule.take(rows)).estimates, full))
         except ValueError as error:
             # The whole sample was fitted, so the cause is something that this resample lacks. It is reported.
             return replace(draw, error=error.with_traceback(None))
@@ -119,7 +119,7 @@ def _from_cells(draw: _Draw, rule: Rule, full: Estimates) -> _Draw:
     if draw.cells is None:
         return _Draw(lost, draw.error)
     try:
-        return _Draw(_on_terms(aggregate(rule, draw.cells).estimates, full))
+        return _Draw(on_terms(aggregate(rule, draw.cells).estimates, full))
     except NotIdentifiedError as error:
         return _Draw(lost, error)
 

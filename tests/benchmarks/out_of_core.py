@@ -67,6 +67,7 @@ def usage_of_workers(client):
 @contextmanager
 def two_workers():
     options = {"memory_limit": "3GiB", "host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # any free port
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         # Imports are not to be timed.
         client.run(lambda: DiDRegressor(**ROLES).fit(rows(0, 500), "y").att_)
