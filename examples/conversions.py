@@ -18,7 +18,8 @@ roles = {"unit": "country", "time": "date", "cohort": "launch"}
 model = DiDRegressor(**roles, imputer=LogitImputer(), weights="visits")
 
 # %%
-# Before the launch: on the first three months, which lift could two waves of 15 countries detect?
+# Before the launch: on the first three months, which lift could two waves of 15 countries detect? The row for no
+# effect shows that the default intervals are too narrow on these data, so the real analysis below uses the jackknife.
 
 history, schedule = df[df["date"] < "2024-04-01"], {"2024-02-15": 15, "2024-03-01": 15}
 power = power_analysis(model, history, "rate", schedule=schedule, scale="percent", random_state=0, verbose=0)
