@@ -1,5 +1,7 @@
 """The other estimators against literal regressions, and the equivalences between them."""
 
+import warnings
+
 import dense
 import numpy as np
 import pandas as pd
@@ -273,6 +275,14 @@ def test_corrective_stacking_averages_cohorts_by_size():
     model = StackedDiD(**ROLES, window=(-2, 1), weighting="corrective").fit(df, df["y"])
     np.testing.assert_allclose(estimates(model), [0, 0, 4.5, 5.5], atol=1e-10)
     assert (model.row_status_[df["treated"] & (df["time"] > df["cohort"] + 1)] == "held_out").all()
+
+
+@pytest.mark.parametrize("per_cohort", [8, 20])
+def test_roth_santanna_warns_of_small_cohorts(per_cohort):
+    df = make_panel(4 * per_cohort, random_state=0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        RothSantAnna(**ROLES).fit(df, "y")
+    assert any("cohorts of fewer than 20" in str(warning.message) for warning in caught) == (per_cohort < 20)
 
 
 def test_roth_santanna_with_beta_one_is_callaway_santanna(df):

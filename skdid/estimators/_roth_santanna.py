@@ -4,7 +4,7 @@ import numpy as np
 
 from skdid._effects.records import Uncertainty
 from skdid._engine.columns import inverse, triangle
-from skdid._messages import check_choice
+from skdid._messages import check_choice, warn
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Column, Floats
@@ -13,7 +13,10 @@ from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import effect_rows
 from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
 from skdid.estimators._limits import check_cost
-from skdid.exceptions import InputError, NotIdentifiedError
+from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError
+
+_SMALL_COHORT = 20
+"""The variance takes beta as known, and the adjustment regresses within each cohort. Both need many units in it."""
 
 
 class RothSantAnna(CellEstimator):
@@ -108,6 +111,16 @@ class _EfficientFit(CellFit):
         }
         kind = kinds(estimated | (usable & ~panel.treated), ~panel.treated, panel.treated)
         self.status = RowStatus(panel, kind, panel.missing, reasons=reasons)
+        self._warn_of_small_cohorts()
+
+    def _warn_of_small_cohorts(self) -> None:
+        sizes = self._sizes[np.unique(self._cohorts)]
+        if 2 * sizes[sizes < _SMALL_COHORT].sum() > sizes.sum():
+            warn(
+                f"Most adopters are in cohorts of fewer than {_SMALL_COHORT} units, where RothSantAnna's standard "
+                "errors are too small. Use DiDRegressor(inference='jackknife'), or skdid.diagnostics.permutation_test.",
+                FewClustersWarning,
+            )
 
     def _set_outcomes(self, panel: Panel, usable: Bools, period: Factor) -> None:
         """Each cohort's mean path, and its units' deviations from it scaled so that they square to ``S / N``."""

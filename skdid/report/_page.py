@@ -216,7 +216,7 @@ def _sensitivity(findings: Findings) -> Iterable[str]:
         caption="The first treated period's interval, in the outcome's own units, as more drift is allowed. A "
         "breakdown value below 1 means that a drift no larger than one already seen could explain the effect.",
     )
-    yield _table(found.rows(), ["Multiple", "95% interval"])
+    yield _table(found.rows(), ["Multiple", "95% interval, in the outcome's own units"])
     yield _tag("p", " ".join(["The method is Rambachan and Roth's (2023).", *found.first.notes]), "quiet")
 
 
