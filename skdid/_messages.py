@@ -43,7 +43,8 @@ def _library_frames() -> list[FrameType]:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frames.append(frame)
         frame = frame.f_back
-    return frames[1:]
+    del frames[0]  # a frame that lists itself would keep its callers' arrays alive until garbage collection
+    return frames
 
 
 def in_cross_validation() -> bool:
@@ -60,11 +61,13 @@ def warn(message: str, category: type[Warning], topic: str = "") -> None:
     if is_repeat():
         return
     frames = _library_frames()
+    depth, outermost = len(frames), frames[-1]
+    del frames  # it lists this frame
     # The record lives on the outermost frame so that it also spans scikit-learn's loops over folds.
-    given = frames[-1].f_locals.setdefault("_skdid_warnings", set())
+    given = outermost.f_locals.setdefault("_skdid_warnings", set())
     if (category, topic) not in given:
         given.add((category, topic))
-        warnings.warn(message, category, stacklevel=len(frames) + 1)
+        warnings.warn(message, category, stacklevel=depth + 1)
 
 
 def plain_text(label: object) -> str:

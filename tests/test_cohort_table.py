@@ -1,6 +1,8 @@
 """The shortcuts of balanced panels and of ``compare`` give what the rows give."""
 
+import gc
 import warnings
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
 from skdid.datasets import make_panel
 from skdid.estimators import FLEX, TWFE, CallawaySantAnna, RothSantAnna, StackedDiD, SunAbraham, compare
-from skdid.exceptions import FewClustersWarning
+from skdid.exceptions import FewClustersWarning, SpecificationWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
@@ -110,3 +112,21 @@ def test_compare_warns_of_few_treated_clusters():
     df = make_panel(20, random_state=0)
     with warnings.catch_warnings(), pytest.warns(FewClustersWarning, match="behind the overall effect"):
         compare(df, "y", **ROLES, estimators={"TWFE": TWFE()})
+
+
+def test_a_warning_keeps_no_fit_alive(monkeypatch):
+    fits, learn = [], FLEX.__skdid_learn__
+
+    def watched(self, panel):
+        fit = learn(self, panel)
+        fits.append(weakref.ref(fit))
+        return fit
+
+    monkeypatch.setattr(FLEX, "__skdid_learn__", watched)
+    gc.disable()
+    try:
+        with pytest.warns(SpecificationWarning, match="unbalanced"):
+            compare(balanced().iloc[1:], "y", **ROLES, estimators={"FLEX": FLEX()})
+        assert fits[0]() is None
+    finally:
+        gc.enable()
