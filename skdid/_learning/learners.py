@@ -74,7 +74,10 @@ def _weight_parameter(learner: BaseEstimator) -> str | None:
 def _request_weights(learner: BaseEstimator) -> None:
     """Where the user has not said, predictors get the weights and transformers do not."""
     for part in _parts(learner):
-        if not isinstance(part, BaseEstimator) or isinstance(part, (Pipeline, *_ENSEMBLES)):
+        if not isinstance(part, BaseEstimator) or isinstance(part, Pipeline):
+            continue
+        if isinstance(part, _ENSEMBLES):  # It hands the weights on in fit, but a search scores it as a whole.
+            part.set_score_request(sample_weight=True)
             continue
         wants, routing = is_regressor(part) or is_classifier(part), get_routing_for_object(part)
         if isinstance(routing, MetadataRequest):
