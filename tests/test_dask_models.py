@@ -271,7 +271,7 @@ def test_transform_of_the_fitted_files_reads_only_its_neighbours(tmp_path, monke
     imputer = FixedEffectImputer(**ROLES).fit(dd.read_parquet(tmp_path), "y")
     monkeypatch.setattr(routing.Shard, "of", shard)
     monkeypatch.setattr(routing, "_deliver", None)
-    found = imputer.transform(dd.read_parquet(tmp_path)).partitions[3].compute()
+    found = imputer.transform(dd.read_parquet(tmp_path)).to_delayed()[3].compute()
     assert 14 <= sum(units) <= 30
     np.testing.assert_allclose(found["did_y0"], clone(imputer).fit(df, "y").predict(df.loc[found.index]))
 
@@ -302,7 +302,8 @@ def test_a_partition_must_hold_what_is_declared(df, column, change, message):
 def test_numbers_of_another_type_are_no_disagreement(df):
     first, second = df[df["unit"] < 25], df[df["unit"] >= 25].assign(x1=None)
     second = second.astype({"unit": float, "time": "int8", "y": object})
-    frame = dd.from_delayed(list(map(dask.delayed, [first, second])), meta=df[:0], verify_meta=False)
+    with dask.config.set({"dataframe.convert-string": False}):
+        frame = dd.from_delayed(list(map(dask.delayed, [first, second])), meta=df[:0], verify_meta=False)
     assert DiDRegressor(**ROLES).fit(frame, "y").att_ == pytest.approx(DiDRegressor(**ROLES).fit(df, "y").att_)
     model = DiDRegressor(**ROLES, covariates=["x1"])
     assert model.fit(frame, "y").att_ == pytest.approx(model.fit(first, "y").att_)
