@@ -114,7 +114,7 @@ def daily_cohorts(n_units, n_periods):
     [
         (FLEX(covariates=["job"]), many_levels, "Move 'job' to additive="),
         (CallawaySantAnna(covariates=["job"]), many_levels, "coarser .* categories"),
-        (OneStageFeatures(fixed_effects=["unit", "time"]), lambda: make_panel(6_000, random_state=0), "cohort effects"),
+        (OneStageFeatures(fixed_effects=["unit", "time"]), lambda: make_panel(6_000, random_state=0), "cohort fixed"),
         (FLEX(cells="unit"), lambda: make_panel(5_000, random_state=0), "cohort cells"),
         (CallawaySantAnna(), lambda: daily_cohorts(1_000, 500), "coarser periods"),
         (RothSantAnna(), lambda: daily_cohorts(1_000, 500), "coarser periods"),

@@ -368,7 +368,7 @@ class Median(BaseImputer):
     ("options", "message"),
     [
         ({"imputer": Median()}, "Median cannot measure"),
-        ({"fixed_effects": ["time"]}, "unit or cohort effects"),
+        ({"fixed_effects": ["time"]}, "unit or cohort fixed effects"),
         ({"slopes": {"unit": ["time"]}}, "restriction='smoothness'"),
     ],
 )
