@@ -1,23 +1,19 @@
-"""Keeping confounders, backtests, and searches that cannot be compared."""
-
-import pickle
-import warnings
+"""The forward selection of covariates."""
 
 import numpy as np
 import pytest
-import sklearn
-from dense import ROLES, random_panel
+from dense import ROLES, assert_same, random_panel
 from scipy import stats
 from sklearn.base import clone
 from sklearn.feature_selection import SequentialFeatureSelector
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV, RandomizedSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skdid import (
     ATTAggregator,
     ClusterBootstrap,
+    ClusterRobust,
     CrossFitImputer,
     DiDRegressor,
     FactorImputer,
@@ -25,14 +21,14 @@ from skdid import (
     LogitImputer,
     MatrixCompletionImputer,
     PoissonImputer,
-    SyntheticImputer,
 )
 from skdid.base import BaseImputer
 from skdid.datasets import make_panel
-from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError, SpecificationWarning
-from skdid.model_selection import BacktestSplit, CovariateSelectorCV, PlaceboSplit, UntreatedKFold, neg_effect_error
-
-TRENDS = {"unit": ["time"]}
+from skdid.exceptions import (
+    InputError,
+    SpecificationWarning,
+)
+from skdid.model_selection import CovariateSelectorCV, PlaceboSplit, UntreatedKFold
 
 
 def weakly_confounded():
@@ -145,95 +141,81 @@ def test_feature_selectors_are_pointed_to_ours(df):
         search.fit(df, df["y"])
 
 
-@pytest.mark.parametrize("anticipation", [0, 1])
-def test_backtests_hold_out_the_last_untreated_periods_of_every_adopter(anticipation):
-    df = random_panel(0, n_units=60, n_periods=8, repeats=2, keep=0.6).replace({"cohort": {3: 9999, 4: 7}})
-    early = df[df["cohort"].between(1, 8) & (df["time"] < df["cohort"] - anticipation)]
-    from_end, from_start = (early.groupby("unit")["time"].rank(method="dense", ascending=up) for up in (False, True))
-    cv = BacktestSplit([1, 3], **ROLES, anticipation=anticipation, min_train_periods=2)
-    for horizon, (train, test) in zip([1, 3], cv.split(df), strict=True):
-        assert test.tolist() == early.index[(from_end <= horizon) & (from_start > 2)].tolist()
-        assert sorted([*train, *test]) == list(range(len(df)))
+quiet = pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
 
 
-@pytest.mark.parametrize(
-    ("start", "n_periods", "horizons"), [(3, 6, [1]), (6, 9, [1, 2]), (9, 16, [1, 2, 3]), (101, 112, [4, 8, 12])]
-)
-def test_default_horizons_follow_the_panel(start, n_periods, horizons):
-    df, cv = make_panel(4, n_periods, cohorts=(0, start), random_state=0), BacktestSplit(**ROLES)
-    assert [len(test) // 2 for _, test in cv.split(df)] == horizons and cv.get_n_splits(df) == len(horizons)
+def confounded(seed, n_units=500, n_noise=15):
+    rng, df = (
+        np.random.default_rng(seed),
+        make_panel(n_units, 6, cohorts=(0, 3, 5), effect=1.0, n_covariates=1, random_state=seed),
+    )
+    df["confounder"] = rng.normal(size=len(df)) + 0.1 * df["time"] * (df["cohort"] > 0)
+    return df.assign(
+        y=df["y"] + 0.5 * df["confounder"], **{f"noise{k}": rng.normal(size=len(df)) for k in range(n_noise)}
+    )
 
 
-def test_backtest_refusals(df):
-    for horizons in ([], [0], "long"):
-        with pytest.raises(InputError, match="horizon"):
-            next(BacktestSplit(horizons, **ROLES).split(df))
-    with pytest.raises(NotIdentifiedError, match="nothing to backtest"):
-        next(BacktestSplit(**ROLES).split(df.assign(cohort=0)))
-
-
-@pytest.mark.parametrize("routing", [False, True])
-def test_effect_error_is_the_squared_effect_of_an_earlier_start(routing):
-    df = make_panel(90, 10, cohorts=(0, 6, 8), n_covariates=1, random_state=0).assign(w=lambda d: 1 + d["x1"] ** 2)
-    before = df[~df["treated"]]
-    placebo = before.assign(cohort=(before["cohort"] - 2).clip(lower=0))
-    cv = BacktestSplit(2, **ROLES)
-    for imputer in (FixedEffectImputer(), CrossFitImputer(Ridge(), propensity=None, random_state=0)):
-        model = DiDRegressor(**ROLES, imputer=imputer, inference=None)
-        expected = -(clone(model).fit(placebo, placebo["y"], placebo["w"]).att_ ** 2)
-        with sklearn.config_context(enable_metadata_routing=routing):
-            search = GridSearchCV(model, {}, cv=cv, scoring=neg_effect_error, error_score="raise")
-            assert search.fit(df, df["y"], sample_weight=df["w"]).best_score_ == pytest.approx(expected, rel=0.02)
-    pipe = make_pipeline(FunctionTransformer(), FixedEffectImputer(**ROLES, weights="w"), ATTAggregator())
-    scores = cross_val_score(pipe, df, df["y"], cv=cv, scoring=pickle.loads(pickle.dumps(neg_effect_error)))
-    assert scores == pytest.approx(-(DiDRegressor(**ROLES, weights="w").fit(placebo, placebo["y"]).att_ ** 2))
-
-
-def test_effect_error_reads_no_treated_outcome_and_skips_no_row_silently(df):
-    model = DiDRegressor(**ROLES).fit(df, df["y"])
-    with pytest.warns(DroppedRowsWarning, match=f"{df['treated'].sum()} treated rows"):
-        assert neg_effect_error(model, df, df["y"].mask(df["treated"], 1e9)) == pytest.approx(0)
-    with pytest.raises(NotIdentifiedError, match="same rows"):
-        neg_effect_error(model, df.assign(unit=df["unit"] + 500), df["y"])
-
-
-def test_a_search_across_kinds_of_imputer_drops_the_biased_ones():
-    df = make_panel(240, 16, cohorts=(0, 9, 12), effect=1.0, n_covariates=1, noise=0.3, random_state=0)
-    y = df["y"] - 0.5 * df["x1"] + 0.1 * df["time"] * (df["cohort"] > 0) + 20
-    grid = [
-        {"slopes": [TRENDS]},
-        {"imputer": [None, PoissonImputer(), FactorImputer(1), MatrixCompletionImputer(0.01), SyntheticImputer()]},
-        {"imputer": [CrossFitImputer(Ridge(), ["x1"], cv=2, random_state=0)]},
+def test_selector_finds_the_real_covariates():
+    candidates = ["x1", "confounder", *(f"noise{k}" for k in range(15))]
+    chosen = [
+        CovariateSelectorCV(DiDRegressor(**ROLES), candidates).fit(df, df["y"]).selected_
+        for df in map(confounded, range(20))
     ]
-    search = GridSearchCV(DiDRegressor(**ROLES), grid, cv=BacktestSplit(**ROLES), scoring=neg_effect_error)
-    assert search.set_params(error_score="raise").fit(df, y).best_params_ == {"slopes": TRENDS}
+    assert np.mean([{"x1", "confounder"} <= set(names) and len(names) <= 4 for names in chosen]) >= 0.9
 
 
-@pytest.mark.parametrize(
-    ("grid", "warns"),
-    [
-        ({"anticipation": [0, 1]}, True),
-        ({"controls": ["not_yet_treated", "never_treated"]}, True),
-        ([{"anticipation": [1]}, {"covariates": [["x1"]]}], True),
-        ({"imputer": [None, FixedEffectImputer(anticipation=1)]}, True),
-        ({"anticipation": [1], "imputer": [None, FixedEffectImputer()]}, False),
-        ({"anticipation": [1], "covariates": [None, ["x1"]]}, False),
-        ({"imputer": [None, FixedEffectImputer(covariates=["x1"])]}, False),
-    ],
-    ids=str,
-)
-def test_a_search_that_varies_the_controls_is_detected(df, grid, warns):
-    cv = UntreatedKFold(2, **ROLES, anticipation=1, random_state=0)
-    ways = [{"cv": cv, "scoring": "r2"}, {"cv": list(cv.split(df))}, {"cv": cv, "scoring": neg_effect_error}]
-    for options, expected in zip(ways, [warns, warns, False], strict=True):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            GridSearchCV(DiDRegressor(**ROLES), grid, error_score="raise", **options).fit(df, df["y"])
-        assert sum("This search varies" in str(warning.message) for warning in caught) == expected
+@quiet
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_gram_search_equals_plain_refits(weights):
+    df = random_panel(0, n_units=60).assign(twin=lambda d: 2 * d["x1"], flat=lambda d: d["unit"] / 3)
+    df = df.assign(
+        y=df["y"] + (df["kind"] == "b") + df["cut"] / 4,
+        cut=df["cut"].mask(df.index % 31 == 0),
+        rare=1.0 * (df.index == 9),
+    )
+    imputer, candidates = (
+        FixedEffectImputer(**ROLES, covariates=["x2"], slopes={"region": ["time"]}),
+        ["x1", "x2", "kind", "cut", "flat", "rare"],
+    )
+    cv = UntreatedKFold(**ROLES, random_state=0)
+    steps = ([], [FunctionTransformer()])
+    fast, slow = (
+        CovariateSelectorCV(make_pipeline(*s, imputer, ATTAggregator()), candidates, cv=cv).fit(
+            df, df["y"], df.get(weights)
+        )
+        for s in steps
+    )
+    assert fast.selected_ == slow.selected_ and set(fast.selected_) == {"x1", "kind", "cut"}
+    np.testing.assert_allclose(fast.cv_results_["mean_test_score"], slow.cv_results_["mean_test_score"], atol=1e-9)
+    assert fast.best_estimator_[0].covariates == ["x2", *fast.selected_]
+    assert fast.effects_.to_frame()["estimate"].item() == fast.att_ and fast.plot().get_legend()
 
 
-def test_a_random_search_of_a_pipeline_is_detected(df):
-    pipe, cv = make_pipeline(FixedEffectImputer(**ROLES)), UntreatedKFold(2, **ROLES, anticipation=1, random_state=0)
-    search = RandomizedSearchCV(pipe, {"fixedeffectimputer__anticipation": stats.randint(0, 2)}, n_iter=2, cv=cv)
-    with pytest.warns(InferenceWarning, match="varies anticipation"):
-        search.fit(df, df["y"])
+def test_bootstrap_repeats_the_selection():
+    df = confounded(0, n_units=60, n_noise=2)
+    selector = CovariateSelectorCV(DiDRegressor(**ROLES), ["x1", "noise0", "noise1"])
+    boot = ClusterBootstrap(selector, n_resamples=12, random_state=0).fit(df, df["y"] + df["x1"])
+    assert boot.selection_frequencies_["x1"] == 1 > boot.selection_frequencies_["noise0"]
+    assert "not uniformly valid" in repr(boot.effects_)
+
+
+@pytest.mark.parametrize("parameter", ["covariates", "slopes"])
+@pytest.mark.parametrize("wrap", [False, True])
+def test_a_selector_never_picks_the_cluster(df, parameter, wrap):
+    data = df[[*ROLES.values(), "x1"]].assign(state=df["unit"] // 2)
+
+    def fit(columns):
+        options = {
+            **ROLES,
+            "fixed_effects": ["time"],
+            parameter: columns if parameter == "covariates" else {"time": columns},
+        }
+        model = (
+            ClusterRobust(DiDRegressor(**options), cluster="state")
+            if wrap
+            else DiDRegressor(**options, cluster="state")
+        )
+        return model.fit(data, df["y"]).effects_
+
+    for selector in (lambda X: X.columns, lambda X: np.ones(X.shape[1], bool)):
+        assert_same(fit(selector), fit(["x1"]))

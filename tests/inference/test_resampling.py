@@ -1,4 +1,4 @@
-"""Standard errors: the jackknife, the bootstrap and the other formulas."""
+"""The jackknife and the bootstrap against plain refits."""
 
 import dense
 import numpy as np
@@ -22,9 +22,11 @@ from skdid import (
 from skdid._inference.refits import _Job
 from skdid.datasets import make_panel
 from skdid.estimators import TWFE
-from skdid.exceptions import FewClustersWarning, InferenceWarning, InputError
+from skdid.exceptions import FewClustersWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
+
+
 MODELS = [
     {},
     {"covariates": ["x1", "kind"]},
@@ -186,50 +188,55 @@ def test_percentile_interval(df):
     )
 
 
-@pytest.mark.parametrize("by", ["att", "dynamic", "cohort", "calendar"])
-@pytest.mark.parametrize("seed", range(3))
-def test_one_stage_is_the_literal_regression(by, seed):
-    df = random_panel(seed, n_units=40)
-    model = {"fixed_effects": ["cohort", "time"], "covariates": ["x1"]}
-    W, w = dense.design(df, **model), df["w"].to_numpy()
-    _, D = dense.term_matrix(dense.term_keys(df, by, df["d"]).where(df["d"]))
-    X = np.hstack([D, W, *(d[:, None] * (W - np.average(W, axis=0, weights=w * d)) for d in D.T)])
-    beta, covariance = dense.clustered_ols(X, df["y"].to_numpy(), w, df["state"].to_numpy())
-    fitted = DiDRegressor(**ROLES, **model, weights="w", cluster="state", inference="one_stage").fit(df, df["y"])
-    k = D.shape[1]
-    np.testing.assert_allclose(
-        dense.table(fitted.aggregate(by))[-k:],
-        np.column_stack([beta, np.sqrt(covariance.diagonal().clip(0))])[:k],
-        rtol=1e-8,
-    )
-
-
-def test_one_stage_warns_under_unit_effects(df):
-    with pytest.warns(InferenceWarning, match="footnote 14"):
-        DiDRegressor(**ROLES, inference="one_stage").fit(df, df["y"])
-
-
-def test_bjs_treats_a_regression_on_treatment_as_the_att():
-    df = random_panel(0)
-    model = DiDRegressor(**ROLES, weights="w", inference="bjs").fit(df, df["y"])
-    assert_same(model.aggregate(RegressionAggregator("did_treated")), model.effects_)
-
-
-def test_guidance_on_few_treated_clusters(recwarn):
-    df = make_panel(50, cohorts=[4] * 5 + [0] * 45, random_state=0)
-    assert "†" in DiDRegressor(**ROLES).fit(df, df["y"]).summary()
-    (warning,) = recwarn
-    assert (
-        warning.category is FewClustersWarning
-        and "Only 5 treated" in str(warning.message)
-        and "jackknife" in str(warning.message)
-    )
-    DiDRegressor(**ROLES, inference="jackknife").fit(df, df["y"])
-    assert len(recwarn) == 1
-
-
 def test_other_estimators_can_be_resampled(df):
     jackknife = ClusterRobust(TWFE(**ROLES), method="jackknife").fit(df, df["y"])
     np.testing.assert_allclose(dense.table(jackknife.effects_), dense.table(jackknife.estimator_.effects_), rtol=0.1)
     with pytest.raises(InputError, match="ClusterBootstrap"):
         ClusterRobust(TWFE(**ROLES)).fit(df, df["y"])
+
+
+def both_paths(df, aggregator, **options):
+    steps = FixedEffectImputer(**ROLES), aggregator
+    pipes = make_pipeline(*steps), make_pipeline(FunctionTransformer(), *steps)
+    return [
+        ClusterBootstrap(pipe, n_resamples=25, random_state=0, **options).fit(df, df["y"]).effects_.draws
+        for pipe in pipes
+    ]
+
+
+@pytest.mark.parametrize(
+    "aggregator",
+    [
+        GroupAggregator("unit"),
+        GroupAggregator("did_unit"),
+        RegressionAggregator(["did_treated", "unit"], rows="treated"),
+    ],
+    ids=str,
+)
+def test_aggregators_see_the_users_unit_labels_in_draws(df, aggregator):
+    np.testing.assert_allclose(*both_paths(df, aggregator), atol=1e-8)
+
+
+def test_a_column_that_is_unit_and_cohort_is_not_relabelled():
+    df = make_panel(24, cohorts=(0, 3, 4, 5, 6, 7, 8, 9), random_state=0).assign(copy=lambda d: d["cohort"])
+    pipes = [
+        make_pipeline(FunctionTransformer(), FixedEffectImputer(**ROLES | {"unit": unit}))
+        for unit in ("cohort", "copy")
+    ]
+    assert_same(*(ClusterBootstrap(pipe, n_resamples=20, random_state=0).fit(df, df["y"]).effects_ for pipe in pipes))
+
+
+@pytest.mark.parametrize("aggregator", [DynamicAggregator(), DynamicAggregator(window=(-1, 1), balanced=True)], ids=str)
+def test_both_paths_lose_the_same_terms(aggregator):
+    df = make_panel(8, 6, cohorts=[4, 4] + [0] * 6, random_state=0).query("not (unit == 0 and time == 4)")
+    fast, slow = both_paths(df, aggregator)
+    assert fast.isna().all(axis=1).any()
+    np.testing.assert_allclose(fast, slow, atol=1e-8)
+
+
+def test_a_resample_without_the_baseline_level_is_lost(df):
+    df = df.assign(
+        a=(df["time"] % 2).map(str) + "a", b=np.where(df["unit"] == 1, "first", np.where(df["unit"] < 40, "p", "q"))
+    )
+    pipe = make_pipeline(FixedEffectImputer(**ROLES), RegressionAggregator(["a", "b"], rows="treated"))
+    assert ClusterRobust(pipe, method="jackknife").fit(df, df["y"]).effects_.to_frame()["std_error"].isna().all()
