@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
+from threadpoolctl import threadpool_limits
 from workloads import ROLES, WORKLOADS, covariates, floor, panel, peak_bytes, seconds
 
 from skdid import (
@@ -30,6 +31,16 @@ def million():
 
 def study(df, **options):
     return DiDRegressor(**ROLES, covariates=covariates(df), **options).fit(df, df["y"]).aggregate("dynamic").to_frame()
+
+
+def on_one_thread(df):
+    with threadpool_limits(1):
+        return study(df)
+
+
+def lift_by_jackknife(df):
+    model = DiDRegressor(**ROLES, inference="jackknife").fit(df, df["y"] + 100)
+    return model.aggregate("dynamic", scale="percent").to_frame()
 
 
 def pipeline():
@@ -90,6 +101,7 @@ JOBS = {
     "million, pipeline": (million, lambda df: ClusterRobust(pipeline()).fit(df, df["y"]).effects_.to_frame()),
     "million_covariates": (WORKLOADS["million_covariates"], study),
     "ten_million": (WORKLOADS["ten_million"], study),
+    "ten_million, one thread": (WORKLOADS["ten_million"], on_one_thread),
     "survey, FLEX": (
         WORKLOADS["survey"],
         lambda df: FLEX(**ROLES, covariates=covariates(df), cells="unit").fit(df, df["y"]),
@@ -100,6 +112,7 @@ JOBS = {
         lambda df: study(df, slopes=dict.fromkeys(["unit", "time"], covariates(df))),
     ),
     "jackknife": (million, lambda df: study(df, inference="jackknife")),
+    "jackknife, percent": (million, lift_by_jackknife),
     "999 draws, ATT": (million, lambda df: ClusterBootstrap(DiDRegressor(**ROLES), random_state=0).fit(df, df["y"])),
     "999 draws, event study": (million, lambda df: ClusterBootstrap(pipeline(), random_state=0).fit(df, df["y"])),
     "compare": (million, lambda df: compare(df, df["y"], **ROLES)),
