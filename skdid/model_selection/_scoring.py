@@ -25,7 +25,8 @@ def neg_effect_error(estimator: BaseEstimator, X: Data, y: Vector, sample_weight
     X, y : DataFrame and array-like
         The rows to score. Treated ones are left out, with a warning.
     sample_weight : array-like, optional
-        Weights, if the model names no ``weights`` column.
+        Weights, if the model names no ``weights`` column. Prefer the column: without metadata routing, a search in
+        scikit-learn 1.6 hands its weights to no scorer.
 
     Examples
     --------

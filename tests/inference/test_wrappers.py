@@ -116,9 +116,11 @@ def test_a_frozen_step_before_the_imputer_works(df, wrap):
 def test_routed_weights_reach_every_score(df, wrap, model):
     options = {"cv": UntreatedKFold(4, **ROLES, random_state=0), "params": {"sample_weight": 1.0 + df["unit"] ** 2}}
     with sklearn.config_context(enable_metadata_routing=True):
+        # scikit-learn 1.6 wants a bare pipeline to ask for the weights itself.
+        bare = clone(model).set_score_request(sample_weight=True)
         found, wanted = (
             cross_validate(own, df.assign(z=0.0), df["y"], error_score="raise", **options)["test_score"]
-            for own in (wrap(model), model)
+            for own in (wrap(model), bare)
         )
     np.testing.assert_allclose(found, wanted)
 

@@ -57,7 +57,8 @@ def test_backtest_refusals(df):
         next(BacktestSplit(**ROLES).split(df.assign(cohort=0)))
 
 
-@pytest.mark.parametrize("routing", [False, True])
+# Without routing, a search hands its weights to the scorer only from scikit-learn 1.7 on.
+@pytest.mark.parametrize("routing", [True] if sklearn.__version__.startswith("1.6.") else [False, True])
 def test_effect_error_is_the_squared_effect_of_an_earlier_start(routing):
     df = make_panel(90, 10, cohorts=(0, 6, 8), n_covariates=1, random_state=0).assign(w=lambda d: 1 + d["x1"] ** 2)
     before = df[~df["treated"]]
