@@ -8,6 +8,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from counted import counting
 from dense import ROLES, assert_same, random_panel
 from distributed import Client, LocalCluster, SchedulerPlugin
 
@@ -120,14 +121,6 @@ def test_partitions_that_could_not_be_fitted_alone(df):
         assert_same(model.aggregate(by), expected.aggregate(by))
 
 
-def counting(df, n_partitions, reads):
-    def load(rows):
-        reads[rows[0]] += 1
-        return df.iloc[rows]
-
-    return dd.from_map(load, np.array_split(np.arange(len(df)), n_partitions), meta=df[:0])
-
-
 @pytest.mark.parametrize(
     ("options", "most"),
     [
@@ -139,7 +132,7 @@ def counting(df, n_partitions, reads):
 )
 def test_averages_by_timing_need_no_pass(df, options, most):
     reads, df = collections.Counter(), df.sort_values("unit")
-    model, expected = (DiDRegressor(**ROLES | options).fit(X, "y") for X in (counting(df, 4, reads), df))
+    model, expected = (DiDRegressor(**ROLES | options).fit(X, "y") for X in (counting(df, reads, 4), df))
     pooled = DynamicAggregator(window=(-2, 1), bin_endpoints=True)
     for by in ["dynamic", "cohort", "calendar", "cohort_time", pooled, ATTAggregator(horizon=2)]:
         pd.testing.assert_frame_equal(model.aggregate(by).to_frame(), expected.aggregate(by).to_frame(), atol=1e-8)

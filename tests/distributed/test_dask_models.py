@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from counted import counting
 from dense import ROLES, random_panel
 from distributed import Client, LocalCluster
 from sklearn.base import clone
@@ -62,14 +63,6 @@ def df():
 
 def split(df, count=3):
     return dd.from_pandas(df, count, sort=False)
-
-
-def counting(df, reads, count=3):
-    def load(rows):
-        reads[rows[0]] += 1
-        return df.iloc[rows]
-
-    return dd.from_map(load, np.array_split(np.arange(len(df)), count), meta=df[:0])
 
 
 def fits(df, y="y", **options):
