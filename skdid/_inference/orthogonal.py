@@ -12,9 +12,12 @@ from skdid._inference.analytic import GMM
 from skdid._inference.clusters import Clusters
 from skdid._inference.jackknife import welch_df
 from skdid._inference.steps import FittedSteps
+from skdid._messages import warn
 from skdid._panel.crossed import main_way, ways_of
 from skdid._types import Floats
 from skdid.base._aggregation import Aggregation
+from skdid.base._rule import Rule
+from skdid.exceptions import InferenceWarning
 
 
 class Orthogonal(GMM):
@@ -26,6 +29,8 @@ class Orthogonal(GMM):
 
     def __init__(self, steps: FittedSteps, clusters: Clusters, correction: Correction) -> None:
         super().__init__(steps, clusters)
+        self.has_slopes = correction.regressions[0].covariates.size > 0
+        self.has_covariates = steps.model.get_params(deep=False)["covariates"] is not None
         self.n_effective = round(min(correction.effective_controls(way.codes) for way in ways_of(clusters.factor)))
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
@@ -34,7 +39,22 @@ class Orthogonal(GMM):
             scores /= 1 - self._leverage(aggregation.stage)
         spread = self.clusters.from_scores(scores, treated, "GMM")
         df = np.maximum(welch_df(treated, treated + self.n_effective), 1.0)
-        return replace(spread, df=df, method=self.clusters.describe("GMM of the orthogonal score", "t"))
+        method = self.clusters.describe("GMM of the orthogonal score", "t")
+        return replace(spread, df=df, method=method, notes=(*spread.notes, *self._caveats(aggregation.rule)))
+
+    def _caveats(self, rule: Rule) -> list[str]:
+        """The odds balance whole cohorts, so the learner's own error does not cancel within a part of one."""
+        if not self.has_covariates or (rule.columns is not None and not rule.columns):
+            return []
+        if self.has_slopes:
+            return ["Within parts of a cohort, the errors count only the linear part of the learner's own error."]
+        note = (
+            "These terms split cohorts, but the odds balance only whole ones. If the split follows the learner's "
+            "covariates, the standard errors leave out the learner's own error, and are too small. Use "
+            "propensity='auto', or ClusterBootstrap with scheme='pairs'."
+        )
+        warn(note, InferenceWarning, topic="parts of cohorts")
+        return [note]
 
     def _leverage(self, stage: SecondStage) -> Floats:
         """Each cluster's share of each mean. That in the correction is already in its influence.

@@ -35,7 +35,7 @@ from skdid import (
 from skdid._engine import correction
 from skdid._inference import orthogonal
 from skdid.datasets import make_cross_sections, make_panel
-from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError, OverlapWarning
+from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError, OverlapWarning
 from skdid.model_selection import BacktestSplit, neg_effect_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::skdid.exceptions.SpecificationWarning")
@@ -256,6 +256,15 @@ def test_invariances(changes):
 def test_a_forest_does_not_see_the_order_of_the_rows(df):
     df["unit"], fit = df["unit"].map("u{}".format), model(RandomForestRegressor(2, max_depth=2), ["x1"])
     assert fit.fit(df, "y").att_ == pytest.approx(clone(fit).fit(df.sample(frac=1, random_state=0), "y").att_)
+
+
+def test_parts_of_cohorts_say_what_their_errors_leave_out():
+    df, by = confounded().assign(high=lambda d: d["z"] > 0), GroupAggregator("high")
+    assert "linear part" in " ".join(model(Ridge(), ["z"]).fit(df, "y").aggregate(by).notes)
+    own = model(Ridge(), ["z"], propensity=LogisticRegression()).fit(df, "y")
+    assert "split cohorts" not in " ".join(own.aggregate("cohort_time").notes)
+    with pytest.warns(InferenceWarning, match="split cohorts"):
+        own.aggregate(by)
 
 
 def test_poor_overlap_warns_and_small_cohorts_pool():

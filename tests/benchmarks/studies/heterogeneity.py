@@ -18,6 +18,10 @@ CASES = {
     "two-way, 100 clusters; linear": ({"cluster": "state"}, LinearRegression()),
     "slopes by period; linear": ({"slopes": {"time": FEATURES}}, LinearRegression()),
     "cross-fitted ridge; linear": (
+        {"imputer": CrossFitImputer(Ridge(), FEATURES, cv=3, random_state=0)},
+        LinearRegression(),
+    ),
+    "the same with logit odds; linear": (
         {"imputer": CrossFitImputer(Ridge(), FEATURES, cv=3, propensity=LogisticRegression(), random_state=0)},
         LinearRegression(),
     ),
@@ -38,16 +42,10 @@ def groups_run(seed, case, spread):
     return {"rejects": groups.equality_test().p_value < 0.05}
 
 
-def learned_groups(runs=400):
+def learned_groups(runs=200):
     row("Y(0); learner of the effect", "Rejects with no differences", "With a spread of 0.3")
     for case in CASES:
-        row(
-            case,
-            *(
-                coverage(repeat(count, groups_run, case, spread)["rejects"])
-                for count, spread in ((runs, 0), (runs // 2, 0.3))
-            ),
-        )
+        row(case, *(coverage(repeat(runs, groups_run, case, spread)["rejects"]) for spread in (0, 0.3)))
 
 
 STUDIES = {"learned_groups": learned_groups}

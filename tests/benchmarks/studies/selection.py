@@ -27,10 +27,9 @@ def search_run(seed, drift):
     """Adopters drift from the rest by this much a period, under noise of 1. Unit trends are unbiased."""
     df, trends = make_panel(1_000, 16, cohorts=(0, 9, 12), effect=1.0, random_state=seed), {"unit": ["time"]}
     y, found = df["y"] + drift * df["time"] * (df["cohort"] > 0), {}
-    ways = {
-        "BacktestSplit, neg_effect_error": {"cv": BacktestSplit(**ROLES), "scoring": neg_effect_error},
-        "PlaceboSplit, R²": {"cv": PlaceboSplit(3, **ROLES, random_state=seed)},
-    }
+    ways = {"BacktestSplit, neg_effect_error": {"cv": BacktestSplit(**ROLES), "scoring": neg_effect_error}}
+    if drift == 0.05:
+        ways["PlaceboSplit, R²"] = {"cv": PlaceboSplit(3, **ROLES, random_state=seed)}
     for name, options in ways.items():
         search = GridSearchCV(DiDRegressor(**ROLES), {"slopes": [None, trends]}, error_score="raise", **options)
         found[name] = search.fit(df, y).best_index_, *interval(search.best_estimator_.effects_, 1)
@@ -39,7 +38,7 @@ def search_run(seed, drift):
 
 def search(runs=200):
     row("Drift", "Search", "Picks unit trends, %", "Coverage", "Width", "Bias")
-    for drift in (0.05, 0.02, 0.0):
+    for drift in (0.05, 0.0, 0.02):
         for name, found in repeat(runs, search_run, drift).items():
             picks, covered, width, bias = found.T
             row(
@@ -47,4 +46,4 @@ def search(runs=200):
             )
 
 
-STUDIES = {"selection": lambda runs=400: report_models(selection_run, runs), "search": search}
+STUDIES = {"selection": lambda runs=200: report_models(selection_run, runs), "search": search}
