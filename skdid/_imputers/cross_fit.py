@@ -33,7 +33,7 @@ class CrossFitImputer(FoldsByCluster, BaseImputer):
     r"""Impute Y(0) with any regressor as the model of untreated trends given covariates.
 
     Rows are averaged by unit and period. The learner predicts each change between a unit's consecutive periods, net
-    of the common period effects and per period elapsed:
+    of the common period fixed effects and per period elapsed:
 
     .. math:: y_{it} - y_{is} = \gamma_t - \gamma_s + (t - s) f(x_{it}, (x_{it} - x_{is}) / (t - s), t).
 

@@ -163,8 +163,8 @@ class UntreatedKFold(_RandomSplit):
     min_train_periods : int, default=1
         Control periods that each unit keeps in every training fold.
     covariates, fixed_effects, slopes : optional
-        The richest model to be scored, if it is more than unit and period effects. Rows that it could not impute, or
-        that lack one of its covariates, are never held out.
+        The richest model to be scored, if it is more than unit and period fixed effects. Rows that it could not impute,
+        or that lack one of its covariates, are never held out.
     random_state : int, RandomState or None
         The seed.
 
