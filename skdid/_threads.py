@@ -22,6 +22,8 @@ from skdid._types import Ints, Scalar
 
 CHUNK = 2**15
 _ROWS_PER_LANE, _MOST_LANES = 2**17, 16
+_ROWS_FOR_THREADS = 3_000_000
+"""On fewer rows, starting threads and passing the interpreter's lock between them costs more than it gains."""
 _Result = TypeVar("_Result")
 
 
@@ -54,7 +56,8 @@ def n_threads() -> int:
 
 def run(task: Callable[[slice], _Result], parts: Sequence[slice], together: bool = True) -> list[_Result]:
     """The task's result for each lane, in order. Lanes run ``together`` only if they write to different places."""
-    count = min(n_threads(), len(parts)) if together and len(parts) > 1 else 1
+    is_worth_it = together and len(parts) > 1 and parts[-1].stop >= _ROWS_FOR_THREADS
+    count = min(n_threads(), len(parts)) if is_worth_it else 1
     if count == 1:
         return [task(lane) for lane in parts]
     with ThreadPoolExecutor(count) as pool:

@@ -40,6 +40,7 @@ def test_results_are_the_same_to_the_last_bit_for_any_number_of_threads(monkeypa
     in_one_lane = results()
     for module, name, value in [(_threads, "CHUNK", 40), (_threads, "_ROWS_PER_LANE", 100), (columns, "_SMALL", 100)]:
         monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(_threads, "_ROWS_FOR_THREADS", 0)
     found = []
     for count in (1, 2, 5):
         monkeypatch.setattr(_threads, "n_threads", lambda count=count: count)
@@ -64,4 +65,4 @@ def test_limits_are_respected(monkeypatch):
 def test_an_error_in_a_lane_reaches_the_caller(monkeypatch):
     monkeypatch.setattr(_threads, "n_threads", lambda: 2)
     with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
-        _threads.by_chunk(lambda rows: 1 / np.zeros(rows.stop - rows.start), 10**6, float)
+        _threads.by_chunk(lambda rows: 1 / np.zeros(rows.stop - rows.start), 4 * 10**6, float)
