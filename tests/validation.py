@@ -9,7 +9,7 @@ import reference
 HEAD = """# Validation
 
 Does skdid give the numbers of the papers, of R and of Stata? It is checked against {numbers:,} published or recorded
-numbers in {cases} cases, and {agree:,} of them agree to the source's precision. One further table is not
+numbers in {cases} cases, and {agree:,} of them agree within the stated tolerance. One further table is not
 reproduced ([below](#cases-that-differ)). The tests assert these comparisons, and `python tests/validation.py` writes
 this page.
 
