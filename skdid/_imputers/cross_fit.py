@@ -118,18 +118,20 @@ class CrossFitImputer(FoldsByCluster, BaseImputer):
         propensity: BaseEstimator | str | None = "auto",
         changes: str = "auto",
     ) -> None:
+        super().__init__(
+            unit=unit,
+            time=time,
+            cohort=cohort,
+            treatment=treatment,
+            never_treated=never_treated,
+            weights=weights,
+            anticipation=anticipation,
+            carryover=carryover,
+        )
         self.estimator = estimator
         self.covariates = covariates
-        self.unit = unit
-        self.time = time
-        self.cohort = cohort
-        self.treatment = treatment
-        self.never_treated = never_treated
-        self.weights = weights
         self.cluster = cluster
         self.cv = cv
-        self.anticipation = anticipation
-        self.carryover = carryover
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.propensity = propensity

@@ -69,18 +69,20 @@ class FactorImputer(LowRankImputer):
         anticipation: int = 0,
         carryover: int = 0,
     ) -> None:
+        super().__init__(
+            unit=unit,
+            time=time,
+            cohort=cohort,
+            treatment=treatment,
+            never_treated=never_treated,
+            weights=weights,
+            anticipation=anticipation,
+            carryover=carryover,
+        )
         self.n_factors = n_factors
         self.factors_from = factors_from
         self.covariates = covariates
         self.min_periods = min_periods
-        self.unit = unit
-        self.time = time
-        self.cohort = cohort
-        self.treatment = treatment
-        self.never_treated = never_treated
-        self.weights = weights
-        self.anticipation = anticipation
-        self.carryover = carryover
 
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         n_factors = check_count("n_factors", self.n_factors, 0)

@@ -32,18 +32,20 @@ class IndexImputer(BaseImputer):
         carryover: int = 0,
         controls: str = "not_yet_treated",
     ) -> None:
-        self.unit = unit
-        self.time = time
-        self.cohort = cohort
-        self.treatment = treatment
-        self.never_treated = never_treated
-        self.weights = weights
+        super().__init__(
+            unit=unit,
+            time=time,
+            cohort=cohort,
+            treatment=treatment,
+            never_treated=never_treated,
+            weights=weights,
+            anticipation=anticipation,
+            carryover=carryover,
+        )
         self.covariates = covariates
         self.fixed_effects = fixed_effects
         self.slopes = slopes
         self.frozen_covariates = frozen_covariates
-        self.anticipation = anticipation
-        self.carryover = carryover
         self.controls = controls
 
     def _solve(self, panel: Panel, recipe: Recipe, rows: DesignRows) -> tuple[IndexModel, Imputation]:

@@ -80,17 +80,19 @@ class MatrixCompletionImputer(LowRankImputer):
         anticipation: int = 0,
         carryover: int = 0,
     ) -> None:
+        super().__init__(
+            unit=unit,
+            time=time,
+            cohort=cohort,
+            treatment=treatment,
+            never_treated=never_treated,
+            weights=weights,
+            anticipation=anticipation,
+            carryover=carryover,
+        )
         self.penalty = penalty
         self.covariates = covariates
         self.min_periods = min_periods
-        self.unit = unit
-        self.time = time
-        self.cohort = cohort
-        self.treatment = treatment
-        self.never_treated = never_treated
-        self.weights = weights
-        self.anticipation = anticipation
-        self.carryover = carryover
 
     def __skdid_template__(self) -> Self:
         return clone(self).set_params(penalty=self.penalty_)

@@ -83,14 +83,16 @@ class SyntheticImputer(BaseImputer):
         anticipation: int = 0,
         carryover: int = 0,
     ) -> None:
-        self.unit = unit
-        self.time = time
-        self.cohort = cohort
-        self.treatment = treatment
-        self.never_treated = never_treated
-        self.weights = weights
-        self.anticipation = anticipation
-        self.carryover = carryover
+        super().__init__(
+            unit=unit,
+            time=time,
+            cohort=cohort,
+            treatment=treatment,
+            never_treated=never_treated,
+            weights=weights,
+            anticipation=anticipation,
+            carryover=carryover,
+        )
 
     def __skdid_template__(self) -> Self:
         model = self.__skdid_fit__().predictor.model
