@@ -158,24 +158,27 @@ class Refits:
         check_scores(self._plan.count, len(aggregation.estimates.values), aggregation.stage.n_rows)
         if (sums := self._cluster_sums(aggregation)) is not None:
             return self._from_sums(sums, aggregation)
-        rule, full = aggregation.rule, aggregation.estimates
         for known, result in self._known:
-            if known == rule:
+            if known == aggregation.rule:
                 return result
+        result = self._without_sums(aggregation)
+        self._known.append((aggregation.rule, result))
+        return result
+
+    def _without_sums(self, aggregation: Aggregation) -> Resampled:
+        """By the cheapest of the other exact routes."""
+        rule, full = aggregation.rule, aggregation.estimates
         if (recounted := self._from_recounts(aggregation)) is not None:
-            self._known.append((rule, recounted))
             return recounted
         if self._first_round and self._job.keeps_cells and rule.by_timing:
             return _collect([_from_cells(draw, rule, full) for draw in self._first_round])
         if (pooled := self._from_pooled_rows(aggregation)) is not None:
-            self._known.append((rule, pooled))
             return pooled
         draws = self._refit(np.arange(self._plan.count), aggregation)
         result = _collect(draws)
         if len(result.failures) == len(draws):
             raise result.failures[0]
         self._first_round = self._first_round or draws
-        self._known.append((rule, result))
         return result
 
     def _from_pooled_rows(self, aggregation: Aggregation) -> Resampled | None:
