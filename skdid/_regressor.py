@@ -149,7 +149,7 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
                     f"{parameter} is {value!r} in DiDRegressor but {own[parameter]!r} in its {name}. Set it in one."
                 )
             handed[parameter] = clone(value, safe=False)
-        return clone(imputer).set_params(**handed)
+        return FixedEffectImputer(**handed) if self.imputer is None else clone(imputer).set_params(**handed)
 
     def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
         """Fit Y(0) on the control rows, and estimate the ATT.

@@ -18,8 +18,6 @@ from joblib import cpu_count
 from numpy.typing import DTypeLike, NDArray
 from threadpoolctl import ThreadpoolController
 
-from skdid._types import Ints, Scalar
-
 CHUNK = 2**15
 _ROWS_PER_LANE, _MOST_LANES = 2**17, 16
 _ROWS_FOR_THREADS = 3_000_000
@@ -54,10 +52,14 @@ def n_threads() -> int:
     return max(1, min(cores, *limits, int(wanted) if wanted.isdecimal() else cores))
 
 
+def threads_for(parts: Sequence[slice]) -> int:
+    """How many threads it pays to start for these lanes."""
+    return min(n_threads(), len(parts)) if len(parts) > 1 and parts[-1].stop >= _ROWS_FOR_THREADS else 1
+
+
 def run(task: Callable[[slice], _Result], parts: Sequence[slice], together: bool = True) -> list[_Result]:
     """The task's result for each lane, in order. Lanes run ``together`` only if they write to different places."""
-    is_worth_it = together and len(parts) > 1 and parts[-1].stop >= _ROWS_FOR_THREADS
-    count = min(n_threads(), len(parts)) if is_worth_it else 1
+    count = threads_for(parts) if together else 1
     if count == 1:
         return [task(lane) for lane in parts]
     with ThreadPoolExecutor(count) as pool:
@@ -85,21 +87,3 @@ def by_chunk(compute: Callable[[slice], NDArray[np.generic]], n_rows: int, dtype
 
     each_chunk(fill, n_rows)
     return values
-
-
-def look_up(table: NDArray[Scalar], codes: Ints) -> NDArray[Scalar]:
-    """``table[codes]``."""
-    if len(codes) <= CHUNK or table.ndim > 1 or codes.ndim > 1:
-        return table[codes]
-    return by_chunk(lambda rows: table.take(codes[rows]), len(codes), table.dtype)
-
-
-def count_codes(codes: Ints, size: int) -> Ints:
-    """How often each of the codes below ``size`` occurs."""
-    if size > CHUNK or len(codes) <= CHUNK:
-        return np.bincount(codes, minlength=size)
-
-    def along(lane: slice) -> Ints:
-        return np.sum([np.bincount(codes[rows], minlength=size) for rows in chunks(lane.stop, 1, lane.start)], axis=0)
-
-    return np.sum(run(along, lanes(len(codes))), axis=0)

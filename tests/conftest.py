@@ -3,6 +3,7 @@ import os
 import matplotlib
 import pandas as pd
 import pytest
+from code_guard import guard_codes
 from hypothesis import HealthCheck, settings
 from reference import SHARED
 
@@ -13,6 +14,18 @@ settings.register_profile(
     "skdid", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("skdid")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-guard", action="store_true", help="leave the codes plain arrays: see tests/code_guard.py")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _guarded_codes(request):
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        if not request.config.getoption("--no-guard"):
+            guard_codes(monkeypatch)
+        yield
 
 
 @pytest.fixture

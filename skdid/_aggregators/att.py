@@ -16,6 +16,8 @@ from skdid.base._rule import Means, Rule
 from skdid.base._status import TREATED
 from skdid.exceptions import InputError, NotIdentifiedError
 
+_TERMS = pd.Index(["ATT"], name="term")
+
 
 class ATTAggregator(BaseAggregator):
     r"""The average effect on the treated, :math:`\sum w (y - \hat Y(0)) / \sum w` over treated rows.
@@ -79,7 +81,7 @@ class Overall(Means):
         return balance(rows, terms, cells.lag, 0, self.horizon - 1, step=1) if self.balanced else terms
 
     def label(self, keys: pd.Index, cells: TimingCells) -> pd.Index:
-        return pd.Index(["ATT"], name="term")
+        return _TERMS.copy()
 
     def nothing_left(self) -> NotIdentifiedError:
         return no_balanced_unit(0, self.horizon - 1) if self.balanced and self.horizon else super().nothing_left()

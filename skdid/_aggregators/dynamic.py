@@ -145,7 +145,7 @@ class EventTimes(Means):
         return NotIdentifiedError(f"{super().nothing_left()} Leave the window out to see which event times there are.")
 
     def describe(self, estimates: Estimates, cells: TimingCells) -> Estimates:
-        (times, chosen), terms = self._times(cells), estimates.values.index
+        (times, chosen), terms = self._times(cells), estimates.values.index.to_numpy()
         fitted = np.isin(terms, times[chosen & (cells.kind == CONTROL)])
         held_out = np.isin(terms, times[chosen & (cells.kind == HELD_OUT)])
         leads = np.select([fitted & held_out, fitted, held_out], [MIXED, IN_SAMPLE, OUT_OF_SAMPLE], "")

@@ -126,9 +126,9 @@ class Block:
         if self.shared.is_poisson:
             glm = self.rates.as_fit(fit, coefficients)
             return glm_imputation(POISSON, self.panel, recipe, rows, glm, self.shared.exposure)
-        y0 = fit.rows.predict(coefficients)
-        first = FirstStage(fit, rows.design, fit.weights, fit.rows, self.panel.y - y0)
-        return IndexModel(recipe, fit.basis, coefficients), linear_imputation(self.panel, rows, y0, first)
+        residuals = (self.panel.y - fit.rows.stream(coefficients)).array()
+        first = FirstStage(fit, rows.design, fit.weights, fit.rows, residuals)
+        return IndexModel(recipe, fit.basis, coefficients), linear_imputation(self.panel, rows, first, coefficients)
 
     @property
     def predictor(self) -> Predictor:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from skdid._codes import wide
 from skdid._distributed.block import Block, Blocks
 from skdid._engine.basis import Design
 from skdid._engine.compress import Grouping, compress
@@ -43,8 +44,8 @@ class _Nesting:
     @classmethod
     def of(cls, inner: DesignFactor, outer: DesignFactor, is_shared: bool) -> "_Nesting":
         lowest, highest = np.full(inner.size, outer.size), np.full(inner.size, -1)
-        np.minimum.at(lowest, inner.codes, outer.codes)
-        np.maximum.at(highest, inner.codes, outer.codes)
+        np.minimum.at(lowest, inner.codes, wide(outer.codes))
+        np.maximum.at(highest, inner.codes, wide(outer.codes))
         if is_shared:
             return cls(lowest, highest)
         return cls(np.zeros(1, dtype=int), (highest - lowest).max(keepdims=True))  # one stands for the block's own

@@ -97,8 +97,11 @@ class MixedRows:
     points: BasisRows
     flaws: Ints
 
+    def stream(self, coefficients: Coefficients) -> Stream:
+        return evaluate(self.shares, self.points.predict(coefficients), len(self.flaws))
+
     def predict(self, coefficients: Coefficients) -> Floats:
-        return evaluate(self.shares, self.points.predict(coefficients), len(self.flaws)).array()
+        return self.stream(coefficients).array()
 
     def products(
         self, left: Sequence[CodedColumns], weights: Values | None

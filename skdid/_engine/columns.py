@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skdid._codes import pair_codes, wide
 from skdid._engine.stream import Stream, Values, times
-from skdid._threads import CHUNK, chunks, lanes, run
+from skdid._threads import CHUNK, chunks, lanes, run, threads_for
 from skdid._types import Bools, Floats, Ints, Matrix
 
 DENSE_PER_ROW = 3
@@ -116,16 +117,16 @@ def _dense_tables(
     else:
         pairs = [(first, second) for first in left for second in right if first.size * second.size > _SMALL]
         larger = [max(pair, key=lambda part: part.size).codes for pair in pairs]
-        parts, are_apart = _between_levels(
-            parts, list({id(codes): codes for codes in larger if codes is not None}.values())
-        )
+        factors = list({id(codes): codes for codes in larger if codes is not None}.values())
+        parts = _between_runs(parts, factors[0]) if factors else parts
+        together = threads_for(parts) > 1 and all(_are_apart(parts, codes) for codes in factors)
 
         def fill(lane: slice) -> list[list[Floats]]:
             own = [[flat if len(flat) > _SMALL else np.zeros(len(flat)) for flat in row] for row in flats]
             _add_rows(own, left, right, weights, lane)
             return own
 
-        for own in run(fill, parts, are_apart):
+        for own in run(fill, parts, together):
             for total, part in zip(chain(*flats), chain(*own), strict=True):
                 if part is not total:
                     total += part
@@ -138,15 +139,16 @@ def _dense_tables(
     ]
 
 
-def _between_levels(parts: list[slice], factors: Sequence[Ints]) -> tuple[list[slice], bool]:
-    """The lanes, moved so as not to cut a run of the first factor, and whether they then share no level of any."""
-    if not factors:
-        return parts, True
-    starts = [lane.start + int(np.argmax(factors[0][lane][:CHUNK] != factors[0][lane.start - 1])) for lane in parts[1:]]
-    parts = [slice(start, stop) for start, stop in pairwise([0, *starts, parts[-1].stop])]
-    ends = run(lambda lane: [(codes[lane].min(), codes[lane].max()) for codes in factors], parts)
-    lows, highs = np.array(ends).T
-    return parts, bool((highs[:, :-1] < lows[:, 1:]).all())
+def _between_runs(parts: list[slice], codes: Ints) -> list[slice]:
+    """The lanes, moved so as not to cut a run of equal codes."""
+    starts = [lane.start + int(np.argmax(codes[lane][:CHUNK] != codes[lane.start - 1])) for lane in parts[1:]]
+    return [slice(start, stop) for start, stop in pairwise([0, *starts, parts[-1].stop])]
+
+
+def _are_apart(parts: list[slice], codes: Ints) -> bool:
+    """Whether each lane's codes lie above those of the lane before."""
+    lows, highs = np.array(run(lambda lane: (codes[lane].min(), codes[lane].max()), parts)).T
+    return bool((highs[:-1] < lows[1:]).all())
 
 
 def _add_rows(
@@ -181,10 +183,8 @@ def _places(first: CodedColumns, second: CodedColumns, rows: slice) -> Ints | No
     """Each row's place in the flat table of two columns; None if the table has one entry."""
     fast, slow = (first, second) if second.size <= _NARROW else (second, first)
     if fast.codes is None or slow.codes is None:
-        return next((codes[rows] for codes in (fast.codes, slow.codes) if codes is not None), None)
-    places = slow.codes[rows] * fast.size
-    places += fast.codes[rows]
-    return places
+        return next((wide(codes[rows]) for codes in (fast.codes, slow.codes) if codes is not None), None)
+    return pair_codes(slow.codes[rows], fast.codes[rows], fast.size)
 
 
 def _sparse_table(first: CodedColumns, second: CodedColumns, weights: Values | None, n_rows: int) -> Matrix:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdid._codes import narrow, pair_codes
 from skdid._engine.basis import Basis, Coefficients, Design, MixedRows
 from skdid._engine.columns import CodedColumns, evaluate
 from skdid._engine.least_squares import LeastSquares, least_squares
@@ -48,7 +49,7 @@ def few_cells(design: Design, *more: Grouping) -> Grouping | None:
     for codes, size in groupings:
         if cells.size * size > 4 * design.n_rows:
             return None
-        joint, seen = cells.codes * size + codes, np.zeros(cells.size * size, dtype=bool)
+        joint, seen = pair_codes(cells.codes, codes, size), np.zeros(cells.size * size, dtype=bool)
         seen[joint] = True
         cells = Grouping((np.cumsum(seen) - 1).take(joint), int(seen.sum()))
     return cells if cells.size <= most else None
@@ -57,7 +58,7 @@ def few_cells(design: Design, *more: Grouping) -> Grouping | None:
 def _slabs(cells: Grouping, weights: Floats) -> tuple[Ints, Floats]:
     """The rows of positive weight and their weights, as tables in which each line lies in one cell."""
     rows = np.flatnonzero(weights > 0)
-    codes = cells.codes[rows].astype(np.min_scalar_type(cells.size))  # NumPy sorts short integers in linear time
+    codes = narrow(cells.codes[rows], cells.size)  # NumPy sorts short integers in linear time
     counts = np.bincount(codes)
     # At exactly the mean count, half of the cells would spill into a second line that is nearly all padding.
     mean = len(rows) / max(1, int(np.count_nonzero(counts)))
@@ -127,5 +128,5 @@ def fit_by_cell(
     """A fit of points with the rows' normal equations, its coefficients, and the rows as mixtures of points."""
     points, outcome, mass, _ = compress(design, y, weights, cells)
     fit = least_squares(points, mass, absorb)
-    coefficients, _ = fit.solve(outcome)
+    coefficients = fit.coefficients(outcome)
     return fit, coefficients, _mix(fit.basis, design, weights, cells)

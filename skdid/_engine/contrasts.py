@@ -99,7 +99,7 @@ class Contrasts:
         """
         index = _random_index(points)
         truth = index(self._design)
-        error = self.estimates(fit, fit.solve(index(points))[0]) - self._totals(truth)
+        error = self.estimates(fit, fit.coefficients(index(points))) - self._totals(truth)
         return np.abs(error) <= _RECOVERED * sum_by(self.terms, np.abs(self.weights) * (1 + np.abs(truth)), len(error))
 
     def _line(self, variable: Floats) -> int:

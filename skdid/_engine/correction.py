@@ -110,7 +110,7 @@ class CorrectionInfluence:
     def _leverage(self, regression: ChangeRegression) -> Floats:
         """For each change, how far its cluster pulls the fit towards itself: by period effect, and by slopes."""
         model, ends, weights = self.correction, regression.differences.ends, regression.weights
-        cluster = model.cluster.copy()
+        cluster = model.cluster.astype(np.intp)
         # Finer groups, such as the cells of two ways, may split a change, which then has no one cluster.
         if nests(cluster[model.cell], cluster.max() + 1, self.cluster):
             cluster[model.cell] = self.cluster

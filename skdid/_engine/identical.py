@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skdid._codes import pair_codes
 from skdid._engine.basis import Design
 from skdid._engine.compress import Grouping, variables_of
 from skdid._types import Floats, Ints
@@ -49,8 +50,7 @@ def one_of_each(sets: Grouping) -> Ints:
 
 
 def _split(sets: Grouping, by: Grouping) -> Grouping:
-    joint = sets.codes * by.size
-    joint += by.codes
+    joint = pair_codes(sets.codes, by.codes, by.size)
     if sets.size * by.size > 4 * len(joint):
         distinct, codes = np.unique(joint, return_inverse=True)
         return Grouping(codes, len(distinct))

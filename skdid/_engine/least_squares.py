@@ -79,21 +79,20 @@ class LeastSquares:
         effects = self.gram.solve(sums(rows.effects, times(self.weights, within))[:, None])[:, 0]
         return Coefficients(means - self.H @ effects, effects)
 
-    def solve(self, y: Floats) -> tuple[Coefficients, Floats]:
-        """The coefficients of ``y``, and the fitted value of every row, identified or not."""
+    def coefficients(self, y: Floats) -> Coefficients:
         found = self._project(y)
         if self.gram.is_delicate:
             extra = self._project((y - self.rows.stream(found)).array())
             found = Coefficients(found.absorbed + extra.absorbed, found.effects + extra.effects)
-        fitted, Z = self.rows.predict(found), self.rows.covariates
-        if not len(Z):
-            return found, fitted
-        on_covariates = np.zeros(len(Z))
-        for rows in chunks(len(y)):
-            on_covariates += Z[:, rows] @ (self.weights[rows] * (y[rows] - fitted[rows]))
-        for rows in chunks(len(y)):
-            fitted[rows] += on_covariates @ Z[:, rows]
-        return found._replace(covariates=on_covariates), fitted
+        if not len(Z := self.rows.covariates):
+            return found
+        moments = (y - self.rows.stream(found)) * self.weights
+        return found._replace(covariates=np.sum([Z[:, rows] @ moments[rows] for rows in chunks(len(y))], axis=0))
+
+    def solve(self, y: Floats) -> tuple[Coefficients, Floats]:
+        """The coefficients of ``y``, and the fitted value of every row, identified or not."""
+        found = self.coefficients(y)
+        return found, self.rows.predict(found)
 
     def loadings(
         self,
@@ -132,7 +131,7 @@ class LeastSquares:
     def add_sandwich(self, total: Floats, left: Loadings | RawLoadings, right: Loadings, scale: Floats) -> None:
         """Add ``L'W (W'wW)^- W'R diag(scale)`` to ``total``, from the loadings of ``L`` and ``R``."""
         effects = dense(right.effects)
-        for terms in chunks(len(scale), 64):
+        for terms in chunks(len(scale), 128):
             solved = self.gram.solve(effects[terms].T) * scale[terms]
             _add_product(total[:, terms], left.effects, solved)
             if isinstance(left, RawLoadings):

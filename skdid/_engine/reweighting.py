@@ -11,6 +11,7 @@ from itertools import chain
 import numpy as np
 from scipy import linalg
 
+from skdid._codes import look_up
 from skdid._engine.basis import Coefficients
 from skdid._engine.columns import CodedColumns, cross, dense, nests, width
 from skdid._engine.compress import Grouping
@@ -19,7 +20,6 @@ from skdid._engine.least_squares import LeastSquares
 from skdid._engine.scores import FirstStage
 from skdid._engine.second_stage import SecondStage, StageGram, means_of_sums
 from skdid._engine.stream import Values, times
-from skdid._threads import look_up
 from skdid._types import Bools, Floats, Ints
 
 MAX_SUMS = 150_000_000

@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from skdid._codes import pair_codes
 from skdid._engine.basis import BasisRows, Design, MixedRows
 from skdid._engine.columns import CodedColumns, dense, inverse, nests, sum_by
 from skdid._engine.least_squares import LeastSquares, Loadings, RawLoadings, least_squares
@@ -106,12 +107,18 @@ class LeastSquaresInfluence:
     clusters: CodedColumns
 
     @cached_property
-    def moments(self) -> Loadings | RawLoadings:
-        """``W_c' w e1_c``. Where the eliminated levels nest in clusters, their part is zero."""
-        first, absorb = self.first, self.first.fit.basis.absorb
+    def _is_nested(self) -> bool:
+        """Whether the eliminated levels nest in the clusters. Their moments are then zero, and they move nothing."""
+        if (absorb := self.first.fit.basis.absorb) is None:
+            return True
         assert self.clusters.codes is not None
-        eliminated = None if absorb is None else first.design.factors[absorb]
-        is_nested = eliminated is None or nests(eliminated.codes, eliminated.size, self.clusters.codes)
+        eliminated = self.first.design.factors[absorb]
+        return nests(eliminated.codes, eliminated.size, self.clusters.codes)
+
+    @cached_property
+    def moments(self) -> Loadings | RawLoadings:
+        """``W_c' w e1_c``."""
+        first, is_nested = self.first, self._is_nested
         zero = sparse.csr_array((self.clusters.size, len(first.fit.inverse_norms))) if is_nested else None
         raw = first.fit.raw_loadings([self.clusters], times(first.weights, first.residuals), first.rows, zero)
         # Clusters that are finer than the units, as the cells of two-way clustering are, would each fill every period.
@@ -126,7 +133,11 @@ class LeastSquaresInfluence:
         return fit.loadings(stage.columns, times(stage.weights, slope), rows, known).take(stage.keep)
 
     def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
-        self.first.fit.add_sandwich(scores, self.moments, self.target(stage, self.first.rows), scale)
+        target = self.target(stage, self.first.rows)
+        if self._is_nested:
+            # This table is as large as the scores, so it makes room for the moments.
+            target = target._replace(absorbed=np.empty((stage.n_terms, 0)))
+        self.first.fit.add_sandwich(scores, self.moments, target, scale)
 
 
 def _compact(codes: Ints) -> tuple[Ints, int]:
@@ -140,7 +151,7 @@ def bjs_residuals(effect: Floats, weights: Floats, cells: Ints, clusters: Ints) 
     With ``v`` the rows' weights in the estimate, the average is ``sum_c (sum v)(sum v effect) / sum_c (sum v)^2``.
     """
     cells, n_cells = _compact(cells)
-    pairs, _ = _compact(clusters * n_cells + cells)
+    pairs, _ = _compact(pair_codes(clusters, cells, n_cells))
     by_cluster = sum_by(pairs, weights)[pairs] * weights
     average = sum_by(cells, by_cluster * effect) * inverse(sum_by(cells, by_cluster))
     return effect - average[cells]

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from skdid._codes import count_codes
 from skdid._engine.columns import CodedColumns, cross, dense, evaluate, inverse, sums, width
 from skdid._engine.stream import Stream, Values, times
-from skdid._threads import count_codes
 from skdid._types import Bools, Floats, Ints, Matrix, Scalar
 
 
@@ -64,7 +64,7 @@ class SecondStage:
     copies: Ints | None = None
     """How many rows each of these stands for, if not one."""
     is_running: bool = False
-    _masses: list[tuple[Ints | None, Matrix]] = field(default_factory=list, init=False, repr=False)
+    _reached: list[tuple[Ints | None, Matrix]] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
     def means(cls, codes: Ints, n_terms: int, weights: Floats | None) -> "SecondStage":
@@ -141,10 +141,10 @@ class SecondStage:
         return cross([clusters], self.columns, times(self.weights, values), self.n_rows)[:, self.keep]
 
     def mass(self, groups: CodedColumns) -> Matrix:
-        """``A'w`` by level of a factor. It is kept, since the clusters are often the eliminated factor too."""
-        if not any(codes is groups.codes for codes, _ in self._masses):
-            self._masses.append((groups.codes, cross([groups], self.columns, self.weights, self.n_rows)))
-        return next(table for codes, table in self._masses if codes is groups.codes)
+        """``A'w`` by level of a factor. Where it is above zero is kept, since the factor is often the clusters too."""
+        table = cross([groups], self.columns, self.weights, self.n_rows)
+        self._reached[:] = [(groups.codes, table[:, self.keep] != 0)]
+        return table
 
     def members(self) -> Bools:
         """Which rows are in some term."""
@@ -159,7 +159,9 @@ class SecondStage:
             own = replace(self, is_running=False).clusters_behind(clusters, rows)
             return np.logical_or.accumulate(dense(own), axis=1)
         if self.is_means and rows is None:
-            return self.mass(clusters)[:, self.keep] != 0
+            if not any(codes is clusters.codes for codes, _ in self._reached):
+                self.mass(clusters)
+            return self._reached[0][1]
         absolute = [part if part.values is None else part._replace(values=np.abs(part.values)) for part in self.columns]
         return cross([clusters], absolute, None if rows is None else rows.astype(float), self.n_rows)[:, self.keep] != 0
 

@@ -28,7 +28,7 @@ def check_table(panel: Panel, n_covariates: int, model: str) -> None:
 
 def cell_of_rows(panel: Panel) -> Ints:
     """Each row's place in a flattened table that has a spare last row and column."""
-    return panel.unit.codes * panel.period.size + panel.period.codes
+    return panel.unit.paired_with(panel.period)
 
 
 class CellMeans:

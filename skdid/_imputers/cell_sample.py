@@ -147,4 +147,4 @@ class CellSample:
     @cached_property
     def keys(self) -> Ints:
         """A number for each cell that its copies in a resample share."""
-        return self.by_cell(self.panel.source_unit.codes * self.panel.period.size + self.panel.period.codes)
+        return self.by_cell(self.panel.source_unit.paired_with(self.panel.period))

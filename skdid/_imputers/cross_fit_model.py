@@ -58,4 +58,4 @@ class CrossFitModel(OutcomeModel):
         y0[old] += self.paths.at_fitted(near[old], two_way.control[old])
         if new.any():
             y0[new] += self.paths.at_new(self.reader.cells(panel, columns, new), near[new], two_way.control[new])
-        return replace(two_way, y0=y0)
+        return replace(two_way, untreated=y0)

@@ -1,13 +1,14 @@
 """Y(0) from fixed effects, slopes and covariates."""
 
-from skdid._engine.basis import BasisRows, MixedRows
+from functools import partial
+
+from skdid._engine.basis import BasisRows, Coefficients, MixedRows
 from skdid._engine.compress import few_cells, fit_by_cell
 from skdid._engine.least_squares import least_squares
 from skdid._engine.scores import FirstStage
 from skdid._imputers.index_imputer import IndexImputer
 from skdid._imputers.index_model import DesignRows, IndexModel, Recipe
 from skdid._panel.panel import Panel
-from skdid._types import Floats
 from skdid.base._imputation import Imputation
 
 
@@ -63,14 +64,13 @@ class FixedEffectImputer(IndexImputer):
         expanded: BasisRows | MixedRows
         if any(factor.slopes for factor in design.factors) and (cells := few_cells(design)):
             fit, coefficients, expanded = fit_by_cell(design, panel.y, weights, design.widest, cells)
-            y0 = expanded.predict(coefficients)
         else:
             fit = least_squares(design, weights, design.widest, unit_weights=panel.weights is None)
-            expanded, (coefficients, y0) = fit.rows, fit.solve(panel.y)
-        first = FirstStage(fit, design, weights, expanded, panel.y - y0)
-        return IndexModel(recipe, fit.basis, coefficients), linear_imputation(panel, rows, y0, first)
+            expanded, coefficients = fit.rows, fit.coefficients(panel.y)
+        first = FirstStage(fit, design, weights, expanded, (panel.y - expanded.stream(coefficients)).array())
+        return IndexModel(recipe, fit.basis, coefficients), linear_imputation(panel, rows, first, coefficients)
 
 
-def linear_imputation(panel: Panel, rows: DesignRows, y0: Floats, first: FirstStage) -> Imputation:
-    flaws = rows.with_stranded(first.rows.flaws)
+def linear_imputation(panel: Panel, rows: DesignRows, first: FirstStage, coefficients: Coefficients) -> Imputation:
+    y0, flaws = partial(first.rows.predict, coefficients), rows.with_stranded(first.rows.flaws)
     return Imputation(panel, y0, rows.control, rows.incomplete, flaws, linearisation=first)

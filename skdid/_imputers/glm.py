@@ -30,7 +30,7 @@ class GLMModel(IndexModel):
     def impute(self, panel: Panel) -> Imputation:
         panel, exposure = with_exposure(panel, self.exposure)
         imputation = super().impute(panel)
-        return imputation if exposure is None else replace(imputation, y0=imputation.y0 * exposure)
+        return imputation if exposure is None else replace(imputation, untreated=imputation.y0 * exposure)
 
     def pooled(
         self, panel: Panel, groupings: Sequence[Grouping], values: Sequence[Floats]

@@ -7,6 +7,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from skdid._codes import wide
 from skdid._engine.basis import Basis, Coefficients, Design
 from skdid._engine.levels import Flaw
 from skdid._imputers.frozen import History, freeze
@@ -79,7 +80,7 @@ class Recipe:
 def _last_clean_period(panel: Panel, rows: Bools) -> pd.Series:
     rows = rows & panel.within(panel.grid.lag < -panel.roles.anticipation)
     last = np.full(panel.unit.size, -1)
-    np.maximum.at(last, panel.unit.codes[rows], panel.period.codes[rows])
+    np.maximum.at(last, panel.unit.codes[rows], wide(panel.period.codes[rows]))
     return pd.Series(panel.period.at(last[:-1]), index=panel.unit.labels)
 
 

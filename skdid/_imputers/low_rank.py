@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from skdid._codes import pair_codes
 from skdid._effects.plot import Axes
 from skdid._engine.columns import inverse, sum_by
 from skdid._engine.levels import Flaw
@@ -184,7 +185,7 @@ class _LowRankModel(OutcomeModel, Recountable):
 
     def impute_rows(self, panel: Panel, covariates: CovariateRows) -> Imputation:
         incomplete, (unit, period) = covariates.columns.any_missing(panel.incomplete), self.margins.locate(panel)
-        cell = unit * self.values.shape[1] + period
+        cell = pair_codes(unit, period, self.values.shape[1])
         y0, flaws, reasons = self.values.take(cell), np.zeros(len(panel), dtype=np.int8), dict[str, Bools]()
         if len(self.coefficients):
             y0 += covariates.combine(self.coefficients)

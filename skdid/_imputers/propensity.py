@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.utils.parallel import Parallel, delayed
 
+from skdid._codes import pair_codes
 from skdid._engine.columns import inverse, nests, sum_by
 from skdid._imputers.cell_sample import CellSample
 from skdid._imputers.changes import Examples
@@ -29,8 +30,9 @@ def pool_cohorts(cohort: Ints, cluster: Ints, is_exposed: Bools, size: int) -> I
 
     A classifier cannot learn a class from a few clusters, so neighbouring cohorts join until they have enough.
     """
-    pairs = np.unique(cohort[is_exposed] * (cluster.max() + 1) + cluster[is_exposed])
-    counts = np.bincount(pairs // (cluster.max() + 1), minlength=size)
+    n_clusters = int(cluster.max()) + 1
+    pairs = np.unique(pair_codes(cohort[is_exposed], cluster[is_exposed], n_clusters))
+    counts = np.bincount(pairs // n_clusters, minlength=size)
     least = max(_MIN_GROUP_CLUSTERS, counts.sum() / _MAX_GROUPS if np.count_nonzero(counts) > _MAX_GROUPS else 0)
     groups, group, held, left = np.zeros(size, dtype=int), 1, 0, counts.sum()
     for code in np.flatnonzero(counts):

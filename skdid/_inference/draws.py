@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skdid._codes import wide
 from skdid._effects.effects import root_of_draws
 from skdid._effects.records import FEW_CLUSTERS, Uncertainty
 from skdid._engine.reweighting import ClusterSums
@@ -39,7 +40,7 @@ class Draws:
         cohort, ordered = status.panel.cohort, factor.order()
         earliest = np.full(factor.size, cohort.size)
         if stratify:
-            np.minimum.at(earliest, factor.codes[status.used], cohort.codes[status.used])
+            np.minimum.at(earliest, factor.codes[status.used], wide(cohort.codes[status.used]))
         strata = [ordered[earliest[ordered] == code] for code in np.unique(earliest[:-1])]
         return cls(strata, seeds(random_state, count))
 

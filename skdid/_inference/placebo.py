@@ -72,7 +72,7 @@ class Placebo:
     @cached_property
     def plan(self) -> StandIns:
         plan = StandIns(self.clusters, self._imputation.y0, self._count, self._seed)
-        check_refits(plan.count, len(self._imputation.y0), self._n_jobs)
+        check_refits(plan.count, len(self._imputation.panel), self._n_jobs)
         if (size := plan.count * len(plan.cells.keys)) > MAX_ERRORS:
             raise TooLargeError(
                 f"The placebo scheme would keep {size:,} errors, one for each draw and each unit-period of an "
@@ -134,7 +134,7 @@ class Placebo:
         notes = [] if kept.all() else [f"{count - kept.sum():,} of {count:,} placebos identified no effect.{reason}"]
         panel = self.clusters.status.panel
         if np.isnan(errors := errors[kept]).any():
-            peers = (self.clusters.factor.codes * panel.period.size + panel.period.codes)[cells.example]
+            peers = self.clusters.factor.paired_with(panel.period)[cells.example]
             errors = _fill_gaps(errors, [2 * group + cells.is_treated for group in (cells.unit, peers)])
         if np.isnan(errors).any():
             units = panel.unit.labels[np.unique(panel.unit.codes[cells.example[np.isnan(errors[0])]])]

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from skdid._codes import wide
 from skdid._engine.columns import inverse, nests, sum_by
 from skdid._inference.clusters import Clusters
 from skdid._inference.refitters import Refitter
@@ -51,7 +52,7 @@ class _Stays:
 
     @classmethod
     def of(cls, panel: Panel, used: Bools) -> "_Stays":
-        unit, period, size = panel.unit.codes, panel.period.codes, panel.period.size
+        unit, period, size = panel.unit.codes, wide(panel.period.codes), panel.period.size
         first, start, last = np.full(panel.unit.size, size), np.full(panel.unit.size, size), np.full(panel.unit.size, 0)
         np.minimum.at(first, unit[used], period[used])
         np.minimum.at(start, unit[used & panel.treated], period[used & panel.treated])
@@ -212,7 +213,7 @@ def check_design(clusters: Clusters) -> None:
             f"The placebo scheme moves whole units, but some lie in several clusters of {clusters.name!r}. Cluster "
             "at the level at which treatment is assigned, or use the jackknife."
         )
-    cell = panel.unit.codes * panel.period.size + panel.period.codes
+    cell = panel.unit.paired_with(panel.period)
     untreated = used & ~panel.treated & ~panel.cohort.missing
     if (is_mixed := np.isin(cell[untreated], cell[used & panel.treated])).any():
         units = panel.unit.labels[np.unique(panel.unit.codes[untreated][is_mixed])]

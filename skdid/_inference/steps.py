@@ -179,7 +179,7 @@ class FittedSteps:
 
     def checked(self, aggregation: Aggregation, clusters: Factor | None) -> Aggregation:
         """With a note and a warning if what splits the effects splits the control rows too."""
-        if not isinstance(self.fit, ImputedPanel):
+        if not isinstance(self.fit, ImputedPanel) or aggregation.rule.by_timing:
             return aggregation
         panel, first = self.fit.panel, self.fit.imputation.linearisation
         first_stage, parameters = first if isinstance(first, FirstStage) else None, self.model.get_params(deep=False)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from skdid._codes import look_up, wide
 from skdid._messages import counted, is_repeat, listing, plain_text
 from skdid._panel.calendar import Calendar
 from skdid._panel.dates import date_readings
@@ -14,7 +15,6 @@ from skdid._panel.labels import MISSING_WORDS
 from skdid._panel.roles import as_list
 from skdid._panel.scale import PREPROCESSING
 from skdid._panel.values import as_words, parse_numbers
-from skdid._threads import look_up
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError
 
@@ -49,13 +49,15 @@ class Dated(Factor):
         return Factor(self.codes, pd.Index(self.positions))
 
     def at(self, codes: Ints) -> Floats:
-        return np.append(self.positions, np.nan)[codes]
+        return np.append(self.positions, np.nan).take(codes)
 
 
 def _blank(labels: pd.Index, never_treated: object) -> Bools:
     """Labels that mean never whatever the periods are."""
     numbers = parse_numbers(labels)
-    blank = as_words(labels).isin(_NEVER_WORDS) | (numbers == np.inf)
+    blank = numbers == np.inf
+    if (is_word := np.isnan(numbers)).any():
+        blank |= is_word & as_words(labels).isin(_NEVER_WORDS)
     if never_treated is not None:
         given = pd.Index(as_list(never_treated))
         blank |= as_words(labels).isin(as_words(given)) | np.isin(numbers, parse_numbers(given))
@@ -104,11 +106,13 @@ def start_labels(cohorts: pd.Index, calendar: Calendar, never_treated: object, c
 def guess_in_codes(starts: pd.Index, calendar: Calendar, what: str) -> str | None:
     """Of starts before the sample that are more likely codes for never."""
     early = starts[calendar.locate(starts, what) < calendar.positions[0]]
+    if not len(early):
+        return None
     first, last = calendar.positions[[0, -1]]
     numbers = parse_numbers(early)
     is_code = np.isin(numbers, _CODES) & ((first > 0) | (numbers < first - (last - first)))
     is_code |= np.isin(numbers, _CODES_OF_EPOCHS)
-    for dates in date_readings(early).values() if len(early) and np.isnan(numbers).all() else ():
+    for dates in date_readings(early).values() if np.isnan(numbers).all() else ():
         is_code |= dates.tz_localize(None).normalize().isin(_EPOCHS) | (dates.year <= 1900)
     if not is_code.any():
         return None
@@ -141,9 +145,9 @@ def tidy(cohort: Dated) -> Dated:
 
 
 def check_one_cohort_per_unit(unit: Factor, cohort: Factor, rows: Bools | slice, what: str) -> None:
-    units, cohorts = unit.codes[rows], cohort.codes[rows].astype(np.min_scalar_type(cohort.size))
+    units, cohorts = unit.codes[rows], cohort.codes[rows]
     of_unit = np.zeros(unit.size, dtype=cohorts.dtype)
-    of_unit[units] = cohorts
+    of_unit[wide(units)] = cohorts
     if (differs := look_up(of_unit, units) != cohorts).any():
         culprits = unit.labels[np.unique(units[differs])]
         raise InputError(
@@ -154,6 +158,6 @@ def check_one_cohort_per_unit(unit: Factor, cohort: Factor, rows: Bools | slice,
 
 def first_treated(unit: Factor, period: Dated, treated: Bools) -> Floats:
     """The position of each unit's first ``treated`` row, infinite if it has none."""
-    first = np.full(unit.size, period.size - 1)
+    first = np.full(unit.size, period.size - 1, period.codes.dtype)
     np.minimum.at(first, unit.codes[treated], period.codes[treated])
     return np.nan_to_num(period.at(first[:-1]), nan=np.inf)

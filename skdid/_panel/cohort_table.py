@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skdid._codes import look_up
 from skdid._panel.factor import Factor
 from skdid._panel.grid import Grid
-from skdid._threads import look_up
 from skdid._types import Floats, Ints, Scalar
 
 

@@ -18,7 +18,7 @@ class Crossed(Factor):
 
     @classmethod
     def of(cls, first: Factor, second: Factor, used: Bools) -> "Crossed":
-        cells = factorize(first.codes * second.size + second.codes)
+        cells = factorize(first.paired_with(second))
         cells = cells.keep(cells.seen(used))
         keys = np.append(cells.labels, first.size * second.size - 1)
         of_cells = Factor(keys // second.size, first.labels), Factor(keys % second.size, second.labels)

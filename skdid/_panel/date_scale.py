@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._messages import listing, plain_text
-from skdid._panel.codes import YEARS, Code, start_readings
+from skdid._panel.date_codes import YEARS, Code, start_readings
 from skdid._panel.date_grid import DateGrid, Edge, Stamps
 from skdid._panel.dates import OBJECTS, PARTS_52, date_readings, first_instants, read_text
 from skdid._panel.scale import Scale, ambiguous, unreadable

@@ -6,13 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skdid._threads import by_chunk, each_chunk, lanes, look_up, run
+from skdid._codes import FEW_CODES, code_type, count_codes, look_up, narrow, pair_codes, wide
+from skdid._threads import each_chunk, lanes, run
 from skdid._types import Bools, Ints
 
 
 @dataclass(frozen=True)
 class Factor:
-    """Row ``i`` has the label ``labels[codes[i]]``. One spare code, ``len(labels)``, means that it has none."""
+    """Row ``i`` has the label ``labels[codes[i]]``. One spare code, ``len(labels)``, means that it has none.
+
+    The codes may be as narrow as one byte, so do no arithmetic on them: see ``skdid._codes``.
+    """
 
     codes: Ints
     labels: pd.Index
@@ -38,14 +42,18 @@ class Factor:
         if len(labels) == len(new_codes) and np.array_equal(new_codes, np.arange(len(labels))):
             return Factor(self.codes, labels)
         lookup = np.append(np.where(new_codes < 0, len(labels), new_codes), len(labels))
-        return Factor(look_up(lookup, self.codes), labels)
+        return Factor(look_up(narrow(lookup, len(labels) + 1), self.codes), labels)
+
+    def paired_with(self, other: "Factor") -> Ints:
+        """A wide code for each row's two levels, which is below the product of the sizes."""
+        return pair_codes(self.codes, other.codes, other.size)
 
     def take(self, rows: Ints) -> "Factor":
         return Factor(self.codes[rows], self.labels)
 
     def only(self, rows: Bools) -> "Factor":
         """The labels of ``rows``, without those that then occur nowhere. Other rows have none."""
-        masked = Factor(np.where(rows, self.codes, len(self.labels)), self.labels)
+        masked = Factor(np.where(rows, self.codes, code_type(self.size).type(len(self.labels))), self.labels)
         return masked.keep(masked.seen())
 
     def keep(self, kept: Bools) -> "Factor":
@@ -71,11 +79,13 @@ class Factor:
 
 
 def _occurring(codes: Ints, size: int, rows: Bools | slice = slice(None)) -> Bools:
+    if isinstance(rows, slice) and size <= FEW_CODES:
+        return count_codes(codes[rows], size) > 0
     seen, codes = np.zeros(size, dtype=bool), codes[rows] if isinstance(rows, slice) else codes
 
     def mark(chunk: slice) -> None:
         # Threads that meet at a code write the same value.
-        seen[codes[chunk] if isinstance(rows, slice) else codes[chunk][rows[chunk]]] = True
+        seen[wide(codes[chunk] if isinstance(rows, slice) else codes[chunk][rows[chunk]])] = True
 
     each_chunk(mark, len(codes))
     return seen
@@ -124,7 +134,7 @@ def factorize(values: pd.Series | pd.Index | np.ndarray) -> Factor:
         codes, uniques = pd.factorize(values)
         if len(codes) and codes.min() < 0:
             codes[codes < 0] = len(uniques)
-        factor = Factor(codes, pd.Index(uniques, tupleize_cols=False))
+        factor = Factor(narrow(codes, len(uniques) + 1), pd.Index(uniques, tupleize_cols=False))
     labels = factor.labels.astype(dtype.categories.dtype) if isinstance(dtype, pd.CategoricalDtype) else factor.labels
     if labels.dtype.kind == "f":
         return factor.keep(~np.isnan(labels.to_numpy(dtype=float)))  # Arrow tells NaN from null; skdid does not
@@ -139,16 +149,24 @@ def _count_integers(values: Ints) -> Factor | None:
     low, high = int(min(lows)), int(max(highs))
     if high - low > 4 * len(values) + 10_000:
         return None
-    if low:
-        offsets = by_chunk(lambda rows: np.subtract(values[rows], low, dtype=np.intp), len(values), np.intp)
-    else:
-        offsets = np.ascontiguousarray(values, dtype=np.intp)
-    seen = np.zeros(high - low + 1, dtype=bool)
-    seen[offsets[:: 1 + len(offsets) // 997]] = True
+    seen, offsets = np.zeros(high - low + 1, dtype=bool), values
+    # Many levels that count from 0, as units often do, serve as they are. That takes no memory at all.
+    if low or code_type(high + 2).itemsize < 4 or not values.flags.c_contiguous or values.dtype != np.intp:
+        offsets = _less(values, low, code_type(len(seen) + 1))
+    # The first rows show all periods if the rows are sorted by unit, and a spread of rows does if they are not.
+    seen[offsets[:997]] = seen[offsets[:: 1 + len(offsets) // 997]] = True
     if not seen.all():
         seen = _occurring(offsets, len(seen))
-    codes = offsets if seen.all() else look_up(np.cumsum(seen) - 1, offsets)
-    return Factor(codes, pd.Index(np.flatnonzero(seen) + low, copy=False))
+    labels = np.flatnonzero(seen) + low
+    codes = offsets if seen.all() else look_up(narrow(np.cumsum(seen) - 1, len(labels) + 1), offsets)
+    return Factor(codes, pd.Index(labels, copy=False))
+
+
+def _less(values: Ints, low: int, dtype: np.dtype[np.signedinteger]) -> Ints:
+    """``values - low`` in a type that holds it, without a wide copy."""
+    less = np.empty(len(values), dtype)
+    each_chunk(lambda rows: np.subtract(values[rows], low, less[rows], dtype=np.intp, casting="unsafe"), len(values))
+    return less
 
 
 def interact(factors: Sequence[Factor]) -> Factor:
@@ -157,7 +175,7 @@ def interact(factors: Sequence[Factor]) -> Factor:
         return factors[0]
     codes, parts = factors[0].codes, [np.arange(factors[0].size)]
     for factor in factors[1:]:
-        joint = factorize(codes * factor.size + factor.codes).sorted()
+        joint = factorize(pair_codes(codes, factor.codes, factor.size)).sorted()
         earlier, last = np.divmod(joint.labels.to_numpy(), factor.size)
         codes, parts = joint.codes, [*(part[earlier] for part in parts), last]
     complete = np.all([part < len(factor.labels) for part, factor in zip(parts, factors, strict=True)], axis=0)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skdid._codes import pair_codes
 from skdid._panel.adoption import Dated
 from skdid._panel.calendar import Calendar
 from skdid._panel.factor import factorize
-from skdid._threads import by_chunk
 from skdid._types import Floats, Ints
 
 
@@ -36,9 +36,12 @@ class Grid:
 
     @classmethod
     def build(cls, cohort: Dated, period: Dated, calendar: Calendar) -> "Grid":
-        codes = by_chunk(lambda rows: cohort.codes[rows] * period.size + period.codes[rows], len(period.codes), np.intp)
+        codes = pair_codes(cohort.codes, period.codes, period.size, cohort.size)
         codes, cells = compact_if_large(codes, cohort.size * period.size)
         of_cohort, of_period = np.divmod(cells, period.size)
         start_rank, rank = (np.append(calendar.rank(dated.positions), np.nan) for dated in (cohort, period))
         event_time = period.at(of_period) - cohort.at(of_cohort)
-        return cls(codes, of_cohort, of_period, event_time, rank[of_period] - start_rank[of_cohort])
+        lag = rank[of_period] - start_rank[of_cohort]
+        # They differ only across gaps in time, and a long panel has nearly as many cells as rows.
+        is_same = not (np.abs(lag - event_time) > 0).any()
+        return cls(codes, of_cohort, of_period, event_time, event_time if is_same else lag)

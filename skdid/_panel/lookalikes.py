@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._messages import listing
-from skdid._panel.codes import PARTIAL_CODES
+from skdid._panel.date_codes import PARTIAL_CODES
 from skdid._panel.dates import read_text
 from skdid._types import Floats, Ints
 from skdid.exceptions import InputError

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from skdid._codes import look_up, pair_codes
 from skdid._messages import counted, listing
 from skdid._panel.adoption import Dated
 from skdid._panel.calendar import Calendar
@@ -17,7 +18,6 @@ from skdid._panel.reader import ColumnReader, ResampledReader
 from skdid._panel.roles import Roles, as_list, picked_columns
 from skdid._panel.spells import Spells
 from skdid._panel.table import Table
-from skdid._threads import look_up
 from skdid._types import Bools, Column, Columns, Floats, Ints, Scalar
 from skdid.exceptions import InputError
 
@@ -178,7 +178,7 @@ class Panel:
 
     def has_one_row_per_cell(self, rows: Bools) -> bool:
         """Whether no unit has two of these rows in a period."""
-        keys = self.unit.codes[rows] * self.period.size + self.period.codes[rows]
+        keys = pair_codes(self.unit.codes[rows], self.period.codes[rows], self.period.size)
         return len(factorize(keys).labels) == len(keys)
 
     def equals_outcome(self, values: Floats) -> bool:

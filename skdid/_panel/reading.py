@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from skdid._codes import look_up
 from skdid._messages import counted, in_cross_validation, listing, warn
 from skdid._panel import adoption
 from skdid._panel.adoption import Dated
@@ -19,7 +20,6 @@ from skdid._panel.role_columns import Census, RoleColumns, check_finite, read_ro
 from skdid._panel.roles import SOURCE_UNIT, Roles, cluster_columns
 from skdid._panel.spells import Spells
 from skdid._panel.table import Data, Table, Vector
-from skdid._threads import look_up
 from skdid._types import Bools, Cluster, Column
 from skdid.exceptions import EventTimeWarning, InputError, InputWarning
 

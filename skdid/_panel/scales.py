@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._messages import listing
-from skdid._panel.codes import codes_of, lost_its_zero, rival_of
+from skdid._panel.date_codes import codes_of, lost_its_zero, rival_of
 from skdid._panel.date_scale import DateScale
 from skdid._panel.dates import QUARTERS, date_readings, read_text
 from skdid._panel.factor import plain

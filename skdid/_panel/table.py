@@ -95,15 +95,15 @@ class Table:
         if not self._is_pandas:
             return to_pandas(self._frame[name])
         values = self._frame[name] if name in self.names else pd.Series(self.index.get_level_values(name))
-        if str(values.dtype).startswith("dictionary<"):
+        if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith("dictionary<"):
             return values.array.__arrow_array__().to_pandas().set_axis(values.index)
         return values
 
     def holds(self, values: Floats, name: Column) -> bool:
         """Whether ``values`` are the very memory of that column, which the caller's edits cannot reach."""
-        if not self._is_pandas or self.names.count(name) != 1 or self._frame[name].dtype != float:
+        if not self._is_pandas or self.names.count(name) != 1 or (column := self._frame[name]).dtype != float:
             return False
-        return values.flags.c_contiguous and values.ctypes.data == self._frame[name].to_numpy().ctypes.data
+        return values.flags.c_contiguous and values.ctypes.data == column.to_numpy().ctypes.data
 
     def to_pandas(self) -> pd.DataFrame:
         if self._is_pandas:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from skdid._codes import pair_codes
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Floats, Ints, Scalar
 
@@ -19,7 +20,7 @@ class UnitPeriods:
         # Odd slots are fitted periods and even slots the gaps around them, so any period has a place.
         at = panel.period.at(np.arange(panel.period.size))
         slot = np.searchsorted(self.positions, at, "left") + np.searchsorted(self.positions, at, "right")
-        return panel.unit.recode(self.units).codes * (2 * len(self.positions) + 1) + slot[panel.period.codes]
+        return pair_codes(panel.unit.recode(self.units).codes, slot[panel.period.codes], 2 * len(self.positions) + 1)
 
     def latest(self, panel: Panel) -> tuple[Ints, Bools]:
         """For each row, its unit's last unit-period up to its own (-1 if none), and whether that is its own."""

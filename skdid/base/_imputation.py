@@ -1,6 +1,6 @@
 """Y(0) for the rows of a panel: as a record, as the ``did_`` columns, and read back from those."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import SupportsInt
@@ -62,8 +62,8 @@ class Imputation:
     """Y(0) for the rows of a panel."""
 
     panel: Panel
-    y0: Floats
-    """Any finite number on rows that are ``incomplete`` or have a flaw."""
+    untreated: Floats | Callable[[], Floats]
+    """Y(0), or a function that gives it where a first stage's residuals are kept in its place."""
     control: Bools
     """Rows of the kind that the model learns from, whether or not they have an outcome."""
     incomplete: Bools
@@ -72,6 +72,11 @@ class Imputation:
     """Why a row is not identified, as a ``Flaw``; 0 if it is."""
     reasons: Mapping[str, Bools] = field(default_factory=dict)
     linearisation: Linearisation | None = None
+
+    @property
+    def y0(self) -> Floats:
+        """Any finite number on rows that are ``incomplete`` or have a flaw."""
+        return self.untreated() if callable(self.untreated) else self.untreated
 
     @property
     def known(self) -> Bools:

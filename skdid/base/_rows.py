@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from skdid._codes import code_type, count_codes, look_up, pair_codes, wide
 from skdid._effects.records import NO_NAMES, Names
 from skdid._engine.columns import sum_by
 from skdid._panel.adoption import Dated
@@ -14,7 +15,6 @@ from skdid._panel.calendar import Calendar
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.grid import Grid, compact_if_large
 from skdid._panel.reader import ColumnReader
-from skdid._threads import by_chunk, count_codes, look_up
 from skdid._types import Bools, Floats, Ints
 from skdid.base._status import CONTROL, N_KINDS, TREATED, UNUSED
 
@@ -128,12 +128,8 @@ class RowEffects:
     @cached_property
     def _split_grid(self) -> tuple[Ints, TimingCells]:
         grid = self.timing.grid
-        size = N_KINDS * len(grid.cohort)
-        # A fit keeps these codes, so they are as narrow as they can be.
-        codes = by_chunk(
-            lambda rows: grid.codes[rows] * N_KINDS + self.kind[rows], len(self.kind), np.min_scalar_type(-size)
-        )
-        codes, keys = compact_if_large(codes, size)
+        codes = pair_codes(grid.codes, self.kind, N_KINDS, len(grid.cohort))
+        codes, keys = compact_if_large(codes, len(grid.cohort) * N_KINDS)
         count = count_codes(codes, len(keys)) if self.copies is None else np.bincount(codes, self.copies, len(keys))
         count = count.astype(int, copy=False)
         cells = TimingCells(self.timing, keys // N_KINDS, (keys % N_KINDS).astype(np.int8), count, self.has_references)
@@ -144,7 +140,7 @@ class RowEffects:
     @property
     def cell(self) -> Ints:
         """Each row's place in ``cells``."""
-        return self._split_grid[0].astype(np.intp, copy=False)
+        return wide(self._split_grid[0])
 
     @property
     def cells(self) -> TimingCells:
@@ -176,7 +172,7 @@ class RowEffects:
         """Group the rows of the ``chosen`` cells by an integer key per cell."""
         chosen = chosen & (self.cells.count > 0)
         groups = factorize(keys[chosen].astype(np.int64)).sorted()
-        codes = np.full(len(keys), len(groups.labels))
+        codes = np.full(len(keys), len(groups.labels), code_type(groups.size))
         codes[chosen] = groups.codes
         return Factor(look_up(codes, self._split_grid[0]), groups.labels)
 

@@ -113,11 +113,6 @@ def _check_size(panel: Panel, covariates: Sequence[Column], clusters: Factor) ->
     )
 
 
-def _narrow(factor: Factor) -> Ints:
-    """Its codes in as few bytes as hold them."""
-    return factor.codes.astype(np.min_scalar_type(-factor.size))
-
-
 class _GroupTimeFit(CellFit):
     def __init__(self, model: CallawaySantAnna, panel: Panel) -> None:
         super().__init__(type(model).__name__, panel)
@@ -150,8 +145,8 @@ class _GroupTimeFit(CellFit):
         """Estimate each cell. Return the rows that have an effect, their references, and the cells without overlap."""
         grid, clusters = panel.grid, self.all_clusters
         # In this order the rows of a comparison lie together, and are read from the processor's cache.
-        order = np.flatnonzero(usable)[np.argsort(_narrow(panel.period)[usable], kind="stable")]
-        cohorts, cluster_codes = _narrow(panel.cohort)[order], _narrow(clusters)[order]
+        order = np.flatnonzero(usable)[np.argsort(panel.period.codes[usable], kind="stable")]
+        cohorts, cluster_codes = panel.cohort.codes[order], clusters.codes[order]
         outcome, mass = panel.y[order], panel.weights_on(usable)[order]
         estimated, reference, failed = np.zeros_like(usable), np.zeros_like(usable), np.zeros(len(grid.lag), dtype=bool)
         found: dict[int, tuple[float, Floats]] = {}
@@ -196,7 +191,7 @@ class _GroupTimeFit(CellFit):
 
         Rows are given by their place in ``order``, which sorts them by period, as it does ``cohorts``.
         """
-        grid, units = panel.grid, _narrow(panel.unit)[order]
+        grid, units = panel.grid, panel.unit.codes[order]
         sizes = np.bincount(grid.codes[order], minlength=len(grid.lag))
         edges = np.append(0, sum_by(grid.period, sizes, panel.period.size).cumsum()).astype(int)
         for cell, base, members in self._comparisons(panel, sizes > 0):

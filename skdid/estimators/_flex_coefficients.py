@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from skdid._codes import pair_codes
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates
 from skdid._engine.columns import inverse, sum_by
@@ -175,7 +176,7 @@ class FlexCoefficients:
         """A control row of the level that is treated last or never, and that has the most control periods."""
         level, period, rows = self.columns.level.factor, self.panel.period, self.fit.status.kind == CONTROL
         rows &= self.panel.cohort.codes == self.panel.cohort.codes[rows].max()
-        seen = factorize((level.codes * period.size + period.codes)[rows]).labels.to_numpy()
+        seen = factorize(level.paired_with(period)[rows]).labels.to_numpy()
         return int(np.argmax(rows & (level.codes == np.bincount(seen // period.size).argmax())))
 
     def _baseline(self, by: Dimension) -> int:
@@ -217,7 +218,7 @@ class FlexCoefficients:
         """How many fitted rows have each of the ``shown`` codes, and how many clusters, in the way that has fewest."""
         used, size, counts = self.fit.status.used, shown.max(initial=0) + 1, []
         for clusters in ways_of(self.fit.all_clusters):
-            pairs = factorize((codes * clusters.size + clusters.codes)[used]).labels.to_numpy()
+            pairs = factorize(pair_codes(codes, clusters.codes, clusters.size)[used]).labels.to_numpy()
             counts.append(np.bincount(pairs // clusters.size, minlength=size)[shown])
         return np.bincount(codes[used], minlength=size)[shown], np.min(counts, axis=0)
 

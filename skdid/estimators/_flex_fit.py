@@ -61,11 +61,7 @@ class FlexFit(SaturatedFit):
         if family is not None:
             check_outcome(family, panel)
         level = columns.level.factor
-        keys = (
-            panel.grid.codes
-            if columns.level.name == "did_cohort"
-            else level.codes * panel.period.size + panel.period.codes
-        )
+        keys = panel.grid.codes if columns.level.name == "did_cohort" else level.paired_with(panel.period)
         regression = CellRegression if family is None else partial(CellGLM, family=family, on_link=averaging.on_link)
         slopes = tuple(columns.interacted.values())
         self._set_rows(self._regress(panel, columns.design, columns.missing, keys, leads, slopes, regression))
@@ -105,7 +101,7 @@ class FlexFit(SaturatedFit):
     def _group_weights(self) -> Floats:
         """The rows that a level has in all periods over those that it has in this one."""
         level, period, used = self.columns.level.factor, self.panel.period, self.status.used
-        cells = factorize(level.codes * period.size + period.codes).codes
+        cells = factorize(level.paired_with(period)).codes
         return sum_by(level.codes, used)[level.codes] * inverse(sum_by(cells, used))[cells]
 
     def _warn_if_unbalanced(self) -> None:
@@ -114,7 +110,7 @@ class FlexFit(SaturatedFit):
         unit, period, grid = panel.unit, panel.period, panel.grid
         if spans(self.columns.design.factors, DesignFactor(unit.codes, unit.size)):
             return
-        keys = unit.codes * period.size + period.codes
+        keys = unit.paired_with(period)
         seen = factorize(keys if used.all() else keys[used]).labels.to_numpy()
         n_periods = np.bincount(seen // period.size, minlength=unit.size)
         if n_periods[n_periods > 1].sum() < len(seen) / 2:  # the units are people in cross-sections

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from skdid._aggregators.dynamic import EventTimes
+from skdid._codes import pair_codes
 from skdid._engine.basis import Design
 from skdid._engine.columns import inverse, sum_by
 from skdid._engine.levels import DesignFactor
@@ -119,7 +120,7 @@ class SaturatedFit(EstimatorFit):
         if not treated.any():
             return
         codes = level.codes[treated]
-        pairs = factorize(codes * clusters.size + clusters.codes[treated]).labels.to_numpy()
+        pairs = factorize(pair_codes(codes, clusters.codes[treated], clusters.size)).labels.to_numpy()
         mass = sum_by(codes, self.panel.weights_on(treated)[treated], level.size)
         lost = mass @ inverse(np.bincount(pairs // clusters.size, minlength=level.size)) / mass.sum()
         if lost > _MOST_FITTED_AWAY:

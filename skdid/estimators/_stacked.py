@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from skdid._aggregators.dynamic import window_ends
+from skdid._codes import pair_codes
 from skdid._engine.basis import Design
 from skdid._engine.columns import inverse, sum_by
 from skdid._engine.levels import DesignFactor
@@ -172,7 +173,7 @@ def _ranges(ends: Ints, lengths: Ints) -> Ints:
 
 
 def _is_balanced(units: DesignFactor, times: DesignFactor, weights: Floats) -> bool:
-    cells = _factor(units.codes * times.size + times.codes).codes
+    cells = _factor(pair_codes(units.codes, times.codes, times.size)).codes
     share = sum_by(cells, weights)[cells] / sum_by(units.codes, weights)[units.codes]
     return bool(np.allclose(share * (times.size - 1), 1, rtol=1e-9, atol=0))
 

@@ -8,7 +8,7 @@ from dense import ROLES, assert_same, random_panel
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from skdid import DiDRegressor, GroupAggregator, _threads
+from skdid import DiDRegressor, GroupAggregator, _codes, _threads
 from skdid._engine import columns
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -40,6 +40,7 @@ def test_results_are_the_same_to_the_last_bit_for_any_number_of_threads(monkeypa
     in_one_lane = results()
     for module, name, value in [(_threads, "CHUNK", 40), (_threads, "_ROWS_PER_LANE", 100), (columns, "_SMALL", 100)]:
         monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(_codes, "CHUNK", 40)
     monkeypatch.setattr(_threads, "_ROWS_FOR_THREADS", 0)
     found = []
     for count in (1, 2, 5):
