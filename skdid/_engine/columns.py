@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skdid._codes import pair_codes, wide
+from skdid._codes import look_up, pair_codes, wide
 from skdid._engine.stream import Stream, Values, times
 from skdid._threads import CHUNK, chunks, lanes, run, threads_for
 from skdid._types import Bools, Floats, Ints, Matrix
@@ -53,8 +53,10 @@ def inverse(values: Floats | Ints) -> Floats:
     return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)
 
 
-def scale_rows(matrix: Matrix, factors: Floats) -> Matrix:
-    return sparse.diags_array(factors) @ matrix if sparse.issparse(matrix) else matrix * factors[:, None]
+def scale_rows(matrix: Matrix, factors: Floats, *, overwrite: bool = False) -> Matrix:
+    if not isinstance(matrix, np.ndarray):
+        return sparse.diags_array(factors) @ matrix
+    return np.multiply(matrix, factors[:, None], out=matrix if overwrite else None)
 
 
 def sums(columns: Sequence[CodedColumns], weights: Values) -> Floats:
@@ -205,4 +207,4 @@ def nests(inner: Ints, size: int, outer: Ints) -> bool:
         return True
     parent = np.zeros(size, dtype=outer.dtype)
     parent[inner] = outer
-    return bool((parent[inner] == outer).all())
+    return bool((look_up(parent, inner) == outer).all())

@@ -115,9 +115,11 @@ class Eliminated:
         self._others = [place for place in range(len(learned)) if place != absorb]
         self.absorbed = [] if absorb is None else self.parts[absorb].columns
         self.effects = [column for place in self._others for column in self.parts[place].columns]
-        self.inverse_norms = inverse(join([] if absorb is None else self.levels[absorb].norms))
-        self._C = cross(self.absorbed, self.effects, weights, len(weights))
-        self.H = scale_rows(self._C, self.inverse_norms)
+        self._norms = join([] if absorb is None else self.levels[absorb].norms)
+        self.inverse_norms = inverse(self._norms)
+        self.H = scale_rows(
+            cross(self.absorbed, self.effects, weights, len(weights)), self.inverse_norms, overwrite=True
+        )
         self.unweighted: Eliminated | None = None
         if wide_weights:
             plain = {place: bases[1:] for place, bases in shared.items()}
@@ -131,7 +133,7 @@ class Eliminated:
             columns = self.parts[place].columns
             orthogonal += [[column] for column in columns] if place in self._shared else [columns]
         between = _between_factors(orthogonal, self.weights)
-        rest = off_diagonal(between, self._C, self.H, join([norm for level in levels for norm in level.norms]))
+        rest = off_diagonal(between, self.H, self._norms, join([norm for level in levels for norm in level.norms]))
         unweighted = None if self.unweighted is None else self.unweighted.normal_equations(Shift(np.empty(0)))
         return NormalEquations(levels, rest, self.column_sums(shift), unweighted)
 

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from skdid._engine.columns import dense
+from skdid._engine.columns import dense, scale_rows
+from skdid._threads import chunks
 from skdid._types import Floats, Matrix
 from skdid.exceptions import ConvergenceError, TooLargeError
 
@@ -15,22 +16,33 @@ _RANK_TOLERANCE = 1e-9
 
 
 class Unformed(NamedTuple):
-    """``between - C'H``, where that is too large to form."""
+    """``between - H'DH``, where that is too large to form."""
 
     between: Matrix | None
-    C: Matrix
     H: Matrix
+    D: Floats
 
 
-def off_diagonal(between: Matrix | None, C: Matrix, H: Matrix, diagonal: Floats) -> Matrix | Unformed:
-    """``S`` less the ``diagonal`` of ``R'wR``. The rest of ``R'wR`` is ``between`` factors, and ``C`` is ``Q'wR``."""
+def off_diagonal(between: Matrix | None, H: Matrix, D: Floats, diagonal: Floats) -> Matrix | Unformed:
+    """``S`` less the ``diagonal`` of ``R'wR``. The rest of ``R'wR`` is ``between`` factors."""
     if np.count_nonzero(diagonal) > MAX_DENSE:
-        return Unformed(between, C, H)
-    return -(C.T @ H) if between is None else between - C.T @ H
+        return Unformed(between, H, D)
+    explained = _weighted_square(H, D)
+    return -explained if between is None else between - explained
+
+
+def _weighted_square(H: Matrix, D: Floats) -> Matrix:
+    """``H'DH``, without a second table as large as a dense ``H``."""
+    if not isinstance(H, np.ndarray):
+        return scale_rows(H, D).T @ H
+    total = np.zeros((H.shape[1],) * 2)
+    for levels in chunks(len(H), min(H.shape[1] or 1, 16)):
+        total += scale_rows(H[levels], D[levels]).T @ H[levels]
+    return total
 
 
 class Gram:
-    """``S = R'wR - C'H``, singular in general, on the columns that the fitted rows touch.
+    """``S = R'wR - H'DH``, singular in general, on the columns that the fitted rows touch.
 
     Up to ``MAX_DENSE`` columns it is factored by pivoted Cholesky, which reveals its rank. Beyond that it is never
     formed, and conjugate gradients solve with it.
@@ -46,7 +58,7 @@ class Gram:
             self._own = sparse.eye_array(len(live))
             if rest.between is not None:
                 self._own = self._own + to_live.T @ rest.between @ to_live
-            self._to_live, self._Ct, self._H = to_live, rest.C.T, rest.H
+            self._to_live, self._H, self._Ht, self._D = to_live, rest.H, rest.H.T, rest.D
             self.is_delicate = True
             return
         self._matrix = dense(rest[live][:, live]) * scale * scale[:, None] + np.eye(len(live))
@@ -82,7 +94,8 @@ class Gram:
     def _multiply(self, vector: Floats) -> Floats:
         if self.is_dense:
             return self._matrix @ vector
-        return self._own @ vector - (self._Ct @ (self._H @ (self._to_live @ vector)))[self._live] * self._scale
+        explained = self._Ht @ (self._D * (self._H @ (self._to_live @ vector)))
+        return self._own @ vector - explained[self._live] * self._scale
 
     def _solve_scaled(self, right: Floats) -> Floats:
         solution = np.zeros(right.shape)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from dense import ROLES, assert_matches, assert_same, random_panel
 
-from skdid import DiDRegressor, DynamicAggregator, FixedEffectImputer, RegressionAggregator, _threads
+from skdid import DiDRegressor, DynamicAggregator, FixedEffectImputer, RegressionAggregator, _codes, _threads
 from skdid._engine import columns, compress, gram
 from skdid._engine.basis import MixedRows
 from skdid.datasets import make_panel
@@ -95,7 +95,12 @@ def test_sparse_tables_and_small_chunks_change_nothing(model, cluster, monkeypat
     aggregators = ["dynamic", DynamicAggregator(window=(-1, 1), balanced=True), RegressionAggregator(["x1", "kind"])]
     aggregators = aggregators if isinstance(model, DiDRegressor) else aggregators[:1]
     expected = list(map(model.fit(df, df["y"]).aggregate, aggregators))
-    for setting in ((_threads, "CHUNK", 50), (columns, "_NARROW", 0), (columns, "DENSE_PER_ROW", 0)):
+    for setting in (
+        (_threads, "CHUNK", 50),
+        (_codes, "CHUNK", 50),
+        (columns, "_NARROW", 0),
+        (columns, "DENSE_PER_ROW", 0),
+    ):
         monkeypatch.setattr(*setting)
         for found, wanted in zip(map(model.fit(df, df["y"]).aggregate, aggregators), expected, strict=True):
             assert_same(found, wanted)
