@@ -9,6 +9,7 @@ import timeit
 
 import dask
 import dask.dataframe as dd
+from threadpoolctl import threadpool_limits
 from workloads import ROLES, panel
 
 from skdid import DiDRegressor
@@ -25,7 +26,8 @@ def cpu_seconds(job):
 if __name__ == "__main__":
     df = panel(500_000, n_covariates=1)
     floor = cpu_seconds(lambda: [df.groupby(key)["y"].transform("mean") for key in ("unit", "time")])
-    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
+    # Idle BLAS threads spin, which would count as CPU time.
+    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"), threadpool_limits(1):
         dd.from_pandas(df, 5).to_parquet(folder)
         for name, job in {"In memory": lambda: study(df), "On Dask": lambda: study(dd.read_parquet(folder))}.items():
             seconds = cpu_seconds(job)
