@@ -2,11 +2,12 @@
 
 import sys
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 from code_guard import guarded
-from dense import ROLES, assert_matches, did, random_panel
+from dense import ROLES, assert_matches, assert_same, did, random_panel
 
 from skdid import ClusterBootstrap, DiDRegressor, FactorImputer, GroupAggregator, PoissonImputer, _codes
 from skdid._panel.factor import factorize
@@ -82,3 +83,13 @@ def test_groups_past_one_byte_keep_their_own_means():
 def test_the_guard_refuses_what_may_overflow(careless):
     with pytest.raises(AssertionError, match="may overflow"):
         careless(guarded(np.arange(3, dtype=np.int8)))
+
+
+def test_a_sparse_grid_that_fits_two_bytes_is_split_by_kind_without_overflow():
+    """Few rows on many cohorts and periods are coded by hashing, and that must not hand on narrow cell numbers."""
+    rng = np.random.default_rng(0)
+    df = make_panel(340, 170, cohorts=[0] * 170 + list(range(2, 171)), random_state=0)
+    df = df[(rng.random(len(df)) < 0.05) | (df["time"] == 1) | (df["unit"] == df["unit"][df["cohort"] == 0].min())]
+    model = DiDRegressor(**ROLES)
+    expected = model.fit(df, "y").aggregate("cohort_time", scale="total")
+    assert_same(model.fit(dd.from_pandas(df, 3), "y").aggregate("cohort_time", scale="total"), expected)

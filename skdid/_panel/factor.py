@@ -131,7 +131,8 @@ def factorize(values: pd.Series | pd.Index | np.ndarray) -> Factor:
     elif isinstance(dtype, np.dtype) and dtype.kind == "i" and (counted := _count_integers(np.asarray(values))):
         return counted
     else:
-        codes, uniques = pd.factorize(values)
+        # An array of integers is skdid's own codes. As labels they will be computed with, so they must be wide.
+        codes, uniques = pd.factorize(wide(values) if isinstance(values, np.ndarray) and dtype.kind == "i" else values)
         if len(codes) and codes.min() < 0:
             codes[codes < 0] = len(uniques)
         factor = Factor(narrow(codes, len(uniques) + 1), pd.Index(uniques, tupleize_cols=False))
