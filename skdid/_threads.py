@@ -8,6 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import copy_context
 from functools import cache
 from itertools import pairwise
@@ -22,6 +23,8 @@ CHUNK = 2**15
 _ROWS_PER_LANE, _MOST_LANES = 2**17, 16
 _ROWS_FOR_THREADS = 3_000_000
 """On fewer rows, starting threads and passing the interpreter's lock between them costs more than it gains."""
+_SIZES_FOR_ONE_THREAD = range(80, 1_000)
+"""BLAS starts no threads for a smaller matrix, and they pay for a larger one."""
 _Result = TypeVar("_Result")
 
 
@@ -50,6 +53,18 @@ def n_threads() -> int:
     limits = [pool["num_threads"] for pool in pools.info() if pool["num_threads"]]
     wanted = os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(cores, *limits, int(wanted) if wanted.isdecimal() else cores))
+
+
+def one_blas_thread(size: int) -> AbstractContextManager[object]:
+    """For SciPy to factor a matrix of this ``size`` in the midst of NumPy's work.
+
+    Each of the two has its own BLAS threads, which spin after use. Taking turns, they then wait on each other for many
+    times longer than such a matrix takes. The limit holds for the whole process, so only the main thread sets it.
+    """
+    if size not in _SIZES_FOR_ONE_THREAD or threading.current_thread() is not threading.main_thread():
+        return nullcontext()
+    limit: AbstractContextManager[object] = _pools_and_cores()[0].limit(limits=1, user_api="blas")
+    return limit
 
 
 def threads_for(parts: Sequence[slice]) -> int:

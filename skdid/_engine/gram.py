@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from skdid._engine.columns import dense, scale_rows
-from skdid._threads import chunks
+from skdid._threads import chunks, one_blas_thread
 from skdid._types import Floats, Matrix
 from skdid.exceptions import ConvergenceError, TooLargeError
 
@@ -66,13 +66,15 @@ class Gram:
         tolerance = _RANK_TOLERANCE if rank is None else 0.0
         self._root, self._pivots = np.empty((0, 0)), np.empty(0, dtype=int)
         if len(live) and self._matrix.diagonal().max() > tolerance:
-            factor, pivots, found, _ = linalg.lapack.dpstrf(self._matrix, tol=tolerance)
+            with one_blas_thread(len(live)):
+                factor, pivots, found, _ = linalg.lapack.dpstrf(self._matrix, tol=tolerance)
             if rank is not None and found < rank:
                 raise ConvergenceError("The weights span too many orders of magnitude to solve for. Trim them.")
             found = found if rank is None else rank
             # An explicit inverse keeps later solves in NumPy: waking SciPy's BLAS threads too costs milliseconds.
             self._pivots = pivots[:found] - 1
-            self._root = linalg.lapack.dtrtri(np.triu(factor[:found, :found]))[0] if found else self._root
+            with one_blas_thread(found):
+                self._root = linalg.lapack.dtrtri(np.triu(factor[:found, :found]))[0] if found else self._root
         self.is_delicate = bool(self._root.diagonal().max(initial=1.0) ** 2 > 1e3)
 
     @property

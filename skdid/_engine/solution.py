@@ -15,6 +15,7 @@ from skdid._engine.columns import inverse, join
 from skdid._engine.elimination import ColumnSums, Eliminated, Leftover, NormalEquations, Shift
 from skdid._engine.gram import Gram
 from skdid._engine.levels import LevelBasis, noise_floor, visible
+from skdid._threads import one_blas_thread
 from skdid._types import Floats, Sum
 from skdid.exceptions import ConvergenceError
 
@@ -141,7 +142,8 @@ def _covariate_basis(root: Floats, centre: Floats, sums: ColumnSums) -> Covariat
     means = centre + offsets
     # In units of each column's rounding error, so that rank does not depend on how a column is scaled.
     scale = inverse(noise_floor(spreads, means) * np.sqrt(sums.mass))
-    pivoted, order = linalg.qr(root * scale, mode="r", pivoting=True)
+    with one_blas_thread(len(root)):
+        pivoted, order = linalg.qr(root * scale, mode="r", pivoting=True)
     rank = int(np.count_nonzero(np.abs(pivoted.diagonal()) > 1))
     kept, dropped = order[:rank], order[rank:]
     rotation = np.zeros((rank, len(root)))

@@ -155,7 +155,9 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         for rows, (_, columns, means) in zip(members, self._terms, strict=True):
             indicators.append(_in_rows(np.ones((len(rows), 1)), rows, len(terms)))
             centred.append(_in_rows(design[rows][:, columns].toarray() - means, rows, len(terms)))
-        return sparse.csr_matrix(sparse.hstack([*indicators, sparse.csc_array(design), *centred], format="csc"))
+        by_column = sparse.hstack([*indicators, sparse.csc_array(design), *centred], format="csc")
+        del centred  # the conversion makes a third copy
+        return sparse.csr_matrix(by_column)
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
         """The terms, the columns of W, and ``term:column`` for the centred ones."""

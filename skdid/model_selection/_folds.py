@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 from sklearn.base import BaseEstimator
 
 from skdid._engine.columns import inverse
@@ -101,7 +100,7 @@ class LinearFold(Fold):
         size = np.sqrt(gram.diagonal())
         scale = np.append(inverse(size[:-1]) * (size[:-1] > floors), 1.0)
         self._train = gram * scale * scale[:, None]
-        if candidates and linalg.eigvalsh(self._train[:-1, :-1])[0] < 1e-9:
+        if candidates and np.linalg.eigvalsh(self._train[:-1, :-1])[0] < 1e-9:
             self.scored &= self._impute(self._fit(candidates)).known
         mass, y = self.mass * self.scored, base.panel.y
         test *= scale[:, None] * np.sqrt(mass)

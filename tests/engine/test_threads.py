@@ -1,12 +1,14 @@
 """Large inputs are cut into lanes, which run on as many threads as the caller allows."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from dense import ROLES, assert_same, random_panel
+from scipy import linalg
 from sklearn.utils.parallel import Parallel, delayed
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from skdid import DiDRegressor, GroupAggregator, _codes, _threads
 from skdid._engine import columns
@@ -67,3 +69,25 @@ def test_an_error_in_a_lane_reaches_the_caller(monkeypatch):
     monkeypatch.setattr(_threads, "n_threads", lambda: 2)
     with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
         _threads.by_chunk(lambda rows: 1 / np.zeros(rows.stop - rows.start), 4 * 10**6, float)
+
+
+def test_scipy_factors_on_one_thread_and_the_callers_limits_come_back(monkeypatch):
+    def blas_threads():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    def watched(*arguments, original=linalg.lapack.dpstrf, **options):
+        during.append(blas_threads())
+        return original(*arguments, **options)
+
+    def fit():
+        DiDRegressor(**ROLES).fit(random_panel(0, n_units=100, n_periods=90), "y")
+
+    during = []
+    monkeypatch.setattr(linalg.lapack, "dpstrf", watched)
+    with threadpool_limits(2):
+        before = blas_threads()
+        fit()
+        with ThreadPoolExecutor(1) as other:
+            other.submit(fit).result()
+        assert during == [[1] * len(before), before]
+        assert blas_threads() == before
