@@ -7,7 +7,7 @@ in silence, so it goes through :func:`pair_codes`. ``tests/code_guard.py`` fails
 import numpy as np
 from numpy.typing import NDArray
 
-from skdid._threads import CHUNK, by_chunk, chunks, lanes, run
+from skdid._threads import CHUNK, chunks, each_chunk, lanes, run
 from skdid._types import Ints, Scalar
 
 FEW_CODES = 12
@@ -44,7 +44,9 @@ def look_up(table: NDArray[Scalar], codes: Ints) -> NDArray[Scalar]:
     """``table[codes]``, which is slower, above all with narrow codes."""
     if len(codes) <= CHUNK:
         return table.take(codes)
-    return by_chunk(lambda rows: table.take(codes[rows]), len(codes), table.dtype)
+    values = np.empty(len(codes), table.dtype)
+    each_chunk(lambda rows: np.copyto(values[rows], table.take(codes[rows])), len(codes))
+    return values
 
 
 def count_codes(codes: Ints, size: int) -> Ints:
@@ -58,3 +60,12 @@ def count_codes(codes: Ints, size: int) -> Ints:
         return np.sum([np.bincount(codes[rows], minlength=size) for rows in chunks(lane.stop, 1, lane.start)], axis=0)
 
     return np.sum(run(along, lanes(len(codes))), axis=0)
+
+
+def nests(inner: Ints, size: int, outer: Ints) -> bool:
+    """Whether each of the ``size`` inner levels lies in one outer level."""
+    if inner is outer:
+        return True
+    parent = np.zeros(size, dtype=outer.dtype)
+    parent[inner] = outer
+    return bool((look_up(parent, inner) == outer).all())

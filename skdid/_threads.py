@@ -14,9 +14,7 @@ from functools import cache
 from itertools import pairwise
 from typing import TypeVar
 
-import numpy as np
 from joblib import cpu_count
-from numpy.typing import DTypeLike, NDArray
 from threadpoolctl import ThreadpoolController
 
 CHUNK = 2**15
@@ -45,10 +43,15 @@ def _pools_and_cores() -> tuple[ThreadpoolController, int]:
     return ThreadpoolController(), cpu_count()
 
 
+def _is_worker() -> bool:
+    """Whether the caller is itself one of several threads, as in Dask or joblib's threading backend."""
+    return threading.current_thread() is not threading.main_thread()
+
+
 def n_threads() -> int:
     """As many as the native libraries may use. threadpoolctl limits those, and so does joblib in its processes."""
-    if threading.current_thread() is not threading.main_thread():
-        return 1  # the caller is itself one of several workers, as in Dask or joblib's threading backend
+    if _is_worker():
+        return 1
     pools, cores = _pools_and_cores()
     limits = [pool["num_threads"] for pool in pools.info() if pool["num_threads"]]
     wanted = os.environ.get("OMP_NUM_THREADS", "")
@@ -61,7 +64,7 @@ def one_blas_thread(size: int) -> AbstractContextManager[object]:
     Each of the two has its own BLAS threads, which spin after use. Taking turns, they then wait on each other for many
     times longer than such a matrix takes. The limit holds for the whole process, so only the main thread sets it.
     """
-    if size not in _SIZES_FOR_ONE_THREAD or threading.current_thread() is not threading.main_thread():
+    if size not in _SIZES_FOR_ONE_THREAD or _is_worker():
         return nullcontext()
     limit: AbstractContextManager[object] = _pools_and_cores()[0].limit(limits=1, user_api="blas")
     return limit
@@ -91,14 +94,3 @@ def each_chunk(task: Callable[[slice], object], n_rows: int, width: int = 1) -> 
             task(rows)
 
     run(along, lanes(n_rows))
-
-
-def by_chunk(compute: Callable[[slice], NDArray[np.generic]], n_rows: int, dtype: DTypeLike) -> NDArray:
-    """An array with a value for each row, without temporaries of its length."""
-    values = np.empty(n_rows, dtype)
-
-    def fill(rows: slice) -> None:
-        values[rows] = compute(rows)
-
-    each_chunk(fill, n_rows)
-    return values

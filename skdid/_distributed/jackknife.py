@@ -11,12 +11,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from skdid._codes import nests
 from skdid._distributed.aggregate import Behind, Terms
 from skdid._distributed.block import Block, Blocks
 from skdid._distributed.result import PartitionedClusters, PartitionedFit
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates
-from skdid._engine.columns import nests, triangle
+from skdid._engine.columns import triangle
 from skdid._engine.reweighting import MAX_SUMS, ClusterSums
 from skdid._inference.jackknife import from_deviations
 from skdid._inference.limits import MAX_REFITTED_ROWS

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdid._engine.columns import CodedColumns, cross, evaluate, nests
+from skdid._codes import nests
+from skdid._engine.columns import CodedColumns, cross, evaluate
 from skdid._engine.levels import DesignFactor, Flaw, LevelBasis, LevelColumns
 from skdid._engine.stream import Stream, Values
 from skdid._threads import chunks

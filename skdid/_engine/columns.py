@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skdid._codes import look_up, pair_codes, wide
+from skdid._codes import pair_codes, wide
 from skdid._engine.stream import Stream, Values, times
 from skdid._threads import CHUNK, chunks, lanes, run, threads_for
 from skdid._types import Bools, Floats, Ints, Matrix
@@ -199,12 +199,3 @@ def _sparse_table(first: CodedColumns, second: CodedColumns, weights: Values | N
     return sparse.csr_array(
         (entries, (first.codes.astype(index), second.codes.astype(index))), (first.size, second.size)
     )
-
-
-def nests(inner: Ints, size: int, outer: Ints) -> bool:
-    """Whether each of the ``size`` inner levels lies in one outer level."""
-    if inner is outer:
-        return True
-    parent = np.zeros(size, dtype=outer.dtype)
-    parent[inner] = outer
-    return bool((look_up(parent, inner) == outer).all())

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from skdid._engine.columns import CodedColumns, dense, inverse, nests, scale_rows, sum_by
+from skdid._codes import nests
+from skdid._engine.columns import CodedColumns, dense, inverse, scale_rows, sum_by
 from skdid._engine.differences import ChangeRegression, averaging
 from skdid._engine.scores import check_scores
 from skdid._engine.second_stage import SecondStage

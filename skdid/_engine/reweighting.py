@@ -11,9 +11,9 @@ from itertools import chain
 import numpy as np
 from scipy import linalg
 
-from skdid._codes import look_up
+from skdid._codes import look_up, nests
 from skdid._engine.basis import Coefficients
-from skdid._engine.columns import CodedColumns, cross, dense, nests, width
+from skdid._engine.columns import CodedColumns, cross, dense, width
 from skdid._engine.compress import Grouping
 from skdid._engine.identical import identical_rows
 from skdid._engine.least_squares import LeastSquares

@@ -12,9 +12,9 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from skdid._codes import pair_codes
+from skdid._codes import nests, pair_codes
 from skdid._engine.basis import BasisRows, Design, MixedRows
-from skdid._engine.columns import CodedColumns, dense, inverse, nests, sum_by
+from skdid._engine.columns import CodedColumns, dense, inverse, sum_by
 from skdid._engine.least_squares import LeastSquares, Loadings, RawLoadings, least_squares
 from skdid._engine.second_stage import SecondStage
 from skdid._engine.stream import Values, times

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from skdid._codes import nests
 from skdid._engine.basis import Basis, Coefficients
-from skdid._engine.columns import inverse, nests, sum_by
+from skdid._engine.columns import inverse, sum_by
 from skdid._engine.differences import indicators
 from skdid._engine.least_squares import least_squares
 from skdid._engine.levels import Flaw

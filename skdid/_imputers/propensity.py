@@ -8,8 +8,8 @@ from sklearn.base import BaseEstimator
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.utils.parallel import Parallel, delayed
 
-from skdid._codes import pair_codes
-from skdid._engine.columns import inverse, nests, sum_by
+from skdid._codes import nests, pair_codes
+from skdid._engine.columns import inverse, sum_by
 from skdid._imputers.cell_sample import CellSample
 from skdid._imputers.changes import Examples
 from skdid._learning.features import AsNumbers

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdid._codes import nests
 from skdid._engine.basis import BasisRows, Coefficients, Design, spans
-from skdid._engine.columns import CodedColumns, nests
+from skdid._engine.columns import CodedColumns
 from skdid._engine.compress import Grouping, compress, few_cells
 from skdid._engine.families import Family
 from skdid._engine.glm import fit_glm

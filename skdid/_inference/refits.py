@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from skdid._codes import nests
 from skdid._effects.records import Estimates
-from skdid._engine.columns import nests
 from skdid._engine.reweighting import ClusterSums, nested_fit
 from skdid._engine.scores import check_scores
 from skdid._inference.batches import in_batches, with_progress

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from skdid._codes import wide
-from skdid._engine.columns import inverse, nests, sum_by
+from skdid._codes import nests, wide
+from skdid._engine.columns import inverse, sum_by
 from skdid._inference.clusters import Clusters
 from skdid._inference.refitters import Refitter
 from skdid._messages import counted, listing, repeating

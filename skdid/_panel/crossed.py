@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from skdid._codes import nests
 from skdid._panel.factor import Factor, factorize
 from skdid._types import Bools, Ints
 
@@ -37,8 +38,6 @@ def main_way(ways: list[Factor], unit: Factor, used: Bools) -> Factor:
     """For folds and checks, which know one clustering: the first that holds whole units, or else the first."""
 
     def holds_whole_units(way: Factor) -> bool:
-        of_unit = np.zeros(unit.size, dtype=way.codes.dtype)
-        of_unit[unit.codes[used]] = way.codes[used]
-        return bool((of_unit[unit.codes] == way.codes)[used].all())
+        return nests(unit.codes[used], unit.size, way.codes[used])
 
     return ways[0] if len(ways) == 1 else next(filter(holds_whole_units, ways), ways[0])

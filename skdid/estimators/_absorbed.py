@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from skdid._engine.columns import nests
+from skdid._codes import nests
 from skdid._inference.cell_regression import CellRegression
 from skdid._messages import is_repeat, listing, warn
 from skdid._panel.factor import Factor

@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._aggregators.named import By, rule_for
+from skdid._codes import nests
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.records import Uncertainty
 from skdid._inference.clusters import Clusters
@@ -76,9 +77,7 @@ class EstimatorFit(PanelFit):
 def _splits_cells(aggregation: Aggregation) -> bool:
     cell, terms = aggregation.rows.cell, aggregation.stage.terms
     assert terms is not None
-    of_cell = np.zeros(len(aggregation.rows.cells.count), dtype=terms.dtype)
-    of_cell[cell] = terms
-    return bool((of_cell[cell] != terms).any())
+    return not nests(cell, len(aggregation.rows.cells.count), terms)
 
 
 class BaseDiD(Reporter, Model):

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 from sklearn.base import clone
 
+from skdid._codes import nests
 from skdid._effects.records import Uncertainty
-from skdid._engine.columns import CodedColumns, cross, inverse, nests, sum_by
+from skdid._engine.columns import CodedColumns, cross, inverse, sum_by
 from skdid._imputers.specification import numeric_columns
 from skdid._messages import check_choice, counted, listing
 from skdid._panel.factor import Factor

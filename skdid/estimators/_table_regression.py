@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skdid._codes import nests
 from skdid._engine.basis import Design
-from skdid._engine.columns import nests
 from skdid._engine.levels import DesignFactor
 from skdid._engine.scores import check_scores, small_sample_factor
 from skdid._engine.second_stage import SecondStage

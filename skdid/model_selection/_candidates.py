@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 from sklearn.base import BaseEstimator
 
-from skdid._engine.columns import nests
+from skdid._codes import nests
 from skdid._imputers.specification import numeric_columns
 from skdid._inference.locate import with_model_parameters
 from skdid._messages import repeating

@@ -68,7 +68,7 @@ def test_limits_are_respected(monkeypatch):
 def test_an_error_in_a_lane_reaches_the_caller(monkeypatch):
     monkeypatch.setattr(_threads, "n_threads", lambda: 2)
     with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
-        _threads.by_chunk(lambda rows: 1 / np.zeros(rows.stop - rows.start), 4 * 10**6, float)
+        _threads.each_chunk(lambda rows: 1 / np.zeros(rows.stop - rows.start), 4 * 10**6)
 
 
 def test_scipy_factors_on_one_thread_and_the_callers_limits_come_back(monkeypatch):
