@@ -12,6 +12,7 @@ from skdid._distributed.declared import OUTCOME
 from skdid._distributed.newton import Newton, Rates
 from skdid._distributed.text import BlockReader, Categories
 from skdid._distributed.whole_units import WholeUnits
+from skdid._engine.basis import Basis
 from skdid._engine.columns import CodedColumns, inverse
 from skdid._engine.elimination import Eliminated
 from skdid._engine.families import POISSON
@@ -59,7 +60,11 @@ class Shared:
     recipe: Recipe | None = None
     absorb: int | None = None
     slope_bases: Mapping[int, tuple[LevelBasis, LevelBasis]] = field(default_factory=dict)
-    newton: Newton = field(default_factory=lambda: Newton({}, 1.0))
+    newton: Newton = field(default_factory=Newton)
+    is_support: bool = False
+    """Whether this is the unweighted regression that tells in which rows a Poisson model's Y(0) can be zero."""
+    support: "Shared | None" = None
+    """That regression, solved, if any level is zero."""
     solution: Solution | None = None
     cells: TimingCells | None = None
 
@@ -111,6 +116,8 @@ class Block:
     @property
     def weights(self) -> Floats:
         """Of the rows that the model learns from, and 0 for the others."""
+        if self.shared.is_support:
+            return self.rates.support
         return self.rates.weights if self.shared.is_poisson else self.panel.weights_on(self.fitted)
 
     @cached_property
@@ -124,11 +131,19 @@ class Block:
         assert self.shared.solution is not None
         (recipe, rows), (fit, (coefficients,)) = self._designed, in_basis(self.eliminated, self.shared.solution)
         if self.shared.is_poisson:
-            glm = self.rates.as_fit(fit, coefficients)
+            glm = self.rates.as_fit(fit, coefficients, self._support_basis())
             return glm_imputation(POISSON, self.panel, recipe, rows, glm, self.shared.exposure)
         residuals = (self.panel.y - fit.rows.stream(coefficients)).array()
         first = FirstStage(fit, rows.design, fit.weights, fit.rows, residuals)
         return IndexModel(recipe, fit.basis, coefficients), linear_imputation(self.panel, rows, first, coefficients)
+
+    def _support_basis(self) -> Basis | None:
+        if (shared := self.shared.support) is None:
+            return None
+        assert shared.solution is not None
+        design, outcomes = self.design_rows.design, [self.panel.y]
+        support = Eliminated(design, self.rates.support, shared.absorb, False, outcomes, shared.slope_bases)
+        return in_basis(support, shared.solution)[0].basis
 
     @property
     def predictor(self) -> Predictor:

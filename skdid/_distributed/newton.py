@@ -14,9 +14,10 @@ import numpy as np
 from skdid._engine.basis import Basis, Coefficients, Design
 from skdid._engine.columns import inverse, sum_by
 from skdid._engine.families import POISSON
-from skdid._engine.glm import GLMFit
+from skdid._engine.glm import GLMFit, Means
 from skdid._engine.least_squares import LeastSquares
-from skdid._types import Bools, Floats
+from skdid._engine.separation import Limits, in_levels, needed_levels
+from skdid._types import Floats
 
 
 class Iterate(NamedTuple):
@@ -29,9 +30,9 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True)
 class Newton:
-    zero_levels: Mapping[int, Bools]
-    """For each shared factor with intercepts, by place, the levels whose control outcomes are all zero."""
-    mean_rate: float
+    zero_levels: Sequence[Mapping[int, Floats]] = ({},)
+    """The sides of the shared factors' levels, by place: the pure ones, and then each round of the needed ones."""
+    mean_rate: float = 1.0
     point: Sequence[Iterate] = ()
     """Nothing at the start."""
 
@@ -47,18 +48,33 @@ class Rates:
     newton: Newton
 
     @cached_property
-    def in_zero_level(self) -> Bools:
-        """The rows of levels that no finite effect fits."""
-        levels, rows = dict(self.newton.zero_levels), np.zeros(len(self.mass), dtype=bool)
+    def zero_levels(self) -> list[list[Floats]]:
+        """As ``Limits.learn`` finds them, round by round, with the sides that all blocks have agreed on so far.
+
+        The last round goes one further, and is this block's alone.
+        """
+        rounds: list[list[Floats]] = []
+        own = [np.zeros(factor.size) for factor in self.design.factors]
         if self.absorb is not None:
-            levels[self.absorb] = (self._by_unit(self.mass) > 0) & (self._by_unit(self.mass * self.rate) == 0)
-        for place, is_zero in levels.items():
-            rows |= is_zero[self.design.factors[place].codes]
-        return rows
+            own[self.absorb] -= (self._by_unit(self.mass) > 0) & (self._by_unit(self.mass * self.rate) == 0)
+        for shared in self.newton.zero_levels:
+            rounds.append([shared.get(place, sides) for place, sides in enumerate(own)])
+            if any(sides.any() for sides in shared.values()):
+                own = needed_levels(self.design, self.mass > 0, rounds[0], rounds[-1])
+        return [*rounds, own]
 
     @cached_property
     def weights(self) -> Floats:
-        return self.mass * ~self.in_zero_level
+        return self.mass * ~in_levels(self.design, self.zero_levels[0])
+
+    @cached_property
+    def _undetermined(self) -> list[Floats]:
+        return [pure - infinite for pure, infinite in zip(self.zero_levels[0], self.zero_levels[-2], strict=True)]
+
+    @property
+    def support(self) -> Floats:
+        """1 on the rows that the basis of the ``Limits`` comes from, and 0 on the others."""
+        return 1.0 * ((self.mass > 0) & ~in_levels(self.design, self._undetermined))
 
     @cached_property
     def index(self) -> Floats:
@@ -93,9 +109,8 @@ class Rates:
         outcome = self.index + POISSON.residuals(self.rate, self.index) / slope
         return self.weights * slope, np.where(self.weights > 0, outcome, 0.0)
 
-    def as_fit(self, fit: LeastSquares, coefficients: Coefficients) -> GLMFit:
-        """From the last regression."""
-        is_known = fit.rows.flaws == 0
-        mean = POISSON.mean(np.where(is_known, fit.rows.predict(coefficients), 0.0))
-        separated, lost = self.in_zero_level & (self.mass > 0), self.in_zero_level & ~is_known
-        return GLMFit(fit, coefficients, self.design, None, mean, mean, separated, lost)
+    def as_fit(self, fit: LeastSquares, coefficients: Coefficients, support: Basis | None) -> GLMFit:
+        """From the last regression, and the basis of the ``support`` if any level is zero."""
+        limits = None if support is None else Limits(self.zero_levels[-2], self._undetermined, support)
+        means = Means.of(POISSON, self.design, fit.rows.predict(coefficients), fit.rows.flaws, limits)
+        return GLMFit(fit, coefficients, self.design, None, means, self.weights < self.mass, limits)

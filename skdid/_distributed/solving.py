@@ -55,6 +55,7 @@ class _Totals:
     controls: ControlRows
     overall: Floats
     by_level: Mapping[int, Floats]
+    has_zero_units: bool
 
     @classmethod
     def of(cls, block: Block) -> "_Totals":
@@ -65,17 +66,47 @@ class _Totals:
             for place, factor in enumerate(rates.design.factors)
             if factor.intercept and place != rates.absorb
         }
-        return cls(ControlRows.of(block), np.sum(lines, axis=1), by_level)
+        return cls(ControlRows.of(block), np.sum(lines, axis=1), by_level, bool((rates.weights < rates.mass).any()))
 
     def __add__(self, other: "_Totals") -> "_Totals":
         by_level = {place: own + other.by_level[place] for place, own in self.by_level.items()}
-        return _Totals(self.controls + other.controls, self.overall + other.overall, by_level)
+        has_zero_units = self.has_zero_units or other.has_zero_units
+        return _Totals(self.controls + other.controls, self.overall + other.overall, by_level, has_zero_units)
 
     def start(self) -> Newton:
         if not self.overall[1]:
             raise nothing_to_fit(POISSON)
-        zero_levels = {place: (mass > 0) & (total == 0) for place, (mass, total) in self.by_level.items()}
-        return Newton(zero_levels, float(self.overall[1] / self.overall[0]))
+        zero_levels = {place: -1.0 * ((mass > 0) & (total == 0)) for place, (mass, total) in self.by_level.items()}
+        return Newton([zero_levels], float(self.overall[1] / self.overall[0]))
+
+
+@dataclass(frozen=True)
+class _NeededLevels:
+    """The next round of the shared factors' zero levels. A level is needed if any block needs it."""
+
+    sides: Mapping[int, Floats]
+
+    @classmethod
+    def of(cls, block: Block) -> "_NeededLevels":
+        return cls({place: block.rates.zero_levels[-1][place] for place in block.shared.newton.zero_levels[0]})
+
+    def __add__(self, other: "_NeededLevels") -> "_NeededLevels":
+        return _NeededLevels({place: np.minimum(own, other.sides[place]) for place, own in self.sides.items()})
+
+
+def _with_limits(blocks: Blocks, has_zero_units: bool) -> Blocks:
+    """Settle in which rows Y(0) is zero. Zero units cost one pass, and zero levels of other factors two more."""
+    has_zero_levels = any(sides.any() for sides in blocks.shared.newton.zero_levels[0].values())
+    if not (has_zero_units or has_zero_levels):
+        return blocks
+    for _ in range(2 if has_zero_levels else 0):
+        newton, needed = blocks.shared.newton, blocks.total(_NeededLevels.of, "Finding the levels of zeros")
+        blocks = blocks.sharing(newton=replace(newton, zero_levels=[*newton.zero_levels, needed.sides]))
+    support = with_slope_bases(blocks.sharing(is_poisson=False, is_support=True, wide_weights=False))
+    shift = Shift(np.zeros(len(support.empty.eliminated.numeric)))
+    equations = support.total(lambda block: block.eliminated.normal_equations(shift), "Finding where Y(0) is zero")
+    solution = solve(equations, shift, _LeastSquaresBlocks(support))
+    return blocks.sharing(support=support.sharing(solution=solution).shared)
 
 
 @dataclass(frozen=True)
@@ -117,7 +148,7 @@ class _Iteration:
 def _by_newton(blocks: Blocks) -> tuple[Blocks, Bools]:
     totals = blocks.total(_Totals.of, "Summing the outcomes")
     totals.controls.check()
-    blocks = with_slope_bases(blocks.sharing(newton=totals.start()))
+    blocks = with_slope_bases(_with_limits(blocks.sharing(newton=totals.start()), totals.has_zero_units))
     shift = Shift(np.zeros(len(blocks.empty.eliminated.numeric)))
     before: Sequence[Iterate] = ()
     loss, runs = np.inf, 0
@@ -144,6 +175,6 @@ def _by_newton(blocks: Blocks) -> tuple[Blocks, Bools]:
         blocks = blocks.sharing(newton=replace(newton, point=[Iterate(1.0, fit.basis, coefficients)]))
     raise ConvergenceError(
         "The Poisson fit does not converge. The usual cause is separation: a covariate, or several effects together, "
-        "single out control rows whose outcomes are all zero. On a Dask frame only whole levels of zeros are left out. "
-        "Drop those rows or that covariate, or fit in memory."
+        "single out control rows whose outcomes are all zero. A Dask frame serves only whole levels of zeros. If the "
+        "covariate is an indicator, list it among fixed_effects= instead; otherwise drop it, or call X.compute()."
     )

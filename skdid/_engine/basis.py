@@ -191,18 +191,22 @@ class Basis:
 
     def level_gaps(self, coefficients: Coefficients, place: int) -> Floats:
         """One factor's intercepts less its first; NaN where some null vector moves the difference."""
+        return np.where(self.unknown_gaps(place), np.nan, self.raw_gaps(coefficients, place))
 
-        def gaps(basis: Basis, vector: Coefficients) -> Floats:
-            intercepts = basis.raw(vector)[place][0]
-            return intercepts - intercepts[0]
-
+    def unknown_gaps(self, place: int) -> Bools:
         plain, mass = self.unweighted or self, self.levels[place].mass
         unknown = (mass == 0) | (mass[0] == 0)
         for vector in plain.probes:
-            unknown |= np.abs(gaps(plain, vector)) > PROBE_TOLERANCE
-        projected = np.array([gaps(self, projection) for projection in self.projections]).reshape(-1, len(mass))
+            unknown |= np.abs(plain.raw_gaps(vector, place)) > PROBE_TOLERANCE
+        projected = np.array([self.raw_gaps(projection, place) for projection in self.projections]).reshape(
+            -1, len(mass)
+        )
         unknown |= (np.abs(self.covariates.redundancies @ projected) > self.covariates.tolerances[:, None]).any(axis=0)
-        return np.where(unknown, np.nan, gaps(self, coefficients))
+        return unknown
+
+    def raw_gaps(self, coefficients: Coefficients, place: int) -> Floats:
+        intercepts = self.raw(coefficients)[place][0]
+        return intercepts - intercepts[0]
 
     def raw(self, coefficients: Coefficients) -> list[Floats]:
         """Each factor's intercepts and slopes on the raw columns, under an arbitrary normalisation."""

@@ -1,10 +1,11 @@
 """Poisson and logit quasi-likelihood, by iteratively reweighted least squares on the one solver.
 
 A row is *separated* when its outcome is at a bound, and the likelihood rises for ever as its mean goes there. No
-finite coefficients fit such rows, so they leave the fit, which then does not identify their index.
+finite coefficients fit such rows, so they leave the regressions. ``separation`` finds which means are at a bound.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,8 @@ from skdid._engine.families import Family
 from skdid._engine.identical import identical_in, one_of_each
 from skdid._engine.least_squares import LeastSquares, least_squares
 from skdid._engine.scores import FirstStage
-from skdid._types import Bools, Floats, Scalar
+from skdid._engine.separation import Limits, in_levels, pure_levels, unweighted
+from skdid._types import Bools, Floats, Ints, Scalar
 from skdid.exceptions import ConvergenceError, NotIdentifiedError
 
 MAX_ITERATIONS = 200
@@ -24,6 +26,31 @@ _SETTLED = 1e-5
 _RUNNING = 1e-3
 _ARRIVED = 1e-12
 """A mean this close to its bound, relative to the other rows', cannot be told from it."""
+
+
+class Means(NamedTuple):
+    """What a fit predicts for some rows."""
+
+    mean: Floats
+    """Any finite number where the row has a flaw."""
+    slope: Floats
+    """The derivative of the mean in the index, which is 0 at a bound."""
+    flaws: Ints
+    lost: Bools
+    """Rows that have a flaw because of separation."""
+
+    @classmethod
+    def of(cls, family: Family, design: Design, index: Floats, flaws: Ints, limits: Limits | None) -> "Means":
+        """The ``index`` and the ``flaws`` are those of the finite coefficients."""
+        index = np.where(flaws == 0, index, 0.0)
+        mean, slope, lost = family.mean(index), family.slope(index), np.zeros(len(index), dtype=bool)
+        if limits is not None and len(rows := np.flatnonzero(flaws)):
+            sides, by_separation = limits.sides(design.take(rows))
+            is_known = (sides < 0) | ((sides > 0) & np.isfinite(family.highest))
+            known, flaws = rows[is_known], flaws.copy()
+            mean[known], slope[known], flaws[known] = np.where(sides[is_known] > 0, family.highest, 0.0), 0.0, 0
+            lost[rows] = by_separation & ~is_known
+        return cls(mean, slope, flaws, lost)
 
 
 @dataclass(frozen=True)
@@ -35,13 +62,10 @@ class GLMFit:
     coefficients: Coefficients
     points: Design
     sets: Grouping | None
-    mean: Floats
-    """Each row's fitted mean; any finite number where it has a flaw."""
-    slope: Floats
-    """The derivative of that mean in the index."""
+    means: Means
     separated: Bools
-    lost: Bools
-    """Rows that would be identified but for separation."""
+    limits: Limits | None
+    """None if no row is separated."""
 
     @property
     def rows(self) -> BasisRows | MixedRows:
@@ -51,16 +75,26 @@ class GLMFit:
 
     def linearised(self, design: Design, y: Floats, weights: Floats, exposure: Floats | None = None) -> FirstStage:
         """The regression of the last iteration, whose moments are ``weights * (y - exposure * mean)``."""
-        mean, slope = (self.mean, self.slope) if exposure is None else (self.mean * exposure, self.slope * exposure)
+        mean, slope = self.means.mean, self.means.slope
+        if exposure is not None:
+            mean, slope = mean * exposure, slope * exposure
         working = weights * slope
         working[self.separated] = 0.0
         return FirstStage(self.fit, design, working, self.rows, (y - mean) * inverse(slope), slope)
 
 
-def fit_glm(family: Family, design: Design, y: Floats, weights: Floats, exposure: Floats | None = None) -> GLMFit:
+def fit_glm(
+    family: Family,
+    design: Design,
+    y: Floats,
+    weights: Floats,
+    exposure: Floats | None = None,
+    controls: Bools | None = None,
+) -> GLMFit:
     """Solve ``W' weights (y - exposure * mean) = 0``. Rows of weight zero are only predicted.
 
-    These equations read rows with the same design only through two sums, so such rows are pooled first.
+    These equations read rows with the same design only through two sums, so such rows are pooled first. If the fit
+    has treated rows too, only the ``controls`` tell which other means are at a bound.
     """
     sets = identical_in(design)
     points, total, mass = design, weights * y, weights if exposure is None else weights * exposure
@@ -69,16 +103,18 @@ def fit_glm(family: Family, design: Design, y: Floats, weights: Floats, exposure
         total, mass = sum_by(sets.codes, total, sets.size), sum_by(sets.codes, mass, sets.size)
     rate = np.divide(total, mass, out=np.zeros(len(mass)), where=mass > 0)
     fit, coefficients, index, separated = _fit_points(family, points, rate, mass)
-    lost = separated
+    limits = None
     if separated.any():
-        lost = (fit.rows.flaws > 0) & ~_unidentified(points, mass > 0)
-    index = np.where(fit.rows.flaws == 0, index, 0.0)
+        fitted = mass > 0
+        telling = fitted if controls is None else fitted & (controls if sets is None else controls[one_of_each(sets)])
+        limits = Limits.learn(points, family.side(rate), fitted & ~separated, telling)
 
     def by_row(values: NDArray[Scalar]) -> NDArray[Scalar]:
         return values if sets is None else values.take(sets.codes)
 
-    mean, slope = by_row(family.mean(index)), by_row(family.slope(index))
-    return GLMFit(fit, coefficients, points, sets, mean, slope, by_row(separated) & (weights > 0), by_row(lost))
+    mean, slope, flaws, lost = Means.of(family, points, index, fit.rows.flaws, limits)
+    means = Means(by_row(mean), by_row(slope), by_row(flaws), by_row(lost))
+    return GLMFit(fit, coefficients, points, sets, means, by_row(separated) & (weights > 0), limits)
 
 
 def _fit_points(
@@ -86,7 +122,9 @@ def _fit_points(
 ) -> tuple[LeastSquares, Coefficients, Floats, Bools]:
     side, kept = family.side(y), weights > 0
     while True:
-        kept = _without_pure_levels(design, side, kept)
+        # Leaving out some pure levels can make others pure.
+        while (side * kept).any() and (pure := kept & in_levels(design, pure_levels(design, side, kept))).any():
+            kept = kept & ~pure
         if not kept.any():
             raise nothing_to_fit(family)
         fit, coefficients, index, running = _iterate(family, design, y, weights * kept)
@@ -101,19 +139,6 @@ def nothing_to_fit(family: Family) -> NotIdentifiedError:
         f"{'0' if np.isinf(family.highest) else 'always 0 or always 1'} in every control row, or the fixed "
         "effects and covariates predict it perfectly. Use coarser fixed effects, or a linear model."
     )
-
-
-def _without_pure_levels(design: Design, side: Floats, kept: Bools) -> Bools:
-    """Leave out the levels whose outcomes are all at one bound. That can make other levels so."""
-    while (side * kept).any():
-        before = np.count_nonzero(kept)
-        for factor in design.factors:
-            if factor.intercept:
-                count, balance = (sum_by(factor.codes, values, factor.size) for values in (kept, side * kept))
-                kept = kept & (np.abs(balance) < count)[factor.codes]
-        if np.count_nonzero(kept) == before:
-            break
-    return kept
 
 
 def _iterate(
@@ -152,11 +177,7 @@ def _running(step: Floats, side: Floats) -> Bools:
 def _left_free(design: Design, fitted: Bools, suspects: Bools) -> Bools:
     """The suspects that the other rows do not determine. One that merely has an extreme covariate is not separated."""
     rest = fitted & ~suspects
-    return suspects & _unidentified(design, rest) if suspects.any() and rest.any() else suspects
-
-
-def _unidentified(design: Design, rows: Bools) -> Bools:
-    return least_squares(design, rows.astype(float), design.widest, unit_weights=True).rows.flaws > 0
+    return suspects & (unweighted(design, rest).rows.flaws > 0) if suspects.any() and rest.any() else suspects
 
 
 def _step_length(family: Family, y: Floats, weights: Floats, index: Floats, step: Floats) -> float:

@@ -9,8 +9,10 @@ from skdid._engine.basis import Design
 from skdid._engine.columns import sum_by
 from skdid._engine.compress import Grouping, variables_of
 from skdid._engine.families import LOGIT, Family
-from skdid._engine.glm import GLMFit, fit_glm
+from skdid._engine.glm import GLMFit, Means, fit_glm
 from skdid._engine.identical import identical_rows, one_of_each
+from skdid._engine.scores import FirstStage
+from skdid._engine.separation import Limits
 from skdid._imputers.index_model import DesignRows, IndexModel, Recipe
 from skdid._messages import counted, listing, warn
 from skdid._panel.panel import Panel
@@ -25,12 +27,31 @@ FEW_BINARY_ROWS = 30
 
 @dataclass(frozen=True)
 class GLMModel(IndexModel):
-    exposure: Column = None
+    family: Family
+    limits: Limits | None
+    exposure: Column
+
+    def describe(self) -> str:
+        exposure = "" if self.exposure is None else f" with exposure {self.exposure}"
+        return f"{self.family.name}{exposure}; {super().describe()}"
+
+    @property
+    def absorbed(self) -> list[Column]:
+        """A covariate that varies only on separated rows has no coefficient, but it does control for them."""
+        return self.absorbed_in(self.basis if self.limits is None else self.limits.basis)
 
     def impute(self, panel: Panel) -> Imputation:
-        panel, exposure = with_exposure(panel, self.exposure)
-        imputation = super().impute(panel)
-        return imputation if exposure is None else replace(imputation, untreated=imputation.y0 * exposure)
+        panel = with_exposure(panel, self.exposure)[0]
+        rows = self.recipe.apply(panel)
+        expanded = self.basis.expand(rows.design)
+        index = expanded.predict(self.coefficients)
+        return self.imputation(panel, rows, Means.of(self.family, rows.design, index, expanded.flaws, self.limits))
+
+    def imputation(self, panel: Panel, rows: DesignRows, means: Means, first: FirstStage | None = None) -> Imputation:
+        exposure = with_exposure(panel, self.exposure)[1]
+        y0 = means.mean if exposure is None else means.mean * exposure
+        reasons = {separation(self.family): means.lost}
+        return Imputation(panel, y0, rows.control, rows.incomplete, rows.with_stranded(means.flaws), reasons, first)
 
     def pooled(
         self, panel: Panel, groupings: Sequence[Grouping], values: Sequence[Floats]
@@ -95,17 +116,18 @@ def glm_imputation(
 ) -> tuple[GLMModel, Imputation]:
     weights, exposure = panel.weights_on(rows.control & panel.present), with_exposure(panel, exposure_name)[1]
     first = glm.linearised(rows.design, panel.y, weights, exposure)
-    y0 = glm.mean if exposure is None else glm.mean * exposure
-    name = family.name if exposure is None else f"{family.name} with exposure {exposure_name}"
     if family is LOGIT:
         warn_of_incidental_bias(panel, rows.design, weights > 0, glm.separated)
-    model = GLMModel(recipe, glm.fit.basis, glm.coefficients, family.mean, name, exposure_name)
-    flaws, reasons = rows.with_stranded(first.rows.flaws), {separation(family): glm.lost}
-    return model, Imputation(panel, y0, rows.control, rows.incomplete, flaws, reasons, first)
+    model = GLMModel(recipe, glm.fit.basis, glm.coefficients, family, glm.limits, exposure_name)
+    return model, model.imputation(panel, rows, glm.means, first)
 
 
 def separation(family: Family) -> str:
-    return f"separation (control outcomes that are all {'0 or all 1' if family is LOGIT else 'zero'})"
+    return (
+        f"separation (control outcomes that are all {'0 or all 1' if family is LOGIT else 'zero'} leave Y(0) "
+        "undetermined; to leave out rows for their outcomes can bias the effects, so use a linear model, or fewer "
+        "fixed effects and slopes)"
+    )
 
 
 def check_outcome(family: Family, panel: Panel) -> None:
@@ -150,8 +172,7 @@ def warn_of_incidental_bias(panel: Panel, design: Design, fitted: Bools, separat
         return
     warn(
         f"A typical treated row's fixed effect rests on {counted(fewest, '0/1 outcome')}. With so few, a logit is "
-        "biased, and more so because levels whose outcomes never vary are left out. Use coarser effects, as in "
-        f"fixed_effects=['did_cohort', {panel.roles.time!r}].",
+        f"biased. Use coarser effects, as in fixed_effects=['did_cohort', {panel.roles.time!r}].",
         SpecificationWarning,
         topic="incidental parameters",
     )

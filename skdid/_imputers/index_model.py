@@ -1,6 +1,6 @@
 """A fitted Y(0) that is a function of a linear index: which rows it learns from, their design, its predictions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -15,7 +15,7 @@ from skdid._imputers.specification import ModelColumns, Specification
 from skdid._messages import check_choice, listing
 from skdid._panel.panel import Panel
 from skdid._panel.roles import Roles
-from skdid._types import Bools, Column, Floats, Ints
+from skdid._types import Bools, Column, Ints
 from skdid.base._imputation import Imputation
 from skdid.base._imputer_fit import OutcomeModel
 
@@ -89,24 +89,24 @@ class IndexModel(OutcomeModel):
     recipe: Recipe
     basis: Basis
     coefficients: Coefficients
-    from_index: Callable[[Floats], Floats] | None = None
-    family: str = ""
-    """Opens the description, where Y(0) is not the index itself."""
 
     def describe(self) -> str:
         controls = f"{self.recipe.controls.replace('_', '-')} controls"
-        return "; ".join(filter(None, [self.family, self.recipe.specification.describe(), controls]))
+        return "; ".join(filter(None, [self.recipe.specification.describe(), controls]))
 
     @property
     def absorbed(self) -> list[Column]:
         """The covariates that add nothing to the fixed effects, and that have no slopes by a factor either."""
-        specification, basis = self.recipe.specification, self.basis
+        return self.absorbed_in(self.basis)
+
+    def absorbed_in(self, basis: Basis) -> list[Column]:
+        specification = self.recipe.specification
         names = list(compress(specification.covariates, basis.covariates.absorbed))
         for name in specification.categorical:
             if sum(name in key for key in specification.keys) == 1:
                 place = specification.keys.index((name,))
-                gaps = basis.level_gaps(self.coefficients, place)[basis.levels[place].mass > 0]
-                if len(gaps) > 1 and basis.levels[place].mass[0] > 0 and np.isnan(gaps[1:]).all():
+                unknown = basis.unknown_gaps(place)[basis.levels[place].mass > 0]
+                if len(unknown) > 1 and basis.levels[place].mass[0] > 0 and unknown[1:].all():
                     names.append(name)
         return names
 
@@ -122,6 +122,5 @@ class IndexModel(OutcomeModel):
     def impute(self, panel: Panel) -> Imputation:
         rows = self.recipe.apply(panel)
         expanded = self.basis.expand(rows.design)
-        index = expanded.predict(self.coefficients)
-        y0 = index if self.from_index is None else self.from_index(index)
+        y0 = expanded.predict(self.coefficients)
         return Imputation(panel, y0, rows.control, rows.incomplete, rows.with_stranded(expanded.flaws))

@@ -15,9 +15,9 @@ class LogitImputer(IndexImputer):
     logistic function, fitted on control rows by quasi-likelihood (Wooldridge 2023). Effects are differences in
     probability. For successes out of trials, pass their ratio as ``y`` and the trials as ``weights``.
 
-    Where control outcomes are all 0 or all 1, or a covariate predicts them perfectly, the model has no finite fit:
-    those rows are reported as not identified. A unit's effect needs many outcomes behind it, so with one 0/1 row for
-    each person and period, use ``fixed_effects=["did_cohort", time]``.
+    Where control outcomes are all 0 or all 1, or a covariate predicts them perfectly, Y(0) is 0 or 1. A unit's effect
+    needs many outcomes behind it, so with one 0/1 row for each person and period, use
+    ``fixed_effects=["did_cohort", time]``.
 
     The parameters are those of :class:`FixedEffectImputer`; ``coef_`` and ``fixed_effects_`` are in log odds.
 

@@ -16,7 +16,7 @@ class PoissonImputer(IndexImputer):
     The default model is :math:`E[Y_{it}(0)] = \exp(\alpha_i + \gamma_t + x_{it}'\beta)`, fitted on control rows by
     Poisson quasi-likelihood (Wooldridge 2023). The outcome need not be a count: it suits revenue. Effects are in
     levels; an aggregator with ``scale="ratio"`` gives ratios. Where control outcomes are all zero, as for a unit
-    without events, the model has no finite fit: those rows are reported as not identified.
+    without events, Y(0) is zero, and the unit's later events count in full.
 
     ``coef_`` and ``fixed_effects_`` are in logarithms.
 

@@ -147,7 +147,7 @@ class CellGLM(CellRegression):
 
     def _solve(self, y: Floats) -> tuple[Design, Coefficients, LeastSquaresInfluence]:
         glm = fit_glm(self._family, self.design, y, self.weights)
-        self.separated, self._means = glm.separated, np.where(glm.separated, y, glm.mean)
+        self.separated, self._means = glm.separated, np.where(glm.separated, y, glm.means.mean)
         on_index = replace(glm.linearised(self.design, y, self.weights), slope=None)
         return glm.points, glm.coefficients, on_index.influence(CodedColumns(self._clusters.codes, self._clusters.size))
 

@@ -11,13 +11,13 @@ from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, Estimates, U
 from skdid._engine.columns import CodedColumns
 from skdid._engine.columns import sums as column_sums
 from skdid._engine.second_stage import SecondStage, StageGram
-from skdid._messages import listing
+from skdid._messages import listing, warn
 from skdid._types import Floats
 from skdid.base._result import to_effects
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Layout, Regressor, Rule, with_note
 from skdid.base._status import CONTROL
-from skdid.exceptions import NotIdentifiedError, TooLargeError
+from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError, TooLargeError
 
 MAX_REGRESSORS = 3_000
 
@@ -66,7 +66,23 @@ def aggregate(rule: Rule, rows: RowEffects) -> Aggregation:
     regressors = rule.regressors(rows)
     layout = rule.layout(regressors, rows.cells)
     stage = second_stage(rule, regressors, layout, rows)
+    if (defined := with_defined_ratios(rule, layout, stage.gram)) is not layout:
+        layout, stage = defined, second_stage(rule, regressors, defined, rows)
     return Aggregation(rule, rows, stage, estimate(rule, layout, TermSums.of(rule, stage, rows), rows.cells))
+
+
+def with_defined_ratios(rule: Rule, layout: Layout, gram: StageGram) -> Layout:
+    """The layout without the terms whose Y(0) is zero throughout, as it can be with rare counts, if others are left."""
+    if not rule.is_ratio or rule.cumulative or (defined := gram.matrix != 0).all() or not defined.any():
+        return layout
+    note = (
+        f"Y(0) is zero in every row of {listing(layout.terms[~defined])}, so there is no ratio, and the result leaves "
+        "that out. With scale='difference' it has every term."
+    )
+    warn(note, DroppedRowsWarning, topic="ratios")
+    (levels,) = layout.levels
+    assert levels is not None
+    return replace(layout, levels=[levels[defined]], terms=layout.terms[defined], notes=(note,))
 
 
 def second_stage(rule: Rule, regressors: Sequence[Regressor], layout: Layout, rows: RowEffects) -> SecondStage:
@@ -106,8 +122,8 @@ def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> 
     counts = sums.gram.cover(sums.gram.counts)
     estimates = Estimates(values, counts, rule.kind, null=null, omitted=layout.omitted, scale=rule.scale)
     estimates = replace(estimates, cumulative=rule.cumulative, names=cells.timing.names)
-    for guess in cells.timing.guesses:
-        estimates = with_note(estimates, guess)
+    for note in (*cells.timing.guesses, *layout.notes):
+        estimates = with_note(estimates, note)
     if sums.reaches_controls and rule.note_on_controls is not None:
         estimates = with_note(estimates, rule.note_on_controls)
     if rule.tells_samples:

@@ -49,6 +49,7 @@ class Layout:
     """For each regressor, the levels that get a column."""
     terms: pd.Index
     omitted: tuple[Hashable, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -161,7 +161,7 @@ def test_separation_is_what_a_linear_program_finds(seed, family):
         return
     found = glm.fit_glm(family, design, y, np.ones(len(y)))
     np.testing.assert_array_equal(found.separated, expected)
-    np.testing.assert_allclose(((y - found.mean) * ~expected) @ W, 0, atol=1e-7)
+    np.testing.assert_allclose(((y - found.means.mean) * ~expected) @ W, 0, atol=1e-7)
 
 
 @pytest.mark.parametrize("y", IMPUTERS)
@@ -171,19 +171,6 @@ def test_an_extreme_covariate_is_no_separation(y):
     df.loc[outlier, "x1"] = -1e6
     model = DiDRegressor(**ROLES, covariates=["x1"], imputer=IMPUTERS[y])
     assert model.fit(df, y).att_ == pytest.approx(model.fit(df.drop(outlier), y).att_)
-
-
-@pytest.mark.parametrize("value", [0, 1])
-@pytest.mark.parametrize("level", ["unit", "time"])
-def test_separated_levels_are_reported_and_left_out(level, value):
-    df = visitors(5)
-    hit = df[level] == df.loc[df["d"], level].iloc[0]
-    df["bought"] = df["bought"].mask(hit & ~df["d"], value)
-    model = DiDRegressor(**ROLES, imputer=LogitImputer())
-    with pytest.warns(DroppedRowsWarning, match=f"separation .*all 0 or all 1.: {hit.sum()} rows"):
-        found = model.fit(df, "bought").effects_
-    np.testing.assert_array_equal(model.row_status_ == "not_identified", hit)
-    assert_same(found, model.fit(df[~hit], "bought").effects_)
 
 
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")

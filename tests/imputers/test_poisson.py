@@ -13,7 +13,6 @@ from skdid import (
     ClusterRobust,
     PoissonImputer,
 )
-from skdid.exceptions import DroppedRowsWarning
 
 quiet = pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
 
@@ -50,16 +49,3 @@ def test_poisson_errors_agree_with_the_bootstrap():
         for wrapper in (ClusterRobust(pipe), ClusterBootstrap(pipe, n_resamples=150, random_state=0))
     )
     np.testing.assert_allclose(dense.table(boot), dense.table(robust), rtol=0.15)
-
-
-@pytest.mark.parametrize("by", ["unit", "covariate"])
-def test_poisson_separation(by):
-    df = counts(2)
-    unit = df["unit"][df["d"]].iloc[0]
-    hit = df["unit"] == unit if by == "unit" else df.index % 9 == 0
-    df = df.assign(y=(df["y"] + 1).mask(hit & ~df["d"], 0), z=df["x2"] + hit * df["w"] * (by == "covariate"))
-    imputer = PoissonImputer(**ROLES, covariates=["x2", "z"])
-    with pytest.warns(DroppedRowsWarning, match="separation|prediction is NaN"):
-        y0 = imputer.fit(df, df["y"]).predict(df)
-    np.testing.assert_array_equal(np.isnan(y0), hit)
-    np.testing.assert_allclose(y0[~hit], imputer.fit(df[~hit], df["y"][~hit]).predict(df[~hit]), rtol=1e-7)
