@@ -43,13 +43,15 @@ class NuclearNorm:
         two_way, weights, (y, level) = additive.two_way, additive.weights, additive.two_way.centred(y)
         self._additive, (net, self._on_basis) = additive, additive.fit(y)
         size = two_way.size(net)
-        self._scale = size if size > noise_floor(two_way.size(y), level) else 0.0
-        net /= self._scale or np.inf
+        is_exact = size <= noise_floor(two_way.size(y), level)
+        # Even an exact fit leaves residuals in the unobserved cells, and their Y(0) is read from those.
+        self._scale = 1.0 if is_exact else size
+        net /= self._scale
         self._y, self._weights = net, weights if weights.max() == 1 else weights / weights.max()
         self._point = self._weights * self._y
         mean_weight = self._weights.sum() / np.count_nonzero(weights)
         self._per_threshold = self._scale / (mean_weight * y.size)
-        self._top = self._threshold = largest_singular_value(self._point)
+        self._top = self._threshold = 0.0 if is_exact else largest_singular_value(self._point)
         self.largest_penalty = self._top * self._per_threshold
         """From here up, ``L`` is zero."""
 

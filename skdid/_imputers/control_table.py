@@ -13,7 +13,7 @@ from skdid._imputers.cell_means import CellMeans, cell_of_rows, check_table, par
 from skdid._imputers.specification import Key, ModelColumns, Specification
 from skdid._messages import counted, is_repeat
 from skdid._panel.panel import Panel
-from skdid._types import Bools, Column, Columns, Floats
+from skdid._types import Bools, Column, Columns, Floats, Ints
 from skdid.base._imputer import no_control_rows
 from skdid.exceptions import NotIdentifiedError
 
@@ -98,9 +98,13 @@ class ControlTable:
         givers = n_periods >= least if donors is None else (n_periods >= least) & donors
         periods = _linked_periods(panel, means.observed, givers, need)
         if periods is None:
-            raise _too_few(int(givers.sum()), n_factors, least, donors is not None)
+            raise _too_few(n_periods if donors is None else n_periods[donors], n_factors, least, donors is not None)
+        _check_histories(n_periods[panel.unit.seen(panel.treated & panel.present)], n_factors, min_periods)
         linked = n_periods if periods.all() else means.observed[:, periods].sum(axis=1)
-        lost_units = {f"fewer than {least} control periods": (n_periods > 0) & (n_periods < least)}
+        short = (
+            f"too short for {'min_periods' if least > need else 'n_factors'}, with fewer than {least} control periods"
+        )
+        lost_units = {short: (n_periods > 0) & (n_periods < least)}
         lost_periods = {}
         if not periods.all():
             kind = "control unit" if donors is None else "never-treated unit"
@@ -143,13 +147,37 @@ def _linked_periods(panel: Panel, observed: Bools, givers: Bools, need: int) -> 
     return max(candidates, key=worth)
 
 
-def _too_few(n_units: int, n_factors: int, least: int, from_never_treated: bool) -> NotIdentifiedError:
-    kind = "never-treated unit" if from_never_treated else "unit"
-    remedies = ["Lower min_periods" + (" or n_factors" if n_factors else "")]
-    remedies += ["pass factors_from='all'"] * from_never_treated + ["or use FixedEffectImputer"]
+def _settings_for(n_periods: int, n_units: int, n_factors: int, min_periods: int) -> str:
+    """The parameters to lower, so that so many units with so many control periods each are enough."""
+    most = min(n_periods, n_units) - 1
+    lower = [f"min_periods={n_periods}"] * (min_periods > n_periods) + [f"n_factors={most}"] * (n_factors > most)
+    return " and ".join(lower)
+
+
+def _check_histories(n_periods: Ints, n_factors: int, min_periods: int) -> None:
+    """``n_periods`` counts each adopter's control periods."""
+    least, longest = max(min_periods, n_factors + 1), int(n_periods.max(initial=0))
+    if 0 < longest < least:
+        raise NotIdentifiedError(
+            f"No adopter has more than {counted(longest, 'control period')}, and this model needs {least}, so no "
+            f"effect is identified. Pass {_settings_for(longest, longest, n_factors, min_periods)}, or use "
+            "FixedEffectImputer: loadings from so short a history are noisy."
+        )
+
+
+def _too_few(n_periods: Ints, n_factors: int, least: int, from_never_treated: bool) -> NotIdentifiedError:
+    """``n_periods`` counts the control periods of each unit that may give the factors."""
+    kind, longest = "never-treated unit" if from_never_treated else "unit", np.sort(n_periods[n_periods > 0])[::-1]
+    longest, remedies = longest[: n_factors + 1], []
+    if len(longest) and (settings := _settings_for(int(longest[-1]), len(longest), n_factors, least)):
+        remedies.append(f"pass {settings}")
+    elif len(longest):
+        remedies.append("lower n_factors")
+    remedies += ["pass factors_from='all'"] * (from_never_treated and len(longest) <= n_factors)
     model = f"A model with {counted(n_factors, 'factor')}" if n_factors else "This model"
     return NotIdentifiedError(
         f"{model} needs {counted(n_factors + 1, kind)} with {counted(least, 'control period')} each"
         + (f", {n_factors + 1} of them in common" if n_factors else "")
-        + f". The data have {counted(n_units, kind)} with so many. {', '.join(remedies)}."
+        + f". The data have {counted(np.count_nonzero(n_periods >= least), kind)} with so many. Either "
+        + f"{'; or '.join([*remedies, 'use FixedEffectImputer'])}."
     )

@@ -108,6 +108,7 @@ class SyntheticImputer(BaseImputer):
         never, observed, periods = table.never, table.mass > 0, table.periods
         is_donor, is_short = never & observed.all(axis=1), observed.sum(axis=1) < 2
         _check_donors(never, is_donor, int(periods.sum()), len(panel.cohort.labels))
+        _check_histories(observed[panel.unit.seen(panel.treated & panel.present)].sum(axis=1))
         donors, values, cohorts = Donors(table.y[is_donor]), np.full(table.y.shape, np.nan), []
         values[is_donor] = donors.two_way()
         for code, position in enumerate(panel.cohort.positions):
@@ -195,6 +196,15 @@ def _check_donors(never: Bools, is_donor: Bools, n_periods: int, n_cohorts: int)
             f"Synthetic controls for {counted(n_cohorts, 'cohort')} from {n_donors:,} donors and {n_periods:,} periods "
             f"would run for minutes. The limits are {MAX_PERIODS:,} periods, and {MAX_WORK:,} for cohorts times "
             "(donors + periods) times periods squared. Use coarser periods, or FactorImputer."
+        )
+
+
+def _check_histories(n_periods: Ints) -> None:
+    """``n_periods`` counts each adopter's control periods."""
+    if n_periods.max(initial=0) == 1:
+        raise NotIdentifiedError(
+            "SyntheticImputer matches a path of at least 2 control periods, and no adopter has more than 1. Use "
+            "FixedEffectImputer, which needs no more."
         )
 
 

@@ -412,3 +412,27 @@ def test_a_large_table_is_refused_at_once(imputer):
     df = pd.DataFrame({"unit": count, "time": count % 1_500 + 1, "cohort": 9 * (count % 2), "y": np.sin(count)})
     with pytest.raises(TooLargeError, match="20,000 units by 1,500 periods"):
         fit(imputer, df)
+
+
+EXACT_OUTCOMES = {
+    "two-way": lambda df: 10 + np.sin(df["unit"]) + np.sqrt(df["time"]),
+    "constant": lambda df: 0 * df["unit"] + 5.0,
+    "by unit": lambda df: 1e6 + df["unit"],
+    "by period": lambda df: 0.1 * df["time"],
+}
+
+
+@pytest.mark.parametrize("outcome", EXACT_OUTCOMES)
+@pytest.mark.parametrize("imputer", [*ALL, MatrixCompletionImputer(0.1)])
+def test_an_exact_two_way_outcome_is_imputed_exactly(imputer, outcome):
+    df = factor_panel()
+    untreated = EXACT_OUTCOMES[outcome](df)
+    np.testing.assert_allclose(y0(imputer, df.assign(y=untreated + df["d"]), inference=None), untreated, atol=1e-7)
+
+
+@pytest.mark.parametrize("imputer", LOW_RANK)
+def test_an_exact_fit_with_a_covariate_and_weights_is_imputed_exactly(imputer):
+    df = factor_panel().assign(z=lambda df: np.cos(df.index), w=lambda df: 1 + df.index % 4)
+    untreated, imputer = EXACT_OUTCOMES["two-way"](df) + 3 * df["z"], clone(imputer).set_params(covariates=["z"])
+    found = y0(imputer, df.assign(y=untreated + df["d"]), weights="w", inference=None)
+    np.testing.assert_allclose(found, untreated, atol=1e-7)
