@@ -1,4 +1,4 @@
-"""Published values that ``reference_values.json`` lacks, in its form: from ``peer_values.json`` and a vignette."""
+"""Published values that ``reference_values.json`` lacks, in its form: from other tools' output and a vignette."""
 
 import json
 import math
@@ -76,7 +76,15 @@ def autor_table_3(peer):
 def later_cases(folder):
     peers = {peer["id"]: peer for peer in json.loads((folder / "peer_values.json").read_text())}
     cross_sections = "cs_R_251_mpdta_as_cross_sections"
+    studies = {study["id"]: study for study in json.loads((folder / "study_values.json").read_text())}
+    medicaid = studies["did_trimmed_medicaid"]
     return {
+        "did_trimmed_medicaid": case(
+            medicaid["data"],
+            f"R {medicaid['version']}",
+            medicaid["values"],
+            lambda *_: [medicaid["tolerance"]["abs"]] * 2,
+        ),
         "flexdid_stata": flexdid(peers["flexdid_stata"]),
         "rflexdid_vignette": case(
             "flexdid_ssb.csv.gz",

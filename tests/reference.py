@@ -155,6 +155,19 @@ def callaway_santanna_cross_sections(df, case):
     return found
 
 
+def callaway_santanna_trimmed(df, case):
+    def fit(rows, method):
+        roles = {"unit": "county_code", "time": "year", "cohort": "g", "weights": "w"}
+        covariates = ["female", "white", "hispanic", "unemp"]
+        return CallawaySantAnna(**roles, covariates=covariates, method=method).fit(rows, "rate")
+
+    two_by_two, study = df[df["g"].isin([0, 2014]) & df["year"].isin([2013, 2014])], fit(df, "dr")
+    found = {f"2x2 {method}": one(fit(two_by_two, method).effects_) for method in ("ipw", "dr", "reg")}
+    return (
+        found | rows(study.aggregate("dynamic"), "dr e={}") | {"dr mean of lags 0 to 5": one(study.overall("dynamic"))}
+    )
+
+
 def etwfe(**options):
     return FLEX(variance="conditional", **options)
 
@@ -280,6 +293,7 @@ RECIPES = {
     "cs_stata_mpdta_dr_lpop": callaway_santanna,
     "cs_stata_mpdta_ipw_lpop": callaway_santanna,
     "cs_R_251_mpdta_as_cross_sections": callaway_santanna_cross_sections,
+    "did_trimmed_medicaid": callaway_santanna_trimmed,
     "sunab_fixest_mpdta": on_mpdta(SunAbraham(**MPDTA)),
     "sunab_stata_mpdta": on_mpdta(SunAbraham(**MPDTA, variance="stata")),
     "etwfe_jwdid_mpdta": on_mpdta(etwfe(**MPDTA, fixed_effects=["countyreal", "year"])),

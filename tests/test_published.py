@@ -23,15 +23,14 @@ def test_reference_case(shared, case):
     assert len(found) and found["agrees"].all(), found[~found["agrees"]]
 
 
-def with_flipped_sign(y, treated, post, weights, covariates, method):
+def with_flipped_sign(y, treated, post, weights, covariates, method, trim):
     """The doubly robust influence function, with the sign of the earlier outcome model's term flipped."""
-    estimate, influence = _two_by_two.compare_two(y, treated, post, weights, covariates, method)
+    found = _two_by_two.compare_two(y, treated, post, weights, covariates, method, trim)
     W, rows = np.column_stack([np.ones(len(y)), *covariates]), ~treated & ~post
     odds = np.exp(W @ sm.Logit(treated, W).fit(disp=False).params)
     gap = W[treated & ~post].mean(axis=0) - np.average(W, axis=0, weights=odds * rows)
-    return estimate, influence - 2 * rows * (y - W @ dense.wls(W, y, 1.0 * rows)) * (
-        W @ dense.bread(W, 1.0 * rows) @ gap
-    )
+    term = rows * (y - W @ dense.wls(W, y, 1.0 * rows)) * (W @ dense.bread(W, 1.0 * rows) @ gap)
+    return found._replace(influence=found.influence - 2 * term)
 
 
 def test_why_doubly_robust_errors_on_cross_sections_differ_from_r(shared, monkeypatch):

@@ -51,6 +51,7 @@ FAMILIES = {
     "did2s": "did2s, in R and Stata",
     "bjs": "Stata's `did_imputation`",
     "cs": "Callaway and Sant'Anna, in R and Stata",
+    "did": "Callaway and Sant'Anna, in R and Stata",
     "sunab": "Sun and Abraham, in R and Stata",
     "etwfe": "etwfe and jwdid",
     "imputation": "Logit imputation",

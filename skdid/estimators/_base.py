@@ -14,6 +14,7 @@ from skdid._codes import nests
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.records import Uncertainty
 from skdid._inference.clusters import Clusters
+from skdid._messages import counted
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel, read_score_groups
@@ -25,7 +26,7 @@ from skdid.base._imputation import Imputation, timing_of
 from skdid.base._model import Model, PanelFit, Reporter, roles_of
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Means, Rule
-from skdid.base._status import CONTROL, UNUSED
+from skdid.base._status import CONTROL, OUTSIDE, UNUSED, ZERO_WEIGHT
 from skdid.exceptions import InputError
 
 
@@ -33,6 +34,9 @@ class EstimatorFit(PanelFit):
     """The fit of a method that has standard errors of its own. A subclass sets ``status``."""
 
     notes: tuple[str, ...] = ()
+    """On the method and its own standard errors."""
+    caveats: tuple[str, ...] = ()
+    """On the estimates, whichever standard errors they get."""
     has_totals = True
     """Whether every treated row counts in an average, and with its own weight."""
 
@@ -65,7 +69,17 @@ class EstimatorFit(PanelFit):
         aggregation = aggregate(rule, rows)
         if not rule.by_timing and _splits_cells(aggregation):
             raise self._cannot_serve(rule, ", which would set only some units of a cohort apart")
-        return aggregation
+        return self.with_caveats(aggregation)
+
+    def with_caveats(self, aggregation: Aggregation) -> Aggregation:
+        """With notes on the rows that the fit left out, since its warning does not travel with a result."""
+        lost = [
+            f"{counted(rows.n_rows, 'row')} ({reason})"
+            for reason, rows in self.account.dropped.items()
+            if reason not in (ZERO_WEIGHT, OUTSIDE)
+        ]
+        notes = (*aggregation.estimates.notes, *[f"Left out of every effect: {'; '.join(lost)}."] * bool(lost))
+        return replace(aggregation, estimates=replace(aggregation.estimates, notes=notes + self.caveats))
 
     def _cannot_serve(self, rule: Rule, reason: str) -> InputError:
         return InputError(

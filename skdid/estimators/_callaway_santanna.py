@@ -1,17 +1,20 @@
 """Callaway and Sant'Anna (2021): group-time average treatment effects."""
 
+import numbers
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from skdid._codes import nests
 from skdid._effects.records import Uncertainty
 from skdid._engine.columns import CodedColumns, cross, inverse, sum_by
 from skdid._imputers.specification import numeric_columns
-from skdid._messages import check_choice, counted, listing
+from skdid._messages import check_choice, counted, is_repeat
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Cluster, Column, Columns, Floats, Ints
@@ -20,8 +23,10 @@ from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import effect_rows
 from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
 from skdid.estimators._limits import check_cost, count_indicators
-from skdid.estimators._two_by_two import NoOverlap, compare_two
-from skdid.exceptions import InputError
+from skdid.estimators._overlap import Overlap, cell_labels, named_cells, overlap_notes
+from skdid.estimators._two_by_two import NoOverlap, compare_two, fit_logit, with_constant
+from skdid.estimators._undated import without_known_start
+from skdid.exceptions import InputError, NotIdentifiedError
 
 
 class CallawaySantAnna(CellEstimator):
@@ -47,6 +52,10 @@ class CallawaySantAnna(CellEstimator):
     panel : bool, optional
         Whether to difference within units; an unbalanced panel uses, in each comparison, the units seen in both
         periods. Default: yes, if units have at most one row in a period and some have several periods.
+    trim : float or None, default=0.995
+        With covariates, ``"dr"`` and ``"ipw"`` give no weight to controls whose propensity is at or above this, as R's
+        DRDID does. 1 keeps every control. ``None`` trims nothing, and instead leaves out each cohort and period in
+        which any propensity reaches 0.999.
 
     Examples
     --------
@@ -73,6 +82,7 @@ class CallawaySantAnna(CellEstimator):
         anticipation: int = 0,
         panel: bool | None = None,
         cluster: Cluster = None,
+        trim: float | None = 0.995,
     ) -> None:
         self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
         self.covariates = covariates
@@ -81,18 +91,34 @@ class CallawaySantAnna(CellEstimator):
         self.method = method
         self.anticipation = anticipation
         self.panel = panel
+        self.trim = trim
 
     def __skdid_learn__(self, panel: Panel) -> CellFit:
         check_choice("controls", self.controls, ("not_yet_treated", "never_treated"))
         check_choice("base_period", self.base_period, ("universal", "varying"))
         check_choice("method", self.method, ("dr", "ipw", "reg"))
+        trim = self.trim
+        if trim is not None and (isinstance(trim, bool) or not isinstance(trim, numbers.Real) or not 0 < trim <= 1):
+            raise InputError(f"trim must be a propensity above 0 and up to 1, as 0.995 is, or None; got {trim!r}.")
         panel.require_absorbing(type(self).__name__)
         return _GroupTimeFit(self, panel)
 
     def __skdid_template__(self) -> Self:
+        return clone(self).set_params(panel=self._group_time_fit().is_paired)
+
+    def _group_time_fit(self) -> "_GroupTimeFit":
         fit = self.__skdid_fit__()
         assert isinstance(fit, _GroupTimeFit)
-        return clone(self).set_params(panel=fit.is_paired)
+        return fit
+
+    @property
+    def propensity_(self) -> pd.Series:
+        """The chance of being in the cohort, given the covariates, for everyone in each comparison.
+
+        It is indexed by ``cohort``, ``period`` and ``unit`` or, in cross-sections, the ``row``'s label. Trimmed
+        controls and cells without overlap are included. It is worked out on request, also under ``method="reg"``.
+        """
+        return self._group_time_fit().propensities()
 
 
 def _check_size(panel: Panel, covariates: Sequence[Column], clusters: Factor) -> None:
@@ -114,17 +140,34 @@ def _check_size(panel: Panel, covariates: Sequence[Column], clusters: Factor) ->
     )
 
 
+class _Sample(NamedTuple):
+    """One cell's comparison. Rows are the panel's; with differences, those of the earlier period."""
+
+    cell: int
+    rows: Ints
+    y: Floats
+    treated: Bools
+    post: Bools | None
+    weights: Floats
+    clusters: Ints
+    now: Ints
+    """The cohort's rows in the cell's period."""
+    then: Ints
+    """Its rows in the base period."""
+
+
 class _GroupTimeFit(CellFit):
     def __init__(self, model: CallawaySantAnna, panel: Panel) -> None:
         super().__init__(type(model).__name__, panel)
         self._controls, self._base_period, self._method = model.controls, model.base_period, model.method
         _check_size(panel, names := panel.select(model.covariates), self.all_clusters)
         groups = numeric_columns(panel, names).values()
-        columns = [values for group in groups for values in group.values()]
-        missing, grid = np.logical_or.reduce([panel.missing, *map(np.isnan, columns)]), panel.grid
-        usable = panel.present & ~missing
-        self.is_paired = self._is_panel(panel, usable, model.panel)
-        estimated, reference, failed = self._compare_cells(panel, usable, columns)
+        self._columns = [values for group in groups for values in group.values()]
+        missing, grid = np.logical_or.reduce([panel.missing, *map(np.isnan, self._columns)]), panel.grid
+        undated = without_known_start(panel)
+        self._usable = usable = panel.present & ~missing & ~undated
+        self.is_paired = self._is_panel(panel, panel.present & ~missing, model.panel)
+        estimated, reference, failures = self._compare_cells(panel, model.trim)
         mass = panel.weights_on(usable)
         if self.is_paired:  # a cohort's size then counts units, not rows
             mass /= np.bincount(panel.unit.codes, usable).clip(1)[panel.unit.codes]
@@ -133,48 +176,61 @@ class _GroupTimeFit(CellFit):
             self.notes = ("Each lead is the change from the period before it, so leads share no reference.",)
             if panel.roles.anticipation:
                 self.notes += ("Leads inside the anticipation window are changes from the last period before it.",)
-        kind = kinds(usable & (estimated | ~(panel.treated | panel.within(failed))), ~panel.exposed, panel.treated)
+        failed = np.logical_or.reduce([np.zeros_like(usable), *failures.values()])
+        kind = kinds(usable & (estimated | ~(panel.treated | failed)), ~panel.exposed, panel.treated)
         has_no_base = grid.lag - grid.period >= -panel.roles.anticipation
         reasons = {
-            self._no_overlap(panel, failed): panel.within(failed),
-            "always treated, or no period before adoption": panel.within(has_no_base),
+            "always treated, or no period before adoption": undated | panel.within(has_no_base),
+            **failures,
             "no controls, or not seen in the base period": usable,
         }
         self.status = RowStatus(panel, kind, missing, reasons=reasons)
 
-    def _compare_cells(self, panel: Panel, usable: Bools, columns: list[Floats]) -> tuple[Bools, Bools, Bools]:
-        """Estimate each cell. Return the rows that have an effect, their references, and the cells without overlap."""
-        grid, clusters = panel.grid, self.all_clusters
-        # In this order the rows of a comparison lie together, and are read from the processor's cache.
-        order = np.flatnonzero(usable)[np.argsort(panel.period.codes[usable], kind="stable")]
-        cohorts, cluster_codes = panel.cohort.codes[order], clusters.codes[order]
-        outcome, mass = panel.y[order], panel.weights_on(usable)[order]
-        estimated, reference, failed = np.zeros_like(usable), np.zeros_like(usable), np.zeros(len(grid.lag), dtype=bool)
+    def _compare_cells(self, panel: Panel, trim: float | None) -> tuple[Bools, Bools, dict[str, Bools]]:
+        """Estimate each cell. Return the rows that have an effect, their references, and those of failed cells."""
+        grid, estimated, reference = panel.grid, np.zeros_like(self._usable), np.zeros_like(self._usable)
+        failed: dict[str, Bools] = defaultdict(lambda: np.zeros(len(grid.lag), dtype=bool))
         found: dict[int, tuple[float, Floats]] = {}
-        for cell, now, then in self._samples(panel, order, cohorts):
-            own = int(grid.cohort[cell])
-            if self.is_paired:
-                is_lead = now[0] < then[0]
-                rows, y, post = now if is_lead else then, outcome[now] - outcome[then], None
-            else:
-                rows = np.concatenate([now, then])
-                y, post = outcome[rows], np.arange(len(rows)) < len(now)
-            covariates = [x[order[rows]] for x in columns]
+        overlaps: dict[int, Overlap] = {}
+        for cell, rows, y, treated, post, weights, clusters, now, then in self._samples(panel):
+            covariates = [x[rows] for x in self._columns]
             try:
-                effect, influence = compare_two(y, cohorts[rows] == own, post, mass[rows], covariates, self._method)
-            except NoOverlap:
-                failed[cell] = True
+                effect, influence, odds = compare_two(y, treated, post, weights, covariates, self._method, trim)
+            except NoOverlap as error:
+                failed[str(error)][cell] = True
                 continue
-            found[cell] = effect, sum_by(cluster_codes[rows], influence, clusters.size)
-            estimated[order[now[cohorts[now] == own]]] = True
-            reference[order[then[cohorts[then] == own]]] = self._base_period == "universal"
-        del order, outcome, mass
+            found[cell] = effect, sum_by(clusters, influence, self.all_clusters.size)
+            estimated[now], reference[then] = True, self._base_period == "universal"
+            if odds is not None and not is_repeat():
+                overlaps[cell] = Overlap.of(treated, post, weights, odds, clusters)
         # As in R, a cohort with no effect of its own serves as a control only.
         has_effect = np.append(panel.cohort.seen(estimated & panel.treated), False)[grid.cohort]
         self.cells = np.array([cell for cell in found if has_effect[cell]], dtype=int)
         self._effects_by_cell = np.array([found[cell][0] for cell in self.cells])
         self.influence = np.array([found.pop(cell)[1] for cell in self.cells]).T
-        return estimated & panel.within(has_effect), reference & panel.within(has_effect), failed
+        self.caveats = overlap_notes(panel, {cell: own for cell, own in overlaps.items() if has_effect[cell]}, trim)
+        failures = {
+            f"{cause} in {named_cells(panel, cells, 10)}": panel.within(cells) for cause, cells in failed.items()
+        }
+        if failures and not has_effect.any():
+            raise NotIdentifiedError(
+                f"No effect is identified: there is {'; and '.join(failures)}. Drop or coarsen the covariates that set "
+                "a cohort apart from its controls."
+            )
+        return estimated & panel.within(has_effect), reference & panel.within(has_effect), failures
+
+    def propensities(self) -> pd.Series:
+        panel, cells, rows, chances = self.panel, [], [], []
+        for sample in self._samples(panel):
+            design = with_constant([x[sample.rows] for x in self._columns], len(sample.rows))
+            chances.append(fit_logit(design, sample.treated, sample.weights).chance)
+            cells.append(np.full(len(sample.rows), sample.cell))
+            rows.append(sample.rows)
+        of_cells, places = cell_labels(panel, np.concatenate(cells)), np.concatenate(rows)
+        who = panel.unit.labels[panel.unit.codes[places]] if self.is_paired else panel.table.index[places]
+        levels = [*map(of_cells.get_level_values, (0, 1)), who.to_flat_index()]
+        index = pd.MultiIndex.from_arrays(levels, names=[*of_cells.names, "unit" if self.is_paired else "row"])
+        return pd.Series(np.concatenate(chances), index, name="propensity")
 
     def _is_panel(self, panel: Panel, usable: Bools, asked: bool | None) -> bool:
         units = panel.unit.codes[usable]
@@ -187,12 +243,13 @@ class _GroupTimeFit(CellFit):
             )
         return bool(paired)
 
-    def _samples(self, panel: Panel, order: Ints, cohorts: Ints) -> Iterator[tuple[int, Ints, Ints]]:
-        """Each cell that has both groups in both periods, with the rows of its period and of its base period.
-
-        Rows are given by their place in ``order``, which sorts them by period, as it does ``cohorts``.
-        """
-        grid, units = panel.grid, panel.unit.codes[order]
+    def _samples(self, panel: Panel) -> Iterator[_Sample]:
+        """The comparison of each cell that has both groups in both periods."""
+        grid, usable = panel.grid, self._usable
+        # In this order the rows of a comparison lie together, and are read from the processor's cache.
+        order = np.flatnonzero(usable)[np.argsort(panel.period.codes[usable], kind="stable")]
+        units, cohorts, clusters = (factor.codes[order] for factor in (panel.unit, panel.cohort, self.all_clusters))
+        outcome, mass = panel.y[order], panel.weights_on(usable)[order]
         sizes = np.bincount(grid.codes[order], minlength=len(grid.lag))
         edges = np.append(0, sum_by(grid.period, sizes, panel.period.size).cumsum()).astype(int)
         for cell, base, members in self._comparisons(panel, sizes > 0):
@@ -205,8 +262,17 @@ class _GroupTimeFit(CellFit):
                 partner[units[then]] = then
                 then = partner[units[now]]
                 now, then = now[then >= 0], then[then >= 0]
-            if all(0 < np.count_nonzero(cohorts[rows] == int(grid.cohort[cell])) < len(rows) for rows in (now, then)):
-                yield cell, now, then
+            is_own = [cohorts[rows] == int(grid.cohort[cell]) for rows in (now, then)]
+            if not all(0 < np.count_nonzero(own) < len(own) for own in is_own):
+                continue
+            if self.is_paired:
+                is_lead = now[0] < then[0]
+                rows, y, treated, post = now if is_lead else then, outcome[now] - outcome[then], is_own[0], None
+            else:
+                rows, treated = np.concatenate([now, then]), np.concatenate(is_own)
+                y, post = outcome[rows], np.arange(len(rows)) < len(now)
+            own_rows = order[now[is_own[0]]], order[then[is_own[1]]]
+            yield _Sample(cell, order[rows], y, treated, post, mass[rows], clusters[rows], *own_rows)
 
     def _comparisons(self, panel: Panel, occupied: Bools) -> Iterator[tuple[int, int, Bools]]:
         """Each cell, its base period, and the cohorts in its comparison."""
@@ -225,15 +291,6 @@ class _GroupTimeFit(CellFit):
                     members = np.isinf(exposed_from)
                 members[cohort] = True
                 yield int(cell), int(earlier[-1]), members
-
-    @staticmethod
-    def _no_overlap(panel: Panel, failed: Bools) -> str:
-        cohorts, periods = (
-            panel.cohort.labels[panel.grid.cohort[failed]],
-            panel.period.labels[panel.grid.period[failed]],
-        )
-        cells = list(zip(cohorts.tolist(), periods.tolist(), strict=True))
-        return f"no overlap in covariates in the (cohort, period) cells {listing(cells, 10)}"
 
     def _set_rows(self, panel: Panel, mass: Floats, estimated: Bools, reference: Bools) -> None:
         """Weight the rows so that each cell counts as its cohort's size."""

@@ -62,7 +62,8 @@ class CellFit(EstimatorFit):
         weights = weights / weights.sum()
         shares = parts.shares @ weights[:, None]
         values = pd.Series(self.estimate(shares), index=pd.Index([f"{by} average"], name="term"))
-        whole = replace(att, estimates=Estimates(values, att.estimates.n_obs, "contrast"), shares=shares)
+        estimates = Estimates(values, att.estimates.n_obs, "contrast", notes=att.estimates.notes)
+        whole = replace(att, estimates=estimates, shares=shares)
         return whole.effects(self.overall_uncertainty(parts, whole, weights, by))
 
 

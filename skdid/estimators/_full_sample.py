@@ -1,5 +1,12 @@
 """The two-stage estimator with a first stage on all rows (Gardner 2021, footnote 8)."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from skdid._aggregators.att import Overall
+from skdid._aggregators.group import Groups
+from skdid._codes import wide
 from skdid._effects.records import Uncertainty
 from skdid._engine.scores import two_stage_scores
 from skdid._engine.second_stage import SecondStage
@@ -11,10 +18,12 @@ from skdid._types import Cluster, Column, Columns, FixedEffects, Floats
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._control_check import ControlCheck
 from skdid.base._imputation import Imputation
-from skdid.base._rule import Rule
+from skdid.base._rule import Rule, with_note
+from skdid.base._status import TREATED
 from skdid.estimators._absorbed import absorbed_notes
 from skdid.estimators._base import BaseDiD, EstimatorFit
 from skdid.estimators._saturated import cell_factor
+from skdid.estimators._undated import note_on_undated, without_known_start
 
 
 class FullSampleTwoStage(BaseDiD):
@@ -58,12 +67,22 @@ class FullSampleTwoStage(BaseDiD):
         return _FullSampleFit(self, panel)
 
 
+def _uses_starts(rule: Rule) -> bool:
+    has_horizon = isinstance(rule, Overall) and rule.horizon is not None
+    reads_start = isinstance(rule, Groups) and ("did_cohort" in rule.by or "did_event_time" in rule.by)
+    return rule.kind in ("dynamic", "cohort") or has_horizon or reads_start
+
+
 class _FullSampleFit(EstimatorFit):
     def __init__(self, model: FullSampleTwoStage, panel: Panel) -> None:
         super().__init__(type(model).__name__, panel)
         design, missing = read_design(panel, model.covariates, model.fixed_effects)
         usable, by_period = panel.present & ~missing, model.interactions == "period"
-        cells = cell_factor(panel.period.codes if by_period else panel.grid.codes, panel.treated & usable)
+        self._undated = without_known_start(panel) & panel.treated
+        # Units without a start belong to no cohort, so they have cells of their own.
+        periods = wide(panel.period.codes)
+        keys = periods if by_period else np.where(self._undated, len(panel.grid.lag) + periods, wide(panel.grid.codes))
+        cells = cell_factor(keys, panel.treated & usable)
         self._regression = CellRegression(design, cells, panel.y, panel.weights_on(usable), self.all_clusters)
         self._untreated = self._regression.without_cells(self._regression.design)
         y0 = self._untreated.predict(self._regression.coefficients)
@@ -82,7 +101,12 @@ class _FullSampleFit(EstimatorFit):
             parameters=("covariates", "fixed_effects"),
             other_cause="Effects that really differ bias this first stage too: DiDRegressor tells the two apart.",
         )
-        return check.apply(aggregate(rule, self._rows))
+        rows, undated = self._rows, self._undated & self.status.used
+        if not (_uses_starts(rule) and undated.any()):
+            return self.with_caveats(check.apply(aggregate(rule, rows)))
+        note = note_on_undated(self.panel, undated, (rows.kind == TREATED) & ~undated)
+        found = self.with_caveats(check.apply(aggregate(rule, replace(rows, kind=rows.kind * ~undated))))
+        return replace(found, estimates=with_note(found.estimates, f"{note} They are in none of these terms."))
 
     def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
         """The first stage's influence on its predictions without the treatment terms."""

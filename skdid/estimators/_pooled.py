@@ -23,6 +23,7 @@ from skdid.estimators._base import EstimatorFit, effect_rows
 from skdid.estimators._limits import check_rank
 from skdid.estimators._saturated import cell_factor
 from skdid.estimators._table_regression import TableRegression
+from skdid.estimators._undated import note_on_undated
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -43,6 +44,11 @@ class Stack:
         if self.table is None:
             return CellRegression(self.design, cells, y[self.source], self.weights, self.clusters)
         return TableRegression(self.table, self.source, self.design, cells, self.weights, all_clusters)
+
+    def with_indicator(self, rows: Bools) -> "Stack":
+        """With a control for some of the panel's rows."""
+        indicator = DesignFactor(rows[self.source].astype(np.intp), 2)
+        return replace(self, design=Design([*self.design.factors, indicator], self.design.covariates))
 
     def on_panel(self, places: Ints | Bools, values: NDArray[Scalar], n_rows: int) -> NDArray[Scalar]:
         """The ``values`` at some ``places`` of the stack, on the panel's rows. Other rows get zero."""
@@ -68,6 +74,10 @@ class PooledFit(EstimatorFit):
         """The grid's cells that have no coefficient in an event study."""
         return self.panel.grid.lag == -1
 
+    def _undated(self) -> Bools:
+        """The rows of units that stay in an event study without any event time."""
+        return np.zeros(len(self.panel), dtype=bool)
+
     def _not_identified(self, dynamic: bool) -> str:
         return (
             f"The {'event-time coefficients are' if dynamic else 'treatment is'} collinear with the fixed effects and "
@@ -84,7 +94,8 @@ class PooledFit(EstimatorFit):
         enters = stack.own & (stack.weights > 0)
         usable = stack.on_panel(enters, enters, len(panel))
         by_event_time = isinstance(rule, EventTimes) or self.averages_event_study or rule.horizon is not None
-        keys, reference, in_cell = np.zeros_like(panel.grid.cohort), np.zeros(len(panel), dtype=bool), panel.treated
+        keys, reference, treated = np.zeros_like(panel.grid.cohort), np.zeros(len(panel), dtype=bool), panel.treated
+        in_cell, notes = treated, tuple[str, ...]()
         if by_event_time:
             # Bins and cumulative terms average the coefficients. Only pooled ends change the regression.
             times, omitted = panel.grid.event_time, self._references()
@@ -92,7 +103,10 @@ class PooledFit(EstimatorFit):
                 times = times.clip(rule.low, rule.high)
                 omitted = np.isin(times, times[omitted])
             keys, reference = np.unique(times, return_inverse=True)[1], panel.within(omitted) & usable
-            in_cell = (panel.treated | panel.within(times < 0)) & ~reference
+            if (undated := self._undated() & treated & usable).any():
+                treated, stack = treated & ~undated, stack.with_indicator(undated)
+                notes = (f"{note_on_undated(panel, undated, treated & usable)} They serve as controls.",)
+            in_cell = (treated | panel.within(times < 0)) & ~reference
         cells = cell_factor(keys[panel.grid.codes[stack.source]], in_cell[stack.source] & enters)
         remedy = "Use coarser periods or effects, or pool the ends of a window with bin_endpoints=True."
         check_rank(Design([*stack.design.factors, cells]), stack.weights, remedy)
@@ -100,9 +114,9 @@ class PooledFit(EstimatorFit):
         if regression.flaws.any():
             raise NotIdentifiedError(self._not_identified(by_event_time))
         effect = stack.on_panel(regression.places, regression.effect, len(panel))
-        rows = effect_rows(panel, effect, kinds(usable, ~in_cell, panel.treated), reference, panel.weights)
+        rows = effect_rows(panel, effect, kinds(usable, ~in_cell, treated), reference, panel.weights)
         plain = self.aggregate_cells(rule, rows)
-        notes = plain.estimates.notes + absorbed_notes(panel, self.covariates, regression, stack.source)
+        notes += plain.estimates.notes + absorbed_notes(panel, self.covariates, regression, stack.source)
         return _Pooled(rule, rows, plain.stage, replace(plain.estimates, notes=notes), regression)
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:

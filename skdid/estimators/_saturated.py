@@ -49,12 +49,14 @@ class SaturatedFit(EstimatorFit):
         slopes: tuple[Floats, ...] = (),
         regression: Callable[[Design, DesignFactor, Floats, Floats, Factor], CellRegression] = CellRegression,
         table: CohortTable | None = None,
+        undated: Bools | None = None,
     ) -> Bools:
         """Set ``regression`` and ``status``, and return the rows of the reference periods.
 
-        With a ``table``, the regression has a row for each of its cells.
+        With a ``table``, the regression has a row for each of its cells. ``undated`` rows are left out.
         """
-        self._has_leads, usable = leads, panel.present & ~missing
+        undated = np.zeros_like(missing) if undated is None else undated
+        self._has_leads, usable = leads, panel.present & ~(missing | undated)
         early, reference = self._leads(panel, usable) if leads else (np.zeros_like(usable),) * 2
         in_cell, flaws = panel.exposed | early, np.zeros(len(usable), dtype=np.int8)
         separated = np.zeros_like(usable)
@@ -75,7 +77,7 @@ class SaturatedFit(EstimatorFit):
             flaws, usable = np.maximum(flaws, found), usable & (found == 0)
             if not found.any() or not usable.any():
                 break
-        reasons = {"separation (outcomes that are all at one bound)": separated}
+        reasons = {"always treated": undated, "separation (outcomes that are all at one bound)": separated}
         self.status = RowStatus(panel, kinds(usable, ~in_cell, panel.treated), missing, flaws, reasons)
         return reference & usable
 

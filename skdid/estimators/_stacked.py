@@ -20,6 +20,7 @@ from skdid.estimators._base import BaseDiD, EstimatorFit
 from skdid.estimators._limits import check_cost
 from skdid.estimators._pooled import PooledFit, Stack
 from skdid.estimators._table_regression import table_for
+from skdid.estimators._undated import without_known_start
 from skdid.exceptions import InputError, NotIdentifiedError
 
 _SHORTER = "Use a shorter window, or coarser periods."
@@ -90,7 +91,7 @@ class _StackedFit(PooledFit):
             panel.require_absorbing(self.name)
         self.covariates = panel.select(model.covariates)
         extra, missing = read_design(panel, model.covariates, [])
-        usable = panel.present & ~missing
+        usable = panel.present & ~missing & ~(undated := without_known_start(panel))
         table = None if corrective or self.covariates else table_for(panel, self.all_clusters)
         if table is not None:
             usable = np.zeros_like(usable)
@@ -109,7 +110,10 @@ class _StackedFit(PooledFit):
         self.stack = stack = replace(self._pile(panel, self.all_clusters, stacks, extra), table=table)
         used = stack.on_panel(stack.weights > 0, stack.weights > 0, len(panel))
         in_window = panel.within((low <= panel.grid.event_time) & (panel.grid.event_time <= high))
-        reasons = {"no stack: no earlier period, no clean controls or not the whole window": in_window & panel.treated}
+        reasons = {
+            "always treated": undated,
+            "no stack: no earlier period, no clean controls or not the whole window": in_window & panel.treated,
+        }
         kind = kinds(used, ~panel.treated, panel.treated)
         self.status = RowStatus(panel, kind, missing, reasons=reasons, outside=~used)
 

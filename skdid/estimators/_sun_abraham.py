@@ -16,6 +16,7 @@ from skdid.estimators._absorbed import absorbed_notes
 from skdid.estimators._base import BaseDiD, EstimatorFit, effect_rows
 from skdid.estimators._saturated import SaturatedFit
 from skdid.estimators._table_regression import table_for
+from skdid.estimators._undated import without_known_start
 
 
 class SunAbraham(BaseDiD):
@@ -73,7 +74,8 @@ class _InteractionFit(SaturatedFit):
         self._has_fixed_shares = model.variance == "fixest"
         design, missing = read_design(panel, model.covariates, None)
         table = None if panel.select(model.covariates) else table_for(panel, self.all_clusters)
-        reference = self._regress(panel, design, missing, panel.grid.codes, model.leads, table=table)
+        undated = without_known_start(panel)
+        reference = self._regress(panel, design, missing, panel.grid.codes, model.leads, table=table, undated=undated)
         effect = self.regression.effect if table is None else table.spread(self.regression.effect)
         self.rows = effect_rows(panel, effect, self.status.kind, reference, panel.weights)
         self.notes += absorbed_notes(panel, panel.select(model.covariates), self.regression)

@@ -13,6 +13,7 @@ from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import BaseDiD, EstimatorFit
 from skdid.estimators._pooled import PooledFit, Stack
 from skdid.estimators._table_regression import table_for
+from skdid.estimators._undated import without_known_start
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -20,7 +21,8 @@ class TWFE(BaseDiD):
     """The regression on unit and period fixed effects and treatment, or event-time indicators.
 
     It is here for comparison: when effects differ by cohort or grow over time, it is biased. See
-    :func:`~skdid.diagnostics.twfe_weights`. Always-treated units stay in, as controls.
+    :func:`~skdid.diagnostics.twfe_weights`. Always-treated units stay in, as controls, and have no event time. They are
+    those whose ``cohort`` is at or before the first period or, with ``treatment``, whose first row is treated.
 
     Parameters
     ----------
@@ -85,9 +87,15 @@ class _TwoWayFit(PooledFit):
             super()._references() if self._reference is None else np.isin(self.panel.grid.event_time, self._reference)
         )
 
+    def _undated(self) -> Bools:
+        panel = self.panel
+        starts_early = panel.cohort.at(panel.grid.cohort) <= panel.timeline.calendar.positions[0]
+        return panel.within(starts_early) | without_known_start(panel)
+
     def _not_identified(self, dynamic: bool) -> str:
         panel = self.panel
-        if not dynamic or len(self._leads) < 2 or (panel.cohort.missing & self.status.used).any():
+        has_controls = ((panel.cohort.missing | self._undated()) & self.status.used).any()
+        if not dynamic or len(self._leads) < 2 or has_controls:
             return super()._not_identified(dynamic)
         # Cohorts d periods apart also leave a cycle of length d free, and each of its phases needs a reference.
         gaps = np.diff(panel.cohort.positions[panel.cohort.seen(self.status.used)]) / panel.timeline.calendar.step

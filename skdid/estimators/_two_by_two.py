@@ -11,11 +11,20 @@ from skdid._engine.least_squares import LeastSquares, least_squares
 from skdid._engine.levels import DesignFactor
 from skdid._types import Bools, Floats
 
-_MAX_PROPENSITY = 0.999
+_MAX_UNTRIMMED = 0.999
+_APART = "no overlap in covariates"
 
 
 class NoOverlap(Exception):
-    """The controls do not cover the treated rows' covariates."""
+    """The controls do not cover the treated rows' covariates. The message says in which way."""
+
+
+class TwoByTwo(NamedTuple):
+    effect: float
+    influence: Floats
+    """Each row's contribution to the effect's error."""
+    odds: Floats | None
+    """If the controls were reweighted, each row's odds of treatment; zero where they pass the threshold."""
 
 
 class _Mean(NamedTuple):
@@ -32,17 +41,39 @@ def _leverage(fit: LeastSquares, direction: Floats) -> Floats:
     return direction.sum() / fit.weights.sum() + (fit.rows.covariates @ direction) @ fit.rows.covariates
 
 
-def _propensity(design: Design, treated: Bools, weights: Floats) -> tuple[LeastSquares, Floats]:
-    index = np.zeros(len(weights))
+class Logit(NamedTuple):
+    fit: LeastSquares
+    chance: Floats
+    has_overlap: bool
+    """False if the covariates set some treated rows apart from all controls, so that the likelihood has no maximum."""
+
+
+def fit_logit(design: Design, treated: Bools, weights: Floats) -> Logit:
+    index, chance, is_separated = np.zeros(len(weights)), np.full(len(weights), 0.5), False
     for _ in range(100):
-        chance = expit(index)
         fit = least_squares(design, weights * chance * (1 - chance), 0, unit_weights=True)
-        index = (index + fit.solve((treated - chance) / (chance * (1 - chance)))[1]).clip(-30, 30)
-        if np.abs(expit(index) - chance).max() < 1e-11:
+        step = fit.solve((treated - chance) / (chance * (1 - chance)))[1]
+        index += step
+        last, chance = chance, expit(index.clip(-30, 30))
+        change = np.abs(chance - last).max()
+        # Under separation the probabilities settle, while each step still adds about 1 to the index of some rows.
+        is_separated |= bool(change < 1e-8 and step[treated].max() > 0.5)
+        if change < 1e-11:
             break
-    if expit(index).max() >= _MAX_PROPENSITY or np.abs(expit(index) - chance).max() > 1e-8:
-        raise NoOverlap
-    return fit, expit(index)
+    return Logit(fit, chance, bool(change <= 1e-8) and not is_separated)
+
+
+def with_constant(covariates: Sequence[Floats], n_rows: int) -> Design:
+    return Design([DesignFactor(np.zeros(n_rows, dtype=np.intp), 1)], covariates)
+
+
+def _odds(logit: Logit, trim: float | None) -> Floats:
+    """Zero at or above ``trim``. Only the controls' odds are used, so no treated row is ever trimmed."""
+    if not logit.has_overlap:
+        raise NoOverlap(_APART)
+    if trim is None and logit.chance.max() >= _MAX_UNTRIMMED:
+        raise NoOverlap(f"{_APART} by the rule of trim=None, unlike that of trim=0.995,")
+    return logit.chance / (1 - logit.chance) * (logit.chance < (trim or 1.0))
 
 
 def _plan(treated: Bools, post: Bools | None, method: str) -> tuple[list[_Mean], dict[str, Bools]]:
@@ -68,24 +99,32 @@ def _plan(treated: Bools, post: Bools | None, method: str) -> tuple[list[_Mean],
 
 
 def compare_two(
-    y: Floats, treated: Bools, post: Bools | None, weights: Floats, covariates: Sequence[Floats], method: str
-) -> tuple[float, Floats]:
-    """The effect and each row's contribution to its error. Without ``post``, ``y`` is a change within units."""
+    y: Floats,
+    treated: Bools,
+    post: Bools | None,
+    weights: Floats,
+    covariates: Sequence[Floats],
+    method: str,
+    trim: float | None,
+) -> TwoByTwo:
+    """Without ``post``, ``y`` is a change within units. Trimmed controls still help to fit both models, as in R."""
     means, models = _plan(treated, post, method if len(covariates) else "ipw")
-    design = Design([DesignFactor(np.zeros(len(y), dtype=np.intp), 1)], covariates)
+    design = with_constant(covariates, len(y))
     values, fits, odds = {"y": y}, {}, np.ones(len(y))
     for name, rows in models.items():
         fits[name] = least_squares(design, weights * rows, 0, unit_weights=True)
         if fits[name].rows.flaws[treated].any():
-            raise NoOverlap
+            raise NoOverlap(_APART)
         values[name] = fits[name].solve(y)[1]
     reweights = len(covariates) > 0 and method != "reg"
     if reweights:
-        logit, chance = _propensity(design, treated, weights)
-        odds = chance / (1 - chance)
+        logit = fit_logit(design, treated, weights)
+        odds = _odds(logit, trim)
     estimate, influence = 0.0, np.zeros(len(y))
     for sign, rows, parts, by_odds in means:
         share = weights * rows * (odds if by_odds else 1)
+        if not share.any():
+            raise NoOverlap(f"no overlap below trim={trim}, which trim=1 does not need,")
         share /= share.sum()
         total = sum(factor * values[name] for name, factor in parts.items())
         mean = float(share @ total)
@@ -95,5 +134,5 @@ def compare_two(
         for name in parts.keys() - {"y"}:
             influence += sign * parts[name] * fits[name].weights * (y - values[name]) * _leverage(fits[name], share)
         if by_odds and reweights:
-            influence += weights * (treated - chance) * _leverage(logit, own)
-    return estimate, influence
+            influence += weights * (treated - logit.chance) * _leverage(logit.fit, own)
+    return TwoByTwo(estimate, influence, odds if reweights else None)
