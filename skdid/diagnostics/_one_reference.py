@@ -1,5 +1,7 @@
 """The event study of a fitted model, with leads and lags measured from one reference period."""
 
+from typing import NamedTuple
+
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
@@ -15,9 +17,9 @@ from skdid.base._model import Model
 from skdid.base._rule import Rule
 from skdid.base._status import TREATED, RowStatus
 from skdid.diagnostics._same_errors import with_same_errors
+from skdid.diagnostics._waves import Waves
 from skdid.exceptions import InputError, NotIdentifiedError
 
-CALL_THAT_WORKS = "sensitivity(DiDRegressor(..., controls='never_treated').fit(X, y).aggregate('dynamic'))"
 _OF_IMPUTERS: dict[str, object] = {"controls": "never_treated"}
 _OF_ESTIMATORS: dict[str, object] = {"leads": True, "base_period": "universal", "beta": 1}
 
@@ -30,7 +32,14 @@ def references_of(estimates: Estimates) -> list[int]:
     return shown.tolist() + list(estimates.omitted)
 
 
-def event_study(fitted: object) -> tuple[Effects, list[str]]:
+class Study(NamedTuple):
+    effects: Effects
+    notes: list[str]
+    replaced: Effects | None = None
+    """The model's own event study, if ``effects`` are those of another model."""
+
+
+def event_study(fitted: object) -> Study:
     """The model's own event study if it has a reference, and otherwise that of a refit, with notes that say so."""
     if not isinstance(fitted, BaseEstimator):
         raise InputError(
@@ -42,13 +51,12 @@ def event_study(fitted: object) -> tuple[Effects, list[str]]:
     # The fit has reported on these rows, and the caller reports on the terms that it uses.
     with repeating():
         if not (change := _symmetric_design(steps.model)):
-            _require_reference(steps, rule)
-            study = effects_of(fitted, rule)
+            study = effects_of(fitted, _with_one_reference(steps, rule))
             if study.__skdid_records__()[1] is not None:
-                return study, []
+                return Study(study, [])
         refitted, notes = _refit(fitted, steps, change)
-        _require_reference(FittedSteps.of(refitted), rule)
-        return effects_of(refitted, rule), notes
+        rule = _with_one_reference(FittedSteps.of(refitted), rule)
+        return Study(effects_of(refitted, rule), notes, effects_of(fitted, rule) if change else None)
 
 
 def _symmetric_design(model: Model) -> dict[str, object]:
@@ -58,15 +66,23 @@ def _symmetric_design(model: Model) -> dict[str, object]:
     return {name: value for name, value in wanted.items() if name in own and own[name] != value}
 
 
-def _require_reference(steps: FittedSteps, rule: Rule) -> None:
-    """The estimates alone tell, so no standard error is paid for. Pooled terms get a message of their own later."""
+def _with_one_reference(steps: FittedSteps, rule: Rule) -> Rule:
+    """``rule``, in waves if it takes that. The estimates alone tell, so no standard error is paid for.
+
+    Pooled terms, and references that stay apart, get a message of their own later.
+    """
     estimates = estimates_of(steps.effects(rule))
     if not references_of(estimates) and not estimates.pooled:
         raise InputError(
             f"This {type(steps.model).__name__} cannot measure leads and lags from one reference period, as a "
             "sensitivity analysis needs. Use the linear, Poisson or logit imputer with unit or cohort fixed effects: "
-            f"{CALL_THAT_WORKS}."
+            "pass the fitted DiDRegressor, as in sensitivity(model)."
         )
+    if len(references_of(estimates)) > 1:
+        waves = Waves(**vars(rule))
+        if len(references_of(estimates_of(steps.effects(waves)))) == 1:
+            return waves
+    return rule
 
 
 def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object]) -> tuple[BaseEstimator, list[str]]:
@@ -75,7 +91,7 @@ def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object])
     try:
         status = steps.fit.with_rows("A refit").status
     except Unavailable as error:
-        raise InputError(f"A fit on a Dask frame is not refitted. Fit it with {setting}: {CALL_THAT_WORKS}.") from error
+        raise InputError(f"A fit on a Dask frame is not refitted. Fit it with {setting}, and pass that.") from error
     panel = status.panel
     if absent := [name for name in as_list(steps.cluster) if isinstance(name, str) and name not in panel.table]:
         raise InputError(
@@ -89,17 +105,17 @@ def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object])
     try:
         model.fit(panel.table.take(rows).to_native(), panel.outcome[rows], weights)
     except (InputError, NotIdentifiedError) as error:
+        cure = (
+            " Slopes by unit or cohort cannot go with one reference: leave them out, and allow for such trends with "
+            "restriction='smoothness'."
+        )
         raise type(error)(
             f"A sensitivity analysis needs one reference period, so the model was refitted with {setting}, and that "
-            f"failed. {error} Slopes by unit or cohort cannot go with one reference: leave them out, and allow for "
-            "such trends with restriction='smoothness'."
+            f"failed. {error}{cure * bool(steps.model.get_params(deep=False).get('slopes'))}"
         ) from error
     notes = [f"The model was refitted with {setting}."]
     if change:
-        notes = [
-            f"The model's own leads share no reference with its lags, so it was refitted with {setting}. The estimate "
-            "is that of the refit."
-        ]
+        notes = [f"The model's own leads share no reference with its lags, so it was refitted with {setting}."]
     before, after = (fit.account.counts[TREATED] for fit in (steps.fit, FittedSteps.of(model).fit))
     if after != before:
         control_notes.append(f"The refit uses {after:,} treated rows, and the model {before:,}.")

@@ -17,12 +17,12 @@ from skdid._effects.effects import Effects
 from skdid._effects.plot import Axes
 from skdid._engine import relative_magnitudes, smoothness
 from skdid._engine.event_steps import EventSteps
-from skdid._messages import check_choice
+from skdid._messages import check_choice, warn
 from skdid._panel.roles import as_list
 from skdid._types import Floats
-from skdid.diagnostics._one_reference import event_study
+from skdid.diagnostics._one_reference import Study, event_study
 from skdid.diagnostics._target import Target, Term
-from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
+from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError, TooLargeError
 
 _MEANINGS = {
     "relative_magnitudes": "After the reference, the gap between the trends changes in each period by at most the "
@@ -36,6 +36,8 @@ _AXIS_LABELS = {
 _MAX_BOUNDS = 500
 _SCANNED = 16
 _MANY_TERMS = 30
+_MATERIAL = 0.1
+"""A refit that moves an effect by less than this share of it tells the same story, however precise both are."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,6 +60,8 @@ class Sensitivity:
         As given.
     notes : list of str
         What a reader of the numbers must know, such as that the model was refitted.
+    model_estimate : float
+        The target in the model that was passed. It differs from ``estimate`` only if that is a refit's.
     """
 
     breakdown: float
@@ -67,6 +71,7 @@ class Sensitivity:
     restriction: str
     level: float
     notes: list[str]
+    model_estimate: float
     _intervals: pd.DataFrame
     _name: str
     _null: float
@@ -143,14 +148,15 @@ def sensitivity(
     ----------
     result : Effects, or a fitted model
         An event study whose leads and lags are measured from one reference period. A model whose leads are not is
-        refitted so that they are, and the notes say so.
+        refitted so that they are. The notes then give both estimates, and a warning says if they are far apart.
     restriction : {"relative_magnitudes", "smoothness"}, default="relative_magnitudes"
         What the bound limits.
     bounds : list of float, optional
         The values of :math:`M`. Default: five, from 0 to 2 for relative magnitudes, and for smoothness from 0 to
         about the largest change in slope that the leads allow.
     term : int or mapping, default=0
-        An event time, or weights by event time, as in ``{0: 0.5, 1: 0.5}``. They are used as given.
+        An event time, or weights by event time, as in ``{0: 0.5, 1: 0.5}``. They are used as given. If
+        adoption falls between two waves of a survey, 0 is the first treated wave.
     level : float, default=0.95
         The confidence level.
     window : (int, int), optional
@@ -171,8 +177,20 @@ def sensitivity(
     if not isinstance(level, numbers.Real) or not 0.5 < level < 1:
         raise InputError(f"level must lie between 0.5 and 1, as 0.95 does; got {level!r}.")
     given = None if bounds is None else _read_bounds(bounds)
-    study, notes = (result, []) if isinstance(result, Effects) else event_study(result)
-    target = Target.read(study, term, window, level)
+    study = Study(result, []) if isinstance(result, Effects) else event_study(result)
+    return analyse(study, window, term, restriction, given, level)
+
+
+def analyse(
+    study: Study,
+    window: object,
+    term: Term = 0,
+    restriction: str = "relative_magnitudes",
+    bounds: Floats | None = None,
+    level: float = 0.95,
+) -> Sensitivity:
+    effects, notes, replaced = study
+    target = Target.read(effects, term, window, level)
     steps, is_smooth = target.steps, restriction == "smoothness"
     if is_smooth and smoothness.is_degenerate(steps):
         raise NotIdentifiedError(
@@ -180,7 +198,7 @@ def sensitivity(
             "the shortest interval would have no length. Use fewer leads, with window=."
         )
     default = _default_bounds(steps) if is_smooth else np.linspace(0, 2, 5)
-    chosen = default if given is None else given
+    chosen = default if bounds is None else bounds
     # A long event study shows its progress at once, and any other only if it turns out to be slow.
     delay = 0 if len(steps.before) + len(steps.after) >= _MANY_TERMS else 3
     with tqdm(total=len(chosen) + 1, desc="Sensitivity", unit="bound", delay=delay, leave=False) as bar:
@@ -196,10 +214,26 @@ def sensitivity(
         bar.update()
     intervals = pd.DataFrame(ends, pd.Index(chosen, name="bound"), ["conf_low", "conf_high"]) + target.null
     estimate, low, high = map(float, target.usual[["estimate", "conf_low", "conf_high"]])
-    notes += target.notes
+    own, remarks = (estimate, []) if replaced is None else _beside_the_refit(replaced, target, level)
+    notes = notes + remarks + target.notes
     return Sensitivity(
-        breakdown, estimate, (low, high), study, restriction, level, notes, intervals, target.name, target.null
+        breakdown, estimate, (low, high), effects, restriction, level, notes, own, intervals, target.name, target.null
     )
+
+
+def _beside_the_refit(replaced: Effects, target: Target, level: float) -> tuple[float, list[str]]:
+    """The model's own estimate of the target and notes on it, with a warning if the refit's is far from it."""
+    row = replaced.contrast(target.weights).to_frame(level).iloc[0]
+    own, refit = float(row["estimate"]), float(target.usual["estimate"])
+    note = f"The analysis is of the refit's estimate, {refit:#.4g}; the model's own is {own:#.4g}."
+    interval = row if row.get("std_error", np.nan) > 0 else target.usual
+    if abs(refit - own) > max((interval["conf_high"] - interval["conf_low"]) / 2, _MATERIAL * abs(own - target.null)):
+        note += (
+            " They differ by more than the margin of error, so these intervals say little about the model's own "
+            "result. The two rest on different controls or earlier periods: the refit's event study is in effects."
+        )
+        warn(note, InferenceWarning, topic="refit differs")
+    return own, [note]
 
 
 def _read_bounds(bounds: Sequence[float] | float) -> Floats:

@@ -17,7 +17,7 @@ from skdid._effects.records import MIXED, Estimates, Uncertainty
 from skdid._engine.event_steps import EventSteps
 from skdid._messages import listing, warn
 from skdid._types import Ints
-from skdid.diagnostics._one_reference import CALL_THAT_WORKS, references_of
+from skdid.diagnostics._one_reference import references_of
 from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError, TooLargeError
 
 Term: TypeAlias = int | Mapping[int, float] | pd.Series
@@ -31,6 +31,8 @@ class Target:
     null: float
     usual: pd.Series
     """The estimate and its interval under parallel trends."""
+    weights: pd.Series
+    """By the study's own event times."""
     name: str
     notes: list[str]
 
@@ -38,6 +40,7 @@ class Target:
     def read(cls, study: Effects, term: Term, window: object, level: float) -> "Target":
         estimates, spread = _checked(study)
         weights, reference = _weights(term), _reference(estimates)
+        weights = _on_waves(weights, estimates.values.index.union([reference]))
         usual = study.contrast(weights).to_frame(level).iloc[0]
         times, notes = _run(estimates, spread, reference, window)
         if outside := [time for time in weights.index if time not in times or time <= reference]:
@@ -60,9 +63,11 @@ class Target:
             notes.append(
                 f"The errors are widened by {widening - 1:.1%}, the ratio of the t({df:.4g}) and normal quantiles."
             )
-        notes += _caveats(estimates, spread, places[times != reference])
+        notes += _caveats(
+            estimates, spread, places[times != reference], times[times < reference][-1], weights.index[-1]
+        )
         null = float(np.ravel(estimates.null)[0] * weights.sum())
-        return cls(steps, null, usual, _name(weights, estimates.scale), notes)
+        return cls(steps, null, usual, weights, _name(weights, estimates.scale), notes)
 
 
 def _checked(study: Effects) -> tuple[Estimates, Uncertainty]:
@@ -95,12 +100,21 @@ def _weights(term: Term) -> pd.Series:
     return pd.Series({time: weight for time, weight in given.items() if weight}, dtype=float).sort_index()
 
 
+def _on_waves(weights: pd.Series, times: pd.Index) -> pd.Series:
+    """If adoption falls between two waves, event time 0 is not observed, and stands for the first treated wave."""
+    lags = times[times >= 0]
+    if not len(lags) or len(times) < 2 or not 0 < lags[0] < np.diff(times).min():
+        return weights
+    return weights.groupby(np.where(weights.index.isin(times - lags[0]), weights.index + lags[0], weights.index)).sum()
+
+
 def _reference(estimates: Estimates) -> int:
     references = references_of(estimates)
     if len(references) > 1:
         raise InputError(
             f"This event study is measured from several periods ({listing(references)}), which rules out a trend "
-            f"between them by construction. Use one with a single reference: {CALL_THAT_WORKS}."
+            "between them by construction. Pass a fitted DiDRegressor itself, as in sensitivity(model): it gets a "
+            "single reference, also where cohorts start between waves."
         )
     if references and references[0] not in estimates.pooled:
         return references[0]
@@ -111,8 +125,9 @@ def _reference(estimates: Estimates) -> int:
         )
     raise InputError(
         "The leads of this event study are in-sample, or share no reference period with the lags, so they do not show "
-        "how large a violation can be. Pass the fitted model itself, as in sensitivity(model), or call "
-        f"{CALL_THAT_WORKS}. For another tool's numbers, tell Effects.from_estimates the reference= that was left out."
+        "how large a violation can be. Pass the fitted model itself, as in sensitivity(model), which refits it: a "
+        "DiDRegressor with controls='never_treated'. For another tool's numbers, tell Effects.from_estimates the "
+        "reference= that was left out."
     )
 
 
@@ -143,7 +158,8 @@ def _run(estimates: Estimates, spread: Uncertainty, reference: int, window: obje
     return times, notes
 
 
-def _caveats(estimates: Estimates, spread: Uncertainty, places: Ints) -> list[str]:
+def _caveats(estimates: Estimates, spread: Uncertainty, places: Ints, first: int, last: int) -> list[str]:
+    """No window can do without the event times from ``first`` to ``last``."""
     terms, notes = estimates.values.index[places], []
     if len(mixed := terms[np.array(estimates.leads)[places] == MIXED]):
         notes.append(
@@ -156,9 +172,10 @@ def _caveats(estimates: Estimates, spread: Uncertainty, places: Ints) -> list[st
             "intervals may be too narrow."
         )
     if len(alone := terms[spread.n_treated_clusters[places] == 1]):
+        cure = "" if ((first <= alone) & (alone <= last)).any() else " Leave them out with window=."
         notes.append(
             f"Only 1 treated cluster stands behind event times {listing(alone)}, so their noise is taken for a trend "
-            "and their standard errors are too small. Leave them out with window=."
+            f"and their standard errors are too small.{cure}"
         )
         warn(notes[-1], FewClustersWarning)
     return notes

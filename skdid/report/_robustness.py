@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdid._aggregators.named import rule_for
 from skdid._effects.effects import estimates_of
 from skdid.diagnostics import Sensitivity, sensitivity
+from skdid.diagnostics._one_reference import event_study
+from skdid.diagnostics._sensitivity import analyse
 from skdid.report._findings import CANNOT, Figure, Findings
 
 _MOST_PERIODS, _AVERAGED = 12, 4
@@ -22,14 +23,15 @@ class Robustness:
 
     @classmethod
     def of(cls, findings: Findings) -> "Robustness":
-        times = estimates_of(findings.steps.effects(rule_for("dynamic"))).values.index.to_numpy()
-        lags, reach = times[times >= 0][:_AVERAGED].tolist(), _MOST_PERIODS * (int(np.gcd.reduce(times)) or 1)
-        first = sensitivity(findings.model, term=lags[0], window=(-reach, reach))
-        if len(lags) == 1:
+        study = event_study(findings.model)
+        times = estimates_of(study.effects).values.index
+        reach = _MOST_PERIODS * (int(np.gcd.reduce(np.diff(times))) or 1)
+        first = analyse(study, (-reach, reach))
+        if len(lags := times[times >= 0][:_AVERAGED].tolist()) == 1:
             return cls(first, None, 1)
         try:
             average = sensitivity(first.effects, term=dict.fromkeys(lags, 1 / len(lags)), window=(-reach, reach))
-        except CANNOT:  # a refit may reach fewer lags than the model
+        except CANNOT:  # a later lag may lie beyond a gap, or lack a standard error
             return cls(first, None, 1)
         return cls(first, average, len(lags))
 

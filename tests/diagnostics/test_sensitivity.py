@@ -32,7 +32,7 @@ from skdid.datasets import make_cross_sections, make_panel
 from skdid.diagnostics import sensitivity
 from skdid.diagnostics._target import Target
 from skdid.estimators import FLEX, TWFE, CallawaySantAnna, RothSantAnna, StackedDiD, SunAbraham
-from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError, TooLargeError
+from skdid.exceptions import FewClustersWarning, InferenceWarning, InputError, NotIdentifiedError, TooLargeError
 from skdid.model_selection import UntreatedKFold
 
 RESTRICTIONS = ["relative_magnitudes", "smoothness"]
@@ -353,6 +353,52 @@ def test_dask_serves_its_own_event_study_and_refuses_a_refit(df):
     assert ends(DiDRegressor(**ROLES, controls="never_treated").fit(frame, "y")) == pytest.approx(ends(symmetric(df)))
     with pytest.raises(InputError, match="Dask.*never_treated"):
         sensitivity(DiDRegressor(**ROLES).fit(frame, "y"))
+
+
+def test_a_refit_shows_the_estimate_that_it_replaced():
+    df = make_panel(200, 8, cohorts=(0, *[4, 5, 6, 7, 8] * 10), noise=0.2, random_state=0)
+    term = {0: 0.5, 1: 0.5}
+    astray = DiDRegressor(**ROLES, inference="gmm").fit(df, df["y"] - 3.0 * (df["cohort"] == 0) * (df["time"] >= 4))
+    own = astray.aggregate("dynamic").to_frame().loc[[0, 1], "estimate"].mean()
+    with pytest.warns(InferenceWarning, match=f"the model's own is {own:#.4g}. They differ"):
+        result = sensitivity(astray, bounds=0, term=term)
+    assert result.model_estimate == pytest.approx(own) and abs(result.estimate - own) > 0.3
+
+
+@pytest.mark.filterwarnings("error::skdid.exceptions.InferenceWarning")
+@pytest.mark.parametrize("model", [DiDRegressor(), DiDRegressor(inference=None), FLEX()])
+def test_a_refit_that_agrees_draws_no_warning(df, model):
+    own = model.set_params(**ROLES).fit(df, "y").aggregate("dynamic").to_frame().loc[0, "estimate"]
+    assert f"the model's own is {own:#.4g}." in " ".join(sensitivity(model, bounds=0).notes)
+
+
+@pytest.mark.parametrize("early", [{3: 1, 5: 1, 7: 1}, {3: 3, 5: 0, 7: 1}])
+@pytest.mark.parametrize(
+    "model",
+    [
+        DiDRegressor(),
+        DiDRegressor(inference="jackknife"),
+        DiDRegressor(anticipation=1),
+        SunAbraham(),
+        CallawaySantAnna(),
+    ],
+)
+def test_a_start_between_waves_is_served_as_if_on_the_next(df, model, early):
+    on_waves = df.assign(time=4 * df["time"], cohort=4 * df["cohort"])
+    between = on_waves.assign(cohort=on_waves["cohort"] - df["cohort"].map(early).fillna(0))
+    for options in ({}, {"term": {0: 0.5, 4: 0.5}, "restriction": "smoothness"}):
+        expected = ends(model.set_params(**ROLES).fit(on_waves, "y"), **options)
+        assert ends(model.fit(between, "y"), **options) == pytest.approx(expected)
+
+
+def test_starts_between_waves_in_event_studies_reports_and_on_dask(df):
+    on_waves = df.assign(time=10 * df["time"], cohort=10 * df["cohort"])
+    expected, study = ends(symmetric(on_waves)), symmetric(on_waves.assign(time=on_waves["time"] + 5))
+    assert ends(study) == pytest.approx(expected) and ends(study, term=5) == pytest.approx(expected)
+    mixed = on_waves.replace({"cohort": {50: 47}})
+    on_dask = DiDRegressor(**ROLES, controls="never_treated").fit(dd.from_pandas(mixed, 2), "y")
+    assert ends(on_dask) == pytest.approx(expected)
+    assert "each one&#x27;s first treated wave" in report.html(DiDRegressor(**ROLES).fit(mixed, "y"))
 
 
 class Median(BaseImputer):
