@@ -70,7 +70,7 @@ def test_castle_from_the_causaldata_package():
             "hh2019.csv",
             "nat_rate_ord",
             {"unit": "bfs", "time": "year", "treatment": "indirect"},
-            {DroppedRowsWarning, EventTimeWarning},
+            {DroppedRowsWarning},
         ),
         (
             "nhanes_aca.csv",

@@ -1,6 +1,6 @@
 """The records that the passes of a fit add up, each with the function that takes it from one block."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,6 @@ from skdid._engine.least_squares import weight_range
 from skdid._panel.factor import union
 from skdid._panel.labels import read_labels
 from skdid._panel.panel import outcome_as_covariate
-from skdid._panel.reading import uncertain_starts, warn_of_uncertain_starts
 from skdid._panel.role_columns import Census, check_finite, read_role_columns, require
 from skdid._panel.roles import Roles
 from skdid._panel.table import Table
@@ -25,8 +24,6 @@ from skdid.base._imputer import no_control_rows
 from skdid.base._rows import CellSums
 from skdid.base._sample import Reach
 from skdid.base._status import Account
-
-_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -73,36 +70,11 @@ class Levels:
 
 
 @dataclass(frozen=True)
-class Culprits:
-    """Units for a message, which counts them all and names the first few. Only those are kept."""
-
-    count: int
-    first: list[object]
-
-    @classmethod
-    def of(cls, units: pd.Index) -> "Culprits":
-        return cls(len(units), list(units[:_NAMED]))
-
-    def __add__(self, other: "Culprits") -> "Culprits":
-        return Culprits(self.count + other.count, (self.first + other.first)[:_NAMED])
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __iter__(self) -> Iterator[object]:
-        return iter(self.first)
-
-    def __contains__(self, unit: object) -> bool:
-        return unit in self.first
-
-
-@dataclass(frozen=True)
 class ControlRows:
     """What a fit checks before it solves."""
 
     periods: Bools
     """Those with a control row."""
-    uncertain_units: Culprits
     like_outcome: list[Column]
     """The numeric columns of the model that equal the outcome."""
     lowest_outcome: float
@@ -114,7 +86,6 @@ class ControlRows:
         assert recipe is not None
         return cls(
             panel.period.seen(block.fitted),
-            Culprits.of(uncertain_starts(panel) if block.shared.left_out is None else panel.unit.labels[:0]),
             [name for name in recipe.specification.numeric if panel.equals_outcome(panel.numbers(name))],
             float(panel.y.min(initial=np.inf, where=panel.present)),
             float(panel.y.max(initial=-np.inf, where=panel.present)),
@@ -123,7 +94,6 @@ class ControlRows:
     def __add__(self, other: "ControlRows") -> "ControlRows":
         return ControlRows(
             self.periods | other.periods,
-            self.uncertain_units + other.uncertain_units,
             [name for name in self.like_outcome if name in other.like_outcome],
             min(self.lowest_outcome, other.lowest_outcome),
             max(self.highest_outcome, other.highest_outcome),
@@ -134,7 +104,6 @@ class ControlRows:
             raise outcome_as_covariate(self.like_outcome[0])
         if not self.periods.any():
             raise no_control_rows()
-        warn_of_uncertain_starts(self.uncertain_units)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from skdid._panel.factor import Factor, in_order, plain
 from skdid._panel.labels import MISSING_WORDS
 from skdid._panel.roles import as_list
 from skdid._panel.scale import PREPROCESSING
+from skdid._panel.serials import describe_serials, is_serial
 from skdid._panel.values import as_words, parse_numbers
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError
@@ -123,6 +124,20 @@ def guess_in_codes(starts: pd.Index, calendar: Calendar, what: str) -> str | Non
     )
 
 
+def guess_in_serials(starts: pd.Index, calendar: Calendar, what: str) -> str | None:
+    """Of starts that fall outside the sample because they are Excel's dates."""
+    serials = starts[is_serial(parse_numbers(starts))]
+    if not len(serials) or is_serial(parse_numbers(plain(calendar.labels[[0, -1]]))).any():
+        return None
+    positions = calendar.locate(serials, what)
+    if not len(outside := serials[(positions < calendar.positions[0]) | (positions > calendar.positions[-1])]):
+        return None
+    return (
+        f"{what} has values that look like {describe_serials(outside)}. They were placed outside the periods, so those "
+        "units count as never or always treated. If that is wrong, write them as the time column is written."
+    )
+
+
 def _as_typed(label: object) -> object:
     return plain_text(label) if isinstance(label, datetime.date | pd.Period) else label
 
@@ -150,9 +165,10 @@ def check_one_cohort_per_unit(unit: Factor, cohort: Factor, rows: Bools | slice,
     of_unit[wide(units)] = cohorts
     if (differs := look_up(of_unit, units) != cohorts).any():
         culprits = unit.labels[np.unique(units[differs])]
+        cause = f" {PREPROCESSING}" if cohort.labels.dtype.kind == "f" else ""
         raise InputError(
             f"{what} differs within {counted(len(culprits), 'unit')}: {listing(culprits)}. Give every row of a unit "
-            "its first treated period, or name as unit= the level at which treatment starts."
+            f"its first treated period, or name as unit= the level at which treatment starts.{cause}"
         )
 
 

@@ -10,6 +10,7 @@ from skdid._panel.date_codes import YEARS, Code, start_readings
 from skdid._panel.date_grid import DateGrid, Edge, Stamps
 from skdid._panel.dates import OBJECTS, PARTS_52, date_readings, first_instants, read_text
 from skdid._panel.scale import Scale, ambiguous, unreadable
+from skdid._panel.serials import is_serial, serial_dates
 from skdid._panel.values import parse_numbers
 from skdid._types import Bools, Floats
 from skdid.exceptions import InputError
@@ -76,16 +77,33 @@ class DateScale(Scale):
         is_fiscal = isinstance(self._span, pd.offsets.YearEnd | pd.offsets.QuarterEnd)
         if is_fiscal and all(_YEAR_OR_QUARTER.fullmatch(str(label)) for label in labels):
             return first_instants(pd.PeriodIndex([str(label).removesuffix(".0") for label in labels], freq=self._span))
-        if labels.dtype.kind not in "mM" and not np.isnan(parse_numbers(labels)).any():
-            return self._read_numbers(labels, what)
+        if labels.dtype.kind not in "mM":
+            numbers = parse_numbers(labels)
+            if is_serial(numbers).any() and not (isinstance(self._form, Code) and self._form.read(labels) is not None):
+                return self._read_with_serials(labels, numbers, what)
+            if not np.isnan(numbers).any():
+                return self._read_numbers(labels, what)
         if isinstance(self._form, str) and (dates := read_text(labels, self._form)) is not None:
             return dates
-        options = readings = list(date_readings(labels, self._dates.tz).values())
+        readings = date_readings(labels, self._dates.tz)
+        options = list(readings.values())
         if len(options) > 1:
             options = [dates for dates in options if np.isin(self._clock(dates), self._grid.stamps).all()]
         if len(options) != 1:
-            raise ambiguous(labels, what) if readings else unreadable(self._culprits(labels), what)
+            raise ambiguous(labels, readings, what) if readings else unreadable(self._culprits(labels), what)
         return options[0]
+
+    def _read_with_serials(self, labels: pd.Index, numbers: Floats, what: str) -> pd.DatetimeIndex:
+        serial = is_serial(numbers)
+        # A fraction of a day is more likely the mean that an imputer filled in.
+        if not self._within_day and (fractional := serial & (numbers != np.round(numbers))).any():
+            raise unreadable(labels[fractional], what)
+        dates = serial_dates(numbers[serial])
+        if serial.all():
+            return dates
+        others = self._read(pd.Index(list(labels[~serial])), what)
+        places = np.append(np.flatnonzero(serial), np.flatnonzero(~serial))
+        return dates.tz_localize(others.tz).append(others)[np.argsort(places)]
 
     def _culprits(self, labels: pd.Index) -> pd.Index:
         """The labels that are no date even on their own; all of them, if it is their mix that cannot be read."""

@@ -18,6 +18,7 @@ _FORMATS = (
     *(form.replace("%b", month) for month in ("%b", "%B") for form in ("%d-%b-%Y", "%b-%d-%Y", "%d%b%Y", "%d-%b-%y")),
     "%d%b%y",
 )
+TEXT_FORMS = (PARTS, QUARTERS, *_FORMATS)
 _YEAR_FIRST = re.compile(r"(?P<year>\d{4})-?(?P<kind>[qmhsw])(?P<part>\d{1,2})")
 _YEAR_LAST = re.compile(r"(?P<kind>[qmhsw])(?P<part>\d{1,2}?)-?(?P<year>\d{4})")
 _PART_FIRST = re.compile(r"(?P<part>\d)(?P<kind>[qh])-?(?P<year>\d{4})")
@@ -73,6 +74,13 @@ def date_readings(labels: pd.Index, zone: datetime.tzinfo | None = None) -> dict
     return readings
 
 
+def is_instant(label: object) -> bool:
+    """Whether one label is a date object, or text in the form of ISO 8601."""
+    if isinstance(label, str):
+        return bool(_ISO.fullmatch(label.strip())) and read_text([label.strip()[:10]], "%Y-%m-%d") is not None
+    return isinstance(label, datetime.date | np.datetime64 | pd.Period)
+
+
 def _read_objects(labels: pd.Index) -> pd.DatetimeIndex | None:
     if isinstance(labels, pd.DatetimeIndex):
         return labels
@@ -108,7 +116,7 @@ def _has_52_weeks(texts: list[str]) -> bool:
     return all(map(_STATA_WEEK.fullmatch, texts)) or skips_week_53(years, weeks)
 
 
-def read_text(labels: pd.Index, form: str) -> pd.DatetimeIndex | None:
+def read_text(labels: Iterable[object], form: str) -> pd.DatetimeIndex | None:
     """The labels as dates of one form, if they all have it."""
     try:
         return as_index([_read_one(str(label), form) for label in labels])

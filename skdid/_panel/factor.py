@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import filterfalse, islice
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from skdid._codes import FEW_CODES, code_type, count_codes, look_up, narrow, pair_codes, wide
 from skdid._threads import each_chunk, lanes, run
 from skdid._types import Bools, Ints
+from skdid.exceptions import InputError
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ def factorize(values: pd.Series | pd.Index | np.ndarray) -> Factor:
         return counted
     else:
         # An array of integers is skdid's own codes. As labels they will be computed with, so they must be wide.
-        codes, uniques = pd.factorize(wide(values) if isinstance(values, np.ndarray) and dtype.kind == "i" else values)
+        codes, uniques = _hash(wide(values) if isinstance(values, np.ndarray) and dtype.kind == "i" else values)
         if len(codes) and codes.min() < 0:
             codes[codes < 0] = len(uniques)
         factor = Factor(narrow(codes, len(uniques) + 1), pd.Index(uniques, tupleize_cols=False))
@@ -140,6 +142,21 @@ def factorize(values: pd.Series | pd.Index | np.ndarray) -> Factor:
     if labels.dtype.kind == "f":
         return factor.keep(~np.isnan(labels.to_numpy(dtype=float)))  # Arrow tells NaN from null; skdid does not
     return factor.keep(np.asarray(labels != "", dtype=bool)) if labels.dtype.kind in "OU" else factor
+
+
+def _hash(values: pd.Series | pd.Index | np.ndarray) -> tuple[Ints, pd.Index | np.ndarray]:
+    try:
+        codes, uniques = pd.factorize(values)
+    except (TypeError, NotImplementedError) as error:
+        if not (culprits := list(islice(filterfalse(pd.api.types.is_hashable, values), 1))):
+            raise
+        name = None if isinstance(values, np.ndarray) else values.name
+        raise InputError(
+            f"{'A column' if name is None else f'The column {name!r}'} has cells that hold a "
+            f"{type(culprits[0]).__name__}, such as {str(culprits[0])[:60]}. Give each cell one value: .str[0] takes "
+            "the first of a list, and .astype(str) makes the whole a label."
+        ) from error
+    return codes, uniques
 
 
 def _count_integers(values: Ints) -> Factor | None:

@@ -1,7 +1,10 @@
 """Columns of ids and categories, with the markers for missing and the slips that text brings."""
 
 import re
+import unicodedata
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -33,6 +36,10 @@ _JOINT = "\0"
 _PADDING = re.compile(_JOINT + r"0+(?=\d)")
 _POINT_ZERO = re.compile(rf"(?<=\d)\.0(?={_JOINT}|$)")
 _NUMBER = re.compile(r"[-+]?[\d.]+")
+_INVISIBLE = re.compile(
+    "[\x01-\x08\x0e-\x1f\x7f-\x9f\xad\u034f\u061c\u180e\u200b-\u200f\u2028-\u202e\u2060-\u206f\ufe00-\ufe0f\ufeff]"
+)
+"""Control characters, the soft hyphen, marks of no width or of direction, and the byte order mark."""
 
 
 def read_labels(series: pd.Series, what: str | None) -> Factor:
@@ -62,6 +69,8 @@ def read_labels(series: pd.Series, what: str | None) -> Factor:
 
 
 def _fold(text: str) -> str:
+    if not (text.isascii() and text.replace(_JOINT, "").isprintable()):
+        text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", text))
     folded = "".join(text.split()).casefold()
     folded = _POINT_ZERO.sub("", folded) if ".0" in folded else folded
     return _PADDING.sub(_JOINT, _JOINT + folded)[1:] if folded.startswith("0") or f"{_JOINT}0" in folded else folded
@@ -72,9 +81,30 @@ def _warn_of_twins(labels: pd.Index, words: list[str], markers: set[str], what: 
     for word, label in zip(words, labels, strict=True):
         spellings[word].append(label)
     if twins := [tuple(own) for word, own in spellings.items() if len(own) > 1 and word not in markers]:
+        # A letter and its accent, written apart, would look just like the one character.
+        shown = "".join(ascii(mark)[1:-1] if unicodedata.combining(mark) else mark for mark in listing(twins, 3))
         warn(
-            f"{what} has values that differ only by spaces, letter case, zeros or type: {listing(twins, 3)}. "
-            "They were kept apart. If they are the same, clean the column, as with .str.strip().str.lower().",
+            f"{what} has values that differ only by spaces, letter case, Unicode form, invisible characters, zeros or "
+            f"type: {shown}. They were kept apart. If they are the same, clean the column with {_cleaning(twins)}.",
             InputWarning,
             topic=what,
         )
+
+
+def _cleaning(twins: list[tuple[object, ...]]) -> str:
+    """The pandas methods that give each set of twins one spelling."""
+    texts = [str(label) for own in twins for label in own]
+    methods = "" if all(isinstance(label, str) for own in twins for label in own) else ".astype(str)"
+    unseen = "[" + "".join(sorted(set(_INVISIBLE.findall("".join(texts))))) + "]"
+    cleanings: dict[str, Callable[[str], str]] = {
+        ".str.strip()": str.strip,
+        f".str.replace({unseen!a}, '', regex=True)": partial(_INVISIBLE.sub, ""),
+        ".str.normalize('NFKC')": partial(unicodedata.normalize, "NFKC"),
+        ".str.casefold()": str.casefold,
+        r".str.replace(r'\s', '', regex=True)": partial(re.sub, r"\s", ""),
+        r".str.replace(r'^0+\B|\.0$', '', regex=True)": partial(re.sub, r"^0+\B|\.0$", ""),
+    }
+    for method, clean in cleanings.items():
+        if len(set(texts)) > len(twins) and (cleaned := list(map(clean, texts))) != texts:
+            methods, texts = methods + method, cleaned
+    return methods

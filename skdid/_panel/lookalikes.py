@@ -31,6 +31,22 @@ def _counts(dates: pd.DatetimeIndex, has_year: bool) -> Ints:
     return np.asarray((days - ordered[np.diff(ordered, prepend=ordered[-1] - _DAYS).argmax()]) % _DAYS)
 
 
+def _evenness(dates: pd.DatetimeIndex) -> float:
+    """The share of their own grid that dates fill, in days or, if each has a month of its own, in months."""
+    months = np.asarray(12 * dates.year + dates.month)
+    is_monthly = len(set(months)) == len(months) and (dates.day.nunique() == 1 or dates.day.min() > 25)
+    return _share_filled(months if is_monthly else _counts(dates, True))
+
+
+def evenly_spaced(readings: dict[str, pd.DatetimeIndex]) -> dict[str, pd.DatetimeIndex]:
+    """Of several readings of dates with two-digit years, the only one that is evenly spaced, or nearly. Else all."""
+    if len(readings) < 2 or not all("%y" in form for form in readings):
+        return readings
+    *_, (second, _), (best, form) = sorted((_evenness(dates), form) for form, dates in readings.items())
+    is_nearly_even = best > _FULL >= second and len(readings[form]) >= _FEWEST
+    return {form: readings[form]} if second < best == 1 or is_nearly_even else readings
+
+
 def refuse_numbers_out_of_order(labels: pd.Index, numbers: Floats, what: str) -> None:
     """Refuse numbers that are scattered as numbers, but as dates nearly fill a calendar, and in another order."""
     hundredths = np.round(100 * numbers.clip(-1e9, 1e9)).astype(np.int64)

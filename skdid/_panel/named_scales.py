@@ -9,8 +9,9 @@ import pandas as pd
 from skdid._messages import listing
 from skdid._panel.scale import Scale, unreadable
 from skdid._panel.values import parse_numbers
-from skdid._types import Floats
+from skdid._types import Bools, Floats
 
+NAMED_KINDS = ("fiscal years", "fiscal quarters", "split years")
 _YEAR = r"(?:fy|sy|ay|cy)[\s'_-]?(?P<year>\d{4}|\d\d)"
 _FISCAL_YEAR = re.compile(_YEAR)
 _FISCAL_QUARTERS = (re.compile(_YEAR + r"[\s_-]?q(?P<part>[1-4])"), re.compile(r"q(?P<part>[1-4])[\s_-]?" + _YEAR))
@@ -44,10 +45,13 @@ class NamedYears(Scale):
 
     @classmethod
     def of(cls, labels: pd.Index) -> "NamedYears | None":
-        for kind in ("fiscal years", "fiscal quarters", "split years"):
+        for kind in NAMED_KINDS:
             if all(not np.isnan(_count(label, kind)) for label in labels):
                 return cls(kind)
         return None
+
+    def reads(self, labels: pd.Index) -> Bools:
+        return ~np.isnan([_count(label, self.kind) for label in labels])
 
     @property
     def frequency(self) -> str:
@@ -61,7 +65,7 @@ class NamedYears(Scale):
         counts = np.array([_count(label, self.kind) for label in labels], dtype=float)
         if self.kind == "fiscal years" and labels.dtype.kind not in "mM":
             years = parse_numbers(labels)
-            counts = np.where(np.isnan(counts) & (years > 1000), years, counts)
+            counts = np.where(np.isnan(counts) & (years > 1000) & (years == np.round(years)), years, counts)
         if np.isnan(counts).any():
             raise unreadable(labels[np.isnan(counts)], what)
         return counts
@@ -98,7 +102,7 @@ class Categories(Scale):
             raise unreadable(labels[places < 0], what)
         return places.astype(float)
 
-    def guess_in_periods(self, what: str) -> str | None:
+    def guess_in_periods(self, periods: pd.Index, what: str) -> str | None:
         if len(self.doubtful) < 2:
             return None
         return (

@@ -32,9 +32,7 @@ def read_panel(X: Data | Table, y: Vector | None, roles: Roles, sample_weight: V
     """Read rows to fit on."""
     columns = read_role_columns(as_table(X), y, roles, sample_weight)
     census = columns.census()
-    panel = code_panel(columns, census, learn_timeline(census, columns.roles))
-    warn_of_uncertain_starts(uncertain_starts(panel))
-    return panel
+    return code_panel(columns, census, learn_timeline(census, columns.roles))
 
 
 def read_later_rows(table: Table, y: Vector | None, roles: Roles, timeline: Timeline) -> Panel:
@@ -50,12 +48,13 @@ def learn_timeline(census: Census, roles: Roles) -> Timeline:
     time, what = f"The time column {roles.time!r}", f"The cohort column {roles.cohort!r}"
     calendar = Calendar(census.observed_periods, time)
     codes: tuple[float, ...] = ()
-    guesses = [calendar.scale.guess_in_periods(time)]
+    guesses = [calendar.scale.guess_in_periods(census.observed_periods, time)]
     if roles.cohort is not None:
         codes = adoption.never_codes(census.cohorts, census.has_blank_cohorts, calendar, roles.never_treated, what)
         starts = adoption.start_labels(census.cohorts, calendar, roles.never_treated, codes)
         if len(starts):
             guesses += [calendar.scale.guess_in_starts(starts, what), adoption.guess_in_codes(starts, calendar, what)]
+            guesses.append(adoption.guess_in_serials(starts, calendar, what))
     timeline = Timeline(calendar, codes, guesses=tuple(filter(None, guesses)))
     for guess in timeline.guesses:
         warn(guess, InputWarning, topic=guess[:60])
@@ -136,15 +135,15 @@ def _cohorts_from_starts(unit: Factor, starts: pd.Series, calendar: Calendar, pe
     return Dated(cohort.codes, labels, positions[used])
 
 
-def uncertain_starts(panel: Panel) -> pd.Index:
-    """With a treatment column, the units that have no row in the period before their first treated one."""
+def uncertain_starts(panel: Panel, used: Bools) -> pd.Index:
+    """With a treatment column, the ``used`` units that have no row in the period before their first treated one."""
     unit, starts = panel.unit, panel.timeline.starts
     if starts is None:
         return unit.labels[:0]
     period_before = np.searchsorted(panel.period.positions, np.append(starts, np.inf)) - 1
     has_roles = panel.weights_on(~panel.incomplete) > 0
     seen_just_before = unit.seen(has_roles & (panel.period.codes == period_before[unit.codes]))
-    return unit.labels[np.isfinite(starts.to_numpy()) & ~seen_just_before]
+    return unit.labels[np.isfinite(starts.to_numpy()) & ~seen_just_before & unit.seen(used)]
 
 
 def warn_of_uncertain_starts(units: Collection[object]) -> None:

@@ -10,14 +10,25 @@ from skdid._panel.date_codes import codes_of, lost_its_zero, rival_of
 from skdid._panel.date_scale import DateScale
 from skdid._panel.dates import QUARTERS, date_readings, read_text
 from skdid._panel.factor import plain
-from skdid._panel.lookalikes import refuse_days_as_years, refuse_numbers_out_of_order
+from skdid._panel.lookalikes import evenly_spaced, refuse_days_as_years, refuse_numbers_out_of_order
 from skdid._panel.named_scales import Categories, NamedYears
 from skdid._panel.scale import PREPROCESSING, Scale, ambiguous, unreadable
+from skdid._panel.serials import (
+    CONVERSION,
+    are_serial_periods,
+    describe_serials,
+    is_serial,
+    serial_dates,
+    serial_numbers,
+)
+from skdid._panel.strays import refuse_minority, refuse_stray_codes, refuse_strays
 from skdid._panel.values import parse_numbers
 from skdid._types import Floats
 from skdid.exceptions import InputError
 
 _OFF_GRID = 0.05
+_SCALED = 4
+"""Periods that a scaler has centred begin or end within this distance of zero."""
 _CYCLES = {(10, 1, 3), (100, 1, 13), (100, 1, 24), (100, 1, 26), (100, 10, 20), (100, 10, 30), (100, 10, 40)}
 
 
@@ -26,10 +37,13 @@ class Numbers(Scale):
     """The column's own units; fractional periods count steps of their grid."""
 
     first: float
+    last: float
     step: float = 1.0
 
     @property
     def frequency(self) -> str:
+        if self.step == 1 and is_serial(np.array([self.first, self.last])).all():
+            return "whole numbers, which are days if they are Excel's serial dates"
         return "whole numbers" if self.step == 1 else f"steps of {self.step:.4g}"
 
     @property
@@ -41,28 +55,61 @@ class Numbers(Scale):
 
     def locate(self, labels: pd.Index, what: str) -> Floats:
         numbers = parse_numbers(labels)
-        if np.isnan(numbers).any():
-            dates = list(date_readings(labels).values())
-            if len(dates) != 1 or not 1000 < self.first < 3000 or self.step != 1:
-                raise unreadable(labels[np.isnan(numbers)], what)
-            numbers = dates[0].year.to_numpy(dtype=float)
-        elif self.noun == "years":
+        if self.noun == "years":
             numbers = _years_of_codes(numbers)
+        if (others := np.isnan(numbers)).any():
+            numbers[others] = self._numbers_of_dates(labels[others], what)
         return np.ceil(self._steps(numbers) - _OFF_GRID * (self.step != 1))
+
+    def _numbers_of_dates(self, labels: pd.Index, what: str) -> Floats:
+        dates = list(date_readings(labels).values())
+        if len(dates) == 1 and self.step == 1 and 1000 < self.first < 3000:
+            return dates[0].year.to_numpy(dtype=float)
+        if len(dates) == 1 and is_serial(np.array(self.last)):
+            return serial_numbers(dates[0])
+        raise unreadable(labels, what)
+
+    def guess_in_periods(self, periods: pd.Index, what: str) -> str | None:
+        numbers = parse_numbers(plain(periods))
+        # Consecutive days give the same result as numbers and as dates.
+        if not are_serial_periods(ordered := np.unique(numbers)) or (np.diff(ordered) == 1).all():
+            return self._serials_among_years(periods, what)
+        return (
+            f"{what} looks like {describe_serials(plain(periods)[np.argsort(numbers)])}. They were read as numbers, "
+            f"so event time does not count weeks or months. If they are dates, convert the column with {CONVERSION}; "
+            "if not, number the periods from 1."
+        )
+
+    def _serials_among_years(self, labels: pd.Index, what: str) -> str | None:
+        serials = labels[is_serial(parse_numbers(plain(labels)))]
+        if self.noun != "years" or not len(serials):
+            return None
+        return (
+            f"{what} has values that look like {describe_serials(plain(serials))}. Each was taken to mean the year "
+            "of its date. Write them as years, or pass never_treated= for a cohort that means never."
+        )
 
     def guess_in_starts(self, starts: pd.Index, what: str) -> str | None:
         steps = self._steps(parse_numbers(starts))
         is_off = np.abs(steps - np.round(steps)) > _OFF_GRID * (self.step != 1)
-        if not is_off.any():
-            return None
-        return (
-            f"{what} has values that lie on no period: {listing(starts[is_off])}. Each was taken to mean the first "
-            f"period after it. {PREPROCESSING}"
-        )
+        if is_off.any():
+            return (
+                f"{what} has values that lie on no period: {listing(starts[is_off])}. Each was taken to mean the first "
+                f"period after it. {PREPROCESSING}"
+            )
+        # Scaled cohorts may land on some period by chance.
+        if not np.isclose(self.step, 1) and (np.isclose(self.last, 1) or 0 < min(-self.first, self.last) < _SCALED):
+            return (
+                f"{what} was compared with periods from {self.first:.3g} to {self.last:.3g}, which look rescaled, so "
+                f"its values may name the wrong ones. {PREPROCESSING} Otherwise number the periods."
+            )
+        return self._serials_among_years(starts, what)
 
 
 def _years_of_codes(numbers: Floats) -> Floats:
-    """200907 and 20090701 as 2009. Any other number stays as it is."""
+    """200907, 20090701 and Excel's 39995 as 2009. Any other number stays as it is."""
+    serial, numbers = is_serial(numbers), numbers.copy()
+    numbers[serial] = serial_dates(numbers[serial]).year
     year, month = np.divmod(np.where(numbers >= 1e7, numbers // 100, numbers), 100)
     return np.where((year >= 1800) & (year <= 2200) & (month >= 1) & (month <= 12), year, numbers)
 
@@ -91,7 +138,8 @@ class _Cycle(Scale):
 
     def locate(self, labels: pd.Index, what: str) -> Floats:
         numbers = parse_numbers(labels)
-        if (wrong := ~((numbers >= 1000 * self.base) & (numbers < 10_000 * self.base))).any():
+        is_code = (numbers >= 1000 * self.base) & (numbers < 10_000 * self.base) & (numbers == np.round(numbers))
+        if (wrong := ~is_code).any():
             raise unreadable(labels[wrong], what)
         year, part = np.divmod(numbers, self.base)
         return np.asarray(year * self.last // self.step + np.ceil(part.clip(1, self.last + 1) / self.step))
@@ -108,8 +156,9 @@ class _Ranks(Scale):
         return "weeks, one period for each code"
 
     def locate(self, labels: pd.Index, what: str) -> Floats:
-        if np.isnan(numbers := parse_numbers(labels)).any():
-            raise unreadable(labels[np.isnan(numbers)], what)
+        numbers = parse_numbers(labels)
+        if (wrong := numbers != np.round(numbers)).any():
+            raise unreadable(labels[wrong], what)
         years_beyond = (numbers // 100 - self.observed[-1] // 100 - 1).clip(min=0)
         return np.asarray(np.searchsorted(self.observed, numbers) + 52 * years_beyond)
 
@@ -120,6 +169,7 @@ def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
     ordered, whole = np.unique(numbers), bool((numbers == np.round(numbers)).all())
     if whole and (named := (len(ordered) > 2 and NamedYears.of(labels)) or _Cycle.of(ordered)):
         return named
+    refuse_stray_codes(labels, numbers, what)
     codes = codes_of(labels)
     if len(codes) > 1:
         raise InputError(
@@ -140,7 +190,7 @@ def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
     if whole and 1800 <= year[0] < year[-1] <= 2200 and week.max() <= 54:
         return _Ranks(ordered)  # weeks, but not ISO's
     if whole or len(ordered) == 1:
-        return Numbers(ordered[0])
+        return Numbers(ordered[0], ordered[-1])
     gaps = np.diff(ordered)
     step = (ordered[-1] - ordered[0]) / np.round(gaps / gaps.min()).sum()
     places = (ordered - ordered[0]) / step
@@ -148,7 +198,7 @@ def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
         raise InputError(
             f"{what} has fractional values on no regular grid: {listing(ordered)}. Number the periods. {PREPROCESSING}"
         )
-    return Numbers(ordered[0], step * (1 + 1e-12))
+    return Numbers(ordered[0], ordered[-1], step * (1 + 1e-12))
 
 
 def _own_scale(values: pd.Index, what: str) -> Scale:
@@ -162,16 +212,20 @@ def _own_scale(values: pd.Index, what: str) -> Scale:
     quarters = read_text(values, QUARTERS) if is_text else None
     if quarters is not None and quarters.year.nunique() > 1 and quarters.month.nunique() == 4:
         return DateScale(quarters, QUARTERS)
-    readings = date_readings(values)
+    readings = evenly_spaced(date_readings(values))
     if len(readings) == 1:
         ((form, dates),) = readings.items()
+        if form == "%Y-%m" and len(values) > 3:
+            # One slip would turn the school years 2001-02 to 2011-12 into months.
+            refuse_minority(values, NamedYears("split years").reads(values), what)
         if form in ("%b-%y", "%B-%y"):
             refuse_days_as_years(values, dates, form, what)
         return DateScale(dates, form, values[0].freq if isinstance(values[0], pd.Period) else None)
     if readings:
-        raise ambiguous(values, what)
+        raise ambiguous(values, readings, what)
     if (years := NamedYears.of(values)) is not None:
         return years
+    refuse_strays(values, what)
     raise InputError(
         f"{what} has labels with no order that skdid can read: {listing(values)}. Convert it to numbers, to dates or "
         "to an ordered categorical."

@@ -3,6 +3,8 @@
 import difflib
 import numbers
 from collections.abc import Mapping
+from itertools import repeat
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import narwhals.stable.v2 as nw
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 from narwhals.stable.v2.typing import IntoSeries
 from numpy.typing import ArrayLike
+from pandas.io.stata import StataMissingValue
 from scipy import sparse
 
 from skdid._messages import import_extra, listing
@@ -97,7 +100,7 @@ class Table:
         values = self._frame[name] if name in self.names else pd.Series(self.index.get_level_values(name))
         if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith("dictionary<"):
             return values.array.__arrow_array__().to_pandas().set_axis(values.index)
-        return values
+        return without_stata_objects(values)
 
     def holds(self, values: Floats, name: Column) -> bool:
         """Whether ``values`` are the very memory of that column, which the caller's edits cannot reach."""
@@ -120,7 +123,8 @@ class Table:
                 frame[name] = frame[name].cat.rename_categories(names)
             elif isinstance(dtype.categories.dtype if dtype == "category" else dtype, pd.PeriodDtype):
                 frame[name] = pd.PeriodIndex(frame[name].to_numpy()).start_time
-        return polars.DataFrame(frame).cast(dict.fromkeys(orders, polars.String)).cast(orders)
+        converted = polars.DataFrame([_polars_column(polars, column) for _, column in frame.items()])
+        return converted.cast(dict.fromkeys(orders, polars.String)).cast(orders)
 
     def to_native(self) -> Data:
         """A frame of the user's kind."""
@@ -145,6 +149,22 @@ class Table:
         levels = [name for name in self.index.names if name is not None and name not in self.names]
         columns = {name: frame.index.get_level_values(name) for name in levels}
         return Table(Table(frame.reset_index(drop=True)).assign(columns))
+
+
+def without_stata_objects(values: pd.Series) -> pd.Series:
+    """With NaN for the objects that ``read_stata(convert_missing=True)`` leaves in a column."""
+    if values.dtype != object or not pd.api.types.infer_dtype(values).startswith("mixed"):
+        return values
+    is_missing = np.fromiter(map(isinstance, values.to_numpy(), repeat(StataMissingValue)), bool, len(values))
+    return values.mask(is_missing).infer_objects() if is_missing.any() else values
+
+
+def _polars_column(polars: ModuleType, column: pd.Series) -> object:
+    """A column that polars has no type for passes through as objects."""
+    try:
+        return polars.DataFrame(without_stata_objects(column).to_frame()).to_series()
+    except (TypeError, ValueError, OverflowError, NotImplementedError, polars.exceptions.PolarsError):
+        return polars.Series(str(column.name), list(column), dtype=polars.Object)
 
 
 def _order_matters(categories: pd.Index) -> bool:
@@ -176,6 +196,8 @@ def to_pandas(series: nw.Series[IntoSeries]) -> pd.Series:
     elif dtype.is_integer() and series.null_count():
         # Floats would merge identifiers above 2**53.
         values = pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
+    elif dtype.is_nested() or dtype in (nw.Int128, nw.UInt128):
+        values = pd.Series(series.to_list(), dtype=object)
     else:
         values = series.to_numpy()
     return pd.Series(values, name=series.name)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._messages import counted, warn
-from skdid._panel.table import Table, Vector, to_pandas
+from skdid._panel.table import Table, Vector, to_pandas, without_stata_objects
 from skdid._panel.values import read_numbers
 from skdid._types import Floats
 from skdid.exceptions import InputError, InputWarning
@@ -18,7 +18,7 @@ def read_vector(values: Vector | None, table: Table, what: str) -> Floats:
     """An outcome or weights passed beside ``X``, checked to belong to its rows. It may share their memory."""
     if values is None:
         raise InputError(f"This estimator requires {what} to be passed, but the target {what} is None.")
-    series = table.column(values) if isinstance(values, str) else as_series(values, what)
+    series = table.column(values) if isinstance(values, str) else without_stata_objects(as_series(values, what))
     if len(series) != len(table):
         raise InputError(
             f"X has {counted(len(table), 'row')} but {what} has {len(series):,}. Take both from one frame."
@@ -76,7 +76,10 @@ def as_series(values: Vector, what: str) -> pd.Series:
         return pd.Series(values)
     if isinstance(series := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
         return to_pandas(series)
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        return pd.Series(values, name=what)  # some cells hold lists, which the reader will name
     if array.ndim == 0 or array.size != len(array):
         raise InputError(f"{what} must be one column, but is {type(values).__name__} of shape {array.shape}.")
     # In a list of text, NumPy would turn NaN into text too.

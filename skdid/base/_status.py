@@ -1,6 +1,6 @@
 """What became of every row of a fit, and why."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import pandas as pd
 from skdid._engine.levels import Flaw
 from skdid._messages import counted, is_repeat, listing, warn
 from skdid._panel.panel import Panel
+from skdid._panel.reading import uncertain_starts, warn_of_uncertain_starts
 from skdid._panel.scale import PREPROCESSING
 from skdid._types import Bools, Ints
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
@@ -21,7 +22,7 @@ N_KINDS = 4
 STATUSES = ("missing", "control", "held_out", "treated", "not_identified")
 ZERO_WEIGHT, OUTSIDE = "zero weight", "outside the window"
 _ALWAYS, _NO_CONTROLS, _APART = "always treated", "no controls in that period", "not connected to the controls"
-_EXAMPLES = 3
+_EXAMPLES, _NAMED = 3, 5
 
 
 def kinds(usable: Bools, control: Bools, treated: Bools) -> Ints:
@@ -40,6 +41,30 @@ class Dropped(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Culprits:
+    """Units for a message, which counts them all and names the first few. Only those are kept."""
+
+    count: int = 0
+    first: tuple[object, ...] = ()
+
+    @classmethod
+    def of(cls, units: pd.Index) -> "Culprits":
+        return cls(len(units), tuple(units[:_NAMED]))
+
+    def __add__(self, other: "Culprits") -> "Culprits":
+        return Culprits(self.count + other.count, (self.first + other.first)[:_NAMED])
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[object]:
+        return iter(self.first)
+
+    def __contains__(self, unit: object) -> bool:
+        return unit in self.first
+
+
+@dataclass(frozen=True)
 class Account:
     """The number of rows of each kind, and the unused ones by reason."""
 
@@ -51,6 +76,8 @@ class Account:
     """Whether any row at all is treated."""
     hints: Mapping[str, str] = field(default_factory=dict)
     """A likely cause, and its cure, for some of the reasons."""
+    uncertain_units: Culprits = Culprits()
+    """The units that are used although their start is not observed."""
 
     def __add__(self, other: "Account") -> "Account":
         dropped = dict(self.dropped)
@@ -59,7 +86,8 @@ class Account:
             examples = list(dict.fromkeys(earlier.examples + examples))
             dropped[reason] = Dropped(earlier.n_rows + count, examples[: _EXAMPLES + 1])
         marks_treatment, hints = self.marks_treatment or other.marks_treatment, {**other.hints, **self.hints}
-        return Account(self.counts + other.counts, dropped, self.n_marked + other.n_marked, marks_treatment, hints)
+        n_marked, uncertain = self.n_marked + other.n_marked, self.uncertain_units + other.uncertain_units
+        return Account(self.counts + other.counts, dropped, n_marked, marks_treatment, hints, uncertain)
 
     @property
     def n_used(self) -> int:
@@ -80,9 +108,11 @@ class Account:
                 "needs control rows for its unit and for its period: add not-yet-treated or never-treated units, "
                 f"or use coarser fixed effects.{self._advice()}"
             )
-        self.warn_of_dropped()
+        self.warn()
 
-    def warn_of_dropped(self) -> None:
+    def warn(self) -> None:
+        """Of dropped rows, and of starts that are uncertain."""
+        warn_of_uncertain_starts(self.uncertain_units)
         if set(self.dropped) - {ZERO_WEIGHT, OUTSIDE}:
             kept = self.counts[TREATED]
             lead = f"Most treated rows are lost: the effects rest on {kept:,} of {self.n_marked:,}. "
@@ -114,7 +144,9 @@ def _hint(reason: str, rows: Bools, panel: Panel) -> str | None:
     roles = panel.roles
     if reason.startswith(_ALWAYS) and roles.cohort is not None:
         cohorts = listing(panel.cohort.labels_in(rows), 3)
-        return f"The always treated have {roles.cohort!r} {cohorts}; if that means never, pass it as never_treated=."
+        hint = f"The always treated have {roles.cohort!r} {cohorts}; if that means never, pass it as never_treated=."
+        has_others = (panel.treated & panel.present & ~rows).any()
+        return hint if has_others else f"{hint} {PREPROCESSING}"
     if reason in (_NO_CONTROLS, _APART) and not panel.timeline.calendar.is_numeric:
         return (
             f"{roles.time!r} has {len(panel.timeline.calendar.labels):,} distinct values. If they are raw timestamps, "
@@ -200,7 +232,8 @@ class RowStatus:
                         n_marked -= int(np.count_nonzero(rows & panel.treated))
                     elif (hint := _hint(reason, rows, panel)) is not None:
                         hints[_ALWAYS if reason.startswith(_ALWAYS) else reason] = hint
-        return Account(counts, dropped, n_marked, marks_treatment, hints)
+        uncertain = Culprits() if panel.roles.treatment is None else Culprits.of(uncertain_starts(panel, self.used))
+        return Account(counts, dropped, n_marked, marks_treatment, hints, uncertain)
 
     @cached_property
     def account(self) -> Account:

@@ -134,7 +134,7 @@ def pretrend_test(
     if len(terms.labels) < leads:
         raise NotIdentifiedError(f"leads={leads} is more than the {counted(len(terms.labels), 'lead')} in the data.")
     sample = RowStatus(panel, kinds(rows, rows, np.zeros_like(rows)), missing, outside=~rows)
-    sample.account.warn_of_dropped()
+    sample.account.warn()
     clusters = Clusters.read(panel.columns, cluster, sample)
     regression = CellRegression(
         design, DesignFactor(terms.codes, terms.size), panel.y, panel.weights_on(rows), clusters.factor

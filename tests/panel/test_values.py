@@ -15,8 +15,10 @@ from skdid import (
     ClusterBootstrap,
     DiDRegressor,
 )
+from skdid.datasets import make_panel
 from skdid.exceptions import (
     DroppedRowsWarning,
+    EventTimeWarning,
     InputError,
 )
 
@@ -95,3 +97,13 @@ def test_an_arrow_nan_is_missing(df):
     units = pd.arrays.ArrowExtensionArray(pa.array(np.where(df.index == 0, np.nan, df["unit"])))
     with pytest.raises(InputError, match="'unit' is missing"):
         DiDRegressor(**ROLES).fit(df.assign(unit=units), df["y"])
+
+
+@pytest.mark.parametrize("partitions", [None, 3])
+def test_only_units_that_are_used_have_an_uncertain_start(partitions):
+    df = make_panel(30, 6, cohorts=(0, 1, 4), random_state=0)
+    late = df.loc[df["cohort"] == 4, "unit"].iloc[0]
+    df = df[(df["unit"] != late) | (df["time"] != 3)]
+    X = df if partitions is None else pytest.importorskip("dask.dataframe").from_pandas(df, partitions)
+    with pytest.warns(DroppedRowsWarning), pytest.warns(EventTimeWarning, match=rf"for 1 unit \({late}\)"):
+        DiDRegressor(unit="unit", time="time", treatment="treated").fit(X, "y")
