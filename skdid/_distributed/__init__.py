@@ -5,6 +5,8 @@ that it returns are added up. Only those sums reach the client, and tasks keep n
 time.
 """
 
+from dataclasses import replace
+
 from skdid._distributed import later_rows
 from skdid._distributed.fit import fit_partitions, fit_with_errors
 from skdid._distributed.partitions import is_dask_frame as accepts
@@ -39,7 +41,7 @@ class _Dask:
 def _model(fit: ImputerFit) -> tuple[Shards, list[Column] | None]:
     """The model in shards, and the columns that it reads, if they are known."""
     if isinstance(fit, PartitionedFit):
-        return fit.shards(), list(fit.blocks.no_rows.columns)
+        return replace(fit.shards(), n_units=fit.sums.reach.n_units), list(fit.blocks.no_rows.columns)
     return Shards(Shard.of(fit.predictor, fit.with_rows("This").imputation, {})), None
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 from skdid._distributed.block import Block, Blocks, Shared
 from skdid._distributed.declared import OUTCOME
 from skdid._distributed.jackknife import PartitionedJackknife
-from skdid._distributed.partitions import Partitions, dask_module, no_rows, project, vector_of
+from skdid._distributed.pairing import vector_of, with_column
+from skdid._distributed.partitions import Partitions, dask_module, no_rows, project
 from skdid._distributed.result import PartitionedFit, PartitionedGMM
 from skdid._distributed.sums import Levels, Survey
 from skdid._distributed.whole_units import whole_units
@@ -75,7 +76,7 @@ def fit_partitions(
             "call X.compute() first."
         )
     _check_options(imputer, sample_weight)
-    frame = X.assign(**{OUTCOME: (outcome := vector_of(X, y, header, "y"))})
+    frame = with_column(X, OUTCOME, outcome := vector_of(X, y, header, "y"), "y")
     exposure = imputer.get_params(deep=False).get("exposure")
     exposure = None if exposure is None else header.resolve(exposure)
     read = project(frame, [*roles.columns().values(), *_model_columns(imputer, header), exposure])

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skdid._distributed.declared import OUTCOME
-from skdid._distributed.partitions import Partitions, is_dask_frame, no_rows, project, vector_of
+from skdid._distributed.pairing import vector_of, warn_if_labels_may_repeat, with_column
+from skdid._distributed.partitions import Partitions, is_dask_frame, no_rows, project
 from skdid._distributed.routing import Job, Shard, Shards
 from skdid._panel.table import Data, Table, Vector
 from skdid._panel.vectors import read_vector
@@ -26,6 +27,8 @@ def predict(shards: Shards, columns: list[Column] | None, X: Data, prediction: P
     """A lazy series for a Dask frame. ``columns`` are those that the model reads, if they are known."""
     found = _apply(shards, partial(_predicted, prediction), columns, X, {})
     if is_dask_frame(X):
+        if not shards.goes_to(X):
+            warn_if_labels_may_repeat(X)
         return found["prediction"]
     if count := np.count_nonzero(found["is_unknown"]):
         warn_of_unpredicted(count, len(found))
@@ -48,9 +51,12 @@ def _apply(
         table = Table(X)
         values: dict[Column, Vector] = {name: read_vector(own, table, what) for name, (own, what) in vectors.items()}
         return shards.apply(job, Table(table.assign(values)).to_pandas())
-    header = Table(no_rows(X))
-    frame = X.assign(**{name: vector_of(X, own, header, what) for name, (own, what) in vectors.items()})
-    return shards.apply_lazily(job, frame if columns is None else project(frame, [*columns, *vectors]))
+    header, frame = Table(no_rows(X)), X
+    for name, (own, what) in vectors.items():
+        frame = with_column(frame, name, vector_of(frame, own, header, what), what)
+    frame = frame if columns is None else project(frame, [*columns, *vectors])
+    # A score's rows are only summed, so they need not line up with those of X.
+    return shards.route(job, frame) if vectors else shards.apply_lazily(job, frame)
 
 
 def _imputed(shard: Shard, rows: pd.DataFrame) -> pd.DataFrame:

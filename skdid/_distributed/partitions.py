@@ -13,7 +13,6 @@ import pandas as pd
 from skdid._distributed.declared import OUTCOME, as_declared
 from skdid._distributed.progress import compute_with_progress
 from skdid._messages import import_extra, repeating
-from skdid._panel.table import Table, Vector
 from skdid._types import Column, Sum
 from skdid.exceptions import InputError
 
@@ -31,18 +30,6 @@ def dask_module(name: str = "dask") -> ModuleType:
 
 def is_dask_frame(X: object) -> TypeGuard["DataFrame"]:
     return nw.dependencies.is_dask_dataframe(X)
-
-
-def vector_of(X: "DataFrame", values: Vector, header: Table, what: str) -> Vector:
-    """An outcome or weights, as a lazy column of ``X``."""
-    frames = dask_module("dask.dataframe")
-    if isinstance(values, str):
-        return X[header.resolve(values)]
-    if isinstance(values, frames.DataFrame) and len(values.columns) == 1:
-        return values[values.columns[0]]
-    if isinstance(values, frames.Series | dask_module("dask.array").Array) and values.ndim == 1:
-        return values
-    raise InputError(f"With a Dask frame, {what} must be a Dask series of that frame, or the name of its column.")
 
 
 def constant(value: object) -> "Delayed":

@@ -1,7 +1,8 @@
 """Bringing any rows to the block that knows their units' effects, and the results back in the rows' order.
 
-No task holds the effects of more than a few blocks. The frame that was fitted is already in place. Any other is dealt
-out to the blocks by a shuffle, and gathered by another.
+A small model goes to the rows, so that a result is a function of each partition, which Dask pairs with its frame row by
+row. The rows go to a large one, so that no task holds the effects of more than a few blocks. The frame that was fitted
+is already in place. Any other is dealt out to the blocks by a shuffle, and gathered by another.
 """
 
 import pickle
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skdid._distributed.declared import as_declared
 from skdid._distributed.partitions import Partitions, constant, dask_module, no_rows
 from skdid._distributed.text import BlockReader, Categories
 from skdid._distributed.whole_units import Directory, WholeUnits, stack
@@ -27,6 +29,9 @@ from skdid.exceptions import InputError
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame
     from dask.delayed import Delayed
+
+_MAX_UNITS, _MAX_BLOCKS = 5_000_000, 200
+"""The largest model that goes to the rows."""
 
 
 class Shard(NamedTuple):
@@ -64,6 +69,7 @@ class Shards:
     example: Shard
     parts: Sequence["Delayed"] = ()
     units: WholeUnits | None = None
+    n_units: int = 0
 
     def apply(self, job: Job, rows: pd.DataFrame) -> pd.DataFrame:
         """To rows in memory. Only the blocks of their units are read."""
@@ -73,13 +79,34 @@ class Shards:
         served = [dask.delayed(partial(_serve, job, [own]))(self.parts[block]) for block, own in parcels.items()]
         return _in_order([parcel for parcels in dask.compute(*served) for parcel in parcels])
 
+    def goes_to(self, X: "DataFrame") -> bool:
+        """Whether each partition of ``X`` can be served where it is, by the whole model."""
+        is_small = self.n_units <= _MAX_UNITS and len(self.parts) <= _MAX_BLOCKS
+        return self.units is None or (is_small and self.units.knows_treatment_of(X))
+
     def apply_lazily(self, job: Job, X: "DataFrame") -> "DataFrame":
+        """A result with the rows of ``X`` in their order."""
+        if self.units is None:
+            return self._by_partition(job, X, _run, constant(self.example))
+        if not self.goes_to(X):
+            return self.route(job, X)
+        delayed, lighten = dask_module().delayed, partial(_for_predicting, self.example.treated)
+        model = delayed(_gathered)(self.units.directory, *map(delayed(lighten), self.parts))
+        return self._by_partition(job, X, _with_whole_model, model)
+
+    def _by_partition(
+        self, job: Job, X: "DataFrame", run: Callable[..., pd.DataFrame], model: "Delayed"
+    ) -> "DataFrame":
+        meta, task = _run(job, self.example, no_rows(X)), constant(partial(run, job))
+        return X.map_partitions(_on_partition, task, model, constant(no_rows(X)), meta=meta, enforce_metadata=False)
+
+    def route(self, job: Job, X: "DataFrame") -> "DataFrame":
+        """The same, for which the rows go to the model."""
+        if self.units is None:
+            return self.apply_lazily(job, X)
         delayed, parts, meta = dask_module().delayed, Partitions.of(X).parts, _run(job, self.example, no_rows(X))
         shared, blank = constant(job), constant(meta)
-        if self.units is None:
-            whole = constant(self.example)
-            results = [delayed(_run)(shared, whole, part) for part in parts]
-        elif (sources := self.units.sources_of(X, len(parts))) is not None:
+        if (sources := self.units.sources_of(X, len(parts))) is not None:
             results = [
                 delayed(_in_place)(shared, self.units.directory, {block: self.parts[block] for block in own}, part)
                 for part, own in zip(parts, sources, strict=True)
@@ -96,6 +123,29 @@ class Shards:
 def _run(job: Job, shard: Shard, rows: pd.DataFrame) -> pd.DataFrame:
     with repeating():
         return job(shard, rows)
+
+
+def _on_partition(
+    rows: pd.DataFrame,
+    task: Callable[[object, pd.DataFrame], pd.DataFrame],
+    model: object,
+    declared: pd.DataFrame,
+    partition_info: Mapping[str, int],
+) -> pd.DataFrame:
+    return task(model, as_declared(declared, partition_info["number"], rows))
+
+
+def _for_predicting(no_cells: UnitPeriods, shard: Shard) -> Shard:
+    """Without the treated unit-periods, which only a score needs, and which grow with the rows."""
+    return Shard(shard.predictor, no_cells, shard.categories)
+
+
+def _gathered(directory: Directory, *shards: Shard) -> tuple[Directory, Mapping[int, Shard]]:
+    return directory, dict(enumerate(shards))
+
+
+def _with_whole_model(job: Job, model: tuple[Directory, Mapping[int, Shard]], rows: pd.DataFrame) -> pd.DataFrame:
+    return _in_place(job, *model, rows)
 
 
 def _deal(directory: Directory, origin: int, rows: pd.DataFrame, spare: int = 0) -> dict[int, _Parcel]:

@@ -50,10 +50,14 @@ class WholeUnits:
     partitions: Partitions
     directory: "Delayed"
     roles: Roles
-    origin: object = None
-    """Identifies the columns of units and of any treatment, if they were not shuffled."""
+    origin: object
+    """Identifies the columns of units and of any treatment."""
     sources: Sequence[set[int]] = ()
-    """The blocks that hold the units of each of those columns' partitions."""
+    """The blocks that hold the units of each of those columns' partitions, if they were not shuffled."""
+
+    def knows_treatment_of(self, frame: "DataFrame") -> bool:
+        """Whether the frame's rows can be read without the other rows of their units."""
+        return self.roles.treatment is None or _origin(frame, self.roles) == self.origin
 
     def sources_of(self, frame: "DataFrame", n_partitions: int) -> Sequence[set[int]] | None:
         """Those, if the frame has the very same columns. Another treatment would have to be read by whole units."""
@@ -95,7 +99,8 @@ def _shuffled(frame: "DataFrame", roles: Roles) -> WholeUnits:
     blocks = Partitions(list(labelled.shuffle(on=_BUCKET).persist().to_delayed()))
     held = blocks.each(lambda rows: rows[_BUCKET].unique())
     directory = dask_module().delayed(partial(_by_bucket, unit, count))(*held)
-    return WholeUnits(Partitions(blocks.each(lambda rows: rows.drop(columns=_BUCKET))), directory, roles)
+    partitions = Partitions(blocks.each(lambda rows: rows.drop(columns=_BUCKET)))
+    return WholeUnits(partitions, directory, roles, _origin(frame, roles))
 
 
 def _with_buckets(unit: Column, count: int, rows: pd.DataFrame) -> pd.DataFrame:

@@ -254,7 +254,7 @@ def test_score_weighs_warns_and_refuses_as_in_memory(df):
         model.score(frame.assign(unit=frame["name"]), "y")
 
 
-def test_transform_of_the_fitted_files_reads_only_its_neighbours(tmp_path, monkeypatch):
+def test_a_large_models_transform_of_the_fitted_files_reads_only_its_neighbours(tmp_path, monkeypatch):
     def shard(predictor, imputation, categories):
         units.append(len(imputation.panel.unit.labels))
         return plain(predictor, imputation, categories)
@@ -264,6 +264,7 @@ def test_transform_of_the_fitted_files_reads_only_its_neighbours(tmp_path, monke
     imputer = FixedEffectImputer(**ROLES).fit(dd.read_parquet(tmp_path), "y")
     monkeypatch.setattr(routing.Shard, "of", shard)
     monkeypatch.setattr(routing, "_deliver", None)
+    monkeypatch.setattr(routing, "_MAX_UNITS", 99)
     found = imputer.transform(dd.read_parquet(tmp_path)).to_delayed()[3].compute()
     assert 14 <= sum(units) <= 30
     np.testing.assert_allclose(found["did_y0"], clone(imputer).fit(df, "y").predict(df.loc[found.index]))
