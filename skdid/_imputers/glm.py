@@ -11,10 +11,13 @@ from skdid._engine.compress import Grouping, variables_of
 from skdid._engine.families import LOGIT, Family
 from skdid._engine.glm import GLMFit, Means, fit_glm
 from skdid._engine.identical import identical_rows, one_of_each
+from skdid._engine.levels import DesignFactor
 from skdid._engine.scores import FirstStage
 from skdid._engine.separation import Limits
 from skdid._imputers.index_model import DesignRows, IndexModel, Recipe
+from skdid._imputers.specification import Specification
 from skdid._messages import counted, listing, warn
+from skdid._panel.factor import Factor, interact
 from skdid._panel.panel import Panel
 from skdid._panel.table import Table
 from skdid._types import Bools, Column, Floats, Ints
@@ -116,8 +119,8 @@ def glm_imputation(
 ) -> tuple[GLMModel, Imputation]:
     weights, exposure = panel.weights_on(rows.control & panel.present), with_exposure(panel, exposure_name)[1]
     first = glm.linearised(rows.design, panel.y, weights, exposure)
-    if family is LOGIT:
-        warn_of_incidental_bias(panel, rows.design, weights > 0, glm.separated)
+    if family is LOGIT and glm.separated.any():
+        warn_of_incidental_bias(panel, rows.design, recipe.specification, weights > 0)
     model = GLMModel(recipe, glm.fit.basis, glm.coefficients, family, glm.limits, exposure_name)
     return model, model.imputation(panel, rows, glm.means, first)
 
@@ -162,17 +165,38 @@ def with_exposure(panel: Panel, column: Column) -> tuple[Panel, Floats | None]:
     return replace(panel, incomplete=panel.incomplete | absent), np.where(absent, 0.0, exposure)
 
 
-def warn_of_incidental_bias(panel: Panel, design: Design, fitted: Bools, separated: Bools) -> None:
-    """A logit is biased if its treated rows rest on fixed effects that only a few 0/1 outcomes estimate."""
+def warn_of_incidental_bias(
+    panel: Panel, design: Design, specification: Specification, fitted: Bools, also: str = ""
+) -> None:
+    """A logit is biased if its treated rows rest on fixed effects that only a few 0/1 outcomes estimate.
+
+    The ``specification`` names the first factors of the ``design``. ``also`` holds other options that the cure needs.
+    """
     treated = panel.treated & panel.present
-    if not (separated.any() and treated.any()) or ((panel.y > 0) & (panel.y < 1) & fitted).any():
+    if not treated.any() or ((panel.y > 0) & (panel.y < 1) & fitted).any():
         return
-    sizes = (sum_by(own.codes, fitted, own.size)[own.codes[treated]] for own in design.factors if own.intercept)
-    if (fewest := min(np.median(size) for size in sizes)) >= FEW_BINARY_ROWS:
+
+    def typical(factor: Factor | DesignFactor) -> float:
+        return float(np.median(sum_by(factor.codes, fitted, factor.size)[factor.codes[treated]]))
+
+    sizes = {place: typical(own) for place, own in enumerate(design.factors) if own.intercept}
+    if not (thin := [place for place, size in sizes.items() if size < FEW_BINARY_ROWS]):
         return
+    coarser = {
+        place: tuple("did_cohort" if place in thin and name == panel.roles.unit else name for name in key)
+        for place, key in enumerate(specification.keys)
+        if key and key in specification.intercepts and not set(key) <= set(specification.categorical)
+    }
+    cure = "Use a linear model, or fixed effects and categories that hold more rows."
+    if all(
+        place in coarser and typical(interact([panel.factor(name) for name in coarser[place]])) >= FEW_BINARY_ROWS
+        for place in thin
+    ):
+        effects = [key if len(key) > 1 else key[0] for key in dict.fromkeys(coarser.values())]
+        cure = f"Use coarser effects: {also}fixed_effects={effects!r}."
     warn(
-        f"A typical treated row's fixed effect rests on {counted(fewest, '0/1 outcome')}. With so few, a logit is "
-        f"biased. Use coarser effects, as in fixed_effects=['did_cohort', {panel.roles.time!r}].",
+        f"A typical treated row's fixed effect rests on {counted(min(sizes.values()), '0/1 outcome')}. With so few, a "
+        f"logit is biased. {cure}",
         SpecificationWarning,
         topic="incidental parameters",
     )

@@ -10,7 +10,7 @@ from skdid._engine.basis import BasisRows, Coefficients, Design, spans
 from skdid._engine.columns import CodedColumns
 from skdid._engine.compress import Grouping, compress, few_cells
 from skdid._engine.families import Family
-from skdid._engine.glm import fit_glm
+from skdid._engine.glm import Means, fit_glm
 from skdid._engine.least_squares import Loadings, least_squares
 from skdid._engine.levels import DesignFactor, Flaw
 from skdid._engine.scores import FirstStage, LeastSquaresInfluence, small_sample_factor
@@ -29,6 +29,12 @@ class Prediction(NamedTuple):
     """The derivative of the values in the index, if it is not 1."""
 
 
+def _outside_cells(design: Design) -> Design:
+    cells = design.factors[-1]
+    outside = replace(cells, codes=np.full(design.n_rows, cells.size - 1))
+    return Design([*design.factors[:-1], outside], design.covariates)
+
+
 class CellRegression:
     """Regress ``y`` on a design and on ``cells``, whose last level means no cell.
 
@@ -40,12 +46,13 @@ class CellRegression:
         self.design, self.weights = Design([*design.factors, cells], design.covariates), weights
         self._clusters = clusters
         self.separated: Bools = np.zeros(len(y), dtype=bool)
+        self.lost: Bools = np.zeros(len(y), dtype=bool)
+        """The rows that have a flaw because of separation."""
         self.points, self.coefficients, self.influence = self._solve(y)
         self.fit = self.influence.first.fit
         self.places = np.flatnonzero((cells.codes < cells.size - 1) & (weights > 0))
         self.flaws = np.zeros(len(y), dtype=np.int8)
         self.inside, self.outside = self._predict(y)
-        self.flaws[self.places] = np.maximum(self.flaws[self.places], self.outside.rows.flaws)
         self.effect = np.zeros(len(y))
         self.effect[self.places] = np.where(self.flaws[self.places], 0.0, self.inside.values - self.outside.values)
 
@@ -61,16 +68,19 @@ class CellRegression:
         return points, coefficients, first.influence(CodedColumns(clusters.codes[rows], clusters.size))
 
     def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
-        """The rows in a cell as they are, and as if they were in none."""
+        """The rows in a cell as they are, and as if they were in none. This sets their flaws."""
         design = self.design.take(self.places)
         inside, outside = self.fit.basis.expand(design), self.without_cells(design)
-        coefficients = self.coefficients
+        coefficients, self.flaws[self.places] = self.coefficients, outside.flaws
         return Prediction(inside, inside.predict(coefficients)), Prediction(outside, outside.predict(coefficients))
 
+    @property
+    def absorbed(self) -> Bools:
+        """Which covariates add nothing to the fixed effects."""
+        return self.fit.basis.covariates.absorbed
+
     def without_cells(self, design: Design) -> BasisRows:
-        cells = design.factors[-1]
-        outside = replace(cells, codes=np.full(design.n_rows, cells.size - 1))
-        return self.fit.basis.expand(Design([*design.factors[:-1], outside], design.covariates))
+        return self.fit.basis.expand(_outside_cells(design))
 
     def fitted_means(self, rows: Ints) -> Floats:
         """Of some rows that are in the fit."""
@@ -110,7 +120,7 @@ class CellRegression:
 
         Factors after the first ``n_effects`` are covariates, and always count.
         """
-        rows = self.weights > 0
+        rows = (self.weights > 0) & ~self.separated
         nested = [
             DesignFactor(factor.codes, factor.size)
             for factor in self.design.factors[:-1][:n_effects]
@@ -126,7 +136,9 @@ class CellRegression:
 
     def small_sample_factor(self, n_clusters: int, n_parameters: int | None = None) -> float:
         count = self.n_parameters() if n_parameters is None else n_parameters
-        return small_sample_factor(n_clusters, int(np.count_nonzero(self.weights)), count)
+        # Separated controls say nothing of the coefficients, so they count no more than in fixest.
+        n_idle = np.count_nonzero(self.separated) - np.count_nonzero(self.separated[self.places])
+        return small_sample_factor(n_clusters, int(np.count_nonzero(self.weights) - n_idle), count)
 
 
 class CellGLM(CellRegression):
@@ -146,24 +158,32 @@ class CellGLM(CellRegression):
         super().__init__(design, cells, y, weights, clusters)
 
     def _solve(self, y: Floats) -> tuple[Design, Coefficients, LeastSquaresInfluence]:
-        glm = fit_glm(self._family, self.design, y, self.weights)
+        cells = self.design.factors[-1]
+        glm = fit_glm(self._family, self.design, y, self.weights, controls=cells.codes == cells.size - 1)
+        self._limits = glm.limits
         self.separated, self._means = glm.separated, np.where(glm.separated, y, glm.means.mean)
         on_index = replace(glm.linearised(self.design, y, self.weights), slope=None)
         return glm.points, glm.coefficients, on_index.influence(CodedColumns(self._clusters.codes, self._clusters.size))
 
     def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
         inside, outside = super()._predict(y)
-        self.flaws[self.separated] = Flaw.UNEXPLAINED
+        family, places, flaws = self._family, self.places, outside.rows.flaws
+        y0 = Means.of(family, _outside_cells(self.design.take(places)), outside.values, flaws, self._limits)
+        separated = self.separated[places]
         if self._on_link:
+            # A mean at its bound has no finite index.
+            infinite = (y0.flaws == 0) & (separated | (flaws != 0))
+            self.lost[places], self.flaws[places[infinite]] = y0.lost | infinite, Flaw.UNEXPLAINED
             return inside, outside
-        # A cell whose outcomes are all zero has an infinite index, but a mean, and so an effect on that. Leaving it
-        # out would drop the strongest effects.
-        self.flaws[self.places] = Flaw.NONE
-        family, moves = self._family, ~self.separated[self.places]
-        return (
-            Prediction(inside.rows, self._means[self.places], family.slope(inside.values) * moves),
-            Prediction(outside.rows, family.mean(outside.values), family.slope(outside.values)),
-        )
+        # Such rows do have an effect on the mean, and to leave them out would select on the outcome.
+        self.lost[places], self.flaws[places] = y0.lost, y0.flaws
+        slope = family.slope(np.where(separated, 0.0, inside.values)) * ~separated
+        return Prediction(inside.rows, self._means[places], slope), Prediction(outside.rows, y0.mean, y0.slope)
+
+    @property
+    def absorbed(self) -> Bools:
+        """A covariate that varies only on separated rows has no coefficient, but it does control for them."""
+        return super().absorbed if self._limits is None else self._limits.basis.covariates.absorbed
 
     def fitted_means(self, rows: Ints) -> Floats:
         return self._means[rows]

@@ -28,7 +28,7 @@ def absorbed_notes(
     fitted = np.flatnonzero(regression.weights)
     categories = {name: x for name in names if isinstance(x := panel.covariate(name), Factor)}
     numeric = [name for name in names if name not in categories]
-    absorbed = list(compress(numeric, regression.fit.basis.covariates.absorbed))
+    absorbed = list(compress(numeric, regression.absorbed))
     for name, category in categories.items():
         codes = category.codes[fitted if source is None else source[fitted]]
         # One of the factors is the category itself.

@@ -58,6 +58,8 @@ class Dimension:
 class FlexDesign:
     design: Design
     """The fixed effects come first, and categorical covariates that are additive last."""
+    specification: Specification
+    """Of the fixed effects and trends."""
     missing: Bools
     level: Dimension
     period: Dimension
@@ -122,6 +124,7 @@ def read_flex_design(
     )
     return FlexDesign(
         design=Design([*factors, *as_factors], tuple(additive.values())),
+        specification=specification,
         missing=missing,
         level=by_level,
         period=by_period,

@@ -13,7 +13,7 @@ from skdid._engine.basis import spans
 from skdid._engine.columns import inverse, sum_by
 from skdid._engine.families import LOGIT, Family
 from skdid._engine.levels import DesignFactor
-from skdid._imputers.glm import check_outcome, warn_of_incidental_bias
+from skdid._imputers.glm import check_outcome, separation, warn_of_incidental_bias
 from skdid._inference.cell_regression import CellGLM, CellRegression
 from skdid._messages import counted, is_repeat, listing, warn
 from skdid._panel.crossed import main_way, ways_of
@@ -33,6 +33,10 @@ from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError, S
 
 _VISIBLE_BIAS = 1 / 3
 """In standard errors."""
+_INFINITE_INDEX = (
+    "separation (outcomes that are all at one bound have no finite index; to leave out rows for their outcomes biases "
+    "the effects, so use effect_scale='response')"
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ class FlexFit(SaturatedFit):
         self.columns = columns = read_design(self.all_clusters, family is not None)
         if family is not None:
             check_outcome(family, panel)
+            self.separation = _INFINITE_INDEX if averaging.on_link else separation(family)
         level = columns.level.factor
         keys = panel.grid.codes if columns.level.name == "did_cohort" else level.paired_with(panel.period)
         regression = CellRegression if family is None else partial(CellGLM, family=family, on_link=averaging.on_link)
@@ -72,9 +77,10 @@ class FlexFit(SaturatedFit):
         self._warn_if_unbalanced()
         if averaging.is_conditional:
             self._warn_if_cells_absorb_clusters(level, "variance='unconditional'")
-        if family is LOGIT:
-            fitted = panel.present & ~columns.missing
-            warn_of_incidental_bias(panel, columns.design, fitted & ~panel.exposed, fitted & ~self.status.used)
+        fitted = panel.present & ~columns.missing & ~panel.exposed
+        if family is LOGIT and self.regression.separated[fitted].any():
+            cells = "" if columns.level.name == "did_cohort" else "cells='cohort', "
+            warn_of_incidental_bias(panel, columns.design, columns.specification, fitted, cells)
 
     def _set_rows(self, reference: Bools) -> None:
         panel, regression, kind = self.panel, self.regression, self.status.kind

@@ -39,6 +39,9 @@ def cell_factor(keys: Ints, rows: Bools, slopes: tuple[Floats, ...] = ()) -> Des
 class SaturatedFit(EstimatorFit):
     """A subclass calls ``_regress``, and keeps the rows that it averages."""
 
+    separation = "separation"
+    """The reason given for rows that a Poisson or logit regression loses."""
+
     def _regress(
         self,
         panel: Panel,
@@ -70,14 +73,14 @@ class SaturatedFit(EstimatorFit):
             check_rank(Design([*own.factors, cells]), weights, remedy)
             if table is None:
                 self.regression = regression(own, cells, panel.y, weights, self.all_clusters)
-                found, separated = self.regression.flaws, separated | self.regression.separated
+                found, separated = self.regression.flaws, separated | self.regression.lost
             else:
                 self.regression = TableRegression(table, table.rows, own, cells, weights, self.all_clusters)
                 found = table.spread(self.regression.flaws)
             flaws, usable = np.maximum(flaws, found), usable & (found == 0)
             if not found.any() or not usable.any():
                 break
-        reasons = {"always treated": undated, "separation (outcomes that are all at one bound)": separated}
+        reasons = {"always treated": undated, self.separation: separated}
         self.status = RowStatus(panel, kinds(usable, ~in_cell, panel.treated), missing, flaws, reasons)
         return reference & usable
 

@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 from skdid import ClusterBootstrap, DiDRegressor, GroupAggregator, LogitImputer, PoissonImputer
 from skdid._inference import refits
 from skdid.diagnostics import sensitivity
+from skdid.estimators import FLEX
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
 
 pytestmark = pytest.mark.filterwarnings("error::skdid.exceptions.SpecificationWarning")
@@ -229,3 +230,36 @@ def test_a_term_whose_y0_is_zero_has_a_difference_and_no_ratio():
     assert "no ratio" in " ".join(ratios.notes) and ratios.to_frame()["std_error"].gt(0).all()
     with pytest.raises(NotIdentifiedError, match="positive mean Y.0."):
         poisson().fit(df[~df["d"] | (df["time"] == 5)], "y").aggregate(GroupAggregator("region", scale="ratio"))
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+@pytest.mark.parametrize("case", [*BY_LEVEL, covariate_that_separates, unit_that_was_always_shut])
+def test_flex_with_unit_cells_keeps_the_rows_that_imputation_keeps(case, scale):
+    df, options = case(rare())
+    flex = FLEX(**ROLES, family="poisson", cells="unit", additive=options.get("covariates"))
+    found, expected = flex.fit(df, "y"), poisson(**options).fit(df, "y")
+    pd.testing.assert_series_equal(found.row_status_[df["d"]], expected.row_status_[df["d"]])
+    ratio = np.divide(*(dense.table(model.aggregate("cohort", scale=scale)) for model in (found, expected)))
+    np.testing.assert_allclose(ratio, np.broadcast_to([1, ratio[0, 1]], ratio.shape), rtol=1e-6)
+
+
+@pytest.mark.parametrize("silent_cohort", [None, 3])
+@pytest.mark.parametrize("fixed_effects", [("cohort", "time"), ("unit", "time")], ids=str)
+def test_flex_with_cohort_cells_is_a_dense_fit_over_every_adopter(fixed_effects, silent_cohort):
+    df = rare().assign(y=lambda d: d["y"] * (d["unit"] % 7 > 0) * (d["d"] | (d["cohort"] != silent_cohort)))
+    W, d, y = dense.design(df, fixed_effects), df["d"].to_numpy(), df["y"].to_numpy()
+    full = np.hstack([W, dense.dummies(df, ("cohort", "time")) * d[:, None]])
+    index = np.log(dense_y0(full, y, df["w"].to_numpy()))
+    y0 = np.exp(W @ np.linalg.lstsq(W[~d], index[~d], rcond=1e-11)[0])
+    model = FLEX(**ROLES, family="poisson", fixed_effects=list(fixed_effects), weights="w").fit(df, "y")
+    assert (model.row_status_ != "not_identified").all()
+    assert model.att_ == pytest.approx(np.average(y - y0, weights=df["w"] * d), abs=1e-5)
+
+
+@pytest.mark.parametrize("value", [0, 1])
+def test_a_flex_logit_keeps_adopters_at_either_bound(value):
+    df = rare(n_units=10, repeats=40).assign(y=lambda d: d["y"].clip(upper=1))
+    df["y"] = df["y"].mask((df["cohort"] == 4) & ~df["d"], value)
+    found = FLEX(**ROLES, family="logit").fit(df, "y").aggregate("cohort").to_frame().loc[4, "estimate"]
+    assert found == pytest.approx(df.query("d and cohort == 4")["y"].mean() - value)
