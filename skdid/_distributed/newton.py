@@ -74,7 +74,7 @@ class Rates:
     @property
     def support(self) -> Floats:
         """1 on the rows that the basis of the ``Limits`` comes from, and 0 on the others."""
-        return 1.0 * ((self.mass > 0) & ~in_levels(self.design, self._undetermined))
+        return ((self.mass > 0) & ~in_levels(self.design, self._undetermined)).astype(float)
 
     @cached_property
     def index(self) -> Floats:

@@ -15,10 +15,10 @@ from skdid._panel.table import Table, Vector
 from skdid.exceptions import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from dask.dataframe import DataFrame
+    from dask.dataframe import DataFrame, Series
 
 
-def vector_of(X: "DataFrame", values: Vector, header: Table, what: str) -> Vector:
+def vector_of(X: "DataFrame", values: Vector, header: Table, what: str) -> "Series":
     """An outcome or weights, as a lazy series or array."""
     frames = dask_module("dask.dataframe")
     if isinstance(values, str):
@@ -30,7 +30,7 @@ def vector_of(X: "DataFrame", values: Vector, header: Table, what: str) -> Vecto
     raise InputError(f"With a Dask frame, {what} must be a Dask series of that frame, or the name of its column.")
 
 
-def with_column(X: "DataFrame", name: str, values: Vector, what: str) -> "DataFrame":
+def with_column(X: "DataFrame", name: str, values: "Series", what: str) -> "DataFrame":
     """The frame with ``values``: row by row if both have the same index, and otherwise by labels that do not repeat."""
     if values.npartitions != X.npartitions and isinstance(values, dask_module("dask.array").Array):
         raise InputError(f"{what} needs one chunk for each partition of X. Keep it in the frame, and pass its name.")

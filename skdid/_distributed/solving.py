@@ -176,5 +176,5 @@ def _by_newton(blocks: Blocks) -> tuple[Blocks, Bools]:
     raise ConvergenceError(
         "The Poisson fit does not converge. The usual cause is separation: a covariate, or several effects together, "
         "single out control rows whose outcomes are all zero. A Dask frame serves only whole levels of zeros. If the "
-        "covariate is an indicator, list it among fixed_effects= instead; otherwise drop it, or call X.compute()."
+        "covariate is an indicator, convert it with astype('category'); otherwise drop it, or call X.compute()."
     )

@@ -45,7 +45,8 @@ class Texts:
         if len(labels) == _MOST_LABELS:
             raise TooLargeError(
                 f"{what} is text with {_MOST_LABELS:,} or more values; the limit for indicators is {MAX_CATEGORIES:,}. "
-                "If they are numbers, convert it with astype; otherwise list it under fixed_effects."
+                "If they are amounts, remove any signs and separators. Otherwise call X.compute(), and add it to "
+                "fixed_effects= beside the unit and the period."
             )
         factor = read_covariate(pd.Series(labels), what, as_numbers=False)
         assert isinstance(factor, Factor)

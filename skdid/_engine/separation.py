@@ -114,7 +114,7 @@ class Limits:
 
     def _by_level(self, design: Design) -> Floats:
         """Levels that pull both ways decide nothing."""
-        up, down = (in_levels(design, [own * sign > 0 for own in self.levels]) for sign in (1, -1))
+        up, down = (in_levels(design, [np.maximum(own * sign, 0.0) for own in self.levels]) for sign in (1, -1))
         return up.astype(float) - down
 
     def sides(self, design: Design) -> tuple[Floats, Bools]:

@@ -128,8 +128,7 @@ def glm_imputation(
 def separation(family: Family) -> str:
     return (
         f"separation (control outcomes that are all {'0 or all 1' if family is LOGIT else 'zero'} leave Y(0) "
-        "undetermined; to leave out rows for their outcomes can bias the effects, so use a linear model, or fewer "
-        "fixed effects and slopes)"
+        "undetermined; to leave out rows for their outcomes can bias the effects, so use a linear model)"
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import BaseCrossValidator, check_cv
+from sklearn.model_selection import BaseCrossValidator, KFold, check_cv
 
 from skdid._messages import check_count, listing
 from skdid._panel.factor import Factor
@@ -47,7 +47,8 @@ def deal_folds(labels: pd.Index, cv: "int | BaseCrossValidator | Folds", seed: i
             raise InputError(f"cv={cv} needs as many clusters, but there are {count}: {listing(labels)}.")
         return Folds(pd.Series(np.random.default_rng(seed).permutation(count) % n_folds, index=labels), seed)
     folds, times_tested = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
-    for fold, (_, test) in enumerate(check_cv(cv).split(np.zeros((count, 1)), groups=np.arange(count))):
+    groups = None if isinstance(cv, KFold) else np.arange(count)  # KFold warns if it is given any.
+    for fold, (_, test) in enumerate(check_cv(cv).split(np.zeros((count, 1)), groups=groups)):
         folds[test] = fold
         times_tested[test] += 1
     if (times_tested != 1).any():

@@ -77,7 +77,7 @@ class FlexCoefficients:
 
     def trends(self) -> Effects:
         if (trend := self.columns.trend) is None:
-            raise Unavailable(f"This {self.fit.name} has no trends. Fit it with trends=True.")
+            raise Unavailable(f"This {self.fit.name} has no trends. Fit it with trends=True and leads=False.")
         level, cohort = self.columns.level, self.panel.cohort
         of_level = np.zeros(level.factor.size, dtype=int)
         of_level[level.factor.codes] = cohort.codes
@@ -103,7 +103,7 @@ class FlexCoefficients:
             "covariates": len(columns.sloped) + len(columns.additive) + n_indicators,
             "lags": lags,
             "leads": leads,
-            "fixed_effects": sum(np.count_nonzero(level.mass) - 1 for level in levels[: columns.n_effects]),
+            "fixed_effects": sum(np.count_nonzero(level.mass) - 1 for level in levels[: max(1, len(columns.effects))]),
             "covariates_x_lags": len(columns.interacted) * lags,
             "covariates_x_leads": len(columns.interacted) * leads,
             "covariates_x_fixed_effects": len(columns.sloped) * (n_levels + n_periods - 2),
@@ -126,7 +126,9 @@ class FlexCoefficients:
 
     def _interacted(self) -> dict[Hashable, Floats]:
         if not self.columns.interacted:
-            raise Unavailable(f"This {self.fit.name} has no interacted covariate. Name some in covariates=.")
+            raise Unavailable(
+                f"This {self.fit.name} has no interacted covariate. Name some in covariates=, with interact=True."
+            )
         return dict(self.columns.interacted)
 
     @cached_property

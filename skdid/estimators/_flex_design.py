@@ -63,7 +63,8 @@ class FlexDesign:
     missing: Bools
     level: Dimension
     period: Dimension
-    n_effects: int
+    effects: Sequence[object]
+    """The fixed effects, as the user would write them."""
     has_default_effects: bool
     sloped: Mapping[Column, Floats]
     interacted: Mapping[Column, Floats]
@@ -128,7 +129,7 @@ def read_flex_design(
         missing=missing,
         level=by_level,
         period=by_period,
-        n_effects=max(1, len(as_list(effects))),
+        effects=as_list(effects),
         has_default_effects=has_default_effects,
         sloped=sloped,
         interacted=columns_of(covariates.interacted),

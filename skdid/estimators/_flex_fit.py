@@ -65,6 +65,8 @@ class FlexFit(SaturatedFit):
         if family is not None:
             check_outcome(family, panel)
             self.separation = _INFINITE_INDEX if averaging.on_link else separation(family)
+        if columns.trend is not None:
+            self.with_leads = "leads=True and trends=False"
         level = columns.level.factor
         keys = panel.grid.codes if columns.level.name == "did_cohort" else level.paired_with(panel.period)
         regression = CellRegression if family is None else partial(CellGLM, family=family, on_link=averaging.on_link)
@@ -126,11 +128,12 @@ class FlexFit(SaturatedFit):
         occupied = sum_by(grid.codes, used, len(grid.cohort)) > 0
         expected = np.bincount(grid.cohort[occupied], minlength=panel.cohort.size)[cohort]
         if len(partly_seen := unit.labels[((n_periods > 0) & (n_periods < expected))[:-1]]):
+            others = [own for own in self.columns.effects if own not in ("did_cohort", panel.roles.cohort)]
             self.notes += (
                 f"The panel is unbalanced: {counted(len(partly_seen), 'unit')} ({listing(partly_seen, 3)}) "
                 f"{'lacks' if len(partly_seen) == 1 else 'lack'} periods that others of the same cohort have. Without "
                 "unit fixed effects, the levels of units that enter or leave count as effects. Pass "
-                f"fixed_effects=[{panel.roles.unit!r}, {panel.roles.time!r}].",
+                f"fixed_effects={[panel.roles.unit, *others]!r}.",
             )
             warn(self.notes[-1], SpecificationWarning, topic="unbalanced")
 
@@ -157,8 +160,8 @@ class FlexFit(SaturatedFit):
             )
         note = (
             f"The effects of this {self.name} vary only by cell and interacted covariate, so a term that takes part of "
-            "a cell gets the effect of the whole. Add the column that sets its rows apart to covariates=, use "
-            "cells='unit' for sets of units, or use DiDRegressor."
+            "a cell gets the effect of the whole. Add the column that sets its rows apart to covariates= with "
+            "interact=True, use cells='unit' for sets of units, or use DiDRegressor."
         )
         warn(note, SpecificationWarning, topic="pooled effects")
         return replace(aggregation, estimates=with_note(estimates, note))

@@ -39,6 +39,8 @@ def cell_factor(keys: Ints, rows: Bools, slopes: tuple[Floats, ...] = ()) -> Des
 class SaturatedFit(EstimatorFit):
     """A subclass calls ``_regress``, and keeps the rows that it averages."""
 
+    with_leads = "leads=True"
+    """The options that add leads."""
     separation = "separation"
     """The reason given for rows that a Poisson or logit regression loses."""
 
@@ -98,7 +100,7 @@ class SaturatedFit(EstimatorFit):
         first = -self.panel.roles.anticipation * self.panel.timeline.calendar.step
         if self._has_leads or not isinstance(rule, EventTimes) or rule.cumulative or not -np.inf < rule.low < first:
             return aggregate(rule)
-        note = f"This {self.name} has no terms before event time {first:g}. Fit it with leads=True to estimate them."
+        note = f"This {self.name} has no terms before event time {first:g}. Fit it with {self.with_leads} for those."
         if rule.high < first or rule.balanced:
             raise NotIdentifiedError(note)
         aggregation = aggregate(rule)
