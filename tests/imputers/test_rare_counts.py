@@ -1,5 +1,7 @@
 """Rows whose Y(0) is at a bound stay in the effects: against closed forms, a dense fit, and a linear program."""
 
+from itertools import combinations_with_replacement
+
 import dask
 import dask.dataframe as dd
 import dense
@@ -53,11 +55,15 @@ def limits(W, side, rows):
     return np.array([[linprog(-sign * x, *cone).fun < -1e-7 for x in rows] for sign in (1, -1)])
 
 
+def ratio_of_ratios(df):
+    sums = df.groupby([df["cohort"] > 0, df["time"] >= 4])["y"].sum().to_numpy()
+    return sums[3] / sums[2] / (sums[1] / sums[0])
+
+
 def test_one_cohort_has_the_ratio_of_ratios_of_all_its_units():
     df = rare().query("cohort in (0, 4)")
-    sums = df.groupby([df["cohort"] > 0, df["time"] >= 4])["y"].sum().to_numpy()
     lift = poisson().fit(df, "y").aggregate(scale="ratio").to_frame()["estimate"].item()
-    assert lift == pytest.approx(sums[3] / sums[2] / (sums[1] / sums[0]))
+    assert lift == pytest.approx(ratio_of_ratios(df))
 
 
 @pytest.mark.parametrize("cluster", ["state", "cut"])
@@ -104,6 +110,30 @@ def test_the_jackknife_is_leaving_out_each_unit_and_is_near_gmm():
     gmm, jackknife = (poisson(inference=name).fit(df, "y") for name in ("gmm", "jackknife"))
     assert_matches(jackknife.effects_, gmm.att_, 39 / 40 * ((left_out - gmm.att_) ** 2).sum())
     np.testing.assert_allclose(dense.table(gmm.effects_), dense.table(jackknife.effects_), rtol=0.2)
+
+
+def test_every_bootstrap_draw_is_the_ratio_of_ratios_of_some_clusters():
+    df = rare(n_units=100).query("cohort in (0, 4)")
+    model = ClusterBootstrap(poisson(cluster="region"), n_resamples=12, random_state=0).fit(df, "y")
+    samples = combinations_with_replacement([rows for _, rows in df.groupby("region")], 3)
+    possible = np.array([ratio_of_ratios(pd.concat(sample, ignore_index=True)) for sample in samples])
+    assert np.abs(model.aggregate(scale="ratio").draws.to_numpy() - possible).min(axis=1).max() < 1e-7
+
+
+def test_a_stand_in_without_earlier_events_is_a_placebo_like_the_others():
+    df = random_panel(0, n_units=12, keep=1).assign(cohort=lambda d: 4 * (d["unit"] == 0))
+    df["y"] = np.random.default_rng(0).poisson(3, len(df)) * ((df["unit"] != 1) | (df["time"] >= 4))
+    effects = poisson(inference="placebo").fit(df, "y").effects_
+    errors = effects.to_frame()["estimate"].item() - effects.draws["ATT"].to_numpy()
+    assert len(errors) == 11 and np.isfinite(errors).all() and errors.argmax() == 0
+
+
+def test_the_jackknife_on_dask_keeps_the_zeros():
+    df = rare().assign(half=lambda d: d["unit"] % 2)
+    model = poisson(inference="jackknife", cluster="half")
+    left_out = np.array([poisson().fit(df[df["half"] != half], "y").att_ for half in (0, 1)])
+    full = poisson().fit(df, "y").att_
+    assert_matches(model.fit(dd.from_pandas(df, 2), "y").effects_, full, ((left_out - full) ** 2).sum() / 2, 1e-6)
 
 
 def test_pooled_resamples_keep_the_zeros_too(monkeypatch):
