@@ -12,10 +12,13 @@ from itertools import islice
 from types import FrameType, ModuleType
 from typing import SupportsInt
 
-from skdid.exceptions import InputError
+from skdid.exceptions import FewClustersWarning, InputError
 
 _LIBRARIES = ("skdid", "sklearn", "joblib", "contextlib", "functools")
 _REPEATING: ContextVar[bool] = ContextVar("repeating", default=False)
+_ERRORS_REPLACED: ContextVar[bool] = ContextVar("errors_replaced", default=False)
+OWN_ERRORS = "own standard errors"
+"""The topic of a warning that bears only on an estimator's own standard errors."""
 
 
 class Unavailable(InputError, AttributeError):
@@ -30,6 +33,16 @@ def repeating() -> Iterator[None]:
         yield
     finally:
         _REPEATING.reset(token)
+
+
+@contextmanager
+def errors_replaced() -> Iterator[None]:
+    """Mark a fit whose standard errors a wrapper replaces. A warning about them would advise that very wrapper."""
+    token = _ERRORS_REPLACED.set(True)
+    try:
+        yield
+    finally:
+        _ERRORS_REPLACED.reset(token)
 
 
 def is_repeat() -> bool:
@@ -58,7 +71,7 @@ def calling_objects() -> list[object]:
 
 def warn(message: str, category: type[Warning], topic: str = "") -> None:
     """Warn at the user's line, once per category and topic in each call that the user makes."""
-    if is_repeat():
+    if is_repeat() or (_ERRORS_REPLACED.get() and (category is FewClustersWarning or topic == OWN_ERRORS)):
         return
     frames = _library_frames()
     depth, outermost = len(frames), frames[-1]

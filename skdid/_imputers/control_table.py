@@ -94,13 +94,15 @@ class ControlTable:
             raise no_control_rows()
         means = CellMeans(panel, cell_of_rows(panel), rows)
         need, n_periods = n_factors + 1, means.observed.sum(axis=1)
+        adopters = panel.unit.seen(panel.treated & panel.present)
+        _check_histories(n_periods[adopters], n_factors, min_periods)
         least = max(min_periods, need)
         givers = n_periods >= least if donors is None else (n_periods >= least) & donors
         periods = _linked_periods(panel, means.observed, givers, need)
         if periods is None:
             raise _too_few(n_periods if donors is None else n_periods[donors], n_factors, least, donors is not None)
-        _check_histories(n_periods[panel.unit.seen(panel.treated & panel.present)], n_factors, min_periods)
         linked = n_periods if periods.all() else means.observed[:, periods].sum(axis=1)
+        _check_histories(linked[adopters], n_factors, min_periods)
         short = (
             f"too short for {'min_periods' if least > need else 'n_factors'}, with fewer than {least} control periods"
         )
@@ -159,8 +161,8 @@ def _check_histories(n_periods: Ints, n_factors: int, min_periods: int) -> None:
     least, longest = max(min_periods, n_factors + 1), int(n_periods.max(initial=0))
     if 0 < longest < least:
         raise NotIdentifiedError(
-            f"No adopter has more than {counted(longest, 'control period')}, and this model needs {least}, so no "
-            f"effect is identified. Pass {_settings_for(longest, longest, n_factors, min_periods)}, or use "
+            f"No adopter has more than {counted(longest, 'usable control period')}, and this model needs {least}, "
+            f"so no effect is identified. Pass {_settings_for(longest, longest, n_factors, min_periods)}, or use "
             "FixedEffectImputer: loadings from so short a history are noisy."
         )
 

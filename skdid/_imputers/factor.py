@@ -135,7 +135,8 @@ class FactorImputer(LowRankImputer):
         remedies = ["use fewer factors", "use MatrixCompletionImputer, whose penalty prevents this"]
         if (longest := np.count_nonzero(table.weights[culprits], axis=1).max()) < table.y.shape[1]:
             remedies.insert(0, f"raise min_periods (these have at most {longest} control periods)")
-        if self.factors_from == "all":
+        periods_of_never = np.count_nonzero(table.weights[never_treated_units(panel)[table.units]], axis=1)
+        if self.factors_from == "all" and (periods_of_never >= self.min_periods).sum() > self.n_factors:
             remedies.insert(0, "pass factors_from='never_treated'")
         return ConvergenceError(
             f"Least squares with {counted(self.n_factors, 'factor')} has no minimum that these control rows can "

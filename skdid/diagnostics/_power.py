@@ -97,6 +97,7 @@ class _Run:
     """The estimate and the ends of its interval; NaN if the run gave none."""
     is_shiftable: bool = True
     failure: str | None = None
+    is_jackknife: bool = False
 
 
 @dataclass(frozen=True)
@@ -114,13 +115,14 @@ class _Player:
         try:
             fitted = estimator.fit(frame, self._outcome(effect, treated, estimator, frame))
             steps = FittedSteps.of(fitted)
-            result = effects_of(fitted, self._rule(steps)).to_frame(_LEVEL)
+            effects = effects_of(fitted, self._rule(steps))
         except (NotIdentifiedError, ConvergenceError) as error:
             return _Run(np.full(3, np.nan), failure=str(error))
-        if "conf_low" not in result:
+        if (spread := effects.__skdid_records__()[1]) is None:
             raise InputError("power_analysis needs intervals, and this estimator gives none. Set its inference.")
         is_shiftable = isinstance(steps.fit, ImputedPanel) and not (steps.before or steps.is_tuned)
-        return _Run(result[["estimate", "conf_low", "conf_high"]].to_numpy()[0], is_shiftable)
+        found = effects.to_frame(_LEVEL)[["estimate", "conf_low", "conf_high"]].to_numpy()[0]
+        return _Run(found, is_shiftable, is_jackknife="jackknife" in spread.method)
 
     def _rule(self, steps: FittedSteps) -> Overall:
         if not isinstance(rule := steps.final_rule, Overall):
@@ -264,7 +266,9 @@ def power_analysis(
     for size in sizes:
         own = _shifted(found, size, scale) if is_shiftable or size == null else np.array([r.found for r in play(size)])
         rows[size] = _summarise(own, size, null)
-    _report_false_alarms(_summarise(found, null, null)["power"], len(found), notes)
+    _report_false_alarms(
+        _summarise(found, null, null)["power"], len(found), any(run.is_jackknife for run in runs), notes
+    )
     return PowerAnalysis(smallest, scale, len(found), notes, pd.DataFrame(rows).T.rename_axis("effect"))
 
 
@@ -280,10 +284,11 @@ def _report_lost(runs: Sequence[_Run], kept: Bools, notes: list[str]) -> Bools:
     return kept
 
 
-def _report_false_alarms(rate: float, n_runs: int, notes: list[str]) -> None:
+def _report_false_alarms(rate: float, n_runs: int, is_jackknife: bool, notes: list[str]) -> None:
     if rate > 1 - _LEVEL + 2.6 * np.sqrt(_LEVEL * (1 - _LEVEL) / n_runs) and n_runs >= 50:
+        jackknife = "" if is_jackknife else ", or inference='jackknife' (in ClusterRobust, method='jackknife')"
         notes.append(
             f"With no effect, {rate:.0%} of the runs found one, where 5% should. The intervals are too narrow on these "
-            "data, so the power is overstated too. Try inference='jackknife', or another model of Y(0)."
+            f"data, so the power is overstated too. Try another model of Y(0){jackknife}."
         )
         warn(notes[-1], InferenceWarning, topic="false alarms")

@@ -25,6 +25,7 @@ from skdid._types import Cluster, Column, Columns, FixedEffects, Slopes
 from skdid.base._status import RowStatus, kinds
 from skdid.exceptions import FewClustersWarning, NotIdentifiedError
 
+_FEWER_LEADS = " Test fewer leads."
 _CLUSTERS_PER_LEAD = 4
 
 
@@ -142,7 +143,7 @@ def pretrend_test(
     if regression.flaws.any():
         raise NotIdentifiedError(
             f"The leads {listing(terms.labels_in(regression.flaws > 0).astype(int))} are not identified: no earlier "
-            "period or control is left as their reference. Test fewer leads."
+            "period or control is left as their reference." + _FEWER_LEADS * (leads > 1)
         )
     stage = SecondStage.means(terms.codes, len(terms.labels), panel.weights)
     values = pd.Series(stage.estimate(regression.effect), index=terms.labels.astype(int).rename("event_time"))
@@ -169,8 +170,9 @@ def _joint_test(effects: Effects, n_treated: int, n_clusters: int) -> PretrendTe
     if np.isnan(p_value) or n_treated < _CLUSTERS_PER_LEAD * n_leads:
         warn(
             f"Too few clusters for {counted(n_leads, 'lead')}: {counted(n_treated, 'treated cluster')} of "
-            f"{n_clusters:,}. The joint test {'cannot be computed' if np.isnan(p_value) else 'rejects too often'}. "
-            "Test fewer leads.",
+            f"{n_clusters:,}. The joint test {'cannot be computed' if np.isnan(p_value) else 'rejects too often'}."
+            + _FEWER_LEADS
+            * (n_leads > 1),
             FewClustersWarning,
         )
     return PretrendTest(effects, statistic, p_value, (n_leads, n_clusters - 1))

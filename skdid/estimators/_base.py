@@ -84,7 +84,7 @@ class EstimatorFit(PanelFit):
     def _cannot_serve(self, rule: Rule, reason: str) -> InputError:
         return InputError(
             f"{self.name} estimates differences by cohort and period, so it cannot serve {rule.aggregator!r}{reason}. "
-            "Use DiDRegressor or FLEX, which have an effect for every row."
+            "Use DiDRegressor, which has an effect for every row."
         )
 
 

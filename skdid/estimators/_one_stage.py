@@ -102,7 +102,8 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         if (status.missing | status.unidentified).any():
             raise NotIdentifiedError(
                 f"Some rows cannot enter the one-stage regression. {'; '.join(status.account.dropped_lines())}. "
-                "Drop them first: FixedEffectImputer's row_status_ marks them."
+                f"Drop them first: row_status_ marks them in a FixedEffectImputer with fixed_effects={effects!r} and "
+                "your other options."
             )
         design, names = _design(imputer, panel)
         terms, weights = self._assign(imputation), panel.weights_on(panel.present)

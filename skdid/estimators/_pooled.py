@@ -88,7 +88,7 @@ class PooledFit(EstimatorFit):
         if not isinstance(rule, Overall | EventTimes) or rule.balanced:
             raise InputError(
                 f"{self.name} pools the cohorts, so it has an overall effect and an event study but cannot "
-                f"serve {rule.aggregator!r}. Use SunAbraham or DiDRegressor."
+                f"serve {rule.aggregator!r}. Use DiDRegressor, which has an effect for every row."
             )
         panel, stack = self.panel, self.stack
         enters = stack.own & (stack.weights > 0)
@@ -108,7 +108,7 @@ class PooledFit(EstimatorFit):
                 notes = (f"{note_on_undated(panel, undated, treated & usable)} They serve as controls.",)
             in_cell = (treated | panel.within(times < 0)) & ~reference
         cells = cell_factor(keys[panel.grid.codes[stack.source]], in_cell[stack.source] & enters)
-        remedy = "Use coarser periods or effects, or pool the ends of a window with bin_endpoints=True."
+        remedy = "Use coarser periods or effects" + ", or a window with bin_endpoints=True" * by_event_time + "."
         check_rank(Design([*stack.design.factors, cells]), stack.weights, remedy)
         regression = stack.regress(cells, panel.y, self.all_clusters)
         if regression.flaws.any():

@@ -11,7 +11,7 @@ from skdid._engine.basis import Design
 from skdid._engine.columns import inverse, sum_by
 from skdid._engine.levels import DesignFactor
 from skdid._inference.cell_regression import CellRegression
-from skdid._messages import warn
+from skdid._messages import OWN_ERRORS, warn
 from skdid._panel.cohort_table import CohortTable
 from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor, factorize
@@ -25,6 +25,9 @@ from skdid.estimators._limits import check_cost, check_rank
 from skdid.estimators._table_regression import TableRegression
 from skdid.exceptions import InferenceWarning, NotIdentifiedError
 
+_FEWER_COLUMNS = (
+    "Use fewer covariates, coarser periods or, in FLEX, cohort cells; or DiDRegressor, which has no such limit."
+)
 _MOST_FITTED_AWAY = 0.15
 """The share of the treated clusters' variance that the cells may take before a conditional error is too small."""
 
@@ -71,8 +74,7 @@ class SaturatedFit(EstimatorFit):
             cells = cell_factor(keys[rows], in_cell[rows] & usable[rows], slopes)
             own = design if table is None else design.take(table.rows)
             weights = panel.weights_on(usable) if table is None else table.mass * usable[rows]
-            remedy = "Use cohort cells, fewer covariates or coarser periods; or DiDRegressor, which has no such limit."
-            check_rank(Design([*own.factors, cells]), weights, remedy)
+            check_rank(Design([*own.factors, cells]), weights, _FEWER_COLUMNS)
             if table is None:
                 self.regression = regression(own, cells, panel.y, weights, self.all_clusters)
                 found, separated = self.regression.flaws, separated | self.regression.lost
@@ -111,7 +113,7 @@ class SaturatedFit(EstimatorFit):
         size = self.regression.fit.gram.size
         check_cost(
             f"Standard errors for {n_terms:,} terms of a regression with {size:,} fixed effects and slopes",
-            "Ask for fewer terms, or use cohort cells.",
+            "Ask for fewer terms, for example with a window. In FLEX, cohort cells are cheaper too.",
             seconds=4e-10 * n_terms * size**2,
         )
 
@@ -135,4 +137,4 @@ class SaturatedFit(EstimatorFit):
                 f"The treated cells hold so few clusters that they fit about {lost:.0%} of those clusters' variance "
                 f"away, so these standard errors are too small. Use {remedy}.",
             )
-            warn(self.notes[-1], InferenceWarning, topic="cells absorb clusters")
+            warn(self.notes[-1], InferenceWarning, topic=OWN_ERRORS)

@@ -98,10 +98,7 @@ class _StackedFit(PooledFit):
             usable[table.rows] = True
         stacks = self._stacks(panel, usable, low, high, not_yet, len(extra.covariates) + len(extra.factors))
         if not stacks:
-            raise NotIdentifiedError(
-                "No cohort has a period before adoption, clean controls and (for corrective weights) the whole window. "
-                "Use a shorter window, or controls='not_yet_treated' with one."
-            )
+            raise self._no_stack(panel, usable, not_yet)
         if not corrective and len(stacks) > 1 and model.window is None:
             self.notes = (
                 "The stacks cover different event times, so effects that differ by cohort can show as false leads. "
@@ -116,6 +113,18 @@ class _StackedFit(PooledFit):
         }
         kind = kinds(used, ~panel.treated, panel.treated)
         self.status = RowStatus(panel, kind, missing, reasons=reasons, outside=~used)
+
+    def _no_stack(self, panel: Panel, usable: Bools, not_yet: bool) -> NotIdentifiedError:
+        """With the settings that give a stack, if any do."""
+        step = int(panel.timeline.calendar.step)
+        occupied = np.bincount(panel.grid.codes, usable, len(panel.grid.lag)) > 0
+        window, remedy = (-step, step - 1), "Nor do not-yet-treated controls in the shortest window give one."
+        if any(self._cells(panel, occupied, *window, not_yet)):
+            remedy = f"Pass another window: window={window} is the shortest."
+        elif any(self._cells(panel, occupied, *window, True)):
+            remedy = f"Pass controls='not_yet_treated', with a window as short as window={window}."
+        whole = " in the whole window" if self._is_corrective else " before and after adoption"
+        return NotIdentifiedError(f"No cohort has a stack: none is seen beside clean controls{whole}. {remedy}")
 
     def _pile(self, panel: Panel, clusters: Factor, stacks: dict[int, Ints], extra: Design) -> Stack:
         source = np.concatenate(list(stacks.values()))

@@ -216,5 +216,6 @@ def did2s(
         model.fit(frame, outcome)
     if absorbed := [str(name)[1:-1] for name in index_model(model.estimator_[0]).absorbed]:
         message = f"In first_stage, the fixed effects absorb {listing(absorbed)}, which therefore controls for nothing."
-        warn(f"{message} For a slope in each period, write i(period, {absorbed[0]}).", SpecificationWarning)
+        cure = f"For a slope in each period, write i(period, {absorbed[0]}) in its place, with your period column."
+        warn(f"{message} {cure}", SpecificationWarning)
     return model.effects_

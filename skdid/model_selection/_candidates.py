@@ -52,12 +52,15 @@ class Entry:
 
     def into(self, estimator: BaseEstimator, names: Sequence[Column]) -> BaseEstimator:
         """A clone that has these candidates."""
+        return with_model_parameters(estimator, **self.parameters(names))
+
+    def parameters(self, names: Sequence[Column]) -> dict[str, Any]:
         covariates = [*self.covariates, *(name for name in names if name not in self.by_period)]
         if not (sloped := [name for name in names if name in self.by_period]):
-            return with_model_parameters(estimator, covariates=covariates)
+            return {"covariates": covariates}
         slopes: dict[Column, Columns] = dict(self.slopes or {})
         slopes[self.time] = [*as_list(slopes.get(self.time)), *sloped]
-        return with_model_parameters(estimator, covariates=covariates, slopes=slopes)
+        return {"covariates": covariates, "slopes": slopes}
 
     def columns(self, panel: Panel, names: Sequence[Column]) -> dict[Column, list[Floats]]:
         """What each candidate adds to a linear design; 0 where it is missing."""

@@ -155,7 +155,7 @@ class CovariateSelectorCV(MetaEstimator):
         selected = predictive + [name for name in imbalanced if name in usable and name not in predictive]
         best = entry.into(self.estimator, selected)
         best.fit(X, y, **weights_as_parameters(best, sample_weight))
-        _report(barred, lacking)
+        _report(barred, entry, lacking)
         self.candidates_, self.selected_, self.cv_results_, self.best_estimator_ = candidates, selected, results, best
         self.imbalance_, self._n_predictive = statistics, len(predictive)
         contract.record_columns(self, table)
@@ -258,11 +258,13 @@ class CovariateSelectorCV(MetaEstimator):
         return ax
 
 
-def _report(barred: list[Column], lacking: Bools) -> None:
+def _report(barred: list[Column], entry: Entry, lacking: Bools) -> None:
     if barred:
+        settings = " and ".join(f"{name}={value!r}" for name, value in entry.parameters(barred).items() if value)
         warn(
             f"The selection set aside {listing(barred)}, with which some treated rows would have no comparable "
-            "controls, so it is not controlled for. Coarsen it, or name it in the estimator to give up those rows.",
+            f"controls, so it is not controlled for. Coarsen it, or pass the estimator {settings} to give up those "
+            "rows.",
             SpecificationWarning,
             topic="barred candidates",
         )

@@ -224,7 +224,7 @@ def test_more_factors_than_the_controls_support():
         fit(FactorImputer(3), factor_panel(n_controls=3))
     _, lost = dropped(FactorImputer(3, "all"), factor_panel(n_controls=3, n_treated=20), "fewer than 4 control units")
     assert set(lost["time"]) == {11, 12}
-    with pytest.raises(NotIdentifiedError, match="13 control periods"):
+    with pytest.raises(NotIdentifiedError, match="needs 13"):
         fit(FactorImputer(12), factor_panel())
 
 
