@@ -66,10 +66,8 @@ class Groups(Means):
     def moderators(self, rows: RowEffects) -> list[Moderator]:
         names = (rows.columns.header.resolve(name) for name in self.columns)
         found = moderators_among(rows, {name: rows.columns.labels(name) for name in names})
-        if len(found) < 2:
-            return found
-        joint = interact([own.values for own in found if isinstance(own.values, Factor)])
-        return [*found, Moderator(tuple(own.names[0] for own in found), joint)]
+        parts = {own.names[0]: own.values for own in found if own.proxy is None and isinstance(own.values, Factor)}
+        return found if len(parts) < 2 else [*found, Moderator(tuple(parts), interact(list(parts.values())))]
 
     def label(self, keys: pd.Index, cells: TimingCells) -> pd.Index:
         parts = [factorize(keys.get_level_values(level)).sorted() for level in range(len(self.by))]

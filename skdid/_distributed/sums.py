@@ -20,6 +20,7 @@ from skdid._panel.role_columns import Census, check_finite, read_role_columns, r
 from skdid._panel.roles import Roles
 from skdid._panel.table import Table
 from skdid._types import Bools, Column
+from skdid.base._eligible import eligible_group_note, warn_of_eligible_group
 from skdid.base._imputer import no_control_rows
 from skdid.base._rows import CellSums
 from skdid.base._sample import Reach
@@ -75,6 +76,8 @@ class ControlRows:
 
     periods: Bools
     """Those with a control row."""
+    eligible_group: str | None
+    """The warning, if some block sets treated rows against others of their unit and period."""
     like_outcome: list[Column]
     """The numeric columns of the model that equal the outcome."""
     lowest_outcome: float
@@ -84,9 +87,12 @@ class ControlRows:
     def of(cls, block: Block) -> "ControlRows":
         panel, recipe = block.panel, block.shared.recipe
         assert recipe is not None
+        model, is_refit = recipe.specification, block.shared.left_out is not None
+        effects = [key[0] if len(key) == 1 else key for key in model.keys if key in model.intercepts and key]
         return cls(
             panel.period.seen(block.fitted),
-            [name for name in recipe.specification.numeric if panel.equals_outcome(panel.numbers(name))],
+            None if is_refit else eligible_group_note(panel, {"fixed_effects": effects, "covariates": model.numeric}),
+            [name for name in model.numeric if panel.equals_outcome(panel.numbers(name))],
             float(panel.y.min(initial=np.inf, where=panel.present)),
             float(panel.y.max(initial=-np.inf, where=panel.present)),
         )
@@ -94,6 +100,7 @@ class ControlRows:
     def __add__(self, other: "ControlRows") -> "ControlRows":
         return ControlRows(
             self.periods | other.periods,
+            self.eligible_group or other.eligible_group,
             [name for name in self.like_outcome if name in other.like_outcome],
             min(self.lowest_outcome, other.lowest_outcome),
             max(self.highest_outcome, other.highest_outcome),
@@ -104,6 +111,7 @@ class ControlRows:
             raise outcome_as_covariate(self.like_outcome[0])
         if not self.periods.any():
             raise no_control_rows()
+        warn_of_eligible_group(self.eligible_group)
 
 
 @dataclass(frozen=True)

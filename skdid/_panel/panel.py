@@ -33,7 +33,7 @@ class Timeline:
     spells: Spells | None = None
     """With ``carryover``: when each fitted unit was treated."""
     guesses: tuple[str, ...] = ()
-    """What had to be assumed to read the periods and cohorts. Every result repeats it."""
+    """What had to be assumed to read the periods and who is treated. Every result repeats it."""
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,8 @@ class Panel:
             units = self.unit.labels_in(off)
             raise InputError(
                 f"{method} needs a treatment that stays on, but it switches off, or reaches only some rows, in "
-                f"{counted(len(units), 'unit')}: {listing(units)}. Use DiDRegressor, or pass cohort=."
+                f"{counted(len(units), 'unit')}: {listing(units)}. Use DiDRegressor with its default imputer. "
+                "Or pass cohort=, if every row from a unit's start on is to count as treated."
             )
 
     def has_one_row_per_cell(self, rows: Bools) -> bool:

@@ -20,6 +20,8 @@ from skdid._types import Column, Floats, Ints
 from skdid.exceptions import InputError
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+_COLLECT = {"POLARS": "collect", "DUCKDB": "df", "IBIS": "to_pandas"}
+"""The method that loads each library's lazy frame. The other libraries follow Spark."""
 
 Data: TypeAlias = pd.DataFrame | ArrayLike
 """Rows as a user passes them. Polars and Dask frames count as array-like."""
@@ -46,7 +48,9 @@ class Table:
         elif isinstance(frame := nw.from_native(X, pass_through=True), nw.DataFrame):
             self._frame = frame.clone() if frame.implementation.is_polars() else frame
         elif isinstance(frame, nw.LazyFrame):
-            raise InputError("X is a lazy frame. Call X.collect() first.")
+            raise InputError(
+                f"X is a lazy frame. Call X.{_COLLECT.get(frame.implementation.name, 'toPandas')}() first."
+            )
         else:
             self._frame, self.is_array = _from_array(X), True
         self._is_pandas = isinstance(self._frame, pd.DataFrame)

@@ -2,10 +2,11 @@
 
 If it does, Y(0) leaves the column out, and the terms differ for that reason whether or not the effects do. The check
 is a clustered score test. It asks three questions of the control residuals: whether they differ
-by the column in level, in their linear trend, and in the periods from which the effects are taken.
+by the column in level, in their linear trend, and in the periods from which the effects are taken. Control rows have
+no dose, so for one it asks about each unit's later dose, and about the unit's size if the dose follows that.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor
 from skdid._types import Bools, Column, Floats
 from skdid.base._aggregation import Aggregation
+from skdid.base._cures import SIZE, Cure
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Moderator, with_note
 from skdid.base._status import CONTROL, TREATED, UNUSED
@@ -29,9 +31,12 @@ from skdid.exceptions import SpecificationWarning
 
 _SIZE = 0.012
 """The chance of a false alarm, which all the questions share."""
+_SIZE_OF_BOTH = 0.04
+"""The level at which two measures of a unit's size must both fail."""
 _MAX_LEVELS = 200
 _MAX_SCORES = 50_000_000
 _ROUNDING = 1e-5
+_SUBJECTS = {None: "{}", "dose": "their unit's later {}", "size": "their unit's size, which {} follows"}
 _DEFERRED: ContextVar[bool] = ContextVar("deferred", default=False)
 
 
@@ -57,7 +62,7 @@ class ControlCheck:
     covariates_by_period: bool = False
     """Whether the model gives each of its covariates a slope for every period."""
     parameters: Collection[str] = ("covariates", "fixed_effects", "slopes")
-    """Those that the model takes, so that a cure is one that it accepts."""
+    """Those that the model takes, so that a cure is one that it accepts. A mapping also gives the values to keep."""
     other_cause: str = ""
     """What else makes this model fail the check."""
 
@@ -70,24 +75,37 @@ class ControlCheck:
             return aggregation
         ways = [rows.unit] if self.clusters is None else ways_of(self.clusters)
         clusters = main_way(ways, rows.unit, rows.kind != UNUSED)
-        reported: set[Column] = set()
+        failures: list[tuple[Moderator, dict[str, float]]] = []
         for moderator in moderators:
-            p_values = self._p_values(moderator, rows, clusters) if _is_contrast(moderator, clusters) else {}
-            limit = _SIZE / (len(moderators) * max(1, len(p_values)))
-            failed = {shape: p for shape, p in p_values.items() if p < limit}
-            # An interaction fails whenever one of its columns does.
-            if failed and reported.isdisjoint(moderator.names):
-                estimates = self._report(estimates, moderator, failed)
-                reported.update(moderator.names)
-        return replace(aggregation, estimates=estimates)
+            failed = self._failed(moderator, rows, clusters, _SIZE / len(moderators))
+            # An interaction fails whenever one of its columns does, and a later dose whenever the size behind it does.
+            if failed and not any(set(moderator.names) & set(earlier.names) for earlier, _ in failures):
+                failures.append((moderator, failed))
+        return replace(aggregation, estimates=self._report(estimates, failures, rows)) if failures else aggregation
 
-    def _p_values(self, moderator: Moderator, rows: RowEffects, groups: Factor) -> dict[str, float]:
+    def _failed(self, moderator: Moderator, rows: RowEffects, clusters: Factor, level: float) -> dict[str, float]:
+        """The questions that fail, with their p-values."""
+        if not _is_contrast(moderator, clusters):
+            return {}
+        if moderator.second_measure is None:
+            p_values = self._p_values(moderator.values, rows, clusters, self.first_stage)
+            return {shape: p for shape, p in p_values.items() if p < level / len(p_values)}
+        # Net of a model that knows the true values, nothing would be left but the errors of measurement.
+        tests = (self._p_values(own, rows, clusters, None) for own in (moderator.values, moderator.second_measure))
+        p_value = max(own.get("treated", 1.0) for own in tests)
+        return {"treated": p_value} if p_value < _SIZE_OF_BOTH else {}
+
+    def _p_values(
+        self, moderator: Floats | Factor, rows: RowEffects, groups: Factor, first_stage: FirstStage | None
+    ) -> dict[str, float]:
         columns, known = _columns(moderator)
         weights, period = rows.weights_on((rows.kind == CONTROL) & known), rows.timing.period
         if not weights.any():
             return {}
         clusters = CodedColumns(groups.codes, groups.size)
-        influence = None if self.first_stage is None else self.first_stage.influence(clusters)
+        influence = None if first_stage is None else first_stage.influence(clusters)
+        if columns.values is not None:
+            columns = columns._replace(values=_centred(columns.values, weights))
         contrast = _Contrast(columns, CodedColumns(period.codes, period.size), clusters, influence)
         n_clusters, p_values = int(groups.seen(weights > 0).sum()), {}
         for name, shape in _shapes(rows, weights).items():
@@ -97,33 +115,43 @@ class ControlCheck:
                 continue
             if columns.values is not None:
                 # A few extreme values would otherwise swamp the variance, and hide what all the others show.
-                clipped = replace(contrast, columns=columns._replace(values=_clipped(columns.values, weights > 0)))
+                values = _centred(_clipped(columns.values, weights > 0), weights)
+                clipped = replace(contrast, columns=columns._replace(values=values))
                 p_value = 2 * np.fmin(p_value, _score_test(clipped.scores(shaped, weights, rows.effect), n_clusters))
             p_values[name] = p_value
         return p_values
 
-    def _report(self, estimates: Estimates, moderator: Moderator, failed: dict[str, float]) -> Estimates:
-        in_level = "level" in failed and "trend" not in failed
-        names, p_value = ", ".join(map(repr, moderator.names)), min(failed.values())
-        cure = self._cure(moderator, names, in_level) if moderator.cure is None else moderator.cure
+    def _report(
+        self, estimates: Estimates, failures: list[tuple[Moderator, dict[str, float]]], rows: RowEffects
+    ) -> Estimates:
+        """One note for all the columns that fail, with one cure for them all."""
+        given = self.parameters if isinstance(self.parameters, Mapping) else None
+        cure, findings = Cure(self.unit, self.time, self.parameters, given, self.covariates_by_period), []
+        for moderator, failed in failures:
+            in_level, p_value = "level" in failed and "trend" not in failed, min(failed.values())
+            findings.append(
+                f"{_SUBJECTS[moderator.proxy].format(', '.join(map(repr, moderator.names)))}, in "
+                f"{'level' if in_level else 'trend'} ({'p < 0.001' if p_value < 0.001 else f'p = {p_value:.3f}'})"
+            )
+            if moderator.cure is None:
+                cure.add(moderator, in_level, rows.columns)
+        advice = [str(cure)] if cure.changes else list({str(moderator.cure) for moderator, _ in failures})
+        if any(moderator.proxy == "size" for moderator, _ in failures):
+            advice.append(self._how_to_size(rows))
         note = (
-            f"The control rows also differ by {names}, in {'level' if in_level else 'trend'} "
-            f"({'p < 0.001' if p_value < 0.001 else f'p = {p_value:.3f}'}). Y(0) leaves that out, so these "
-            f"differences between effects may be an artefact. {cure} {self.other_cause}"
+            f"The control rows also differ by {', and by '.join(findings)}. Y(0) leaves that out, so these "
+            f"differences between effects may be an artefact. {' '.join(advice)} {self.other_cause}"
         ).rstrip()
-        warn(note, SpecificationWarning, topic=f"moderator {names}")
+        warn(note, SpecificationWarning, topic=f"moderators {[moderator.names for moderator, _ in failures]}")
         return with_note(estimates, note)
 
-    def _cure(self, moderator: Moderator, names: str, in_level: bool) -> str:
-        if (in_level or self.covariates_by_period) and len(moderator.names) == 1:
-            parameter, cure = "covariates", f"Add covariates=[{names}]."
-        elif isinstance(moderator.values, Factor):
-            parameter, cure = "fixed_effects", f"Pass fixed_effects=[{self.unit!r}, ({names}, {self.time!r})]."
-        else:
-            parameter, cure = "slopes", f"Pass slopes={{{self.time!r}: [{names}]}}, in place of covariates=[{names}]."
-        if parameter in self.parameters:
-            return cure
-        return f"This model takes no {parameter}, so use DiDRegressor with its default imputer. {cure}"
+    def _how_to_size(self, rows: RowEffects) -> str:
+        column = f"Make {SIZE!r} each unit's mean outcome before the first adoption"
+        if self.first_stage is None:
+            return f"{column}."
+        if self.first_stage.slope is not None:
+            return f"{column}, as a logarithm: np.log(mean + mean.mean() / 100)."
+        return f"{column}." + " Or, if units grow in proportion, use PoissonImputer." * bool(rows.y.min() >= 0)
 
 
 def _is_contrast(moderator: Moderator, clusters: Factor) -> bool:
@@ -139,13 +167,18 @@ def _fits_exactly(rows: RowEffects) -> bool:
     return bool(residual <= 1e-9 * outcome)
 
 
-def _columns(moderator: Moderator) -> tuple[CodedColumns, Bools]:
+def _columns(values: Floats | Factor) -> tuple[CodedColumns, Bools]:
     """The moderator as columns, and the rows that have a value of it."""
-    values = moderator.values
     if isinstance(values, Factor):
         return CodedColumns(values.codes, values.size), ~values.missing
     known = ~np.isnan(values)
-    return CodedColumns(None, 1, np.where(known, values - values[known.argmax()], 0.0)), known
+    return CodedColumns(None, 1, np.where(known, values, 0.0)), known
+
+
+def _centred(values: Floats, weights: Floats) -> Floats:
+    """Subtracting one of the values first leaves a constant at exactly zero."""
+    values = values - values[weights.argmax()]
+    return values - weights @ values / weights.sum()
 
 
 def _clipped(values: Floats, rows: Bools) -> Floats:

@@ -20,6 +20,7 @@ from skdid._panel.table import Data, Table, Vector
 from skdid._panel.values import read_numbers
 from skdid._types import Bools, Column, Floats
 from skdid.base import _contract as contract
+from skdid.base._eligible import learn_and_report
 from skdid.base._hooks import hook_frame, one_per_row
 from skdid.base._imputation import DID_COLUMNS, Imputation, role_columns
 from skdid.base._imputer_fit import ImputedPanel, ImputerFit, OutcomeModel, backend_for
@@ -174,9 +175,8 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
         """
         if (backend := backend_for(X)) is not None:
             return self.__skdid_keep__(backend.fit(self, X, y, sample_weight))
-        fit = self.__skdid_learn__(read_panel(X, y, roles_of(self), sample_weight))
-        fit.status.report()
-        return self.__skdid_keep__(fit)
+        panel = read_panel(X, y, roles_of(self), sample_weight)
+        return self.__skdid_keep__(learn_and_report(self.__skdid_learn__, self.get_params(deep=False), panel))
 
     def __skdid_impute__(self, X: Data, y: Vector | None = None) -> Imputation:
         """Read and impute any rows that are in memory."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import pandas as pd
 
@@ -39,6 +39,10 @@ class Moderator:
     values: Floats | Factor
     cure: str | None = None
     """What to do if Y(0) leaves it out, where that is not to add the named columns."""
+    proxy: Literal["dose", "size"] | None = None
+    """For a dose, which control rows lack: whether the ``values`` are each unit's later dose, or its size."""
+    second_measure: Factor | None = None
+    """The same with other errors of measurement, if there are any. The check fails only if both fail."""
 
 
 @dataclass(frozen=True)

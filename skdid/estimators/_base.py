@@ -22,6 +22,7 @@ from skdid._panel.table import Data, Vector
 from skdid._types import Bools, Cluster, Column, Floats, Ints
 from skdid.base import _contract as contract
 from skdid.base._aggregation import Aggregation, aggregate
+from skdid.base._eligible import learn_and_report
 from skdid.base._imputation import Imputation, timing_of
 from skdid.base._model import Model, PanelFit, Reporter, roles_of
 from skdid.base._rows import RowEffects
@@ -135,8 +136,8 @@ class BaseDiD(Reporter, Model):
         sample_weight : array-like, optional
             Weights, if no ``weights`` column is named.
         """
-        fit = self.__skdid_learn__(read_panel(X, y, roles_of(self), sample_weight))
-        fit.status.report()
+        panel = read_panel(X, y, roles_of(self), sample_weight)
+        fit = learn_and_report(self.__skdid_learn__, self.get_params(deep=False), panel)
         fit.status.require_treated()
         effects = fit.with_errors(rule_for("att"))
         self._fit, self.effects_, self.att_ = fit, effects, float(estimates_of(effects).values.iloc[0])

@@ -76,6 +76,7 @@ def _uses_starts(rule: Rule) -> bool:
 class _FullSampleFit(EstimatorFit):
     def __init__(self, model: FullSampleTwoStage, panel: Panel) -> None:
         super().__init__(type(model).__name__, panel)
+        self._parameters = model.get_params(deep=False)
         design, missing = read_design(panel, model.covariates, model.fixed_effects)
         usable, by_period = panel.present & ~missing, model.interactions == "period"
         self._undated = without_known_start(panel) & panel.treated
@@ -98,7 +99,7 @@ class _FullSampleFit(EstimatorFit):
             self.all_clusters,
             unit=roles.unit,
             time=roles.time,
-            parameters=("covariates", "fixed_effects"),
+            parameters=self._parameters,
             other_cause="Effects that really differ bias this first stage too: DiDRegressor tells the two apart.",
         )
         rows, undated = self._rows, self._undated & self.status.used

@@ -8,6 +8,7 @@ from skdid._inference.locate import hide_cluster
 from skdid._panel.panel import Panel
 from skdid._panel.roles import Roles
 from skdid._regressor import DiDRegressor, is_same
+from skdid.base._eligible import learn_and_report
 from skdid.base._imputer import BaseImputer
 from skdid.base._model import roles_of
 from skdid.estimators._base import BaseDiD
@@ -36,14 +37,12 @@ class SharedPanel:
         imputer = hide_cluster(regressor.__skdid_model__(), regressor.cluster)
         if self._imputer is None or not is_same(self._imputer.get_params(), imputer.get_params()):
             self._imputer = None
-            fit = imputer.__skdid_learn__(self.panel)
-            fit.status.report()
+            fit = learn_and_report(imputer.__skdid_learn__, imputer.get_params(deep=False), self.panel)
             self._imputer = imputer.__skdid_keep__(fit)
         return self._imputer
 
     def _without_overall_effect(self, estimator: BaseDiD, by: By) -> Effects:
-        fit = estimator.__skdid_learn__(self.panel)
-        fit.status.report()
+        fit = learn_and_report(estimator.__skdid_learn__, estimator.get_params(deep=False), self.panel)
         fit.status.require_treated()
         if fit.clusters.too_few(fit.clusters.n_treated):
             fit.with_errors(rule_for("att"))  # for its warning, which bears on every other term too

@@ -1,6 +1,7 @@
 """How often the check on the control rows fires, with and without a column that Y(0) leaves out."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from sklearn.pipeline import make_pipeline
@@ -58,11 +59,30 @@ def artefact_run(seed, size):
     }
 
 
-def artefacts(runs=500):
-    clean, confounded = repeat(runs, artefact_run, 0), repeat(runs // 5, artefact_run, 1)
+def dose_run(seed, size):
+    """Spend is 0 before adoption. ``size`` scales a season that lifts every unit by 5%, or a trend in the dose."""
+    rng, line = np.random.default_rng(seed), RegressionAggregator(["did_treated", "spend"], rows="treated")
+
+    def check(n_units, follows_size):
+        df = make_panel(n_units, 12, cohorts=(0, 9), random_state=seed)
+        level, dose = rng.lognormal(0, 0.8, n_units)[df["unit"]], rng.random(n_units)[df["unit"]]
+        spend = (level if follows_size else dose) * df["treated"]
+        left_out = level * (df["time"] > 8) if follows_size else dose * df["time"] * (df["cohort"] > 0)
+        y = level * rng.normal(1, 0.05, len(df)) + spend + 0.05 * size * left_out
+        return fires(DiDRegressor(**ROLES), df.assign(spend=spend), y, line)
+
+    return {
+        "A dose, trend": check(100, False),
+        "A dose that follows size, 100 units": check(100, True),
+        "The same with 30 units": check(30, True),
+    }
+
+
+def artefacts(runs=500, run=artefact_run):
+    clean, confounded = repeat(runs, run, 0), repeat(runs // 5, run, 1)
     row("Design", "Y(0) is right", "Y(0) leaves the column out")
     for name in clean:
         row(name, f"{100 * clean[name].mean():.1f}", f"{100 * confounded[name].mean():.0f}")
 
 
-STUDIES = {"artefacts": artefacts}
+STUDIES = {"artefacts": artefacts, "doses": partial(artefacts, run=dose_run)}

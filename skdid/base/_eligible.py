@@ -1,0 +1,123 @@
+"""Treatment that reaches only an eligible group in each unit.
+
+Unless Y(0) tells that group from the others, the gap between their levels passes for the effect.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from skdid._codes import pair_codes
+from skdid._messages import is_repeat, repeating, warn
+from skdid._panel.factor import Factor, factorize, interact
+from skdid._panel.panel import Panel
+from skdid._panel.roles import as_list
+from skdid._types import Bools, Column, Ints
+from skdid.base._model import PanelFit
+from skdid.exceptions import InputError, SpecificationWarning
+
+_Fit = TypeVar("_Fit", bound=PanelFit)
+_STRAY = 0.02
+"""Up to this share of untreated rows beside the treated ones are taken for slips in the data."""
+_MOST_LEVELS = 100
+
+
+def learn_and_report(learn: Callable[[Panel], _Fit], parameters: Mapping[str, Any], panel: Panel) -> _Fit:
+    """Fit a user's rows, and warn of those left out and of an eligible group, which every result then notes too."""
+    note = None if is_repeat() else eligible_group_note(panel, parameters)
+    if note is not None:
+        panel = replace(panel, timeline=replace(panel.timeline, guesses=(*panel.timeline.guesses, note)))
+    fit = learn(panel)
+    fit.status.report()
+    warn_of_eligible_group(note)
+    return fit
+
+
+def warn_of_eligible_group(note: str | None) -> None:
+    if note is not None:
+        warn(note, SpecificationWarning, topic="eligible group")
+
+
+def eligible_group_note(panel: Panel, parameters: Mapping[str, Any]) -> str | None:
+    """What to say if the model with these ``parameters`` sets treated rows against others of their unit and period."""
+    if panel.roles.treatment is None or len(panel.period.labels) < 2 or not len(rows := _adopters_rows(panel)):
+        return None
+    if not _is_mixed(panel, rows) or not all(_is_mixed(panel, rows, own) for own in _groupings(panel, parameters)):
+        return None
+    unit, time, found = panel.roles.unit, panel.roles.time, _group_column(panel, rows)
+    group = "group" if found is None else found
+    marks = "With 'group' for the column that marks it" if found is None else f"Here {group!r} seems to mark it"
+    both = f"unit='{unit}_{group}', made by df.groupby([{unit!r}, {group!r}]).ngroup()"
+    clusters = f"Keep the clusters, which by default were cluster={unit!r}."
+    cure = f"pass {both}. {clusters}"
+    if "fixed_effects" in parameters:
+        given = [unit, time] if parameters["fixed_effects"] is None else as_list(parameters["fixed_effects"])
+        effects = [(unit, group), *(effect for effect in given if effect != unit)]
+        cure = f"pass fixed_effects={effects!r}. For leads or triple differences, also {cure}"
+    return (
+        f"Treated and control rows share a unit ({unit!r}) and a period, and no fixed effect tells them apart. If only "
+        f"an eligible group is treated, the gap between its level and the others' is counted as the effect. {marks}"
+        f"{',' if found is None else ':'} {cure}"
+    )
+
+
+def _adopters_rows(panel: Panel) -> Ints:
+    """The rows of the units that adopt; none if no row is untreated once its unit has begun."""
+    if not (panel.present & ~panel.treated & panel.within(panel.grid.event_time >= 0)).any():
+        return np.empty(0, dtype=np.intp)
+    return np.flatnonzero(panel.present & ~panel.cohort.missing)
+
+
+def _is_mixed(panel: Panel, rows: Ints, grouping: Factor | None = None) -> bool:
+    """Whether treated rows have untreated ones beside them, in their unit, period and level of the ``grouping``."""
+    series = panel.unit.take(rows)
+    if grouping is not None:
+        series = factorize(series.paired_with(grouping.take(rows)))
+    cells = factorize(pair_codes(series.codes, panel.period.codes[rows], panel.period.size)).sorted()
+    count, treated = np.bincount(cells.codes), np.bincount(cells.codes, panel.treated[rows])
+    counted = (treated > 0) & (count > 1)
+    # A period in which treatment starts or ends has rows of both kinds, without any group that is left out.
+    if (inner := counted & _inside_spell(cells.labels.to_numpy() // panel.period.size, treated > 0)).any():
+        counted = inner
+    count, treated = count[counted], treated[counted]
+    return bool(treated @ ((count - treated) / (count - 1)) > _STRAY * treated.sum())
+
+
+def _inside_spell(series: Ints, is_on: Bools) -> Bools:
+    """Of cells in order of series and period, those that follow a treated one and precede no untreated one."""
+    continues = np.diff(series) == 0
+    return np.append(False, continues & is_on[:-1]) & np.append(~continues | is_on[1:], True)
+
+
+def _groupings(panel: Panel, parameters: Mapping[str, Any]) -> Iterator[Factor]:
+    """The model's fixed effects and categorical covariates, and its indicators taken together."""
+    slopes = slopes if isinstance(slopes := parameters.get("slopes"), Mapping) else {}
+    for effect in [*as_list(parameters.get("fixed_effects")), *slopes]:
+        if names := as_list(effect):
+            yield interact([panel.factor(panel.resolve(name)) for name in names])
+    lists = [*map(parameters.get, ("covariates", "frozen_covariates", "additive")), *slopes.values()]
+    indicators = []
+    for values in (panel.covariate(name) for names in lists for name in panel.select(names)):
+        if isinstance(values, Factor):
+            yield values
+        elif len((levels := factorize(values)).labels) == 2:
+            indicators.append(levels)
+    if indicators:
+        yield interact(indicators)
+
+
+def _group_column(panel: Panel, rows: Ints) -> Column:
+    """The column with the fewest levels that tells the two groups apart, also before treatment, if there is one."""
+    sizes, treated = {}, panel.present & panel.treated
+    before = panel.present & panel.within(panel.grid.event_time < 0)
+    for name in panel.table.names:
+        with suppress(InputError), repeating():  # no parameter names the column, so its faults do not matter
+            levels = panel.columns.labels(name)
+            if len(levels.labels) > _MOST_LEVELS or levels.missing[rows].any():
+                continue
+            if (levels.seen(before) >= levels.seen(treated)).all() and not _is_mixed(panel, rows, levels):
+                sizes[name] = levels.size
+    return min(sizes, key=sizes.__getitem__, default=None)
