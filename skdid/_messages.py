@@ -16,7 +16,7 @@ from skdid.exceptions import FewClustersWarning, InputError
 
 _LIBRARIES = ("skdid", "sklearn", "joblib", "contextlib", "functools")
 _REPEATING: ContextVar[bool] = ContextVar("repeating", default=False)
-_ERRORS_REPLACED: ContextVar[bool] = ContextVar("errors_replaced", default=False)
+_WRAPPED: ContextVar[bool] = ContextVar("wrapped", default=False)
 OWN_ERRORS = "own standard errors"
 """The topic of a warning that bears only on an estimator's own standard errors."""
 
@@ -35,18 +35,22 @@ def repeating() -> Iterator[None]:
         _REPEATING.reset(token)
 
 
+def is_repeat() -> bool:
+    return _REPEATING.get()
+
+
 @contextmanager
-def errors_replaced() -> Iterator[None]:
-    """Mark a fit whose standard errors a wrapper replaces. A warning about them would advise that very wrapper."""
-    token = _ERRORS_REPLACED.set(True)
+def wrapped() -> Iterator[None]:
+    """Mark the fit inside a wrapper, which has its own clusters and standard errors, and warns of those itself."""
+    token = _WRAPPED.set(True)
     try:
         yield
     finally:
-        _ERRORS_REPLACED.reset(token)
+        _WRAPPED.reset(token)
 
 
-def is_repeat() -> bool:
-    return _REPEATING.get()
+def is_wrapped() -> bool:
+    return _WRAPPED.get()
 
 
 def _library_frames() -> list[FrameType]:
@@ -71,7 +75,7 @@ def calling_objects() -> list[object]:
 
 def warn(message: str, category: type[Warning], topic: str = "") -> None:
     """Warn at the user's line, once per category and topic in each call that the user makes."""
-    if is_repeat() or (_ERRORS_REPLACED.get() and (category is FewClustersWarning or topic == OWN_ERRORS)):
+    if is_repeat() or (is_wrapped() and (category is FewClustersWarning or topic == OWN_ERRORS)):
         return
     frames = _library_frames()
     depth, outermost = len(frames), frames[-1]

@@ -1,5 +1,6 @@
 """Aggregations that need passes of their own: those that read columns or units, and all those of a long panel."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,13 +14,21 @@ from skdid._distributed.text import Texts
 from skdid._effects.records import Estimates
 from skdid._engine.columns import dense, triangle
 from skdid._engine.scores import LeastSquaresInfluence, two_stage_scores
-from skdid._engine.second_stage import SecondStage
-from skdid._inference.clusters import prefer_treated
+from skdid._engine.second_stage import SecondStage, StageGram, WeightSums
+from skdid._engine.stream import times
+from skdid._inference.effective import (
+    ClusterCounts,
+    by_kind_and_period,
+    counts_size,
+    side_multipliers,
+    side_weights,
+    sizes,
+)
 from skdid._panel.factor import Factor, in_order
 from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Table
 from skdid._panel.values import is_typed
-from skdid._types import Column, Floats, Ints
+from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._aggregation import TermSums, estimate, second_stage
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Layout, Regressor, Rule
@@ -48,13 +57,14 @@ class Terms:
 
     request: _Request
     layout: Layout
+    weighing: "Weighing"
 
     @classmethod
     def find(cls, rule: Rule, blocks: Blocks, table: RowEffects) -> "Terms":
         """``table`` holds the whole sample's sums by cell. Other terms take a pass, and any text another."""
         request = _Request(rule, _how_to_read_text(rule, blocks))
         regressors = rule.regressors(table) if rule.by_timing else _with_all_levels(request, blocks)
-        return cls(request, rule.layout(regressors, table.cells))
+        return cls(request, rule.layout(regressors, table.cells), Weighing.of(rule, table))
 
     @property
     def rule(self) -> Rule:
@@ -69,29 +79,54 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Behind:
-    """The clusters with rows in each term, and with treated ones: as counts of units, or else by cluster."""
+class Weighing:
+    """What a block must know of the whole sample to weigh its clusters."""
 
-    everyone: Ints
-    treated: Ints
+    counts_size: bool
+    multipliers: Floats
 
     @classmethod
-    def of(cls, rule: Rule, stage: SecondStage, block: Block) -> "Behind":
-        clusters = block.influence.clusters
-        everyone = treated = stage.clusters_behind(clusters)
-        if rule.note_on_controls is not None:
-            treated = stage.clusters_behind(clusters, block.rows.kind == TREATED)
-        if block.shared.cluster_labels is None:
-            return cls(everyone.sum(axis=0), treated.sum(axis=0))
-        return cls(dense(everyone).astype(int), dense(treated).astype(int))
+    def of(cls, rule: Rule, table: RowEffects) -> "Weighing":
+        weights = times(table.weights, sizes(table) if (is_sized := counts_size(rule, table)) else None)
+        return cls(is_sized, side_multipliers(by_kind_and_period(table.kind, table.timing.period), weights))
+
+
+@dataclass(frozen=True)
+class Behind:
+    """The clusters' weights: as sums over units, or else by cluster, since other clusters may span blocks.
+
+    The parts are the two sides, and for each term the rows that it has and their weights: first of all rows, and then
+    of the treated ones if the terms may hold others.
+    """
+
+    parts: list[WeightSums] | list[Floats]
+
+    @classmethod
+    def of(cls, rule: Rule, weighing: Weighing, stage: SecondStage, gram: StageGram | None, block: Block) -> "Behind":
+        rows, clusters = block.rows, block.influence.clusters
+        size = sizes(rows) if weighing.counts_size else None
+        tables = [
+            side_weights(clusters, rows.kind, rows.timing.period, times(rows.weights, size), weighing.multipliers)
+        ]
+        for chosen in [None] if rule.note_on_controls is None else [None, 1.0 * (rows.kind == TREATED)]:
+            tables.append(plain := stage.cluster_weights(clusters, chosen))
+            is_plain = size is None and stage.is_means
+            tables.append(plain if is_plain else stage.cluster_weights(clusters, times(chosen, size), gram))
+        return cls(
+            list(map(WeightSums.of, tables)) if block.shared.cluster_labels is None else list(map(dense, tables))
+        )
 
     def __add__(self, other: "Behind") -> "Behind":
-        return Behind(self.everyone + other.everyone, self.treated + other.treated)
+        return Behind(list(map(operator.add, self.parts, other.parts)))
 
-    def counts(self) -> Ints:
-        if self.everyone.ndim == 1:
-            return prefer_treated(self.treated, self.everyone)
-        return prefer_treated((self.treated > 0).sum(axis=0), (self.everyone > 0).sum(axis=0))
+    def counts(self, rule: Rule, slopes: Bools) -> tuple[Ints, ClusterCounts]:
+        """How many clusters have rows in each term, and the effective counts."""
+        sides, plain, weighted, *treated = (
+            part if isinstance(part, WeightSums) else WeightSums.of(part) for part in self.parts
+        )
+        if treated:
+            plain, weighted = treated[0].or_else(plain), treated[1].or_else(weighted)
+        return plain.count, ClusterCounts.of(rule, sides, weighted, slopes)
 
 
 @dataclass(frozen=True)
@@ -142,7 +177,8 @@ class _Scores:
         stage, is_by_unit = terms.stage(block), block.shared.cluster_labels is None
         influence, residuals = _SharedInfluence(block.influence, sums), stage.residuals(block.rows.effect, centre)
         scores = two_stage_scores(influence, stage, block.influence.clusters, centre, residuals)[:-1]
-        return cls(triangle(scores) if is_by_unit else scores, Behind.of(terms.rule, stage, block), is_by_unit)
+        behind = Behind.of(terms.rule, terms.weighing, stage, sums.terms.gram, block)
+        return cls(triangle(scores) if is_by_unit else scores, behind, is_by_unit)
 
     def __add__(self, other: "_Scores") -> "_Scores":
         root = triangle(self.root, other.root) if self.is_by_unit else self.root + other.root
@@ -164,11 +200,12 @@ class PassAggregation:
         sums = blocks.total(partial(_StageSums.of, terms, with_errors), "Averaging the effects")
         return cls(blocks, terms, sums, terms.estimate(sums.terms, table))
 
-    def scores(self) -> tuple[Floats, Ints]:
-        """A root of the covariance, and the clusters behind each term."""
+    def scores(self) -> tuple[Floats, Ints, ClusterCounts]:
+        """A root of the covariance, the clusters behind each term, and the effective counts."""
         task = partial(_Scores.of, self.terms, self.sums, self.estimates.centre)
         scores = self.blocks.total(task, "Finding standard errors")
-        return self.sums.terms.gram.unweight(scores.root), scores.behind.counts()
+        slopes = self.terms.stage(self.blocks.empty).slopes
+        return self.sums.terms.gram.unweight(scores.root), *scores.behind.counts(self.terms.rule, slopes)
 
 
 def _how_to_read_text(rule: Rule, blocks: Blocks) -> dict[Column, bool]:

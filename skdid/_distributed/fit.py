@@ -51,7 +51,10 @@ def fit_with_errors(
     imputer.__skdid_keep__(fit)
     if method is None:
         return fit.effects
-    return (PartitionedJackknife.of(fit) if method == "jackknife" else PartitionedGMM.of(fit)).effects
+    jackknife = PartitionedJackknife.of(fit).effects
+    if method == "jackknife":
+        return jackknife
+    return replace(PartitionedGMM.of(fit), with_few=jackknife if method == "auto" else None).effects
 
 
 def fit_partitions(

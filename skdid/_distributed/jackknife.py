@@ -64,7 +64,8 @@ class _Sums:
             sums = own.total if block.shared.cluster_labels is None else np.vstack(list(own.each()))
         if block.shared.cluster_labels is None:
             units = tuple(clusters.labels_in(block.imputation.status.used)[:MAX_REFITS])
-        return cls(TermSums.of(terms.rule, stage, block.rows), Behind.of(terms.rule, stage, block), sums, units)
+        behind = Behind.of(terms.rule, terms.weighing, stage, None, block)
+        return cls(TermSums.of(terms.rule, stage, block.rows), behind, sums, units)
 
     def __add__(self, other: "_Sums") -> "_Sums":
         clusters = None if self.clusters is None or other.clusters is None else self.clusters + other.clusters
@@ -124,10 +125,9 @@ class PartitionedJackknife(PartitionedClusters):
         for label in deviations.unsolved:
             deviations += _Deviations.of(self._refitted(label, rule, estimates)[None] - full)
         root = np.where(deviations.lost, np.nan, deviations.root)
-        spread = from_deviations(self, root, estimates.values.index, sums.behind.counts())
-        effects = to_effects(estimates, spread, self.fit.table, sums.terms.gram)
-        self.warn_of_few(effects)
-        return effects
+        treated, counts = sums.behind.counts(rule, terms.stage(blocks.empty).slopes)
+        spread = self.reviewed(estimates, from_deviations(self, root, estimates.values.index, treated), counts)
+        return to_effects(estimates, spread, self.fit.table, sums.terms.gram)
 
     def _n_sums_if_served(self, terms: Terms, blocks: Blocks) -> int | None:
         if blocks.shared.is_poisson or blocks.empty.influence.first.fit.rank > _MAX_RANK:

@@ -1,11 +1,10 @@
 """What a fit on partitions keeps, and the effects that follow from it."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
-import numpy as np
 import pandas as pd
 
 from skdid._distributed.aggregate import PassAggregation
@@ -18,19 +17,19 @@ from skdid._distributed.sums import ResidualSums
 from skdid._distributed.timing_scores import fits_in_memory
 from skdid._distributed.whole_units import extent, whole_units
 from skdid._effects.effects import Effects
-from skdid._effects.records import FEW_CONTROL_CLUSTERS, Estimates
-from skdid._inference.clusters import Clustering, control_clusters
-from skdid._messages import Unavailable
+from skdid._effects.records import Estimates
+from skdid._inference.clusters import Clustering
+from skdid._inference.few_clusters import REFIT_BELOW, without_errors
+from skdid._messages import Unavailable, warn
 from skdid._panel.table import Table
-from skdid._types import Bools
 from skdid.base._aggregation import aggregate
 from skdid.base._imputer_fit import ImputedPanel, ImputerFit
 from skdid.base._result import to_effects
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
 from skdid.base._sample import describe_sample
-from skdid.base._status import CONTROL, TREATED, Account
-from skdid.exceptions import InputError
+from skdid.base._status import Account
+from skdid.exceptions import FewClustersWarning, InputError, TooLargeError
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame
@@ -45,7 +44,7 @@ class PartitionedFit(ImputerFit):
         task = partial(ResidualSums.of, controlled_periods, with_scores and fits_in_memory(blocks.empty))
         self.sums = blocks.total(task, "Summing the effects")
         self.sums.account.report()
-        self.table = self.sums.cells.as_rows(blocks.empty.rows.timing)
+        self.table = replace(self.sums.cells.as_rows(blocks.empty.rows.timing), is_nonlinear=blocks.shared.is_poisson)
         self.blocks = blocks.sharing(cells=self.table.cells)
         self.predictor, self.is_weighted = blocks.empty.predictor, blocks.shared.roles.weights is not None
 
@@ -131,34 +130,40 @@ class PartitionedClusters(Clustering):
             return cls(shared.roles.unit, fit.sums.reach.n_units, fit)
         return cls(shared.roles.cluster, int(fit.sums.used_clusters.sum()), fit)
 
-    def n_controls(self) -> int:
-        table, scores = self.fit.table, self.fit.sums.scores
-        periods = table.timing.period.seen(table.kind == TREATED)
-        compared = (table.kind == CONTROL) & np.append(periods, False)[table.timing.period.codes]
-        if scores is not None and (at_least := scores.most_in_one(table, compared)) >= FEW_CONTROL_CLUSTERS:
-            return at_least
-        if self.fit.blocks.shared.cluster_labels is None:
-            return self.fit.blocks.total(
-                lambda block: int(_control_clusters(periods, block).sum()), "Counting controls"
-            )
-        return int(self.fit.blocks.total(partial(_control_clusters, periods), "Counting controls").sum())
+    def advice(self, fewest: float) -> str:
+        if fewest > 2:
+            return "Use inference='jackknife'."
+        return "Placebos need rows in memory: call X.compute() first, and inference='auto' takes them where they serve."
 
 
 @dataclass(frozen=True)
 class PartitionedGMM(PartitionedClusters):
+    with_few: Callable[[Rule], Effects] | None = None
+    """For ``"auto"``: the jackknife, which serves results with very few effective clusters."""
+
     def effects(self, rule: Rule) -> Effects:
         fit, scores = self.fit, self.fit.sums.scores
         if rule.by_timing and scores is not None:
             aggregation = aggregate(rule, fit.table)
-            estimates, gram, treated = aggregation.estimates, aggregation.stage.gram, scores.behind(aggregation)
+            estimates, gram, (treated, counts) = (
+                aggregation.estimates,
+                aggregation.stage.gram,
+                scores.counts(aggregation),
+            )
             root = scores.root(aggregation, fit.blocks.empty.influence.first.fit)
         else:
             by_passes = PassAggregation.run(rule, fit.blocks_for(rule), fit.table, with_errors=True)
-            estimates, gram, (root, treated) = by_passes.estimates, by_passes.sums.terms.gram, by_passes.scores()
-        effects = to_effects(estimates, self.from_root(root, treated, "GMM"), fit.table, gram)
-        self.warn_of_few(effects)
-        return effects
-
-
-def _control_clusters(periods: Bools, block: Block) -> Bools:
-    return control_clusters(block.clusters, block.imputation.status, periods)
+            estimates, gram, (root, treated, counts) = (
+                by_passes.estimates,
+                by_passes.sums.terms.gram,
+                by_passes.scores(),
+            )
+        spread = self.from_root(root, treated, "GMM")
+        if self.with_few is not None and counts.thinnest < REFIT_BELOW:
+            try:
+                return self.with_few(rule)
+            except TooLargeError as refusal:
+                reason = f"There is no standard error: the clusters are too few for GMM. {refusal}"
+                warn(reason, FewClustersWarning)
+                spread = without_errors(replace(spread, method="none", thin_below=1), treated >= 0, reason)
+        return to_effects(estimates, self.reviewed(estimates, spread, counts), fit.table, gram)

@@ -16,8 +16,9 @@ from skdid._distributed.block import Block
 from skdid._engine.columns import CodedColumns, cross, dense, inverse, triangle
 from skdid._engine.least_squares import LeastSquares, Loadings
 from skdid._engine.scores import first_stage_scale
-from skdid._engine.second_stage import SecondStage
+from skdid._engine.second_stage import SecondStage, WeightSums
 from skdid._engine.stream import Values, times
+from skdid._inference.effective import ClusterCounts, by_kind_and_period, counts_size, side_multipliers
 from skdid._types import Bools, Floats, Ints, Matrix
 from skdid.base._aggregation import Aggregation
 from skdid.base._rows import RowEffects
@@ -112,14 +113,23 @@ class TimingScores:
         gram = aggregation.stage.gram
         return scores * inverse(gram.cover(gram.matrix))
 
-    def behind(self, aggregation: Aggregation) -> Ints:
-        return self._count(_indicators(aggregation))
+    def counts(self, aggregation: Aggregation) -> tuple[Ints, ClusterCounts]:
+        """How many clusters have rows in each term, and the effective counts."""
+        rule, rows, indicators = aggregation.rule, aggregation.rows, _indicators(aggregation)
+        is_sized, cells = counts_size(rule, rows), _cells(rows)
+        weights = times(rows.weights, rows.y0 if is_sized else None)
+        assert weights is not None
+        groups = by_kind_and_period(rows.kind, rows.timing.period)
+        multipliers = side_multipliers(groups, weights)[groups.codes]
+        sides = sparse.csr_array((multipliers, (cells.codes, 1 * (rows.kind != TREATED))), (cells.size, 2))
+        vectors = self.clusters.vectors() if isinstance(self.clusters, _Roots) else self.clusters
 
-    def most_in_one(self, rows: RowEffects, chosen: Bools) -> int:
-        """The largest number of clusters that have one of the ``chosen`` cells in the same period."""
-        cells, period = _cells(rows), rows.timing.period
-        terms = sparse.csr_array((1.0 * chosen, (cells.codes, period.codes)), (cells.size, period.size))
-        return int(self._count(terms).max())
+        def sums(terms: sparse.csr_array) -> WeightSums:
+            squares = WeightSums.of(dense((vectors.y0 if is_sized else vectors.mass) @ terms)).squares
+            return WeightSums(self._count(1.0 * (terms != 0)), cells.sums(weights) @ terms, squares)
+
+        terms = sums(indicators)
+        return terms.count, ClusterCounts.of(rule, sums(sides), terms, aggregation.stage.slopes)
 
     def _count(self, terms: sparse.csr_array) -> Ints:
         """How many clusters have a row in each term."""

@@ -12,8 +12,7 @@ from skdid._types import Bools, Floats, Ints
 IN_SAMPLE, OUT_OF_SAMPLE, MIXED, REFERENCE = "in-sample", "out-of-sample", "partly in-sample", "reference"
 Kind: TypeAlias = Literal["att", "dynamic", "exit", "cohort", "calendar", "group", "regression", "contrast"]
 FEW_CLUSTERS = 20
-"""Below this many treated clusters, intervals from first-order scores cover too rarely: see docs/inference.md."""
-FEW_CONTROL_CLUSTERS = 10
+"""Below this many effective clusters, intervals from first-order scores cover too rarely: see docs/inference.md."""
 
 
 class Names(NamedTuple):
@@ -70,6 +69,8 @@ class Uncertainty:
     percentile: bool = False
     thin_below: int = FEW_CLUSTERS
     notes: tuple[str, ...] = ()
+    effective_clusters: float = float("inf")
+    """On the thinner side, if they are few. A stored result has this in its notes alone."""
 
     def only(self, kept: Bools) -> "Uncertainty":
         draws, treated = None if self.draws is None else self.draws[:, kept], self.n_treated_clusters[kept]

@@ -1,7 +1,7 @@
 """The second stage: a weighted regression of row effects on columns ``A``. With one factor, group means."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,41 @@ class StageGram:
 
 
 @dataclass(frozen=True)
+class WeightSums:
+    """Sums of the clusters' weights in each term. Those of separate clusters add up."""
+
+    count: Ints
+    total: Floats
+    squares: Floats
+
+    @classmethod
+    def of(cls, table: Matrix) -> "WeightSums":
+        """From a table of clusters by terms."""
+        squares = np.einsum("ck,ck->k", table, table) if isinstance(table, np.ndarray) else table.power(2).sum(axis=0)
+        return cls((table != 0).sum(axis=0), table.sum(axis=0), squares)
+
+    def __add__(self, other: "WeightSums") -> "WeightSums":
+        return WeightSums(self.count + other.count, self.total + other.total, self.squares + other.squares)
+
+    @property
+    def effective(self) -> Floats:
+        """Kish's effective count, rounded so that equal weights give a whole number."""
+        return np.round(self.total**2 * inverse(self.squares), 6)
+
+    def or_else(self, other: "WeightSums") -> "WeightSums":
+        """These sums, but the ``other`` ones for a term that has no cluster here."""
+        return self.where(self.count > 0, other)
+
+    def where(self, chosen: Bools, other: "WeightSums") -> "WeightSums":
+        """These sums for the ``chosen`` terms, and the ``other`` ones for the rest."""
+        return WeightSums(
+            np.where(chosen, self.count, other.count),
+            np.where(chosen, self.total, other.total),
+            np.where(chosen, self.squares, other.squares),
+        )
+
+
+@dataclass(frozen=True)
 class SecondStage:
     """``keep`` picks the reported columns; the others collect rows that belong to no term.
 
@@ -64,7 +99,7 @@ class SecondStage:
     copies: Ints | None = None
     """How many rows each of these stands for, if not one."""
     is_running: bool = False
-    _reached: list[tuple[Ints | None, Matrix]] = field(default_factory=list, init=False, repr=False)
+    _weight_sums: list[tuple[Ints | None, WeightSums]] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
     def means(cls, codes: Ints, n_terms: int, weights: Floats | None) -> "SecondStage":
@@ -141,9 +176,9 @@ class SecondStage:
         return cross([clusters], self.columns, times(self.weights, values), self.n_rows)[:, self.keep]
 
     def mass(self, groups: CodedColumns) -> Matrix:
-        """``A'w`` by level of a factor. Where it is above zero is kept, since the factor is often the clusters too."""
+        """``A'w`` by level of a factor. The levels are often the clusters too, so its ``weight_sums`` are cached."""
         table = cross([groups], self.columns, self.weights, self.n_rows)
-        self._reached[:] = [(groups.codes, table[:, self.keep] != 0)]
+        self._weight_sums[:] = [(groups.codes, WeightSums.of(table[:, self.keep]))]
         return table
 
     def members(self) -> Bools:
@@ -153,17 +188,36 @@ class SecondStage:
             inside |= values != 0 if codes is None else codes < size - 1
         return inside
 
-    def clusters_behind(self, clusters: CodedColumns, rows: Bools | None = None) -> Matrix:
-        """Whether each cluster has a row, or one of ``rows``, in each term."""
-        if self.is_running:
-            own = replace(self, is_running=False).clusters_behind(clusters, rows)
-            return np.logical_or.accumulate(dense(own), axis=1)
-        if self.is_means and rows is None:
-            if not any(codes is clusters.codes for codes, _ in self._reached):
-                self.mass(clusters)
-            return self._reached[0][1]
+    @property
+    def slopes(self) -> Bools:
+        """Which terms are the coefficients of numeric columns."""
+        return np.concatenate([np.full(size, codes is None) for codes, size, _ in self.columns])[self.keep]
+
+    def cluster_weights(
+        self, clusters: CodedColumns, factors: Values | None = None, gram: StageGram | None = None
+    ) -> Matrix:
+        """Each cluster's weight in each term: the sum of ``w |A|``, times the rows' ``factors``.
+
+        Given the ``gram`` of the whole sample, a slope's regressor counts net of the other regressors.
+        """
         absolute = [part if part.values is None else part._replace(values=np.abs(part.values)) for part in self.columns]
-        return cross([clusters], absolute, None if rows is None else rows.astype(float), self.n_rows)[:, self.keep] != 0
+        weights = times(self.weights, factors)
+        table = cross([clusters], absolute, weights, self.n_rows)[:, self.keep]
+        if gram is not None and self.n_terms > 1 and self.slopes.any():
+            table, bread = dense(table), gram.unweight(np.eye(self.n_terms)[self.slopes])
+            for term, row in zip(np.flatnonzero(self.slopes), bread, strict=True):
+                table[:, term] = clusters.sums(times(np.abs(self.spread(row).array()), weights))
+        return dense(table).cumsum(axis=1) if self.is_running else table
+
+    def weight_sums(
+        self, clusters: CodedColumns, factors: Values | None = None, gram: StageGram | None = None
+    ) -> WeightSums:
+        """The sums of ``cluster_weights``."""
+        if factors is not None or self.is_running or not self.is_means:
+            return WeightSums.of(self.cluster_weights(clusters, factors, gram))
+        if not any(codes is clusters.codes for codes, _ in self._weight_sums):
+            self.mass(clusters)
+        return self._weight_sums[0][1]
 
 
 def means_of_sums(gram: StageGram, effects: Floats, others: Floats, is_ratio: bool) -> Floats:

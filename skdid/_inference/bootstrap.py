@@ -35,7 +35,7 @@ class ClusterBootstrap(InferenceWrapper):
         ``"wild"`` puts random weights on the GMM scores (Rademacher's; Webb's below 12 clusters). It needs an
         imputer with analytic errors, and does not cure few treated clusters. ``"placebo"`` is for one or very few:
         it drops the adopters, gives their dates to as many never-treated clusters, and refits. The errors with which
-        those are imputed are taken as errors of the adopters' own Y(0), so the two must be about equally noisy.
+        those are imputed are taken as errors of the adopters' own Y(0).
     stratify : bool, default=False
         Draw within cohorts. A cluster that holds several cohorts counts under its earliest.
     interval : {"normal", "percentile"}, default="normal"
@@ -47,6 +47,9 @@ class ClusterBootstrap(InferenceWrapper):
         Processes for refits.
     verbose : int, default=0
         Show a progress bar.
+    rescale : bool, default=True
+        For placebos: scale each stand-in's errors to its adopter, where the control periods show that their noise
+        differs. With False a difference takes the errors as they are, and a ratio takes them in proportion to Y(0).
 
     Attributes
     ----------
@@ -77,6 +80,7 @@ class ClusterBootstrap(InferenceWrapper):
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: int = 0,
+        rescale: bool = True,
     ) -> None:
         self.estimator = estimator
         self.cluster = cluster
@@ -87,11 +91,14 @@ class ClusterBootstrap(InferenceWrapper):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.rescale = rescale
 
     def _check(self) -> None:
         check_count("n_resamples", self.n_resamples, 2)
         check_choice("scheme", self.scheme, ("pairs", "wild", "placebo"))
         check_choice("interval", self.interval, ("normal", "percentile"))
+        if not self.rescale and self.scheme != "placebo":
+            raise InputError(f"rescale=False applies to scheme='placebo' only: {self.scheme!r} has no stand-ins.")
         if self.stratify and self.scheme != "pairs":
             raise InputError(f"stratify=True applies to scheme='pairs' only: {self.scheme!r} keeps the cohorts' sizes.")
 
@@ -99,7 +106,8 @@ class ClusterBootstrap(InferenceWrapper):
         clusters.require_one_way("The bootstrap")
         count, percentile = self.n_resamples, self.interval == "percentile"
         if self.scheme == "placebo":
-            return Placebo(steps, source, clusters, count, self.random_state, percentile, self.n_jobs, self.verbose)
+            options = percentile, self.n_jobs, self.verbose, self.rescale
+            return Placebo(steps, source, clusters, count, self.random_state, *options)
         plan = Draws.plan(clusters, count, self.random_state, self.stratify)
         if self.scheme == "wild":
             return WildBootstrap(GMM(steps, clusters, "wild"), clusters, plan, percentile)

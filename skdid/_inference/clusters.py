@@ -3,13 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from skdid._effects.effects import Effects
-from skdid._effects.records import FEW_CLUSTERS, FEW_CONTROL_CLUSTERS, Estimates, Uncertainty
-from skdid._engine.columns import CodedColumns
+from skdid._codes import nests
+from skdid._effects.records import FEW_CLUSTERS, Estimates, Uncertainty
+from skdid._engine.columns import CodedColumns, dense, inverse
+from skdid._engine.second_stage import StageGram, WeightSums
+from skdid._engine.stream import times
 from skdid._engine.two_way_clusters import two_way_root
+from skdid._inference import few_clusters
+from skdid._inference.effective import ClusterCounts, counts_size, side_weights, sizes
 from skdid._messages import counted, listing, warn
 from skdid._panel.crossed import Crossed, ways_of
 from skdid._panel.factor import Factor
@@ -18,14 +23,18 @@ from skdid._panel.reading import read_score_groups
 from skdid._panel.roles import cluster_columns
 from skdid._types import Bools, Cluster, Column, Floats, Ints
 from skdid.base._aggregation import Aggregation
-from skdid.base._status import CONTROL, TREATED, RowStatus
+from skdid.base._rows import RowEffects
+from skdid.base._status import TREATED, RowStatus
 from skdid.exceptions import FewClustersWarning, InferenceWarning, InputError, NotIdentifiedError
 
-USE_THE_JACKKNIFE = "inference='jackknife' (in ClusterRobust, method='jackknife')"
-USE_PLACEBOS = (
-    "For an interval, use DiDRegressor(inference='placebo') or ClusterBootstrap(scheme='placebo'); for a p-value "
-    "alone, skdid.diagnostics.permutation_test."
+USE_THE_JACKKNIFE = (
+    "Use the jackknife: inference='jackknife' in DiDRegressor, or ClusterRobust(estimator, method='jackknife')."
 )
+USE_PLACEBOS = (
+    "For an interval, use DiDRegressor(inference='placebo'), or ClusterBootstrap(scheme='placebo') around an imputer; "
+    "for a p-value alone, skdid.diagnostics.permutation_test."
+)
+ADD_CLUSTERS = "No method gives an interval from one cluster here: add clusters, or pool the term with others."
 
 
 @dataclass(frozen=True)
@@ -42,8 +51,8 @@ class Clustering(ABC):
             )
 
     @abstractmethod
-    def n_controls(self) -> int:
-        """Clusters with a control row in a period that has treated rows. Above a few, any lower bound serves."""
+    def advice(self, fewest: float) -> str:
+        """What gives an interval that holds, for a term with this few clusters on its thinner side."""
 
     def from_root(self, root: Floats, treated: Ints, method: str, factor: float | None = None) -> Uncertainty:
         """The sandwich. With a small-sample ``factor`` it goes with t(G - 1), and otherwise with the normal."""
@@ -61,37 +70,31 @@ class Clustering(ABC):
     def describe(self, method: str, law: str) -> str:
         return f"{method}, {law} intervals, clustered by {self.name}"
 
-    def warn_of_few(self, effects: Effects, remedy: str = USE_THE_JACKKNIFE) -> None:
-        """One warning where the standard errors are not to be trusted."""
-        estimates, spread = effects.__skdid_records__()
-        assert spread is not None
-        alone = spread.n_treated_clusters == 1
-        alone[alone] = spread.root[:, alone].any(axis=0)
-        self.warn_by_count(estimates, spread.n_treated_clusters, alone, spread.thin_below, remedy)
+    def reviewed(
+        self, estimates: Estimates, spread: Uncertainty, counts: ClusterCounts, *, warns: bool = True
+    ) -> Uncertainty:
+        """Every result passes here, for the note of its effective clusters and the warning if they are too few."""
+        if (zero := few_clusters.zero_by_construction(estimates, spread, counts)).any():
+            reason = (
+                f"There is no standard error for {listing(estimates.values.index[zero])}: too few clusters carry "
+                "the estimate, so its variance is zero whatever the noise."
+            )
+            spread = few_clusters.without_errors(spread, zero, reason)
+            warn(f"{reason} {self.advice(1)}", FewClustersWarning)
+        if warns:
+            alone = spread.n_treated_clusters == 1
+            alone[alone] = np.linalg.norm(spread.root[:, alone], axis=0) > 1e-9 * np.abs(estimates.centre).max()
+            self.warn_of_few(estimates, counts, spread.n_treated_clusters, alone, spread.thin_below)
+        return few_clusters.with_count(estimates, spread, counts)
 
-    def warn_by_count(self, estimates: Estimates, treated: Ints, alone: Bools, thin_below: int, remedy: str) -> None:
+    def warn_of_few(
+        self, estimates: Estimates, counts: ClusterCounts, n_treated: Ints, alone: Bools, thin_below: int
+    ) -> None:
         if alone.any() and thin_below > 1:
-            single = estimates.values.index[alone]
-            warn(
-                f"Only 1 treated cluster stands behind {counted(len(single), 'term')} ({listing(single)}): the "
-                "estimate stands, but its standard error can be a sixth of the truth. " + USE_PLACEBOS,
-                FewClustersWarning,
-            )
-        elif estimates.kind == "att" and thin_below == FEW_CLUSTERS and (scarce := self.too_few(int(treated[0]))):
-            side, count, least = scarce
-            warn(
-                f"Only {counted(count, f'{side} cluster')} behind the overall effect. With fewer than {least}, "
-                f"these intervals are too narrow. Use {remedy}.",
-                FewClustersWarning,
-            )
-
-    def too_few(self, n_treated: int) -> tuple[str, int, int] | None:
-        """The side that has too few clusters for first-order errors, how many it has, and how many it needs."""
-        if n_treated < FEW_CLUSTERS:
-            return "treated", n_treated, FEW_CLUSTERS
-        if self.count - n_treated < FEW_CONTROL_CLUSTERS and (count := self.n_controls()) < FEW_CONTROL_CLUSTERS:
-            return "control", count, FEW_CONTROL_CLUSTERS
-        return None
+            few_clusters.warn_of_single_clusters(estimates, alone, self.advice(1))
+        elif thin_below == FEW_CLUSTERS and counts.stands_alone.any() and counts.thinnest < few_clusters.WARN_BELOW:
+            fewest = min(n_treated[counts.stands_alone].min(), counts.sides.count[1] or np.inf)
+            few_clusters.warn_of_effective_count(estimates, counts, n_treated, self.advice(fewest))
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,10 @@ class Clusters(Clustering):
             names[int(np.argmin(counts))], min(counts), factor, status, dict(zip(names, counts, strict=True))
         )
 
+    @property
+    def is_one_way(self) -> bool:
+        return not isinstance(self.factor, Crossed)
+
     def require_one_way(self, method: str) -> None:
         """For a ``method`` that resamples whole clusters."""
 
@@ -121,22 +128,89 @@ class Clusters(Clustering):
 
     @property
     def n_treated(self) -> int:
-        return min(int(way.seen(self.status.kind == TREATED).sum()) for way in ways_of(self.factor))
+        return int(self.sides.count[0])
 
-    def behind(self, aggregation: Aggregation) -> Ints:
-        """How many clusters have rows in each term; for a regressor that reaches treated rows, treated ones."""
+    @cached_property
+    def sides(self) -> WeightSums:
+        """Of the treated and of the control clusters in the overall effect, without regard to their size."""
+        return self.side_sums(None)
+
+    def side_sums(self, size: Floats | None) -> WeightSums:
+        return WeightSums.of(self._side_weights(size))
+
+    def _side_weights(self, size: Floats | None) -> Floats:
+        panel = self.status.panel
+        return side_weights(self.columns, self.status.kind, panel.period, times(panel.weights, size))
+
+    def term_sums(self, aggregation: Aggregation, size: Floats | None, gram: StageGram | None) -> WeightSums:
+        """A term that reaches treated rows goes by those alone."""
         # Units without a used row add nothing, and the table by unit is usually at hand.
         groups = self.status.panel.unit if self.name == self.status.panel.roles.unit else self.factor
         stage, columns = aggregation.stage, CodedColumns(groups.codes, groups.size)
-        counts = stage.clusters_behind(columns).sum(axis=0)
+        everyone = stage.weight_sums(columns, size, gram)
         if aggregation.rule.note_on_controls is None:
-            return counts
-        return prefer_treated(stage.clusters_behind(columns, aggregation.rows.kind == TREATED).sum(axis=0), counts)
+            return everyone
+        treated = stage.weight_sums(columns, times(1.0 * (aggregation.rows.kind == TREATED), size), gram)
+        return treated.or_else(everyone)
 
-    def n_controls(self) -> int:
-        period, kind = self.status.panel.period, self.status.kind
-        periods = period.seen(kind == TREATED)
-        return min(int(control_clusters(way, self.status, periods).sum()) for way in ways_of(self.factor))
+    def behind(self, aggregation: Aggregation) -> Ints:
+        """How many clusters have rows in each term."""
+        return self.term_sums(aggregation, None, None).count
+
+    def counts(self, aggregation: Aggregation) -> ClusterCounts:
+        rule, stage = aggregation.rule, aggregation.stage
+        size = sizes(aggregation.rows) if counts_size(rule, aggregation.rows) else None
+        sides = self.sides if size is None else self.side_sums(size)
+        return ClusterCounts.of(rule, sides, self.term_sums(aggregation, size, stage.gram), stage.slopes)
+
+    def overall_counts(self, rows: RowEffects) -> ClusterCounts:
+        """Those of the average effect, without the cost of aggregating."""
+        return ClusterCounts.overall(self.side_sums(sizes(rows)) if rows.is_nonlinear else self.sides)
+
+    def largest_shares(self, aggregation: Aggregation) -> Floats:
+        """Each cluster's largest share of the weight, on either side or in a slope."""
+        stage, size = aggregation.stage, sizes(aggregation.rows)
+        tables = [self._side_weights(None), self._side_weights(size)]
+        if stage.slopes.any():
+            tables.append(dense(stage.cluster_weights(self.columns, None, stage.gram))[:, stage.slopes])
+        return np.hstack([table * inverse(table.sum(axis=0)) for table in tables]).max(axis=1)[:-1]
+
+    def advice(self, fewest: float) -> str:
+        if (fewest == 1 or self.n_treated <= 2) and self.placebo_refusal() is None:
+            return USE_PLACEBOS
+        return ADD_CLUSTERS if fewest == 1 else USE_THE_JACKKNIFE
+
+    @property
+    def adopting(self) -> Bools:
+        return self.factor.seen(self.status.used & ~self.status.panel.cohort.missing)
+
+    @property
+    def or_the_jackknife(self) -> str:
+        """The end of a placebo's refusal. The jackknife cannot serve a side with one cluster either."""
+        return "." if (self.sides.count == 1).any() else ", or use the jackknife."
+
+    def placebo_refusal(self) -> ValueError | None:
+        """Why the adopters' dates cannot be given to other clusters, if they cannot."""
+        panel, used, n_adopters = self.status.panel, self.status.used, int(self.adopting.sum())
+        if self.count - n_adopters <= n_adopters:
+            return NotIdentifiedError(
+                f"The placebo scheme needs more never-treated clusters than adopting ones, but {self.name!r} has "
+                f"{self.count - n_adopters:,} and {n_adopters:,}. Add never-treated clusters{self.or_the_jackknife}"
+            )
+        if not nests(panel.unit.codes[used], panel.unit.size, self.factor.codes[used]):
+            return InputError(
+                f"The placebo scheme moves whole units, but some lie in several clusters of {self.name!r}. Cluster "
+                f"at the level at which treatment is assigned{self.or_the_jackknife}"
+            )
+        cell = panel.unit.paired_with(panel.period)
+        untreated = used & ~panel.treated & ~panel.cohort.missing
+        if (is_mixed := np.isin(cell[untreated], cell[used & panel.treated])).any():
+            units = panel.unit.labels[np.unique(panel.unit.codes[untreated][is_mixed])]
+            return InputError(
+                f"The placebo scheme treats whole unit-periods, but treatment reaches only some rows of a period in "
+                f"{counted(len(units), 'unit')}: {listing(units)}. Name as unit= the level at which treatment starts."
+            )
+        return None
 
 
 @dataclass(frozen=True)
@@ -144,11 +218,11 @@ class TwoWayClusters(Clusters):
     """Scores are taken by the cells in which two clusterings meet. Each count is the smaller one, as in fixest."""
 
     factor: Crossed
-    counts: Mapping[Column, int]
+    ways: Mapping[Column, int]
 
     def require_one_way(self, method: str) -> None:
         raise InputError(
-            f"{method} resamples whole clusters, so it cannot honour the two ways of cluster={list(self.counts)}. Give "
+            f"{method} resamples whole clusters, so it cannot honour the two ways of cluster={list(self.ways)}. Give "
             "it one cluster column, or use analytic errors: 'gmm' with an imputer that has them, or an estimator's own."
         )
 
@@ -157,7 +231,7 @@ class TwoWayClusters(Clusters):
         notes = [
             f"The fit leaves almost no residual variation between the clusters of {name}, as when it has an effect for "
             "each of them, so two-way errors can be far too small. Cluster by the other column alone."
-            for name, is_blind in zip(self.counts, found.blind, strict=True)
+            for name, is_blind in zip(self.ways, found.blind, strict=True)
             if is_blind
         ]
         if found.is_repaired:
@@ -172,22 +246,24 @@ class TwoWayClusters(Clusters):
         return replace(self.from_root(found.root, np.minimum(treated, self.count), method, factor), notes=tuple(notes))
 
     def describe(self, method: str, law: str) -> str:
-        ways = " and ".join(f"{name} ({count:,})" for name, count in self.counts.items())
+        ways = " and ".join(f"{name} ({count:,})" for name, count in self.ways.items())
         return f"{method}, {law} intervals, clustered two ways, by {ways}"
 
-    def behind(self, aggregation: Aggregation) -> Ints:
-        ways = zip(self.counts.items(), ways_of(self.factor), strict=True)
-        return np.min([Clusters(name, count, way, self.status).behind(aggregation) for (name, count), way in ways], 0)
+    @property
+    def _each_way(self) -> list[Clusters]:
+        ways = zip(self.ways.items(), ways_of(self.factor), strict=True)
+        return [Clusters(name, count, way, self.status) for (name, count), way in ways]
 
-    def warn_by_count(self, estimates: Estimates, treated: Ints, alone: Bools, thin_below: int, remedy: str) -> None:
-        remedy = "many clusters in both ways, or compare with the jackknife in each"
-        super().warn_by_count(estimates, treated, alone, thin_below, remedy)
+    def side_sums(self, size: Floats | None) -> WeightSums:
+        return _thinner(*(way.side_sums(size) for way in self._each_way))
+
+    def term_sums(self, aggregation: Aggregation, size: Floats | None, gram: StageGram | None) -> WeightSums:
+        return _thinner(*(way.term_sums(aggregation, size, gram) for way in self._each_way))
+
+    def advice(self, fewest: float) -> str:
+        return "Use many clusters in both ways, or cluster in one way, where the jackknife and placebos can serve."
 
 
-def prefer_treated(treated: Ints, everyone: Ints) -> Ints:
-    return np.where(treated > 0, treated, everyone)
-
-
-def control_clusters(clusters: Factor, status: RowStatus, periods: Bools) -> Bools:
-    """The clusters with a control row in one of the ``periods``."""
-    return clusters.seen((status.kind == CONTROL) & np.append(periods, False)[status.panel.period.codes])
+def _thinner(first: WeightSums, second: WeightSums) -> WeightSums:
+    sums = first.where(first.effective <= second.effective, second)
+    return replace(sums, count=np.minimum(first.count, second.count))

@@ -94,7 +94,8 @@ class PairsBootstrap:
                 "Each term uses the draws that have it.",
                 *resampled.notes,
             ]
-            remedy = "Few treated or control clusters stand behind them; use the jackknife."
+            fewest = min(self.clusters.behind(aggregation)[lost > 0].min(), self.clusters.sides.count[1] or np.inf)
+            remedy = f"Few treated or control clusters stand behind them. {self.clusters.advice(fewest)}"
             warn(" ".join([*notes, remedy]), FewClustersWarning)
         if singletons := sum(len(stratum) == 1 for stratum in self.plan.strata):
             notes.append(f"{counted(singletons, 'cohort')} with one cluster never vary, which narrows intervals.")

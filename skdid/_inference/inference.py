@@ -9,8 +9,8 @@ from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates, Uncertainty
 from skdid._engine.correction import Correction
 from skdid._inference.analytic import GMM, BorusyakJaravelSpiess, OneStage, linearisation_of
-from skdid._inference.auto import N_DRAWS, by_refits
-from skdid._inference.clusters import USE_THE_JACKKNIFE, Clusters
+from skdid._inference.auto import N_DRAWS, ByEffectiveClusters, by_refits
+from skdid._inference.clusters import Clusters
 from skdid._inference.jackknife import Jackknife
 from skdid._inference.orthogonal import Orthogonal
 from skdid._inference.placebo import Placebo
@@ -45,9 +45,12 @@ def method_named(name: str, steps: FittedSteps, source: Source, clusters: Cluste
         return BorusyakJaravelSpiess(steps, clusters)
     if name == "one_stage":
         return OneStage(steps, clusters)
-    if isinstance(linearisation := linearisation_of(steps), Correction):
-        return Orthogonal(steps, clusters, linearisation)
-    return GMM(steps, clusters)
+    first = linearisation_of(steps)
+    analytic = Orthogonal(steps, clusters, first) if isinstance(first, Correction) else GMM(steps, clusters)
+    # Resampling cannot honour two ways of clustering.
+    return (
+        ByEffectiveClusters(analytic, steps, source, clusters) if name == "auto" and clusters.is_one_way else analytic
+    )
 
 
 @dataclass(frozen=True)
@@ -64,12 +67,10 @@ class Inference:
         )
         if self.steps.is_tuned and self.method.note_if_tuned is not None:
             spread = replace(spread, notes=(*spread.notes, self.method.note_if_tuned))
-        effects = aggregation.effects(spread)
-        if warn:
-            self.clusters.warn_of_few(effects)
-        return effects
+        counts = self.clusters.counts(aggregation)
+        return aggregation.effects(self.clusters.reviewed(aggregation.estimates, spread, counts, warns=warn))
 
     def warn_in_advance(self, overall: Estimates) -> None:
         """The warning that the overall effect's standard error would give, without the cost of finding it."""
-        treated = np.array([self.clusters.n_treated])
-        self.clusters.warn_by_count(overall, treated, treated == 1, self.method.thin_below, USE_THE_JACKKNIFE)
+        counts, treated = self.clusters.overall_counts(self.steps.rows), np.array([self.clusters.n_treated])
+        self.clusters.warn_of_few(overall, counts, treated, treated == 1, self.method.thin_below)

@@ -1,14 +1,15 @@
 """Standard errors from leaving out one cluster at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from skdid._effects.records import Uncertainty
 from skdid._engine.reweighting import ClusterSums
-from skdid._inference.clusters import USE_PLACEBOS, Clustering, Clusters
+from skdid._inference.clusters import Clustering, Clusters
 from skdid._inference.refits import Refits
 from skdid._inference.refitters import Source
 from skdid._inference.steps import FittedSteps
@@ -17,14 +18,21 @@ from skdid._types import Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.exceptions import FewClustersWarning
 
+_HEAVIEST = 100
+
 
 @dataclass(frozen=True)
 class _LeaveOneOut:
-    count: int
+    n_clusters: int
+    chosen: Ints
     makes_copies: bool = False
 
+    @property
+    def count(self) -> int:
+        return len(self.chosen)
+
     def clusters(self, number: int) -> Ints:
-        return np.delete(np.arange(self.count), number)
+        return np.delete(np.arange(self.n_clusters), self.chosen[number])
 
     def totals(self, sums: ClusterSums) -> Iterator[Floats]:
         return sums.left_out()
@@ -43,12 +51,36 @@ class Jackknife:
     note_if_tuned = None
 
     def __init__(self, steps: FittedSteps, source: Source, clusters: Clusters) -> None:
-        self.clusters, self.refits = clusters, Refits(steps, source, clusters, _LeaveOneOut(clusters.count))
+        plan = _LeaveOneOut(clusters.count, np.arange(clusters.count))
+        self.clusters, self.refits = clusters, Refits(steps, source, clusters, plan)
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         full, resampled = aggregation.estimates.values, self.refits.estimates(aggregation)
         deviations, treated = resampled.values - full.to_numpy(), self.clusters.behind(aggregation)
         return from_deviations(self.clusters, deviations, full.index, treated, resampled.notes)
+
+
+class PartialJackknife:
+    """Leaves out only the clusters with the most weight. Leaving out a light one moves the estimate by its score."""
+
+    def __init__(self, steps: FittedSteps, source: Source, clusters: Clusters) -> None:
+        self._clusters, self._refits_for = clusters, partial(Refits, steps, source, clusters)
+        self._refits: dict[bytes, Refits] = {}
+
+    def uncertainty(self, aggregation: Aggregation, analytic: Uncertainty) -> Uncertainty:
+        clusters, full = self._clusters, aggregation.estimates.values
+        # Ties go by label, so that the order of the rows does not matter.
+        order = clusters.factor.order()
+        shares = clusters.largest_shares(aggregation)[order].round(12)
+        chosen = np.sort(order[np.argsort(-shares, kind="stable")[:_HEAVIEST]])
+        refits = self._refits.setdefault(chosen.tobytes(), self._refits_for(_LeaveOneOut(clusters.count, chosen)))
+        resampled, deviations = refits.estimates(aggregation), -analytic.root
+        deviations[chosen] = resampled.values - full.to_numpy()
+        spread = from_deviations(clusters, deviations, full.index, analytic.n_treated_clusters, resampled.notes)
+        note = (
+            f"The jackknife leaves out the {len(chosen)} clusters with the most weight, and takes the others' scores."
+        )
+        return replace(spread, notes=(*spread.notes, note))
 
 
 def from_deviations(
@@ -61,9 +93,9 @@ def from_deviations(
         root[:, lost] = np.nan
         notes = [
             f"The jackknife gives no standard error for {listing(terms[lost])}: with only 1 treated or "
-            "control cluster behind a term, leaving it out identifies no row. " + USE_PLACEBOS,
+            "control cluster behind a term, leaving it out identifies no row.",
             *causes,
         ]
-        warn(" ".join(notes), FewClustersWarning)
+        warn(" ".join([*notes, clusters.advice(1)]), FewClustersWarning)
     df, method = welch_df(treated, count), clusters.describe("jackknife", "t")
     return Uncertainty(root, df, method, count, treated, thin_below=Jackknife.thin_below, notes=tuple(notes))

@@ -1,9 +1,9 @@
 """Fitting a model again on a resample of its rows. A refitter holds no fitted model, as it goes to other processes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -12,11 +12,12 @@ from sklearn.pipeline import Pipeline
 from skdid._inference.locate import parts_of
 from skdid._inference.steps import FittedSteps
 from skdid._learning.folds import FoldsByCluster
+from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reader import ResampledReader, resample_table
 from skdid._panel.roles import SOURCE_UNIT, Roles
 from skdid._panel.table import Data, Table, Vector
-from skdid._types import Floats, Ints
+from skdid._types import Column, Floats, Ints
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._imputer_fit import ImputedPanel
 from skdid.base._model import Model
@@ -35,12 +36,17 @@ class Source:
     """Whether those are nothing but the model's weights, which its coded panel holds."""
 
 
-class Refitter(Protocol):
-    def refit(self, rows: Ints, new_units: Ints | None, dated_by: Ints | None = None) -> FittedSteps:
-        """Fit the given rows. ``new_units`` tells the copies of a unit apart.
+class NewDates(NamedTuple):
+    """For each row of a resample, another row of its period from which it takes its cohort and treatment."""
 
-        With ``dated_by``, each takes the cohort and the treatment of that other row of its period.
-        """
+    rows: Ints
+    columns: Collection[Column]
+    """The columns that were made from the cohort, which it takes from that row too."""
+
+
+class Refitter(Protocol):
+    def refit(self, rows: Ints, new_units: Ints | None, dates: NewDates | None = None) -> FittedSteps:
+        """Fit the given rows. ``new_units`` tells the copies of a unit apart."""
 
 
 def refitter_for(steps: FittedSteps, source: Source) -> Refitter:
@@ -66,12 +72,12 @@ class _PanelRefitter:
     before: Sequence[BaseEstimator]
     after: Sequence[BaseEstimator]
 
-    def refit(self, rows: Ints, new_units: Ints | None, dated_by: Ints | None = None) -> FittedSteps:
-        panel = self.panel.resample(rows, new_units, dated_by)
-        if dated_by is not None:
-            panel = replace(panel, columns=_RedatedReader(self.panel, rows, new_units, dated_by))
+    def refit(self, rows: Ints, new_units: Ints | None, dates: NewDates | None = None) -> FittedSteps:
+        panel = self.panel.resample(rows, new_units, None if dates is None else dates.rows)
+        if dates is not None:
+            panel = replace(panel, columns=_RedatedReader(self.panel, rows, new_units, dates))
         if self.raw is not None:
-            raw = _resampled(self.raw, panel.roles, rows, new_units, dated_by)
+            raw = _resampled(self.raw, panel.roles, rows, new_units, dates)
             table = Table(_fit_in_turn(self.before, raw.to_native(), panel.outcome)[1])
             if SOURCE_UNIT in raw:
                 table = Table(table.assign({SOURCE_UNIT: raw.column(SOURCE_UNIT)}))
@@ -83,26 +89,37 @@ class _PanelRefitter:
         return FittedSteps(self.model, fit, after=_fit_in_turn(self.after, fit.imputation.to_frame(), panel.outcome)[0])
 
 
-def _resampled(table: Table, roles: Roles, rows: Ints, new_units: Ints | None, dated_by: Ints | None) -> Table:
+def _resampled(table: Table, roles: Roles, rows: Ints, new_units: Ints | None, dates: NewDates | None) -> Table:
     taken = resample_table(table, rows, roles.unit, new_units)
-    if dated_by is None:
+    if dates is None:
         return taken
     name = roles.treatment if roles.cohort is None else roles.cohort
     if name not in table:
         raise InputError(f"A step before the imputer makes {name!r}, so a placebo cannot change it. Make it first.")
-    return Table(taken.assign({name: table.column(name).take(dated_by)}))
+    moved = [name, *(column for column in dates.columns if column in table)]
+    return Table(taken.assign({column: table.column(column).take(dates.rows) for column in moved}))
 
 
 class _RedatedReader(ResampledReader):
-    """A resample whose frame, should an imputer ask for it, shows the new dates."""
+    """A resample that shows the new dates, and the columns that move with them."""
 
-    def __init__(self, panel: Panel, rows: Ints, new_units: Ints | None, dated_by: Ints) -> None:
+    def __init__(self, panel: Panel, rows: Ints, new_units: Ints | None, dates: NewDates) -> None:
         super().__init__(panel.columns, rows, panel.roles.unit, new_units)
-        self._build = partial(_resampled, panel.table, panel.roles, rows, new_units, dated_by)
+        self._build = partial(_resampled, panel.table, panel.roles, rows, new_units, dates)
+        self._moved, self._adopters = dates.columns, ResampledReader(panel.columns, dates.rows, panel.roles.unit, None)
 
     @cached_property
     def table(self) -> Table:
         return self._build()
+
+    def labels(self, name: Column) -> Factor:
+        return self._adopters.labels(name) if name in self._moved else super().labels(name)
+
+    def covariate(self, name: Column, noun: str = "covariate") -> Floats | Factor:
+        return self._adopters.covariate(name, noun) if name in self._moved else super().covariate(name, noun)
+
+    def numbers(self, name: Column) -> Floats:
+        return self._adopters.numbers(name) if name in self._moved else super().numbers(name)
 
 
 def _fit_in_turn(steps: Sequence[BaseEstimator], frame: Data, y: Floats) -> tuple[list[BaseEstimator], Data]:
@@ -121,8 +138,8 @@ class _FrameRefitter:
     parameters: Mapping[str, Vector]
     roles: Roles
 
-    def refit(self, rows: Ints, new_units: Ints | None, dated_by: Ints | None = None) -> FittedSteps:
-        table = _resampled(self.table, self.roles, rows, new_units, dated_by)
+    def refit(self, rows: Ints, new_units: Ints | None, dates: NewDates | None = None) -> FittedSteps:
+        table = _resampled(self.table, self.roles, rows, new_units, dates)
         parameters = {
             name: np.asarray(value)[rows] if np.shape(value)[:1] == self.y.shape else value
             for name, value in self.parameters.items()

@@ -8,14 +8,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from skdid._codes import nests, wide
+from skdid._codes import wide
 from skdid._engine.columns import inverse, sum_by
 from skdid._inference.clusters import Clusters
-from skdid._inference.refitters import Refitter
-from skdid._messages import counted, listing, repeating
+from skdid._inference.cohort_columns import made_from_cohort
+from skdid._inference.refitters import NewDates, Refitter
+from skdid._messages import repeating
 from skdid._panel.panel import Panel
+from skdid._panel.table import Table
 from skdid._types import Bools, Floats, Ints
-from skdid.exceptions import InputError, NotIdentifiedError
 
 
 @dataclass(frozen=True)
@@ -126,6 +127,8 @@ class Errors:
     """``y - Y(0)`` of the stand-in for each of the adopters' cells; NaN where it has none."""
     levels: Floats
     """For each of their units, its Y(0) as a multiple of its stand-in's."""
+    sizes: Floats
+    """The stand-in's mean absolute Y(0)."""
     failure: ValueError | None = None
 
 
@@ -136,9 +139,9 @@ class StandIns:
     periods in which the adopter's was observed, and is treated when that was.
     """
 
-    def __init__(self, clusters: Clusters, y0: Floats, count: int, seed: int) -> None:
+    def __init__(self, clusters: Clusters, y0: Floats, raw: Table, count: int, seed: int) -> None:
         factor, panel, used = clusters.factor, clusters.status.panel, clusters.status.used
-        adopts, order = _adopting(clusters), factor.order()
+        adopts, order = clusters.adopting, factor.order()
         self.adopters, self.pool = order[adopts[order]], order[~adopts[order]]
         cluster_of_unit = np.full(panel.unit.size, len(factor.labels))
         cluster_of_unit[panel.unit.codes[used]] = factor.codes[used]
@@ -148,6 +151,9 @@ class StandIns:
         self._rows = _Groups.of(rows, panel.unit.codes[rows], panel.unit.size)
         self._period, self._n_periods = panel.period.codes, panel.period.size
         self._weights = panel.weights
+        # A column that sets adopters apart from all the never treated must set their stand-ins apart too.
+        never_treated = used & panel.cohort.missing
+        self._moved = {name for table in {panel.table, raw} for name in made_from_cohort(table, panel, never_treated)}
         self._partners = _Partners(self._units, cluster_of_unit, stays, self.adopters)
         rows, unit = self._rows.take(self._partners.own)
         keys, first, of_row = np.unique(
@@ -156,6 +162,7 @@ class StandIns:
         self.cells = AdopterCells(rows, of_row, keys, rows[first], unit[first], panel.treated[rows[first]])
         weights = panel.weights_on(used)[rows]
         self._y0 = sum_by(of_row, weights * y0[rows]) / sum_by(of_row, weights)
+        self.sizes = sum_by(unit, weights * np.abs(y0[rows])) / sum_by(unit, weights)
         n_assignments = math.perm(len(self.pool), min(len(self.adopters), 20))
         self.is_exhaustive, self.count, self._seed = n_assignments <= count, min(n_assignments, count), seed
 
@@ -183,41 +190,17 @@ class StandIns:
         has_copies = len(np.unique(units)) < n_units
         new_units = np.append(unit, n_units + other_unit) if has_copies else None
         try:
-            steps = refitter.refit(np.append(rows, others), new_units, np.append(cells.example[cell], others))
+            dates = NewDates(np.append(cells.example[cell], others), self._moved)
+            steps = refitter.refit(np.append(rows, others), new_units, dates)
         except ValueError as error:
-            return Errors(np.full(len(cells.keys), np.nan), np.full(n_units, np.nan), error.with_traceback(None))
+            unknown = np.full(n_units, np.nan)
+            return Errors(np.full(len(cells.keys), np.nan), unknown, unknown, error.with_traceback(None))
         imputation, own = steps.imputed("A placebo").imputation, slice(len(rows))
         y, y0 = imputation.panel.y[own], imputation.y0[own]
         weights = imputation.known[own] * (1.0 if self._weights is None else self._weights[rows])
         mass = sum_by(cell, weights, len(cells.keys))
         errors = np.where(mass > 0, sum_by(cell, weights * (y - y0), len(mass)) * inverse(mass), np.nan)
         theirs, its = (sum_by(unit, weights * level, n_units) for level in (self._y0[cell], y0))
-        is_absent = sum_by(unit, weights, n_units) == 0
-        return Errors(errors, np.select([is_absent, its > 0], [1.0, theirs * inverse(its)], np.nan))
-
-
-def _adopting(clusters: Clusters) -> Bools:
-    return clusters.factor.seen(clusters.status.used & ~clusters.status.panel.cohort.missing)
-
-
-def check_design(clusters: Clusters) -> None:
-    """Fail if the adopters' dates cannot be given to other clusters."""
-    panel, used, n_adopters = clusters.status.panel, clusters.status.used, int(_adopting(clusters).sum())
-    if clusters.count - n_adopters <= n_adopters:
-        raise NotIdentifiedError(
-            f"The placebo scheme needs more never-treated clusters than adopting ones, but {clusters.name!r} has "
-            f"{clusters.count - n_adopters:,} and {n_adopters:,}. Use the jackknife, or finer clusters."
-        )
-    if not nests(panel.unit.codes[used], panel.unit.size, clusters.factor.codes[used]):
-        raise InputError(
-            f"The placebo scheme moves whole units, but some lie in several clusters of {clusters.name!r}. Cluster "
-            "at the level at which treatment is assigned, or use the jackknife."
-        )
-    cell = panel.unit.paired_with(panel.period)
-    untreated = used & ~panel.treated & ~panel.cohort.missing
-    if (is_mixed := np.isin(cell[untreated], cell[used & panel.treated])).any():
-        units = panel.unit.labels[np.unique(panel.unit.codes[untreated][is_mixed])]
-        raise InputError(
-            f"The placebo scheme treats whole unit-periods, but treatment reaches only some rows of a period in "
-            f"{counted(len(units), 'unit')}: {listing(units)}. Name as unit= the level at which treatment starts."
-        )
+        seen = sum_by(unit, weights, n_units)
+        sizes = np.where(seen > 0, sum_by(unit, weights * np.abs(y0), n_units) * inverse(seen), np.nan)
+        return Errors(errors, np.select([seen == 0, its > 0], [1.0, theirs * inverse(its)], np.nan), sizes)

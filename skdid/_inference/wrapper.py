@@ -18,12 +18,11 @@ from skdid._inference.inference import Inference, Method
 from skdid._inference.locate import hide_cluster, share_cluster, weights_as_parameters, without_inference
 from skdid._inference.refitters import Source
 from skdid._inference.steps import Composite, FittedSteps
-from skdid._messages import errors_replaced
+from skdid._messages import wrapped
 from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Cluster, Floats
 from skdid.base import _contract as contract
-from skdid.base._control_check import check_deferred
 from skdid.base._rule import Rule
 
 
@@ -89,7 +88,7 @@ class InferenceWrapper(MetaEstimator):
         table, template = Table(X), hide_cluster(without_inference(self.estimator), self.cluster)
         template = share_cluster(template, self.cluster)
         parameters = params | weights_as_parameters(template, sample_weight)
-        with check_deferred(), errors_replaced():
+        with wrapped():
             fitted = clone(template).fit(X, y, **parameters)
         steps = FittedSteps.of(fitted)
         steps = steps if self.cluster is None else replace(steps, cluster=self.cluster)

@@ -6,9 +6,7 @@ by the column in level, in their linear trend, and in the periods from which the
 no dose, so for one it asks about each unit's later dose, and about the unit's size if the dose follows that.
 """
 
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +16,7 @@ from skdid._effects.records import Estimates
 from skdid._engine.columns import CodedColumns, cross, dense, inverse, sum_by
 from skdid._engine.scores import FirstStage, Influence
 from skdid._engine.second_stage import SecondStage
-from skdid._messages import is_repeat, warn
+from skdid._messages import is_repeat, is_wrapped, warn
 from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor
 from skdid._types import Bools, Column, Floats
@@ -37,17 +35,6 @@ _MAX_LEVELS = 200
 _MAX_SCORES = 50_000_000
 _ROUNDING = 1e-5
 _SUBJECTS = {None: "{}", "dose": "their unit's later {}", "size": "their unit's size, which {} follows"}
-_DEFERRED: ContextVar[bool] = ContextVar("deferred", default=False)
-
-
-@contextmanager
-def check_deferred() -> Iterator[None]:
-    """For a wrapper that fits a pipeline, and will run the check itself with the clusters that only it knows."""
-    token = _DEFERRED.set(True)
-    try:
-        yield
-    finally:
-        _DEFERRED.reset(token)
 
 
 @dataclass(frozen=True)
@@ -69,7 +56,7 @@ class ControlCheck:
     def apply(self, aggregation: Aggregation) -> Aggregation:
         """The aggregation with a note, and a warning, for each column that fails."""
         estimates, rows = aggregation.estimates, aggregation.rows
-        if is_repeat() or _DEFERRED.get():
+        if is_repeat() or is_wrapped():
             return aggregation
         if not (moderators := aggregation.rule.moderators(rows)) or _fits_exactly(rows):
             return aggregation

@@ -112,9 +112,10 @@ class Imputation:
             effect = np.where(status.used, effect, 0.0)
         # A copy without caches: a reference back to `self` would keep the arrays alive until garbage collection.
         source = replace(self)
-        readers, clock = (source.read_unit, source.read_columns), source.read_exit_clock
-        return RowEffects(
-            effect, panel.y, panel.weights, status.kind, timing_of(panel), *readers, read_exit_clock=clock
+        rows = RowEffects(effect, panel.y, panel.weights, status.kind, timing_of(panel), source.read_unit)
+        is_nonlinear = isinstance(self.linearisation, FirstStage) and self.least_squares is None
+        return replace(
+            rows, read_columns=source.read_columns, read_exit_clock=source.read_exit_clock, is_nonlinear=is_nonlinear
         )
 
     def to_frame(self) -> Data:

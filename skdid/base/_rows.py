@@ -80,6 +80,7 @@ class CellSums:
     y: Floats
     effect: Floats
     magnitudes: Floats
+    lowest_outcome: float
 
     def __add__(self, other: "CellSums") -> "CellSums":
         keys, place = np.unique(np.append(self.keys, other.keys), return_inverse=True)
@@ -94,6 +95,7 @@ class CellSums:
             add(self.y, other.y),
             add(self.effect, other.effect),
             np.maximum(self.magnitudes, other.magnitudes),
+            min(self.lowest_outcome, other.lowest_outcome),
         )
 
     def as_rows(self, like: Timing) -> "RowEffects":
@@ -124,6 +126,8 @@ class RowEffects:
     """The cells of the whole sample, if these rows are one block of it."""
     read_exit_clock: Callable[[], Floats] | None = None
     """Each row's periods from the end of a spell, where untreated rows have effects too."""
+    is_nonlinear: bool = False
+    """Whether Y(0) is a Poisson or logit mean, so that large units move the fit more than small ones."""
 
     @cached_property
     def _split_grid(self) -> tuple[Ints, TimingCells]:
@@ -184,6 +188,11 @@ class RowEffects:
         rows = rows[self.kind[rows] == CONTROL]
         return np.array([np.abs(values[rows]).max(initial=0) for values in (self.y, self.effect)])
 
+    def lowest_outcome(self) -> float:
+        if self.summed is not None:
+            return self.summed.lowest_outcome
+        return float(self.y.min(where=self.kind != UNUSED, initial=np.inf))
+
     def cell_sums(self) -> CellSums:
         cells, weights = self.cells, self.weights_on(self.kind != UNUSED)
         occupied, cell = np.flatnonzero(cells.count), self.cell
@@ -191,4 +200,5 @@ class RowEffects:
             sum_by(cell, values, len(cells.count))[occupied]
             for values in (weights, weights * self.y, weights * self.effect)
         )
-        return CellSums(cells.keys[occupied], cells.count[occupied], mass, y, effect, self.magnitudes())
+        extremes = self.magnitudes(), self.lowest_outcome()
+        return CellSums(cells.keys[occupied], cells.count[occupied], mass, y, effect, *extremes)

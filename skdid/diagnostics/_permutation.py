@@ -2,10 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -13,6 +14,7 @@ from skdid._effects import plot
 from skdid._effects.effects import estimates_of
 from skdid._effects.plot import Axes
 from skdid._inference.clusters import Clusters
+from skdid._inference.cohort_columns import made_from_cohort
 from skdid._inference.limits import check_refits
 from skdid._inference.locate import without_inference
 from skdid._inference.steps import FittedSteps
@@ -91,10 +93,10 @@ def _effect(steps: FittedSteps) -> float:
     return float(estimates.centre[0])
 
 
-def _reassigned(estimator: BaseEstimator, table: Table, y: Floats, column: Column, values: Vector) -> float:
+def _reassigned(estimator: BaseEstimator, table: Table, y: Floats, columns: Mapping[Column, Vector]) -> float:
     try:
         with repeating():
-            return _effect(FittedSteps.of(clone(estimator).fit(table.assign({column: values}), y)))
+            return _effect(FittedSteps.of(clone(estimator).fit(table.assign(columns), y)))
     except NotIdentifiedError:
         return np.nan
 
@@ -108,13 +110,23 @@ def _dates(panel: Panel, clusters: Factor) -> Ints:
     return dates[:-1]
 
 
-def _column(panel: Panel, table: Table, rows: Ints, cohorts: Ints) -> Vector:
-    """The cohort or treatment column of ``rows`` when they belong to ``cohorts``."""
-    if panel.roles.cohort is None:
-        return (panel.period.at(panel.period.codes[rows]) >= panel.cohort.at(cohorts)).astype(int)
-    example = np.zeros(panel.cohort.size, dtype=int)
-    example[panel.cohort.codes[panel.present]] = np.flatnonzero(panel.present)
-    return table.column(panel.roles.cohort).take(example[cohorts])
+class _Redating:
+    """The cohort or treatment column of some rows under other cohorts, with any columns that were made from it."""
+
+    def __init__(self, panel: Panel, table: Table, rows: Ints) -> None:
+        self._panel, self._table, self._period = panel, table, panel.period.codes[rows]
+        present, example = np.flatnonzero(panel.present), np.full((panel.cohort.size, panel.period.size), np.nan)
+        example[panel.cohort.codes[present], panel.period.codes[present]] = present
+        # A cohort that lacks a period lends a row of a neighbouring one.
+        self._example = pd.DataFrame(example).ffill(axis=1).bfill(axis=1).fillna(0).to_numpy(dtype=int)
+        self._moved = made_from_cohort(table, panel, panel.present)
+
+    def columns(self, cohorts: Ints) -> dict[Column, Vector]:
+        panel, donors = self._panel, self._example[cohorts, self._period]
+        columns = {name: self._table.column(name).take(donors) for name in self._moved}
+        if panel.roles.cohort is None:
+            return columns | {panel.roles.treatment: (panel.period.at(self._period) >= panel.cohort.at(cohorts)) * 1}
+        return columns | {panel.roles.cohort: self._table.column(panel.roles.cohort).take(donors)}
 
 
 def permutation_test(
@@ -131,7 +143,8 @@ def permutation_test(
     """Reassign the adoption dates across clusters, and re-estimate the overall effect each time.
 
     It tests the sharp null that treatment changes no outcome, taking the dates as exchangeable. It works with one
-    treated cluster; with ``G`` clusters the p-value is then at least ``1 / G``.
+    treated cluster; with ``G`` clusters the p-value is then at least ``1 / G``. A column that follows from the cohort
+    and the period, such as an indicator of ever being treated, moves with the dates.
 
     Parameters
     ----------
@@ -180,9 +193,9 @@ def permutation_test(
     check_refits(round(math.exp(log_count)) if exact else n_permutations, len(rows), n_jobs)
     generator = np.random.default_rng(seeds(random_state, 1))
     orders = _distinct_orders(dates) if exact else (generator.permutation(dates) for _ in range(n_permutations))
-    kept, column = table.take(rows), panel.roles.treatment if panel.roles.cohort is None else panel.roles.cohort
-    columns = (_column(panel, table, rows, order[factor.codes[rows]]) for order in orders)
-    found = np.array(Parallel(n_jobs)(delayed(_reassigned)(template, kept, outcome, column, x) for x in columns))
+    kept, redating = table.take(rows), _Redating(panel, table, rows)
+    columns = (redating.columns(order[factor.codes[rows]]) for order in orders)
+    found = np.array(Parallel(n_jobs)(delayed(_reassigned)(template, kept, outcome, own) for own in columns))
     null = np.append(found[~np.isnan(found)], [] if exact else [observed])
     size = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
     p_value = float(np.mean(size(null) >= size(observed) - 1e-10 * np.abs(null).max()))

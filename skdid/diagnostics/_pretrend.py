@@ -152,7 +152,7 @@ def pretrend_test(
     if n_parameters < regression.fit.rank:  # nested effects count as zero here, not as one constant
         n_parameters -= 1
     ways = [CodedColumns(way.codes, way.size) for way in ways_of(clusters.factor)]
-    behind = np.min([stage.clusters_behind(way).sum(axis=0) for way in ways], axis=0)
+    behind = np.min([stage.weight_sums(way).count for way in ways], axis=0)
     correction = regression.small_sample_factor(clusters.count, n_parameters)
     effects = Effects(
         estimates, clusters.from_scores(regression.effect_scores(stage), behind, "regression", correction)

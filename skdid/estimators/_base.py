@@ -57,9 +57,9 @@ class EstimatorFit(PanelFit):
     def with_errors(self, rule: Rule) -> Effects:
         aggregation = self.aggregate(rule)
         spread = self.uncertainty(aggregation)
-        effects = aggregation.effects(replace(spread, notes=spread.notes + self.notes))
-        self.clusters.warn_of_few(effects, "ClusterRobust(estimator, method='jackknife')")
-        return effects
+        spread, counts = replace(spread, notes=spread.notes + self.notes), self.clusters.counts(aggregation)
+        spread = self.clusters.reviewed(aggregation.estimates, spread, counts)
+        return aggregation.effects(spread)
 
     def aggregate_cells(self, rule: Rule, rows: RowEffects) -> Aggregation:
         """Effects that are estimated by cohort and period say nothing about groups within such a cell."""

@@ -94,7 +94,8 @@ class FlexFit(SaturatedFit):
         weights = (
             panel.weights_on(self.status.used) * self._group_weights() if self.averaging.by_group else panel.weights
         )
-        self.rows = effect_rows(panel, regression.effect, kind, reference, weights, fitted)
+        rows = effect_rows(panel, regression.effect, kind, reference, weights, fitted)
+        self.rows = replace(rows, is_nonlinear=self.family is not None and not self.averaging.on_link)
 
     def _subpopulation(self, averaged: Bools) -> Bools:
         name = self.panel.columns.header.resolve(self.averaging.subpopulation)

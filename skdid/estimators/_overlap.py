@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skdid._effects.records import FEW_CONTROL_CLUSTERS
 from skdid._engine.columns import sum_by
+from skdid._inference.few_clusters import WARN_BELOW
 from skdid._messages import counted, listing, warn
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Floats, Ints
@@ -40,7 +40,7 @@ class Overlap(NamedTuple):
     @property
     def is_thin(self) -> bool:
         """Controls that are few whatever the covariates are a matter for the count of clusters."""
-        enough = min(max(self.without_odds / 10, FEW_CONTROL_CLUSTERS), _ENOUGH_CONTROLS)
+        enough = min(max(self.without_odds / 10, WARN_BELOW), _ENOUGH_CONTROLS)
         return self.effective < min(enough, 0.75 * self.without_odds)
 
 

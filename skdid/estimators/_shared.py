@@ -4,6 +4,7 @@ from sklearn.base import BaseEstimator
 
 from skdid._aggregators.named import By, rule_for
 from skdid._effects.effects import Effects
+from skdid._inference.few_clusters import WARN_BELOW
 from skdid._inference.locate import hide_cluster
 from skdid._panel.panel import Panel
 from skdid._panel.roles import Roles
@@ -44,6 +45,6 @@ class SharedPanel:
     def _without_overall_effect(self, estimator: BaseDiD, by: By) -> Effects:
         fit = learn_and_report(estimator.__skdid_learn__, estimator.get_params(deep=False), self.panel)
         fit.status.require_treated()
-        if fit.clusters.too_few(fit.clusters.n_treated):
+        if fit.clusters.sides.effective.min() < WARN_BELOW:
             fit.with_errors(rule_for("att"))  # for its warning, which bears on every other term too
         return fit.with_errors(rule_for(by))

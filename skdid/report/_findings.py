@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from skdid._aggregators.named import rule_for
 from skdid._effects import display
 from skdid._effects.effects import Effects, estimates_of
-from skdid._effects.records import FEW_CLUSTERS, FEW_CONTROL_CLUSTERS, OUT_OF_SAMPLE
+from skdid._effects.records import FEW_CLUSTERS, OUT_OF_SAMPLE
 from skdid._engine.columns import inverse, sum_by
 from skdid._inference.steps import FittedSteps, effects_of
 from skdid._messages import counted, repeating
@@ -209,8 +209,9 @@ class Findings:
             return Check(
                 question, DOUBT, f"{finding} This method needs at least {spread.thin_below} with treated rows.", meaning
             )
-        if spread.thin_below == FEW_CLUSTERS and 0 < spread.n_clusters - treated < FEW_CONTROL_CLUSTERS:
-            return Check(question, DOUBT, f"{finding} Few are left to compare the last periods with.", meaning)
+        if spread.thin_below == FEW_CLUSTERS and spread.effective_clusters < FEW_CLUSTERS:
+            few = f"Given their weights, those on one side of the comparison count as {int(spread.effective_clusters)}"
+            return Check(question, DOUBT, f"{finding} {few}, and this method needs {FEW_CLUSTERS}.", meaning)
         return Check(question, PASSED, finding, meaning)
 
     def _check_rows(self) -> Check:

@@ -70,8 +70,8 @@ def test_guidance_on_few_treated_clusters(recwarn):
 
 @pytest.mark.parametrize("model", [DiDRegressor, CallawaySantAnna])
 def test_few_control_clusters_warn(model, recwarn):
-    staggered = make_panel(43, cohorts=[4] * 20 + [8] * 20 + [0] * 3, random_state=0)
+    staggered = make_panel(46, cohorts=[4] * 20 + [10] * 20 + [0] * 6, random_state=0)
     model(**ROLES).fit(staggered, staggered["y"])
     assert not recwarn
-    with pytest.warns(FewClustersWarning, match="3 control clusters"):
-        model(**ROLES).fit(staggered.assign(cohort=staggered["cohort"].replace(8, 4)), staggered["y"])
+    with pytest.warns(FewClustersWarning, match="6 control clusters"):
+        model(**ROLES).fit(staggered.assign(cohort=staggered["cohort"].replace(10, 4)), staggered["y"])

@@ -65,7 +65,7 @@ def by_hand(model, df, by):
 def test_the_draws_are_the_estimate_less_each_placebo_effect(imputer, n_treated):
     df = factor_panel(2, n_treated, 5, n_factors=1).assign(y=lambda df: df["y"] + 20)
     model = DiDRegressor(**ROLES, imputer=imputer, inference=None)
-    fitted = placebo(model, df)
+    fitted = placebo(model, df, rescale=False)
     for by in ("att", DynamicAggregator(window=(-3, 2), bin_endpoints=True)):
         effects, wanted = fitted.aggregate(by), by_hand(model, df, by)
         frame = effects.to_frame()
@@ -143,6 +143,7 @@ def test_every_route_gives_the_same_draws(panel):
     assert placebo(learner, panel, n_resamples=6).effects_.draws["ATT"].nunique() == 6
 
 
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.InferenceWarning")
 @pytest.mark.parametrize("carryover", [0, 1])
 def test_stand_ins_copy_spells_and_gaps(panel, carryover):
     df = panel[panel["unit"] > 0].assign(d=lambda df: (df["unit"] == 1) & df["time"].isin([5, 6, 9]))
@@ -152,7 +153,8 @@ def test_stand_ins_copy_spells_and_gaps(panel, carryover):
     for unit in range(2, 9):
         fake = df[(df["unit"] > 1) & ((df["unit"] != unit) | (df["time"] != 3))]
         wanted.append(model.fit(fake.assign(d=(fake["unit"] == unit) & fake["time"].isin([5, 6, 9])), fake["y"]).att_)
-    assert model.fit(df, df["y"]).att_ - model.effects_.draws["ATT"].to_numpy() == pytest.approx(wanted)
+    draws = placebo(model, df, rescale=False).effects_.draws["ATT"].to_numpy()
+    assert model.fit(df, df["y"]).att_ - draws == pytest.approx(wanted)
     assert (model.aggregate(ExitAggregator()).to_frame()["std_error"] > 0).all()
     short = df[((df["unit"] != 2) | (df["time"] != 9)) & ((df["unit"] != 3) | (df["time"] < 5))]
     with pytest.warns(FewClustersWarning, match="1 of 7 placebos identified no effect"):
@@ -219,7 +221,9 @@ def test_one_treated_cluster_is_pointed_to_it_and_then_draws_no_warning(panel):
 def test_a_noisy_adopter_draws_a_warning(panel):
     noisy = panel.assign(y=panel["y"] + 5 * (panel["cohort"] > 0) * np.sin(panel["time"] ** 2))
     with pytest.warns(InferenceWarning, match="times as large as their stand-ins"):
-        assert "too narrow" in " ".join(placebo(DiDRegressor(**ROLES), noisy).effects_.notes)
+        assert "too narrow" in " ".join(placebo(DiDRegressor(**ROLES), noisy, rescale=False).effects_.notes)
+    with pytest.warns(InferenceWarning, match="The interval allows for that as noise"):
+        placebo(DiDRegressor(**ROLES), noisy)
 
 
 def test_what_it_cannot_serve_is_refused_by_name(panel):

@@ -92,10 +92,10 @@ def test_castle_event_study_is_repaired_as_in_fixest(castle):
 @pytest.mark.parametrize(
     ("model", "by"),
     [
-        (DiDRegressor(**ROLES, weights="w", covariates=["x1"]), "att"),
-        (DiDRegressor(**ROLES), "dynamic"),
-        (DiDRegressor(**ROLES, covariates=["x1"]), RegressionAggregator(["did_treated", "x1"])),
-        (DiDRegressor(**ROLES, imputer=PoissonImputer()), CohortAggregator(scale="ratio")),
+        (DiDRegressor(**ROLES, weights="w", covariates=["x1"], inference="gmm"), "att"),
+        (DiDRegressor(**ROLES, inference="gmm"), "dynamic"),
+        (DiDRegressor(**ROLES, covariates=["x1"], inference="gmm"), RegressionAggregator(["did_treated", "x1"])),
+        (DiDRegressor(**ROLES, imputer=PoissonImputer(), inference="gmm"), CohortAggregator(scale="ratio")),
         (ClusterRobust(make_pipeline(FixedEffectImputer(**ROLES))), "cohort"),
         (FullSampleTwoStage(**ROLES), "att"),
     ],
