@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from skdid._engine.basis import BasisRows, Coefficients, Design, MixedRows
 from skdid._engine.columns import CodedColumns, inverse, sum_by
 from skdid._engine.compress import Grouping
-from skdid._engine.families import Family
+from skdid._engine.families import Family, Poisson
 from skdid._engine.identical import identical_in, one_of_each
 from skdid._engine.least_squares import LeastSquares, least_squares
 from skdid._engine.scores import FirstStage
@@ -146,7 +146,8 @@ def _iterate(
 ) -> tuple[LeastSquares, Coefficients, Floats, Bools]:
     """Newton's method, until it converges or shows rows to be separated. Those are returned last."""
     fitted, side, previous = weights > 0, family.side(y), np.inf
-    index = family.link((y + np.average(y, weights=weights)) / 2)
+    start = _proportional_fit(design, y, weights) if isinstance(family, Poisson) else None
+    index = family.link((y + np.average(y, weights=weights)) / 2 if start is None else start)
     slope, residuals = family.slope(index), family.residuals(y, index)
     for iteration in range(MAX_ITERATIONS):
         fit = least_squares(design, weights * slope, design.widest)
@@ -165,6 +166,26 @@ def _iterate(
         f"The {family.name} fit did not converge in {MAX_ITERATIONS} iterations. Look for extreme outcomes or "
         "covariates, or use fewer fixed effects."
     )
+
+
+def _proportional_fit(design: Design, y: Floats, weights: Floats) -> Floats | None:
+    """Poisson means under fixed effects alone, by scaling each factor's levels to their totals in turn.
+
+    A sweep costs a fraction of a regression. None if the sweeps are slow to settle, as Newton's method then is faster.
+    """
+    if design.covariates or any(factor.slopes for factor in design.factors):
+        return None
+    totals = [sum_by(factor.codes, weights * y, factor.size) for factor in design.factors]
+    mean, previous = np.ones(len(y)), np.inf
+    while True:
+        change = 0.0
+        for factor, total in zip(design.factors, totals, strict=True):
+            ratio = np.where(total > 0, total * inverse(sum_by(factor.codes, weights * mean, factor.size)), 1.0)
+            mean *= ratio[factor.codes]
+            change = max(change, np.abs(np.log(ratio)).max())
+        if change < 1e-11 or not change < 0.7 * previous:
+            return mean if change < 0.01 else None
+        previous = change
 
 
 def _running(step: Floats, side: Floats) -> Bools:

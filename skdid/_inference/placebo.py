@@ -153,6 +153,7 @@ class Placebo:
         weights = rows.weights_on(self._imputation.status.used)[cells.rows]
         mass = sum_by(cells.of_row, weights)
         own = np.where(cells.is_treated, np.nan, sum_by(cells.of_row, weights * rows.effect[cells.rows]) / mass)
+        own *= self._out_of_sample()
         squares, by_unit = np.vstack([own, errors]) ** 2, CodedColumns(cells.unit, len(self.plan.sizes))
         # An exact fit leaves only rounding, which says nothing of the noise.
         squares[squares <= (1e-7 * np.median(np.abs(rows.y[cells.rows])) + 1e-12 * np.abs(rows.y).max()) ** 2] = 0.0
@@ -164,6 +165,15 @@ class Placebo:
 
         control, treated = means(mass * ~panel.exposed[cells.example]), means(mass * cells.is_treated)
         return Noise(control, treated, np.vstack([self.plan.sizes, sizes]), min(len(self.plan.pool), len(errors)))
+
+    def _out_of_sample(self) -> Floats | float:
+        """A heavy adopter pulls the period effects its way, which shrinks its residuals more than a stand-in's."""
+        first, cells, period = self._imputation.linearisation, self.plan.cells, self._imputation.panel.period
+        if not isinstance(first, FirstStage):
+            return 1.0
+        in_period = sum_by(period.codes, first.weights, period.size)[period.codes[cells.example]]
+        share = sum_by(cells.of_row, first.weights[cells.rows]) * inverse(in_period)
+        return np.maximum((1 - 1 / self.clusters.count) * inverse(1 - share), 1.0)
 
     def _estimates(self, aggregation: Aggregation, df: int) -> Floats:
         """The terms, had Y(0) been higher by each draw's errors."""

@@ -34,8 +34,8 @@ def test_the_error_is_that_of_the_adopters_own_noise(imputer, size, power):
     controls = (1.65 if power == 1 else 1.13) / 20 * (1 if imputer is None else (size / 1.13) ** 2)
     truth = 5 * np.sqrt((size ** (2 * power) + controls) * (1 / 4 + 1 / 20))
     model = DiDRegressor(**ROLES, imputer=imputer)
-    errors = [error(model, markets(seed, size, power=power)) for seed in range(4)]
-    assert np.mean(errors) == pytest.approx(truth, rel=0.3)
+    errors = [error(model, markets(seed, size, power=power)) for seed in range(10)]
+    assert np.median(errors) == pytest.approx(truth, rel=0.3)
     unscaled = error(ClusterBootstrap(model, scheme="placebo", rescale=False), markets(0, size, power=power))
     assert unscaled != pytest.approx(truth, rel=0.5)
 
