@@ -41,7 +41,7 @@ def test_a_narrow_column_may_span_more_than_its_type_holds(dtype):
 @pytest.mark.parametrize(("n_units", "n_periods"), [(126, 7), (127, 7), (128, 7), (10, 126), (10, 127), (10, 128)])
 def test_fits_at_the_edge_of_one_byte_match_dense_dummies(n_units, n_periods):
     df = random_panel(0, n_units, n_periods, keep=0.99)
-    assert_matches(DiDRegressor(**ROLES).fit(df, "y").aggregate("dynamic"), *did(df, "dynamic")[1:])
+    assert_matches(DiDRegressor(**ROLES, inference="gmm").fit(df, "y").aggregate("dynamic"), *did(df, "dynamic")[1:])
 
 
 @pytest.mark.parametrize("n_units", [126, 4_000, 32_766])

@@ -195,12 +195,7 @@ class Learned(Means):
 
     def moderators(self, rows: RowEffects) -> list[Moderator]:
         assert self.found is not None
-        names = list(self.found.names)
-        cure = (
-            f"Give Y(0) the features too: slopes={{time: {names}}} for those that are constant within units, "
-            "covariates= for the others, or a CrossFitImputer on them."
-        )
-        return [Moderator(("the learned groups",), self.found.groups, cure)]
+        return [Moderator(tuple(self.found.names), self.found.groups, proxy="learned")]
 
     def describe(self, estimates: Estimates, cells: TimingCells) -> Estimates:
         assert self.found is not None

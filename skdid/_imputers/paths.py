@@ -75,7 +75,7 @@ def learn_paths(
             "A fold has no change between two control periods to learn from. Add untreated periods or clusters."
         )
     regression = ChangeRegression(changes.differences, weights, sample.periods, np.zeros((len(residual), 0)))
-    features, targets = examples.features, changes.targets(residual, examples, regression)
+    features, targets = examples.features, _rounded(changes.targets(residual, examples, regression))
     given = weights_for(learner, weights * examples.scale**2, sample.panel.weights is not None)
     estimators = Parallel(n_jobs)(
         delayed(fit_learner)(learner, features[own], targets[own], None if given is None else given[own], seed)
@@ -102,6 +102,12 @@ def learn_paths(
         levels=_anchors(sample, changes).levels(errors - effects[sample.period]),
         is_ahead=ends_run | (sample.period >= last_control[sample.unit]),
     )
+
+
+def _rounded(targets: Floats) -> Floats:
+    """A tree breaks ties between splits by the targets' last digits, which depend on the order of the rows."""
+    step = np.spacing(np.abs(targets).max()) * 2**16
+    return np.round(targets / step) * step
 
 
 def _slope(regression: ChangeRegression, path: Floats, residual: Floats) -> float:

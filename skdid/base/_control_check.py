@@ -34,7 +34,12 @@ _SIZE_OF_BOTH = 0.04
 _MAX_LEVELS = 200
 _MAX_SCORES = 50_000_000
 _ROUNDING = 1e-5
-_SUBJECTS = {None: "{}", "dose": "their unit's later {}", "size": "their unit's size, which {} follows"}
+_SUBJECTS = {
+    None: "{}",
+    "dose": "their unit's later {}",
+    "size": "their unit's size, which {} follows",
+    "learned": "the groups learned from {}",
+}
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,8 @@ class ControlCheck:
         advice = [str(cure)] if cure.changes else list({str(moderator.cure) for moderator, _ in failures})
         if any(moderator.proxy == "size" for moderator, _ in failures):
             advice.append(self._how_to_size(rows))
+        if any(moderator.proxy == "learned" for moderator, _ in failures):
+            advice.append("If they act in other ways than linearly, give them to a CrossFitImputer.")
         note = (
             f"The control rows also differ by {', and by '.join(findings)}. Y(0) leaves that out, so these "
             f"differences between effects may be an artefact. {' '.join(advice)} {self.other_cause}"

@@ -30,6 +30,9 @@ class Cure:
         names, values = moderator.names, moderator.values
         if moderator.proxy == "size":
             self._add_trends(SIZE)
+        elif moderator.proxy == "learned":
+            for name in names:
+                self._add_trends(name)
         elif moderator.proxy == "dose" and in_level:
             self._add_effect((self.unit,))
         elif moderator.proxy == "dose":

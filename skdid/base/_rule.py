@@ -39,8 +39,8 @@ class Moderator:
     values: Floats | Factor
     cure: str | None = None
     """What to do if Y(0) leaves it out, where that is not to add the named columns."""
-    proxy: Literal["dose", "size"] | None = None
-    """For a dose, which control rows lack: whether the ``values`` are each unit's later dose, or its size."""
+    proxy: Literal["dose", "size", "learned"] | None = None
+    """What the ``values`` are, if not the named columns: each unit's later dose, its size, or its learned group."""
     second_measure: Factor | None = None
     """The same with other errors of measurement, if there are any. The check fails only if both fail."""
 

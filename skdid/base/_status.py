@@ -154,7 +154,10 @@ def _hint(reason: str, rows: Bools, panel: Panel) -> str | None:
             "or 'W' or 'M'."
         )
     if reason in (_NO_CONTROLS, _APART) and len(panel.period.labels) > panel.present.sum() / 2:
-        return f"Most rows have a {roles.time!r} of their own. Round it to periods, as in df[{roles.time!r}] // 86_400."
+        return (
+            f"Most rows have a {roles.time!r} of their own. Round it down to periods. For seconds, "
+            f"df[{roles.time!r}] -= df[{roles.time!r}] % 86_400 gives days."
+        )
     return None
 
 

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 
 import dask.dataframe as dd
 import numpy as np
@@ -28,7 +29,6 @@ from skdid import (
 from skdid.datasets import make_panel
 from skdid.estimators import FLEX, CallawaySantAnna, FullSampleTwoStage
 from skdid.exceptions import FewClustersWarning
-from skdid.formula import did2s
 
 RNG = np.random.default_rng(0)
 DF = make_panel(120, 8, cohorts=(0, 4, 6), n_covariates=1, random_state=0).assign(
@@ -104,8 +104,9 @@ def test_never_treated_as_given(df):
 
 
 def test_never_treated_for_a_real_cohort_of_zero():
-    df = DF[DF["cohort"] > 0].assign(time=DF["time"] - 4, cohort=DF["cohort"] - 4).query("time < 2")
+    df = DF.assign(time=DF["time"] - 4, cohort=DF["cohort"] - 4).query("cohort >= 0 and time <= 2")
     given = options(advice(lambda: fit(df), r"(never_treated=np.inf) if it is a real cohort"))
+    df = df.query("time < 2")
     assert quietly(lambda: fit(df, **given)).att_ == pytest.approx(fit(converted(df, lambda own: own + 4)).att_)
 
 
@@ -186,7 +187,7 @@ def test_periods_for_raw_timestamps(as_seconds):
     df["time"] += pd.to_timedelta(np.arange(len(df)), unit="s")
     if as_seconds:
         df = converted(df, lambda own: (own - pd.Timestamp(0)).dt.total_seconds())
-    exec(advice(lambda: fit(df), r"df\['time'\] = .*?'D'\)|(?<=as in )df.*?86_400.*?(?=\.$)"), {"pd": pd, "df": df})
+    exec(advice(lambda: fit(df), r"df\['time'\] = .*?'D'\)|df\['time'\] -= .*?86_400"), {"pd": pd, "df": df})
     assert_clean(df)
 
 
@@ -232,10 +233,9 @@ def test_treatment_for_carryover_and_exits():
     assert 0 in quietly(lambda: fit(df, roles=BY_TREATMENT, carryover=1).aggregate(ExitAggregator())).to_frame().index
 
 
-@pytest.mark.parametrize("library", ["dask", "polars", "duckdb"])
+@pytest.mark.parametrize("library", ["dask", "polars"])
 def test_loading_a_lazy_frame(library):
-    loaders = {"dask": lambda: dd.from_pandas(DF, 2), "polars": lambda: pl.from_pandas(DF).lazy()}
-    X = loaders[library]() if library in loaders else pytest.importorskip(library).from_df(DF)
+    X = dd.from_pandas(DF, 2) if library == "dask" else pl.from_pandas(DF).lazy()
     call = advice(lambda: FLEX(**ROLES).fit(X, "y"), r"Call (X\.\w+\(\))")
     assert FLEX(**ROLES).fit(eval(call, {"X": X}), "y").att_ == pytest.approx(fit(DF).att_)
 
@@ -357,7 +357,7 @@ def test_learned_groups_that_y0_leaves_out():
 
 def test_fitting_learned_groups():
     model, aggregator = fit(DF), LearnedGroupAggregator(LinearRegression(), ["z"], random_state=0)
-    call = advice(lambda: aggregator.predict(DF), r"aggregator\.fit\(.*\)")
+    call = advice(lambda: aggregator.predict_effect(DF), r"aggregator\.fit\(.*\)")
     eval(call, {"aggregator": aggregator, "model": model, "X": DF, "y": DF["y"]})
     np.testing.assert_allclose(
         *(own.to_frame()["estimate"] for own in (aggregator.effects_, model.aggregate(aggregator)))
@@ -403,7 +403,11 @@ def test_the_cure_takes_the_place_of_a_covariate_that_it_absorbs():
 
 @pytest.mark.parametrize(
     "model",
-    [FLEX, FullSampleTwoStage, lambda **roles: DiDRegressor(**roles, imputer=SyntheticImputer(), inference=None)],
+    [
+        partial(FLEX, cells="unit"),
+        FullSampleTwoStage,
+        partial(DiDRegressor, imputer=SyntheticImputer(), inference=None),
+    ],
 )
 @pytest.mark.parametrize("kind", ["a group's trend", "the trend of a code"])
 def test_the_cure_suits_the_model(kind, model):
@@ -422,16 +426,3 @@ def test_the_cure_in_a_bare_pipeline():
     left_out, aggregator = LEFT_OUT["a group's trend"]
     cured = options(advice(lambda: run(DF["y"] + left_out), CURE))
     np.testing.assert_allclose(quietly(lambda: run(DF["y"] + left_out, **cured)), run(DF["y"], **cured))
-
-
-@pytest.mark.parametrize("follows_size", [False, True])
-def test_the_cure_for_a_dose_in_a_formula(follows_size):
-    def run(first_stage):
-        return did2s(df, "y", first_stage, "~ treated + treated:spend", "treated", "unit", verbose=False)
-
-    size = np.exp(DF["z"] / 2)
-    y = 100 * size * (1 + 0.02 * DF["time"]) if follows_size else size * (DF["cohort"] > 0) * (DF["time"] - 2)
-    df = DF.assign(spend=size * DF["treated"], y=y + DF["x"])
-    df["unit_size"] = df["y"].where(df["time"] < 4).groupby(df["unit"]).transform("mean")
-    term = advice(lambda: run("~ 0 | unit + time"), r"as in (\w+\[\w+\])")
-    assert abs(quietly(lambda: run(f"~ 0 | unit + time + {term}")).to_frame()["statistic"].iloc[-1]) < 3

@@ -118,7 +118,7 @@ def test_errors_widen_where_y0_shares_the_features():
 def test_a_trend_that_y0_leaves_out_is_seen_in_the_controls():
     df = panel(slope=0.0)
     y = df["y"] + 0.3 * df["z"] * df["time"]
-    with pytest.warns(SpecificationWarning, match=r"learned groups.*slopes=.*'z', 'noise'"):
+    with pytest.warns(SpecificationWarning, match=r"groups learned.*slopes=.*'z', 'noise'"):
         assert DiDRegressor(**ROLES).fit(df, y).aggregate(learned()).equality_test().p_value < 0.001
     for cured in ({"slopes": {"time": ["z"]}}, {"imputer": CrossFitImputer(Ridge(), ["z"], cv=2, random_state=0)}):
         assert DiDRegressor(**ROLES, **cured).fit(df, y).aggregate(learned()).equality_test().p_value > 0.05

@@ -102,7 +102,8 @@ def test_other_estimators():
 
 def test_an_a_a_test_that_fails_says_so():
     with pytest.warns(InferenceWarning, match="With no effect"):
-        assert analyse(DiDRegressor(**PLAIN), schedule={5: 2}, effects=0, n_runs=60).to_frame()["coverage"][0] < 0.85
+        found = analyse(DiDRegressor(**PLAIN, inference="gmm"), schedule={5: 2}, effects=0, n_runs=60)
+    assert found.to_frame()["coverage"][0] < 0.85
 
 
 @pytest.mark.parametrize(

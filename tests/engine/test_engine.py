@@ -116,7 +116,7 @@ def test_a_fit_by_cell_equals_dense_algebra(model, cluster, slab, monkeypatch):
     df.loc[(df["unit"] == df.loc[df["d"], "unit"].iloc[0]) & ~(df["d"] & (df["copy"] < 5)), "x1"] = 3.0
     df.loc[df["copy"] == 7, "w"] = 0.0
     options = {"weights": "w", "cluster": cluster, **model}
-    fitted = DiDRegressor(unit="unit", time="time", treatment="d", **options).fit(df, df["y"])
+    fitted = DiDRegressor(unit="unit", time="time", treatment="d", inference="gmm", **options).fit(df, df["y"])
     assert isinstance(fitted.imputer_._fit.imputation.linearisation.rows, MixedRows)
     df = df[df["w"] > 0]
     identified = dense.identified(dense.design(df, **model), ~df["d"].to_numpy())
@@ -269,7 +269,7 @@ def test_weakly_connected_chain():
         y=rng.normal(size=len(df)),
         w=10 ** rng.uniform(-3, 3, len(df)),
     )
-    model = DiDRegressor(**ROLES, weights="w").fit(df, df["y"])
+    model = DiDRegressor(**ROLES, weights="w", inference="gmm").fit(df, df["y"])
     assert_matches(model.effects_, *dense.did(df, weights="w")[1:])
 
 

@@ -281,7 +281,8 @@ def test_a_treated_cell_of_zeros_keeps_its_effect_on_the_mean():
     zeros = (df["cohort"] == 4) & (df["time"] == 6)
     df["poisson"] = df["poisson"].mask(zeros, 0)
     found = FLEX(**ROLES, family="poisson").fit(df, "poisson")
-    expected = DiDRegressor(**ROLES, fixed_effects=["cohort", "time"], imputer=PoissonImputer()).fit(df, "poisson")
+    options = {"fixed_effects": ["cohort", "time"], "imputer": PoissonImputer(), "inference": "gmm"}
+    expected = DiDRegressor(**ROLES, **options).fit(df, "poisson")
     ratio = dense.table(found.aggregate("cohort_time")) / dense.table(expected.aggregate("cohort_time"))
     np.testing.assert_allclose(ratio, np.broadcast_to([1, ratio[0, 1]], ratio.shape), rtol=1e-7)
     with pytest.warns(DroppedRowsWarning, match=f"separation .*: {zeros.sum()} rows"):
@@ -348,7 +349,7 @@ def test_groups_whose_controls_drift_apart_draw_a_warning_whose_cure_works():
     def by_region(y, **options):
         return said(lambda: FLEX(**ROLES, cells="unit", **options).fit(df, y).aggregate(GroupAggregator("south")))
 
-    assert "Add covariates=['south']" in by_region(drifting)
+    assert "Pass covariates=['south']" in by_region(drifting)
     assert not by_region(drifting, covariates=["south"]) and not by_region(df["y"])
 
 

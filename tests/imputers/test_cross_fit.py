@@ -127,7 +127,7 @@ def test_scores_are_the_derivatives_in_each_clusters_weight(monkeypatch, changes
 
     steps = [1e-5 * (df["state"] == state) for state in range(5)]
     scores = np.array([(estimates(1 + step) - estimates(1 - step)) / 2e-5 for step in steps])
-    fit.fit(df, df["y"], df["w"])
+    fit.set_params(inference="gmm").fit(df, df["y"], df["w"])
     errors = np.concatenate([column(fit.aggregate(aggregator), "std_error") for aggregator in by])
     np.testing.assert_allclose(errors, np.linalg.norm(scores, axis=0), rtol=1e-5, atol=1e-8)
 
@@ -149,7 +149,7 @@ def test_a_second_way_keeps_the_allowance_for_few_treated_clusters():
     df = make_panel(240, 6, cohorts=(0,), random_state=0).assign(state=lambda d: d["unit"] // 4)
     df["cohort"] = 4 * (df["state"] < 4)
     one, two = (
-        column(model(Ridge(), None, ROLES | {"cluster": cluster}).fit(df, "y").effects_, "std_error")
+        column(model(Ridge(), None, ROLES | {"cluster": cluster}, "gmm").fit(df, "y").effects_, "std_error")
         for cluster in ("state", ["state", "unit"])
     )
     assert two == pytest.approx(one)

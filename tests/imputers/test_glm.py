@@ -56,7 +56,8 @@ def test_estimates_and_errors_are_those_of_a_glm_and_its_derivatives(y, covariat
 
     w, cuts = df["w"].to_numpy(), [1e-4 * (df["cut"] == cut).to_numpy() for cut in range(4)]
     scores = np.array([(effect(w * (1 + step)) - effect(w * (1 - step))) / 2e-4 for step in cuts])
-    model = DiDRegressor(**ROLES, covariates=[covariate], weights="w", cluster="cut", imputer=IMPUTERS[y]).fit(df, y)
+    options = {"covariates": [covariate], "weights": "w", "cluster": "cut", "inference": "gmm"}
+    model = DiDRegressor(**ROLES, **options, imputer=IMPUTERS[y]).fit(df, y)
     assert_matches(model.aggregate("att", scale=scale), effect(w), scores @ scores, 1e-7)
     y0 = model.predict_counterfactual(pl.DataFrame(df.drop(columns="kind").to_dict("list")))
     assert np.average(df[y] - y0, weights=w * d) == pytest.approx(model.att_)

@@ -116,7 +116,8 @@ def test_the_page_states_the_fit(tmp_path):
     assert (tmp_path / "report.html").read_text("utf-8") == page and "http" not in re.sub(r'"data:[^"]*"', "", page)
     found = re.search(r"raised revenue by an estimated ([\d.]+)% \(95% interval ([\d.]+)% to ([\d.]+)%", page)
     np.testing.assert_allclose(np.array(found.groups(), float), lift[["estimate", "conf_low", "conf_high"]], atol=0.05)
-    assert "per store and day" in page and words(page).count("No concern") == 3 and "PoissonImputer" not in page
+    assert "per store and day" in page and words(page).count("No concern") == 2 and "PoissonImputer" not in page
+    assert "Take care. There are 40 clusters, with treated rows in 24. Given their weights" in words(page)
 
 
 def test_the_page_names_what_is_wrong_with_this_fit():
