@@ -61,8 +61,9 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         The clusters for standard errors. Two columns give two-way clustering, which needs analytic errors.
     inference : {"auto", "gmm", "jackknife", "placebo", "bjs", "one_stage", None}, default="auto"
         A method of :class:`ClusterRobust`, or None for estimates alone. ``"auto"`` is ``"gmm"`` if the imputer has
-        analytic errors. Otherwise it is placebos for very few treated clusters, the jackknife for up to 200 in all,
-        and else a seeded bootstrap. Standard errors are computed when they are first read, so a search does not pay
+        analytic errors and both sides have 5 effective clusters. With fewer it is placebos for one or two treated
+        clusters, and else the jackknife. An imputer without analytic errors gets one of those two or, with many
+        clusters, a seeded bootstrap. Standard errors are computed when they are first read, so a search does not pay
         for them.
     imputer : imputer, default=FixedEffectImputer()
         The model of Y(0). A clone of it gets the roles, and those other parameters above that are set. One that it

@@ -222,6 +222,18 @@ def test_refusals_name_the_public_class(y):
             ClusterRobust(model, method=name).fit(df, y)
 
 
+def test_proportional_fitting_leaves_newton_one_step(monkeypatch):
+    df, model = visitors(3), PoissonImputer(**ROLES, weights="w")
+    with monkeypatch.context() as patch:
+        patch.setattr(glm, "MAX_ITERATIONS", 1)
+        found = model.fit(df, "sales").predict(df)
+        patch.setattr(glm, "_proportional_fit", lambda *_: None)
+        with pytest.raises(ConvergenceError):
+            model.fit(df, "sales")
+    monkeypatch.setattr(glm, "_proportional_fit", lambda *_: None)
+    np.testing.assert_allclose(found, model.fit(df, "sales").predict(df), rtol=1e-9)
+
+
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
     monkeypatch.setattr(glm, "MAX_ITERATIONS", 2)
     with pytest.raises(ConvergenceError, match="logit"):
