@@ -137,7 +137,7 @@ def households(runs=200):
 
 STUDIES = {
     "real_default": lambda runs=64: report(rollouts(runs, with_imputers(["linear", "Poisson"]))),
-    "real_inference": lambda runs=20: report(rollouts(runs, INFERENCE)),
+    "real_inference": lambda runs=12: report(rollouts(runs, INFERENCE)),
     "real_imputers": lambda runs=6: report(rollouts(runs, with_imputers(IMPUTERS)), errors=True),
     "real_households": households,
 }
