@@ -43,6 +43,18 @@ def df():
     return make_panel(80, 8, cohorts=(0, 3, 5, 7), n_covariates=2, random_state=0)
 
 
+@pytest.fixture
+def calls(monkeypatch):
+    """``calls(owner, name)`` is a list that grows with each call of that function, to show that a shortcut ran."""
+
+    def watch(owner, name):
+        function, seen = getattr(owner, name), []
+        monkeypatch.setattr(owner, name, lambda *args, **options: seen.append(name) or function(*args, **options))
+        return seen
+
+    return watch
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -16,6 +16,7 @@ from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
 from skdid.datasets import make_panel
 from skdid.estimators import FLEX, TWFE, CallawaySantAnna, RothSantAnna, StackedDiD, SunAbraham, compare
+from skdid.estimators._table_regression import TableRegression
 from skdid.exceptions import FewClustersWarning, SpecificationWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -61,11 +62,12 @@ def results(model, df):
     ],
     ids=repr,
 )
-def test_the_table_gives_the_regression_on_the_rows(model, cohorts, options, monkeypatch):
+def test_the_table_gives_the_regression_on_the_rows(model, cohorts, options, monkeypatch, calls):
     df, model = balanced(cohorts), clone(model).set_params(**ROLES, **options)
     assert table_of(df, **options) is not None
+    regressions = calls(TableRegression, "__init__")
     on_table = results(model, df)
-    assert len(on_table[0][0]) or 0 not in cohorts
+    assert (len(on_table[0][0]) and regressions) or 0 not in cohorts
     monkeypatch.setattr(Panel, "cohort_table", None)
     for (frame, status), (expected, expected_status) in zip(on_table, results(model, df), strict=True):
         pd.testing.assert_frame_equal(frame, expected, rtol=1e-6, atol=1e-8)

@@ -132,6 +132,14 @@ def test_scores_are_the_derivatives_in_each_clusters_weight(monkeypatch, changes
     np.testing.assert_allclose(errors, np.linalg.norm(scores, axis=0), rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.FewClustersWarning")
+def test_each_clusters_residual_is_freed_of_its_leverage():
+    df = make_panel(18, 2, cohorts=(0, 0, 2), random_state=0)
+    found = model(DummyRegressor(strategy="constant", constant=0), None, inference="gmm").fit(df, "y").effects_
+    changes = df.pivot(index=["cohort", "unit"], columns="time", values="y").diff(axis=1)[2].groupby("cohort")
+    assert column(found, "std_error") ** 2 == pytest.approx((changes.var() / (changes.size() - 1)).sum())
+
+
 def test_analytic_errors_agree_with_the_jackknife_and_the_wild_bootstrap():
     df = confounded(240, seed=2).assign(state=lambda d: d["unit"] // 10)
     fit = model(LinearRegression(), ["z"], ROLES | {"cluster": "state"})

@@ -27,6 +27,7 @@ from skdid import (
     SyntheticImputer,
 )
 from skdid._engine import simplex
+from skdid._engine.factor_draws import FactorDraws
 from skdid._engine.linked import linked_columns
 from skdid.exceptions import (
     ConvergenceError,
@@ -332,7 +333,8 @@ def test_what_an_unbalanced_panel_costs_a_synthetic_control():
 @pytest.mark.parametrize("weights", [None, "by_unit"])
 @pytest.mark.parametrize("covariates", [None, ["x", "w"]])
 @pytest.mark.parametrize("wrapper", [ClusterRobust(None, method="jackknife"), ClusterBootstrap(None, n_resamples=25)])
-def test_resamples_from_the_table_equal_refits(wrapper, covariates, weights):
+def test_resamples_from_the_table_equal_refits(wrapper, covariates, weights, calls):
+    from_table = calls(FactorDraws, "residuals")
     df = factor_panel(n_controls=8).drop([3, 20]).assign(state=lambda df: df["unit"] // 2, half=lambda df: df["x"] > 0)
     df = pd.concat([df, df.assign(y=df["y"] + df["w"], x=df["x"] * 2)], ignore_index=True)
     df["y"] += 20
@@ -344,6 +346,7 @@ def test_resamples_from_the_table_equal_refits(wrapper, covariates, weights):
             clone(wrapper).set_params(estimator=estimator, **options).fit(df, df["y"])
             for estimator in (imputer, make_pipeline(FunctionTransformer(), imputer))
         )
+        assert from_table
         assert fast.aggregate(scale="percent").vcov.to_numpy() == pytest.approx(slow.aggregate(scale="percent").vcov)
         for by in ("att", "dynamic", GroupAggregator("half"), CalendarAggregator(scale="total", cumulative=True)):
             pd.testing.assert_frame_equal(fast.aggregate(by).vcov, slow.aggregate(by).vcov, rtol=1e-5, atol=1e-8)

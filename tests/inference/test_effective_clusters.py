@@ -118,6 +118,15 @@ def test_a_lift_goes_by_size_and_a_slope_by_its_regressor():
     assert noted(slope)[0] == np.floor(10 * kish(df["spend"], df["unit"])) / 10
 
 
+def test_a_slope_counts_its_regressor_net_of_the_others():
+    df = launch(30, 30)
+    df["spend"] = df["treated"] * (100 + np.random.default_rng(0).lognormal(size=60)[df["unit"]])
+    line = RegressionAggregator(["did_treated", "spend"], rows="treated")
+    slope, treated = DiDRegressor(**ROLES, inference="gmm").fit(df, "y").aggregate(line), df[df["treated"] == 1]
+    # The intercept is extrapolated from far away, so its weights are about those of the slope.
+    assert noted(slope)[0] == pytest.approx(kish(abs(treated["spend"] - treated["spend"].mean()), df["unit"]), abs=0.5)
+
+
 def test_among_many_clusters_only_the_heaviest_are_refitted(monkeypatch):
     df, refitted, draw = launch(3, 207, noise=0.3), [], refits._Job._draw
     df = df.assign(y=np.exp(df["y"] / 5))

@@ -58,6 +58,16 @@ def test_a_mean_a_total_and_a_lift_agree_on_significance(imputer):
     assert verdicts == {False, True}
 
 
+@pytest.mark.parametrize("share", [-1.02, -0.98, 0.98, 1.02])
+def test_a_lift_and_a_mean_agree_at_the_edge_of_significance(share):
+    df, model = markets(1, 0.1, power=0), DiDRegressor(**ROLES)
+    found = model.fit(df, "y").effects_.to_frame().iloc[0]
+    effect = share * (found["conf_high"] - found["estimate"]) - found["estimate"]
+    model.fit(df, df["y"] + effect * df["cohort"].between(1, df["time"]))
+    for scale in ("difference", "percent"):
+        assert (model.aggregate(scale=scale).to_frame()["p_value"].item() < 0.05) == (abs(share) > 1)
+
+
 @pytest.fixture
 def derived():
     df = make_panel(12, 8, cohorts=[5] + [0] * 11, random_state=0)
