@@ -13,16 +13,16 @@ from sklearn.base import RegressorMixin, clone
 from sklearn.compose import make_column_selector
 from sklearn.utils.validation import check_is_fitted
 
-from skdid import _distributed
 from skdid._aggregators.named import By, rule_for
+from skdid._blocks import dask as _distributed
+from skdid._compose.parameters import hide_cluster, weights_as_parameters
+from skdid._compose.unwrap import Composite, FittedSteps
 from skdid._effects.effects import Effects, estimates_of
-from skdid._imputers.fixed_effects import FixedEffectImputer
+from skdid._imputers.linear.fixed_effects import FixedEffectImputer
+from skdid._inference.analytic.coefficients import first_stage_table
 from skdid._inference.clusters import Clusters
-from skdid._inference.coefficients import first_stage_table
 from skdid._inference.inference import METHODS, Inference, method_named
-from skdid._inference.locate import hide_cluster, weights_as_parameters
-from skdid._inference.refitters import Source
-from skdid._inference.steps import Composite, FittedSteps
+from skdid._inference.resampling.refitters import Source
 from skdid._messages import check_choice
 from skdid._panel.roles import as_list
 from skdid._panel.table import Data, Vector

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skdid._engine.columns import CodedColumns, cross
+from skdid._linear.columns import CodedColumns, cross
 from skdid._panel.factor import Factor
 from skdid._types import Floats
 from skdid.base._rows import RowEffects

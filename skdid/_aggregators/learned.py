@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._aggregators.learned_groups import EffectLearner, FeatureReader, LearnedGroups
 from skdid._effects.records import Estimates, Uncertainty
-from skdid._engine.columns import CodedColumns, dense
-from skdid._engine.second_stage import SecondStage
 from skdid._learning.folds import FoldsByCluster
 from skdid._learning.learners import check_learner, predict
+from skdid._linear.columns import CodedColumns, dense
+from skdid._linear.second_stage import SecondStage
 from skdid._messages import check_count, listing
 from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor

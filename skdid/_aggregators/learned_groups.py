@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from skdid._engine.columns import sum_by
 from skdid._learning.features import named_frame, with_features
 from skdid._learning.learners import RefusesMissing, encodes_categories, fit_learner, predict, weights_for
+from skdid._linear.columns import sum_by
 from skdid._messages import counted, listing
 from skdid._panel.factor import Factor, plain
 from skdid._panel.reader import ColumnReader

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skdid._engine.columns import inverse, sum_by
+from skdid._linear.columns import inverse, sum_by
 from skdid._panel.factor import Factor
 from skdid._types import Bools, Column, Floats
 from skdid.base._rows import RowEffects

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skdid._engine.columns import triangle
+from skdid._linear.columns import triangle
 from skdid._types import Floats, Ints
 from skdid.exceptions import TooLargeError
 

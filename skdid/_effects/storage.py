@@ -9,7 +9,7 @@ import pandas as pd
 from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates, Kind, Names, Uncertainty
 from skdid._effects.spectrum import root_of
 from skdid._effects.stored_terms import Json, read_index, read_label, write_index, write_label
-from skdid._engine.columns import triangle
+from skdid._linear.columns import triangle
 from skdid._types import Floats, Ints
 from skdid.exceptions import InputError
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from skdid._engine.columns import inverse, sum_by
+from skdid._linear.columns import inverse, sum_by
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Floats, Ints, Scalar
 from skdid.exceptions import TooLargeError

@@ -6,17 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
+from skdid._compose.unwrap import FittedSteps
 from skdid._effects.records import FEW_CLUSTERS, Uncertainty
-from skdid._inference.analytic import GMM
+from skdid._inference.analytic.gmm import GMM
 from skdid._inference.clusters import Clusters
-from skdid._inference.draws import Draws, PairsBootstrap
 from skdid._inference.effective import ClusterCounts
 from skdid._inference.few_clusters import REFIT_BELOW, WARN_BELOW, without_errors
-from skdid._inference.jackknife import Jackknife, PartialJackknife
-from skdid._inference.placebo import Placebo
-from skdid._inference.refits import Refits
-from skdid._inference.refitters import Source
-from skdid._inference.steps import FittedSteps
+from skdid._inference.resampling.draws import Draws, PairsBootstrap
+from skdid._inference.resampling.jackknife import Jackknife, PartialJackknife
+from skdid._inference.resampling.placebo import Placebo
+from skdid._inference.resampling.refits import Refits
+from skdid._inference.resampling.refitters import Source
 from skdid._messages import warn
 from skdid.base._aggregation import Aggregation
 from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError, TooLargeError

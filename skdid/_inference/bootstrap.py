@@ -5,14 +5,14 @@ from collections import Counter
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from skdid._inference.analytic import GMM
+from skdid._compose.unwrap import FittedSteps
+from skdid._inference.analytic.gmm import GMM
 from skdid._inference.clusters import Clusters
-from skdid._inference.draws import Draws, PairsBootstrap, WildBootstrap
 from skdid._inference.inference import Method
-from skdid._inference.placebo import Placebo
-from skdid._inference.refits import Refits
-from skdid._inference.refitters import Source
-from skdid._inference.steps import FittedSteps
+from skdid._inference.resampling.draws import Draws, PairsBootstrap, WildBootstrap
+from skdid._inference.resampling.placebo import Placebo
+from skdid._inference.resampling.refits import Refits
+from skdid._inference.resampling.refitters import Source
 from skdid._inference.wrapper import InferenceWrapper
 from skdid._messages import check_choice, check_count
 from skdid._types import Column, Seed

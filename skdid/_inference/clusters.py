@@ -9,12 +9,12 @@ import numpy as np
 
 from skdid._codes import nests
 from skdid._effects.records import FEW_CLUSTERS, Estimates, Uncertainty
-from skdid._engine.columns import CodedColumns, dense, inverse
-from skdid._engine.second_stage import StageGram, WeightSums
-from skdid._engine.stream import times
-from skdid._engine.two_way_clusters import two_way_root
 from skdid._inference import few_clusters
+from skdid._inference.analytic.two_way_clusters import two_way_root
 from skdid._inference.effective import ClusterCounts, counts_size, side_weights, sizes
+from skdid._linear.columns import CodedColumns, dense, inverse
+from skdid._linear.second_stage import StageGram, WeightSums
+from skdid._linear.stream import times
 from skdid._messages import counted, listing, warn
 from skdid._panel.crossed import Crossed, ways_of
 from skdid._panel.factor import Factor

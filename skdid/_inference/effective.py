@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from skdid._codes import count_codes, pair_codes
-from skdid._engine.columns import CodedColumns, cross, dense, evaluate, inverse
-from skdid._engine.second_stage import WeightSums
-from skdid._engine.stream import Values, times
+from skdid._linear.columns import CodedColumns, cross, dense, evaluate, inverse
+from skdid._linear.second_stage import WeightSums
+from skdid._linear.stream import Values, times
 from skdid._panel.factor import Factor
 from skdid._types import Bools, Floats, Ints
 from skdid.base._rows import RowEffects

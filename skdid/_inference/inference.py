@@ -5,17 +5,17 @@ from typing import Protocol
 
 import numpy as np
 
+from skdid._compose.unwrap import FittedSteps
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates, Uncertainty
-from skdid._engine.correction import Correction
-from skdid._inference.analytic import GMM, BorusyakJaravelSpiess, OneStage, linearisation_of
+from skdid._imputers.cross_fit.correction import Correction
+from skdid._inference.analytic.gmm import GMM, BorusyakJaravelSpiess, OneStage, linearisation_of
+from skdid._inference.analytic.orthogonal import Orthogonal
 from skdid._inference.auto import N_DRAWS, ByEffectiveClusters, by_refits
 from skdid._inference.clusters import Clusters
-from skdid._inference.jackknife import Jackknife
-from skdid._inference.orthogonal import Orthogonal
-from skdid._inference.placebo import Placebo
-from skdid._inference.refitters import Source
-from skdid._inference.steps import FittedSteps
+from skdid._inference.resampling.jackknife import Jackknife
+from skdid._inference.resampling.placebo import Placebo
+from skdid._inference.resampling.refitters import Source
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
 

@@ -2,10 +2,10 @@
 
 from sklearn.base import BaseEstimator
 
+from skdid._compose.unwrap import FittedSteps
 from skdid._inference.clusters import Clusters
 from skdid._inference.inference import METHODS, Method, method_named
-from skdid._inference.refitters import Source
-from skdid._inference.steps import FittedSteps
+from skdid._inference.resampling.refitters import Source
 from skdid._inference.wrapper import InferenceWrapper
 from skdid._messages import check_choice
 from skdid._types import Cluster

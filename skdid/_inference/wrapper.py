@@ -12,12 +12,12 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._aggregators.named import By, rule_for
+from skdid._compose.parameters import hide_cluster, share_cluster, weights_as_parameters, without_inference
+from skdid._compose.unwrap import Composite, FittedSteps
 from skdid._effects.effects import Effects
 from skdid._inference.clusters import Clusters
 from skdid._inference.inference import Inference, Method
-from skdid._inference.locate import hide_cluster, share_cluster, weights_as_parameters, without_inference
-from skdid._inference.refitters import Source
-from skdid._inference.steps import Composite, FittedSteps
+from skdid._inference.resampling.refitters import Source
 from skdid._messages import wrapped
 from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Data, Table, Vector

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from skdid._codes import look_up
 from skdid._panel.factor import Factor
-from skdid._panel.grid import Grid
+from skdid._panel.time.grid import Grid
 from skdid._types import Floats, Ints, Scalar
 
 

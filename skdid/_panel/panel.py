@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 
 from skdid._codes import look_up, pair_codes
 from skdid._messages import counted, listing
-from skdid._panel.adoption import Dated
-from skdid._panel.calendar import Calendar
 from skdid._panel.cohort_table import CohortTable
 from skdid._panel.factor import Factor, factorize
-from skdid._panel.grid import Grid
 from skdid._panel.reader import ColumnReader, ResampledReader
 from skdid._panel.roles import Roles, as_list, picked_columns
-from skdid._panel.spells import Spells
 from skdid._panel.table import Table
+from skdid._panel.time.adoption import Dated
+from skdid._panel.time.calendar import Calendar
+from skdid._panel.time.grid import Grid
+from skdid._panel.time.spells import Spells
 from skdid._types import Bools, Column, Columns, Floats, Ints, Scalar
 from skdid.exceptions import InputError
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from skdid._effects.effects import Effects
 from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, Estimates, Uncertainty
-from skdid._engine.columns import CodedColumns
-from skdid._engine.columns import sums as column_sums
-from skdid._engine.second_stage import SecondStage, StageGram
+from skdid._linear.columns import CodedColumns
+from skdid._linear.columns import sums as column_sums
+from skdid._linear.second_stage import SecondStage, StageGram
 from skdid._messages import listing, warn
 from skdid._types import Floats
 from skdid.base._result import to_effects

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import special
 
 from skdid._effects.records import Estimates
-from skdid._engine.columns import CodedColumns, cross, dense, inverse, sum_by
-from skdid._engine.scores import FirstStage, Influence
-from skdid._engine.second_stage import SecondStage
+from skdid._linear.columns import CodedColumns, cross, dense, inverse, sum_by
+from skdid._linear.second_stage import SecondStage
 from skdid._messages import is_repeat, is_wrapped, warn
 from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor
+from skdid._two_stage import FirstStage, Influence
 from skdid._types import Bools, Column, Floats
 from skdid.base._aggregation import Aggregation
 from skdid.base._cures import SIZE, Cure

@@ -8,18 +8,18 @@ from typing import SupportsInt
 import numpy as np
 
 from skdid._effects.records import Names
-from skdid._engine.scores import FirstStage, Linearisation
 from skdid._messages import listing, warn
-from skdid._panel.adoption import Dated, tidy
-from skdid._panel.calendar import Calendar
 from skdid._panel.factor import Factor, factorize
-from skdid._panel.grid import Grid
 from skdid._panel.panel import Panel
 from skdid._panel.reader import ColumnReader
-from skdid._panel.spells import exit_clock
 from skdid._panel.table import Data, Table, Vector
+from skdid._panel.time.adoption import Dated, tidy
+from skdid._panel.time.calendar import Calendar
+from skdid._panel.time.grid import Grid
+from skdid._panel.time.spells import exit_clock
 from skdid._panel.values import read_numbers
 from skdid._panel.vectors import read_vector
+from skdid._two_stage import FirstStage, Linearisation
 from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._rows import RowEffects, Timing
 from skdid.base._status import RowStatus, kinds

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._engine.levels import Flaw
+from skdid._linear.levels import Flaw
 from skdid._messages import warn
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel

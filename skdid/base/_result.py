@@ -6,7 +6,7 @@ import numpy as np
 
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates, Uncertainty
-from skdid._engine.second_stage import StageGram
+from skdid._linear.second_stage import StageGram
 from skdid.base._exact_leads import mark_exact_leads
 from skdid.base._rows import RowEffects
 

@@ -9,12 +9,12 @@ import pandas as pd
 
 from skdid._codes import code_type, count_codes, look_up, pair_codes, wide
 from skdid._effects.records import NO_NAMES, Names
-from skdid._engine.columns import sum_by
-from skdid._panel.adoption import Dated
-from skdid._panel.calendar import Calendar
+from skdid._linear.columns import sum_by
 from skdid._panel.factor import Factor, factorize
-from skdid._panel.grid import Grid, compact_if_large
 from skdid._panel.reader import ColumnReader
+from skdid._panel.time.adoption import Dated
+from skdid._panel.time.calendar import Calendar
+from skdid._panel.time.grid import Grid, compact_if_large
 from skdid._types import Bools, Floats, Ints
 from skdid.base._status import CONTROL, N_KINDS, TREATED, UNUSED
 

@@ -8,7 +8,7 @@ from typing import ClassVar, Literal
 import pandas as pd
 
 from skdid._effects.records import Estimates, Kind, Uncertainty
-from skdid._engine.second_stage import SecondStage
+from skdid._linear.second_stage import SecondStage
 from skdid._messages import check_choice
 from skdid._panel.factor import Factor
 from skdid._types import Column, Floats, Ints

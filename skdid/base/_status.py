@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skdid._engine.levels import Flaw
+from skdid._linear.levels import Flaw
 from skdid._messages import counted, is_repeat, listing, warn
 from skdid._panel.panel import Panel
 from skdid._panel.reading import uncertain_starts, warn_of_uncertain_starts
-from skdid._panel.scale import PREPROCESSING
+from skdid._panel.time.scale import PREPROCESSING
 from skdid._types import Bools, Ints
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
 

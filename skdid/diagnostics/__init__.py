@@ -4,7 +4,7 @@ from skdid.diagnostics._bacon import BaconDecomposition, bacon_decomposition
 from skdid.diagnostics._permutation import PermutationTest, permutation_test
 from skdid.diagnostics._power import PowerAnalysis, power_analysis
 from skdid.diagnostics._pretrend import PretrendTest, pretrend_test
-from skdid.diagnostics._sensitivity import Sensitivity, sensitivity
+from skdid.diagnostics._sensitivity.analysis import Sensitivity, sensitivity
 from skdid.diagnostics._twfe_weights import TWFEWeights, twfe_weights
 
 __all__ = [

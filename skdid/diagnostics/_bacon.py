@@ -8,7 +8,7 @@ import pandas as pd
 
 from skdid._effects import plot
 from skdid._effects.plot import Axes
-from skdid._engine.columns import sum_by
+from skdid._linear.columns import sum_by
 from skdid._messages import listing
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel

@@ -10,14 +10,14 @@ import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.parallel import Parallel, delayed
 
+from skdid._compose.parameters import without_inference
+from skdid._compose.unwrap import FittedSteps
 from skdid._effects import plot
 from skdid._effects.effects import estimates_of
 from skdid._effects.plot import Axes
 from skdid._inference.clusters import Clusters
-from skdid._inference.cohort_columns import made_from_cohort
 from skdid._inference.limits import check_refits
-from skdid._inference.locate import without_inference
-from skdid._inference.steps import FittedSteps
+from skdid._inference.resampling.cohort_columns import made_from_cohort
 from skdid._messages import check_choice, check_count, listing, repeating
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel

@@ -11,13 +11,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
 from skdid._aggregators.att import Overall
+from skdid._compose.parameters import parts_of
+from skdid._compose.unwrap import FittedSteps, effects_of
 from skdid._effects import plot
 from skdid._effects.plot import Axes
-from skdid._inference.batches import in_batches
 from skdid._inference.limits import check_refits
-from skdid._inference.locate import parts_of
+from skdid._inference.resampling.batches import in_batches
 from skdid._inference.robust import ClusterRobust
-from skdid._inference.steps import FittedSteps, effects_of
 from skdid._messages import check_choice, check_count, counted, repeating, warn
 from skdid._panel.roles import as_list
 from skdid._panel.table import Data, Vector

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
+from skdid._compose.unwrap import FittedSteps, effects_of
 from skdid._effects.effects import Effects
-from skdid._inference.steps import FittedSteps, effects_of
 from skdid._messages import repeating
 from skdid._panel.factor import Factor
 from skdid.base._rows import RowEffects, TimingCells

@@ -9,12 +9,12 @@ from skdid._effects.bands import t_quantile
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
 from skdid._effects.records import OUT_OF_SAMPLE, Estimates
-from skdid._engine.columns import CodedColumns
-from skdid._engine.levels import DesignFactor
-from skdid._engine.second_stage import SecondStage
-from skdid._imputers.specification import read_design
-from skdid._inference.cell_regression import CellRegression
+from skdid._imputers.linear.specification import read_design
+from skdid._inference.analytic.cell_regression import CellRegression
 from skdid._inference.clusters import Clusters
+from skdid._linear.columns import CodedColumns
+from skdid._linear.levels import DesignFactor
+from skdid._linear.second_stage import SecondStage
 from skdid._messages import check_count, counted, listing, warn
 from skdid._panel.crossed import ways_of
 from skdid._panel.factor import factorize

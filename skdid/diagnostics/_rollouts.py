@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skdid._codes import nests
-from skdid._inference.locate import model_parameters, parts_of, with_model_parameters
+from skdid._compose.parameters import model_parameters, parts_of, with_model_parameters
 from skdid._messages import check_count, counted, listing, plain_text
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel

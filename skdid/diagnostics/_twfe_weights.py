@@ -7,8 +7,8 @@ import pandas as pd
 
 from skdid._effects import plot
 from skdid._effects.plot import Axes
-from skdid._engine.least_squares import least_squares
-from skdid._imputers.specification import read_design
+from skdid._imputers.linear.specification import read_design
+from skdid._linear.least_squares import least_squares
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Vector

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from skdid._codes import nests
-from skdid._inference.cell_regression import CellRegression
+from skdid._inference.analytic.cell_regression import CellRegression
 from skdid._messages import is_repeat, listing, warn
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel

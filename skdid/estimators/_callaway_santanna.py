@@ -12,8 +12,8 @@ from sklearn.base import clone
 
 from skdid._codes import nests
 from skdid._effects.records import Uncertainty
-from skdid._engine.columns import CodedColumns, cross, inverse, sum_by
-from skdid._imputers.specification import numeric_columns
+from skdid._imputers.linear.specification import numeric_columns
+from skdid._linear.columns import CodedColumns, cross, inverse, sum_by
 from skdid._messages import check_choice, counted, is_repeat
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel

@@ -9,7 +9,7 @@ import pandas as pd
 from skdid._aggregators.named import rule_for
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates, Uncertainty
-from skdid._engine.columns import CodedColumns, dense
+from skdid._linear.columns import CodedColumns, dense
 from skdid._messages import check_choice
 from skdid._types import Floats, Ints
 from skdid.base._aggregation import Aggregation

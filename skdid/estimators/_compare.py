@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from sklearn.base import BaseEstimator, clone
 
 from skdid._aggregators.named import By, as_aggregator
+from skdid._compose.parameters import require_model
 from skdid._effects.comparison import Comparison
-from skdid._inference.locate import require_model
 from skdid._inference.robust import ClusterRobust
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles

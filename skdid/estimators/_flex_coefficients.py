@@ -10,10 +10,10 @@ import pandas as pd
 from skdid._codes import pair_codes
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates
-from skdid._engine.columns import inverse, sum_by
-from skdid._engine.compress import variables_of
-from skdid._engine.contrasts import Contrasts
-from skdid._engine.second_stage import SecondStage
+from skdid._linear.columns import inverse, sum_by
+from skdid._linear.compress import variables_of
+from skdid._linear.contrasts import Contrasts
+from skdid._linear.second_stage import SecondStage
 from skdid._messages import Unavailable, counted, plain_text
 from skdid._panel.crossed import ways_of
 from skdid._panel.factor import factorize

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skdid._engine.basis import Design, spans
-from skdid._engine.compress import ROWS_PER_POINT, Grouping, few_cells
-from skdid._engine.identical import identical_rows
-from skdid._engine.levels import DesignFactor
-from skdid._imputers.specification import Specification, check_dense, numeric_columns
+from skdid._imputers.linear.specification import Specification, check_dense, numeric_columns
+from skdid._linear.basis import Design, spans
+from skdid._linear.compress import ROWS_PER_POINT, Grouping, few_cells
+from skdid._linear.identical import identical_rows
+from skdid._linear.levels import DesignFactor
 from skdid._messages import counted, listing
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel

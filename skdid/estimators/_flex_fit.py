@@ -9,12 +9,12 @@ import numpy as np
 from skdid._aggregators.att import Overall
 from skdid._aggregators.dynamic import EventTimes
 from skdid._effects.records import Uncertainty
-from skdid._engine.basis import spans
-from skdid._engine.columns import inverse, sum_by
-from skdid._engine.families import LOGIT, Family
-from skdid._engine.levels import DesignFactor
-from skdid._imputers.glm import check_outcome, separation, warn_of_incidental_bias
-from skdid._inference.cell_regression import CellGLM, CellRegression
+from skdid._imputers.linear.glm_model import check_outcome, separation, warn_of_incidental_bias
+from skdid._inference.analytic.cell_regression import CellGLM, CellRegression
+from skdid._linear.basis import spans
+from skdid._linear.columns import inverse, sum_by
+from skdid._linear.families import LOGIT, Family
+from skdid._linear.levels import DesignFactor
 from skdid._messages import counted, is_repeat, listing, warn
 from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor, factorize

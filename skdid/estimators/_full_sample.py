@@ -8,12 +8,12 @@ from skdid._aggregators.att import Overall
 from skdid._aggregators.group import Groups
 from skdid._codes import wide
 from skdid._effects.records import Uncertainty
-from skdid._engine.scores import two_stage_scores
-from skdid._engine.second_stage import SecondStage
-from skdid._imputers.specification import read_design
-from skdid._inference.cell_regression import CellRegression
+from skdid._imputers.linear.specification import read_design
+from skdid._inference.analytic.cell_regression import CellRegression
+from skdid._linear.second_stage import SecondStage
 from skdid._messages import check_choice
 from skdid._panel.panel import Panel
+from skdid._two_stage import two_stage_scores
 from skdid._types import Cluster, Column, Columns, FixedEffects, Floats
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._control_check import ControlCheck

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from skdid._engine.basis import Design
-from skdid._engine.gram import MAX_DENSE
-from skdid._engine.levels import DesignFactor, LevelBasis
+from skdid._linear.basis import Design
+from skdid._linear.gram import MAX_DENSE
+from skdid._linear.levels import DesignFactor, LevelBasis
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._types import Column, Floats

@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._imputers.fixed_effects import FixedEffectImputer
-from skdid._imputers.index_imputer import index_model
+from skdid._imputers.linear.fixed_effects import FixedEffectImputer
+from skdid._imputers.linear.index_imputer import index_model
 from skdid._messages import check_choice, counted, repeating
 from skdid._panel.panel import Panel
 from skdid._panel.table import Data, Table, Vector

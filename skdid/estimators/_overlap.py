@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skdid._engine.columns import sum_by
 from skdid._inference.few_clusters import WARN_BELOW
+from skdid._linear.columns import sum_by
 from skdid._messages import counted, listing, warn
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Floats, Ints

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from skdid._aggregators.att import Overall
 from skdid._aggregators.dynamic import EventTimes
 from skdid._effects.records import Uncertainty
-from skdid._engine.basis import Design
-from skdid._engine.levels import DesignFactor
-from skdid._inference.cell_regression import CellRegression
+from skdid._inference.analytic.cell_regression import CellRegression
+from skdid._linear.basis import Design
+from skdid._linear.levels import DesignFactor
 from skdid._panel.cohort_table import CohortTable
 from skdid._panel.factor import Factor
 from skdid._types import Bools, Column, Floats, Ints, Scalar

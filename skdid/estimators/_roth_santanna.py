@@ -3,7 +3,7 @@
 import numpy as np
 
 from skdid._effects.records import Uncertainty
-from skdid._engine.columns import inverse, triangle
+from skdid._linear.columns import inverse, triangle
 from skdid._messages import check_choice, warn
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel

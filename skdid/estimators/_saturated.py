@@ -7,10 +7,10 @@ import numpy as np
 
 from skdid._aggregators.dynamic import EventTimes
 from skdid._codes import pair_codes
-from skdid._engine.basis import Design
-from skdid._engine.columns import inverse, sum_by
-from skdid._engine.levels import DesignFactor
-from skdid._inference.cell_regression import CellRegression
+from skdid._inference.analytic.cell_regression import CellRegression
+from skdid._linear.basis import Design
+from skdid._linear.columns import inverse, sum_by
+from skdid._linear.levels import DesignFactor
 from skdid._messages import OWN_ERRORS, warn
 from skdid._panel.cohort_table import CohortTable
 from skdid._panel.crossed import main_way, ways_of

@@ -3,9 +3,9 @@
 from sklearn.base import BaseEstimator
 
 from skdid._aggregators.named import By, rule_for
+from skdid._compose.parameters import hide_cluster
 from skdid._effects.effects import Effects
 from skdid._inference.few_clusters import WARN_BELOW
-from skdid._inference.locate import hide_cluster
 from skdid._panel.panel import Panel
 from skdid._panel.roles import Roles
 from skdid._regressor import DiDRegressor, is_same

@@ -7,10 +7,10 @@ import numpy as np
 
 from skdid._aggregators.dynamic import window_ends
 from skdid._codes import pair_codes
-from skdid._engine.basis import Design
-from skdid._engine.columns import inverse, sum_by
-from skdid._engine.levels import DesignFactor
-from skdid._imputers.specification import read_design
+from skdid._imputers.linear.specification import read_design
+from skdid._linear.basis import Design
+from skdid._linear.columns import inverse, sum_by
+from skdid._linear.levels import DesignFactor
 from skdid._messages import check_choice
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.panel import Panel

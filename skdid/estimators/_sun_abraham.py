@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from skdid._effects.records import Uncertainty
-from skdid._imputers.specification import read_design
+from skdid._imputers.linear.specification import read_design
 from skdid._messages import check_choice
 from skdid._panel.panel import Panel
 from skdid._types import Cluster, Column, Columns

@@ -11,15 +11,15 @@ import pandas as pd
 from scipy import sparse
 
 from skdid._codes import nests
-from skdid._engine.basis import Design
-from skdid._engine.levels import DesignFactor
-from skdid._engine.scores import check_scores, small_sample_factor
-from skdid._engine.second_stage import SecondStage
-from skdid._inference.cell_regression import CellRegression
+from skdid._inference.analytic.cell_regression import CellRegression
+from skdid._linear.basis import Design
+from skdid._linear.levels import DesignFactor
+from skdid._linear.second_stage import SecondStage
 from skdid._panel.cohort_table import CohortTable
 from skdid._panel.crossed import Crossed
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.panel import Panel
+from skdid._two_stage import check_scores, small_sample_factor
 from skdid._types import Floats, Ints
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skdid._imputers.specification import read_design
+from skdid._imputers.linear.specification import read_design
 from skdid._messages import is_repeat, listing
 from skdid._panel.panel import Panel
 from skdid._panel.roles import as_list

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from skdid._engine.basis import Design
-from skdid._engine.least_squares import LeastSquares, least_squares
-from skdid._engine.levels import DesignFactor
+from skdid._linear.basis import Design
+from skdid._linear.least_squares import LeastSquares, least_squares
+from skdid._linear.levels import DesignFactor
 from skdid._types import Bools, Floats
 
 _MAX_UNTRIMMED = 0.999

@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from skdid._aggregators.moderators import moderators_among
 from skdid._aggregators.regression import Regression, restrict
 from skdid._effects.effects import Effects
-from skdid._imputers.fixed_effects import FixedEffectImputer
-from skdid._imputers.index_imputer import index_model
+from skdid._imputers.linear.fixed_effects import FixedEffectImputer
+from skdid._imputers.linear.index_imputer import index_model
 from skdid._inference.bootstrap import ClusterBootstrap
 from skdid._inference.robust import ClusterRobust
 from skdid._inference.wrapper import InferenceWrapper

@@ -10,8 +10,8 @@ from scipy import special
 from sklearn.base import BaseEstimator
 
 from skdid._codes import nests
-from skdid._imputers.specification import numeric_columns
-from skdid._inference.locate import with_model_parameters
+from skdid._compose.parameters import with_model_parameters
+from skdid._imputers.linear.specification import numeric_columns
 from skdid._messages import repeating
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skdid._engine.columns import inverse
-from skdid._engine.levels import noise_floor
-from skdid._imputers.index_model import IndexModel
-from skdid._inference.locate import weights_as_parameters
-from skdid._inference.steps import FittedSteps
+from skdid._compose.parameters import weights_as_parameters
+from skdid._compose.unwrap import FittedSteps
+from skdid._imputers.linear.index_model import IndexModel
+from skdid._linear.columns import inverse
+from skdid._linear.levels import noise_floor
 from skdid._messages import repeating
 from skdid._panel.table import Data, Table
 from skdid._types import Column, Floats, Ints

@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skdid._inference.steps import FittedSteps
+from skdid._compose.unwrap import FittedSteps
 from skdid._messages import counted, warn
 from skdid._panel.table import Data, Table, Vector
 from skdid._panel.vectors import read_vector

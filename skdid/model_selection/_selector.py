@@ -11,9 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
 from skdid._aggregators.named import rule_for
-from skdid._effects.effects import Effects, estimates_of
-from skdid._effects.plot import Axes
-from skdid._inference.locate import (
+from skdid._compose.parameters import (
     hiding,
     model_parameters,
     require_model,
@@ -21,7 +19,9 @@ from skdid._inference.locate import (
     with_model_parameters,
     without_inference,
 )
-from skdid._inference.steps import FittedSteps, effects_of
+from skdid._compose.unwrap import FittedSteps, effects_of
+from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.plot import Axes
 from skdid._inference.wrapper import MetaEstimator
 from skdid._messages import check_choice, counted, listing, repeating, warn
 from skdid._panel.factor import Factor

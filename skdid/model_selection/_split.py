@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.model_selection import BaseCrossValidator
 
-from skdid._engine.basis import Design
-from skdid._engine.least_squares import least_squares
-from skdid._imputers.specification import read_design
+from skdid._imputers.linear.specification import read_design
+from skdid._linear.basis import Design
+from skdid._linear.least_squares import least_squares
 from skdid._messages import check_count, repeating
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel

@@ -5,13 +5,13 @@ import pandas as pd
 
 from skdid._aggregators.calendar import CalendarAggregator, Periods
 from skdid._aggregators.named import rule_for
+from skdid._compose.unwrap import FittedSteps, effects_of
 from skdid._effects import display, plot
 from skdid._effects.drawing import MANY_TERMS, quantity
 from skdid._effects.effects import Effects
 from skdid._effects.plot import Axes
 from skdid._effects.time_axis import TimeAxis
-from skdid._engine.columns import sum_by
-from skdid._inference.steps import FittedSteps, effects_of
+from skdid._linear.columns import sum_by
 from skdid._messages import check_choice, check_count
 from skdid.base._rows import RowEffects
 from skdid.base._status import TREATED, UNUSED

@@ -10,11 +10,11 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skdid._aggregators.named import rule_for
+from skdid._compose.unwrap import FittedSteps, effects_of
 from skdid._effects import display
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.records import FEW_CLUSTERS, OUT_OF_SAMPLE
-from skdid._engine.columns import inverse, sum_by
-from skdid._inference.steps import FittedSteps, effects_of
+from skdid._linear.columns import inverse, sum_by
 from skdid._messages import counted, repeating
 from skdid._panel.roles import as_list
 from skdid.base._imputation import Imputation

@@ -11,10 +11,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skdid._aggregators.named import rule_for
+from skdid._compose.unwrap import effects_of
 from skdid._effects import display
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
-from skdid._inference.steps import effects_of
 from skdid._messages import import_extra, plain_text, repeating
 from skdid.base._imputer_fit import ImputerFit
 from skdid.exceptions import InputError

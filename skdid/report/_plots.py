@@ -7,13 +7,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skdid._aggregators.named import rule_for
+from skdid._compose.unwrap import FittedSteps
 from skdid._effects import plot
 from skdid._effects.drawing import MANY_TERMS, quantity
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
 from skdid._effects.time_axis import TimeAxis
-from skdid._engine.columns import inverse
-from skdid._inference.steps import FittedSteps
+from skdid._linear.columns import inverse
 from skdid._messages import import_extra, listing, repeating
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles

@@ -6,8 +6,8 @@ import numpy as np
 
 from skdid._effects.effects import estimates_of
 from skdid.diagnostics import Sensitivity, sensitivity
-from skdid.diagnostics._one_reference import event_study
-from skdid.diagnostics._sensitivity import analyse
+from skdid.diagnostics._sensitivity.analysis import analyse
+from skdid.diagnostics._sensitivity.one_reference import event_study
 from skdid.report._findings import CANNOT, Figure, Findings
 
 _MOST_PERIODS, _AVERAGED = 12, 4

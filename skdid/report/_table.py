@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from skdid._aggregators.named import By, rule_for
+from skdid._compose.unwrap import FittedSteps, effects_of
 from skdid._effects import display
 from skdid._effects.comparison import Comparison
 from skdid._effects.effects import Effects
-from skdid._inference.steps import FittedSteps, effects_of
 from skdid._messages import check_count, import_extra, plain_text
 from skdid.exceptions import InputError
 

@@ -21,7 +21,9 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn.svm import LinearSVC
 
 from skdid import CrossFitImputer, DiDRegressor, GroupAggregator, LogitImputer, PoissonImputer
-from skdid._distributed import jackknife, routing, text
+from skdid._blocks import leave_one_out as jackknife
+from skdid._blocks import text
+from skdid._blocks.dask import routing
 from skdid.datasets import make_panel
 from skdid.estimators import FLEX
 from skdid.exceptions import (

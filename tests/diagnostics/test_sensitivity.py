@@ -26,11 +26,11 @@ from skdid import (
     PoissonImputer,
     report,
 )
-from skdid._engine import relative_magnitudes
 from skdid.base import BaseImputer
 from skdid.datasets import make_cross_sections, make_panel
 from skdid.diagnostics import sensitivity
-from skdid.diagnostics._target import Target
+from skdid.diagnostics._sensitivity import relative_magnitudes
+from skdid.diagnostics._sensitivity.target import Target
 from skdid.estimators import FLEX, TWFE, CallawaySantAnna, RothSantAnna, StackedDiD, SunAbraham
 from skdid.exceptions import FewClustersWarning, InferenceWarning, InputError, NotIdentifiedError, TooLargeError
 from skdid.model_selection import UntreatedKFold

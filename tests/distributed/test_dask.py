@@ -22,7 +22,8 @@ from skdid import (
     LogitImputer,
     RegressionAggregator,
 )
-from skdid._distributed import partitions, timing_scores
+from skdid._blocks import timing_scores
+from skdid._blocks.dask import partitions
 from skdid.datasets import make_panel
 from skdid.exceptions import DroppedRowsWarning, EventTimeWarning, InputError
 

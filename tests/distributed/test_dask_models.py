@@ -24,7 +24,8 @@ from skdid import (
     PoissonImputer,
     RegressionAggregator,
 )
-from skdid._distributed import jackknife, routing
+from skdid._blocks import leave_one_out as jackknife
+from skdid._blocks.dask import routing
 from skdid.datasets import make_panel
 from skdid.exceptions import (
     ConvergenceError,

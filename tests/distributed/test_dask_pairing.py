@@ -8,7 +8,7 @@ import pytest
 from dense import ROLES, random_panel
 
 from skdid import DiDRegressor
-from skdid._distributed import routing
+from skdid._blocks.dask import routing
 from skdid.exceptions import InputError, InputWarning
 
 

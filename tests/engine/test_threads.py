@@ -11,7 +11,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skdid import DiDRegressor, GroupAggregator, _codes, _threads
-from skdid._engine import columns
+from skdid._linear import columns
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -32,8 +32,8 @@ from skdid import (
     GroupAggregator,
     RegressionAggregator,
 )
-from skdid._engine import correction
-from skdid._inference import orthogonal
+from skdid._imputers.cross_fit import correction
+from skdid._inference.analytic import orthogonal
 from skdid.datasets import make_cross_sections, make_panel
 from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError, OverlapWarning
 from skdid.model_selection import BacktestSplit, neg_effect_error
@@ -108,8 +108,8 @@ def test_correction_is_the_odds_weighted_mean_of_the_controls_errors():
 def test_scores_are_the_derivatives_in_each_clusters_weight(monkeypatch, changes, repeats):
     for module in (correction, orthogonal):
         monkeypatch.setattr(module, "MAX_LEVERAGE", 0.0)
-    monkeypatch.setattr("skdid._imputers.changes.FromBaseline.least_stretch", 1.0)
-    monkeypatch.setattr("skdid._imputers.propensity._MIN_GROUP_CLUSTERS", 1)
+    monkeypatch.setattr("skdid._imputers.cross_fit.changes.FromBaseline.least_stretch", 1.0)
+    monkeypatch.setattr("skdid._imputers.cross_fit.propensity._MIN_GROUP_CLUSTERS", 1)
     rng, df = np.random.default_rng(1), pd.concat([confounded()] * repeats, ignore_index=True)
     df = df.assign(y=df["y"] + rng.normal(size=len(df)), w=df["w"] * rng.uniform(1, 2, len(df)), state=df["unit"] % 5)
     df = df.assign(odd=df.index % 2).sample(frac=0.85, random_state=0)

@@ -26,9 +26,9 @@ from skdid import (
     MatrixCompletionImputer,
     SyntheticImputer,
 )
-from skdid._engine import simplex
-from skdid._engine.factor_draws import FactorDraws
-from skdid._engine.linked import linked_columns
+from skdid._imputers.latent.factor_draws import FactorDraws
+from skdid._imputers.latent.linked import linked_columns
+from skdid._imputers.synthetic import simplex
 from skdid.exceptions import (
     ConvergenceError,
     DroppedRowsWarning,

@@ -23,11 +23,11 @@ from skdid import (
     PoissonImputer,
     RegressionAggregator,
 )
-from skdid._engine import glm
-from skdid._engine.basis import Design
-from skdid._engine.families import LOGIT, POISSON
-from skdid._engine.levels import DesignFactor
-from skdid._inference import refits
+from skdid._inference.resampling import refits
+from skdid._linear import glm
+from skdid._linear.basis import Design
+from skdid._linear.families import LOGIT, POISSON
+from skdid._linear.levels import DesignFactor
 from skdid.exceptions import ConvergenceError, DroppedRowsWarning, InputError, NotIdentifiedError, SpecificationWarning
 
 IMPUTERS = {"sales": PoissonImputer(exposure="visits"), "bought": LogitImputer()}

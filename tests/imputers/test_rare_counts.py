@@ -12,7 +12,7 @@ from dense import ROLES, assert_matches, assert_same, random_panel
 from scipy.optimize import linprog
 
 from skdid import ClusterBootstrap, DiDRegressor, GroupAggregator, LogitImputer, PoissonImputer
-from skdid._inference import refits
+from skdid._inference.resampling import refits
 from skdid.diagnostics import sensitivity
 from skdid.estimators import FLEX
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError

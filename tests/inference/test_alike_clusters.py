@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from skdid import ClusterBootstrap, DiDRegressor, DynamicAggregator, GroupAggregator, RegressionAggregator
-from skdid._engine import reweighting
-from skdid._inference import refits
+from skdid._inference.resampling import refits
+from skdid._linear import cluster_sums as reweighting
 from skdid.datasets import make_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore")

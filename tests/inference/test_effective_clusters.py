@@ -10,7 +10,7 @@ import pytest
 from dense import ROLES, assert_same, random_panel
 
 from skdid import ClusterBootstrap, ClusterRobust, DiDRegressor, Effects, PoissonImputer, RegressionAggregator
-from skdid._inference import refits
+from skdid._inference.resampling import refits
 from skdid.datasets import make_panel
 from skdid.estimators import FLEX, TWFE, CallawaySantAnna, SunAbraham
 from skdid.exceptions import FewClustersWarning

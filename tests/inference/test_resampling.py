@@ -19,7 +19,7 @@ from skdid import (
     GroupAggregator,
     RegressionAggregator,
 )
-from skdid._inference.refits import _Job
+from skdid._inference.resampling.refits import _Job
 from skdid.datasets import make_panel
 from skdid.estimators import TWFE
 from skdid.exceptions import FewClustersWarning, InputError

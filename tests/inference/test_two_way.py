@@ -248,5 +248,5 @@ def test_clusters_finer_than_the_units_in_chunks_and_on_dask(crossed, monkeypatc
     df = crossed.assign(half=2 * crossed["unit"] + crossed["time"] % 2)
     model = DiDRegressor(**ROLES, covariates=["x1"], weights="w", cluster="half")
     expected = model.fit(dd.from_pandas(df, 2), "y").aggregate("dynamic").vcov.to_numpy()
-    monkeypatch.setattr("skdid._engine.least_squares._SMALL_PRODUCT", 500)
+    monkeypatch.setattr("skdid._linear.least_squares._SMALL_PRODUCT", 500)
     assert model.fit(df, "y").aggregate("dynamic").vcov.to_numpy() == pytest.approx(expected)

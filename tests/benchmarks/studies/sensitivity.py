@@ -6,9 +6,9 @@ import numpy as np
 from workloads import ROLES
 
 from skdid import DiDRegressor, Effects
-from skdid._engine import relative_magnitudes, smoothness
 from skdid.datasets import make_panel
-from skdid.diagnostics._target import Target
+from skdid.diagnostics._sensitivity import relative_magnitudes, smoothness
+from skdid.diagnostics._sensitivity.target import Target
 from studies.tools import coverage, repeat, row
 
 AVERAGE = dict.fromkeys(range(4), 0.25)

@@ -1,0 +1,229 @@
+"""Aggregations that need passes of their own: those that read columns or units, and all those of a long panel."""
+
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from skdid._blocks.block import Block, Blocks
+from skdid._blocks.sums import Levels
+from skdid._blocks.text import Texts
+from skdid._effects.records import Estimates
+from skdid._inference.effective import (
+    ClusterCounts,
+    by_kind_and_period,
+    counts_size,
+    side_multipliers,
+    side_weights,
+    sizes,
+)
+from skdid._linear.columns import dense, triangle
+from skdid._linear.second_stage import SecondStage, StageGram, WeightSums
+from skdid._linear.stream import times
+from skdid._panel.factor import Factor, in_order
+from skdid._panel.reader import ColumnReader
+from skdid._panel.table import Table
+from skdid._panel.values import is_typed
+from skdid._two_stage import LeastSquaresInfluence, two_stage_scores
+from skdid._types import Bools, Column, Floats, Ints
+from skdid.base._aggregation import TermSums, estimate, second_stage
+from skdid.base._rows import RowEffects
+from skdid.base._rule import Layout, Regressor, Rule
+from skdid.base._status import TREATED
+
+
+@dataclass(frozen=True)
+class _Request:
+    rule: Rule
+    as_numbers: Mapping[Column, bool]
+
+    def rows(self, block: Block) -> RowEffects:
+        def read_columns() -> ColumnReader:
+            return ColumnReader(Table(block.imputation.to_frame()), as_numbers=self.as_numbers)
+
+        return replace(block.rows, read_columns=read_columns)
+
+    def levels(self, block: Block) -> Levels:
+        regressors = self.rule.regressors(self.rows(block))
+        return Levels([pd.Index([]) if own.factor is None else own.factor.labels for own in regressors])
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A rule, with the terms that it has in the whole sample."""
+
+    request: _Request
+    layout: Layout
+    weighing: "Weighing"
+
+    @classmethod
+    def find(cls, rule: Rule, blocks: Blocks, table: RowEffects) -> "Terms":
+        """``table`` holds the whole sample's sums by cell. Other terms take a pass, and any text another."""
+        request = _Request(rule, _how_to_read_text(rule, blocks))
+        regressors = rule.regressors(table) if rule.by_timing else _with_all_levels(request, blocks)
+        return cls(request, rule.layout(regressors, table.cells), Weighing.of(rule, table))
+
+    @property
+    def rule(self) -> Rule:
+        return self.request.rule
+
+    def stage(self, block: Block) -> SecondStage:
+        rows = self.request.rows(block)
+        return second_stage(self.rule, self.rule.regressors(rows), self.layout, rows)
+
+    def estimate(self, sums: TermSums, table: RowEffects) -> Estimates:
+        return estimate(self.rule, self.layout, sums, table.cells)
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """What a block must know of the whole sample to weigh its clusters."""
+
+    counts_size: bool
+    multipliers: Floats
+
+    @classmethod
+    def of(cls, rule: Rule, table: RowEffects) -> "Weighing":
+        weights = times(table.weights, sizes(table) if (is_sized := counts_size(rule, table)) else None)
+        return cls(is_sized, side_multipliers(by_kind_and_period(table.kind, table.timing.period), weights))
+
+
+@dataclass(frozen=True)
+class Behind:
+    """The clusters' weights: as sums over units, or else by cluster, since other clusters may span blocks.
+
+    The parts are the two sides, and for each term the rows that it has and their weights: first of all rows, and then
+    of the treated ones if the terms may hold others.
+    """
+
+    parts: list[WeightSums] | list[Floats]
+
+    @classmethod
+    def of(cls, rule: Rule, weighing: Weighing, stage: SecondStage, gram: StageGram | None, block: Block) -> "Behind":
+        rows, clusters = block.rows, block.influence.clusters
+        size = sizes(rows) if weighing.counts_size else None
+        tables = [
+            side_weights(clusters, rows.kind, rows.timing.period, times(rows.weights, size), weighing.multipliers)
+        ]
+        for chosen in [None] if rule.note_on_controls is None else [None, 1.0 * (rows.kind == TREATED)]:
+            tables.append(plain := stage.cluster_weights(clusters, chosen))
+            is_plain = size is None and stage.is_means
+            tables.append(plain if is_plain else stage.cluster_weights(clusters, times(chosen, size), gram))
+        return cls(
+            list(map(WeightSums.of, tables)) if block.shared.cluster_labels is None else list(map(dense, tables))
+        )
+
+    def __add__(self, other: "Behind") -> "Behind":
+        return Behind(list(map(operator.add, self.parts, other.parts)))
+
+    def counts(self, rule: Rule, slopes: Bools) -> tuple[Ints, ClusterCounts]:
+        """How many clusters have rows in each term, and the effective counts."""
+        sides, plain, weighted, *treated = (
+            part if isinstance(part, WeightSums) else WeightSums.of(part) for part in self.parts
+        )
+        if treated:
+            plain, weighted = treated[0].or_else(plain), treated[1].or_else(weighted)
+        return plain.count, ClusterCounts.of(rule, sides, weighted, slopes)
+
+
+@dataclass(frozen=True)
+class _StageSums:
+    terms: TermSums
+    on_effects: Floats
+    on_covariates: Floats
+    """With ``on_effects``, the parts of ``A'wW`` that all blocks share."""
+
+    @classmethod
+    def of(cls, terms: Terms, with_errors: bool, block: Block) -> "_StageSums":
+        stage = terms.stage(block)
+        sums = TermSums.of(terms.rule, stage, block.rows)
+        if not with_errors:
+            return cls(sums, np.empty(0), np.empty(0))
+        target = block.influence.target(stage, block.influence.first.rows)
+        return cls(sums, dense(target.effects), target.covariates)
+
+    def __add__(self, other: "_StageSums") -> "_StageSums":
+        return _StageSums(
+            self.terms + other.terms, self.on_effects + other.on_effects, self.on_covariates + other.on_covariates
+        )
+
+
+@dataclass(frozen=True)
+class _SharedInfluence:
+    """How a block's clusters move Y(0) in all blocks."""
+
+    own: LeastSquaresInfluence
+    sums: _StageSums
+
+    def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
+        target = self.own.target(stage, self.own.first.rows)
+        target = target._replace(effects=self.sums.on_effects, covariates=self.sums.on_covariates)
+        self.own.first.fit.add_sandwich(scores, self.own.moments, target, scale)
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """By cluster. For units, which no blocks share, a triangle takes their place."""
+
+    root: Floats
+    behind: Behind
+    is_by_unit: bool
+
+    @classmethod
+    def of(cls, terms: Terms, sums: _StageSums, centre: Floats, block: Block) -> "_Scores":
+        stage, is_by_unit = terms.stage(block), block.shared.cluster_labels is None
+        influence, residuals = _SharedInfluence(block.influence, sums), stage.residuals(block.rows.effect, centre)
+        scores = two_stage_scores(influence, stage, block.influence.clusters, centre, residuals)[:-1]
+        behind = Behind.of(terms.rule, terms.weighing, stage, sums.terms.gram, block)
+        return cls(triangle(scores) if is_by_unit else scores, behind, is_by_unit)
+
+    def __add__(self, other: "_Scores") -> "_Scores":
+        root = triangle(self.root, other.root) if self.is_by_unit else self.root + other.root
+        return _Scores(root, self.behind + other.behind, self.is_by_unit)
+
+
+@dataclass(frozen=True)
+class PassAggregation:
+    """Once the terms are known, the estimates take one pass, and their scores another."""
+
+    blocks: Blocks
+    terms: Terms
+    sums: _StageSums
+    estimates: Estimates
+
+    @classmethod
+    def run(cls, rule: Rule, blocks: Blocks, table: RowEffects, with_errors: bool) -> "PassAggregation":
+        terms = Terms.find(rule, blocks, table)
+        sums = blocks.total(partial(_StageSums.of, terms, with_errors), "Averaging the effects")
+        return cls(blocks, terms, sums, terms.estimate(sums.terms, table))
+
+    def scores(self) -> tuple[Floats, Ints, ClusterCounts]:
+        """A root of the covariance, the clusters behind each term, and the effective counts."""
+        task = partial(_Scores.of, self.terms, self.sums, self.estimates.centre)
+        scores = self.blocks.total(task, "Finding standard errors")
+        slopes = self.terms.stage(self.blocks.empty).slopes
+        return self.sums.terms.gram.unweight(scores.root), *scores.behind.counts(self.terms.rule, slopes)
+
+
+def _how_to_read_text(rule: Rule, blocks: Blocks) -> dict[Column, bool]:
+    if not rule.covariates:
+        return {}
+    header = blocks.empty.rows.columns.header
+    if not (text := [name for name in map(header.resolve, rule.covariates) if not is_typed(header.column(name))]):
+        return {}
+    texts = blocks.total(lambda block: Texts.of(text, block.rows.columns.table), "Reading text")
+    return {name: content.holds_numbers for name, content in texts.contents.items()}
+
+
+def _with_all_levels(request: _Request, blocks: Blocks) -> list[Regressor]:
+    """The regressors on no rows, with the levels of all blocks."""
+    regressors = request.rule.regressors(request.rows(blocks.empty))
+    if all(own.factor is None for own in regressors):
+        return regressors
+    return [
+        own if own.factor is None else replace(own, factor=Factor(own.factor.codes, in_order(labels)))
+        for own, labels in zip(regressors, blocks.total(request.levels, "Finding the terms").labels, strict=True)
+    ]

@@ -1,0 +1,207 @@
+"""One partition of whole units, taken as far through a fit as the sums so far allow."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from skdid._blocks.dask.declared import OUTCOME
+from skdid._blocks.dask.whole_units import WholeUnits
+from skdid._blocks.newton import Newton, Rates
+from skdid._blocks.text import BlockReader, Categories
+from skdid._imputers.linear.fixed_effects import linear_imputation
+from skdid._imputers.linear.glm_model import checked_exposure, glm_imputation, with_exposure
+from skdid._imputers.linear.index_model import DesignRows, IndexModel, Recipe
+from skdid._linear.basis import Basis
+from skdid._linear.columns import CodedColumns, inverse
+from skdid._linear.elimination import Eliminated
+from skdid._linear.families import POISSON
+from skdid._linear.least_squares import in_basis
+from skdid._linear.levels import LevelBasis
+from skdid._linear.solution import Solution
+from skdid._panel.factor import Factor
+from skdid._panel.panel import Panel, Timeline
+from skdid._panel.reading import code_panel
+from skdid._panel.role_columns import Census, read_role_columns
+from skdid._panel.roles import Roles
+from skdid._panel.table import Table
+from skdid._panel.time.spells import exit_clock
+from skdid._two_stage import FirstStage, LeastSquaresInfluence
+from skdid._types import Bools, Column, Floats, Ints, Sum
+from skdid.base._imputation import Imputation
+from skdid.base._imputer_fit import Predictor
+from skdid.base._rows import RowEffects, TimingCells
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What all blocks must agree on. Each pass fills in more."""
+
+    roles: Roles
+    census: Census
+    timeline: Timeline
+    wide_weights: bool
+    cluster_labels: pd.Index | None
+    """Of clusters other than the unit, which may span blocks."""
+    categories: Categories
+    outcome_name: str | None = None
+    is_poisson: bool = False
+    exposure: Column = None
+    left_out: Hashable = None
+    """The cluster that a refit for the jackknife goes without."""
+    recipe: Recipe | None = None
+    absorb: int | None = None
+    slope_bases: Mapping[int, tuple[LevelBasis, LevelBasis]] = field(default_factory=dict)
+    newton: Newton = field(default_factory=Newton)
+    is_support: bool = False
+    """Whether this is the unweighted regression that tells in which rows a Poisson model's Y(0) can be zero."""
+    support: "Shared | None" = None
+    """That regression, solved, if any level is zero."""
+    solution: Solution | None = None
+    cells: TimingCells | None = None
+
+
+@dataclass(frozen=True)
+class Block:
+    shared: Shared
+    frame: pd.DataFrame
+
+    @cached_property
+    def _whole_panel(self) -> Panel:
+        shared, table = self.shared, Table(self.frame)
+        columns = replace(read_role_columns(table, OUTCOME, shared.roles), outcome_name=shared.outcome_name)
+        panel = code_panel(columns, shared.census, shared.timeline, every_start=True)
+        panel = replace(panel, columns=BlockReader(table, shared.roles.unit, shared.categories))
+        return with_exposure(panel, shared.exposure)[0]
+
+    @cached_property
+    def _kept(self) -> Ints:
+        clusters = self._clusters_in(self._whole_panel)
+        return np.flatnonzero(clusters.codes != clusters.labels.get_indexer([self.shared.left_out])[0])
+
+    @cached_property
+    def panel(self) -> Panel:
+        return self._whole_panel if self.shared.left_out is None else self._whole_panel.resample(self._kept, None)
+
+    @cached_property
+    def _designed(self) -> tuple[Recipe, DesignRows]:
+        assert self.shared.recipe is not None
+        return self.shared.recipe.learn(self.panel, is_whole=False)
+
+    @property
+    def design_rows(self) -> DesignRows:
+        return self._designed[1]
+
+    @property
+    def fitted(self) -> Bools:
+        return self.design_rows.control & self.panel.present
+
+    @cached_property
+    def rates(self) -> Rates:
+        """For a Poisson model."""
+        panel, shared = self.panel, self.shared
+        rate, mass = panel.y, panel.weights_on(self.fitted)
+        if (exposure := checked_exposure(POISSON, panel, shared.exposure)) is not None:
+            rate, mass = rate * inverse(exposure), mass * exposure
+        return Rates(self.design_rows.design, shared.absorb, np.where(mass > 0, rate, 0.0), mass, shared.newton)
+
+    @property
+    def weights(self) -> Floats:
+        """Of the rows that the model learns from, and 0 for the others."""
+        if self.shared.is_support:
+            return self.rates.support
+        return self.rates.weights if self.shared.is_poisson else self.panel.weights_on(self.fitted)
+
+    @cached_property
+    def eliminated(self) -> Eliminated:
+        shared, design = self.shared, self.design_rows.design
+        weights, outcome = self.rates.working() if shared.is_poisson else (self.weights, self.panel.y)
+        return Eliminated(design, weights, shared.absorb, shared.wide_weights, [outcome], shared.slope_bases)
+
+    @cached_property
+    def _solved(self) -> tuple[IndexModel, Imputation]:
+        assert self.shared.solution is not None
+        (recipe, rows), (fit, (coefficients,)) = self._designed, in_basis(self.eliminated, self.shared.solution)
+        if self.shared.is_poisson:
+            glm = self.rates.as_fit(fit, coefficients, self._support_basis())
+            return glm_imputation(POISSON, self.panel, recipe, rows, glm, self.shared.exposure)
+        residuals = (self.panel.y - fit.rows.stream(coefficients)).array()
+        first = FirstStage(fit, rows.design, fit.weights, fit.rows, residuals)
+        return IndexModel(recipe, fit.basis, coefficients), linear_imputation(self.panel, rows, first, coefficients)
+
+    def _support_basis(self) -> Basis | None:
+        if (shared := self.shared.support) is None:
+            return None
+        assert shared.solution is not None
+        design, outcomes = self.design_rows.design, [self.panel.y]
+        support = Eliminated(design, self.rates.support, shared.absorb, False, outcomes, shared.slope_bases)
+        return in_basis(support, shared.solution)[0].basis
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor.of(self._solved[0], self.panel)
+
+    @property
+    def imputation(self) -> Imputation:
+        return self._solved[1]
+
+    @cached_property
+    def rows(self) -> RowEffects:
+        rows = replace(self.imputation.rows, all_cells=self.shared.cells)
+        if self.shared.left_out is None:
+            return rows
+        # Leaving out part of a unit must not move its exits.
+        whole, kept = self._whole_panel, self._kept
+        spells = whole.timeline.calendar, whole.unit, whole.period, whole.treated, whole.present
+        return replace(rows, read_exit_clock=lambda: exit_clock(*spells)[kept])
+
+    def _clusters_in(self, panel: Panel) -> Factor:
+        if self.shared.cluster_labels is None:
+            return panel.unit
+        return panel.columns.labels(self.shared.roles.cluster).recode(self.shared.cluster_labels)
+
+    @cached_property
+    def clusters(self) -> Factor:
+        return self._clusters_in(self.panel)
+
+    @cached_property
+    def influence(self) -> LeastSquaresInfluence:
+        first = self.imputation.linearisation
+        assert isinstance(first, FirstStage)
+        return first.influence(CodedColumns(self.clusters.codes, self.clusters.size))
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """All the blocks of a frame."""
+
+    units: WholeUnits
+    shared: Shared
+    no_rows: pd.DataFrame
+
+    @cached_property
+    def empty(self) -> Block:
+        """A block without rows, in which the client finds all that the blocks share."""
+        return Block(self.shared, self.no_rows)
+
+    def each(self, function: Callable[[Block], object]) -> list["Delayed"]:
+        return self.units.partitions.each(partial(_on_block, function, self.shared))
+
+    def total(self, function: Callable[[Block], Sum], title: str) -> Sum:
+        """One pass. The ``title`` heads its progress bar."""
+        return self.units.partitions.total(partial(_on_block, function, self.shared), title)
+
+    def sharing(self, **changes: Any) -> "Blocks":
+        return replace(self, shared=replace(self.shared, **changes))
+
+
+def _on_block(function: Callable[[Block], _Result], shared: Shared, frame: pd.DataFrame) -> _Result:
+    return function(Block(shared, frame))

@@ -1,0 +1,48 @@
+"""Dask frames. No other code knows that partitions exist.
+
+A fit is a few passes. In each, a plain function of a block of whole units runs on every partition, and the records
+that it returns are added up. Only those sums reach the client, and tasks keep no state, so a lost worker costs only
+time.
+"""
+
+from dataclasses import replace
+
+from skdid._blocks.block_fit import PartitionedFit
+from skdid._blocks.dask import later_rows
+from skdid._blocks.dask.fit import fit_partitions, fit_with_errors
+from skdid._blocks.dask.partitions import is_dask_frame as accepts
+from skdid._blocks.dask.routing import Shard, Shards
+from skdid._panel.table import Data, Vector
+from skdid._types import Column, Floats
+from skdid.base._imputer_fit import BACKENDS, ImputerFit
+from skdid.base._model import Model
+from skdid.base._prediction import Prediction
+
+__all__ = ["accepts", "fit_with_errors"]
+
+
+class _Dask:
+    def accepts(self, X: object, fit: ImputerFit | None) -> bool:
+        return accepts(X) or isinstance(fit, PartitionedFit)
+
+    def fit(self, imputer: Model, X: Data, y: Vector, sample_weight: Vector | None) -> ImputerFit:
+        return fit_partitions(imputer, X, y, sample_weight)
+
+    def transform(self, fit: ImputerFit, X: Data) -> Data:
+        return later_rows.transform(_model(fit)[0], X)
+
+    def predict(self, fit: ImputerFit, X: Data, prediction: Prediction) -> Floats:
+        return later_rows.predict(*_model(fit), X, prediction)
+
+    def score(self, fit: ImputerFit, X: Data, y: Vector, sample_weight: Vector | None, prediction: Prediction) -> float:
+        return later_rows.score(*_model(fit), X, y, sample_weight, prediction)
+
+
+def _model(fit: ImputerFit) -> tuple[Shards, list[Column] | None]:
+    """The model in shards, and the columns that it reads, if they are known."""
+    if isinstance(fit, PartitionedFit):
+        return replace(fit.shards(), n_units=fit.sums.reach.n_units), list(fit.blocks.no_rows.columns)
+    return Shards(Shard.of(fit.predictor, fit.with_rows("This").imputation, {})), None
+
+
+BACKENDS.append(_Dask())

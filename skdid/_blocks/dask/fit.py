@@ -1,0 +1,158 @@
+"""The first passes of a fit, which settle its model: a survey, and the levels of any further factors."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from skdid._blocks.block import Block, Blocks, Shared
+from skdid._blocks.block_fit import PartitionedFit, PartitionedGMM
+from skdid._blocks.dask.declared import OUTCOME
+from skdid._blocks.dask.pairing import vector_of, with_column
+from skdid._blocks.dask.partitions import Partitions, dask_module, no_rows, project
+from skdid._blocks.dask.whole_units import whole_units
+from skdid._blocks.leave_one_out import PartitionedJackknife
+from skdid._blocks.sums import Levels, Survey
+from skdid._effects.effects import Effects
+from skdid._imputers.linear.fixed_effects import FixedEffectImputer
+from skdid._imputers.linear.index_imputer import IndexImputer, recipe_for
+from skdid._imputers.linear.poisson import PoissonImputer
+from skdid._imputers.linear.specification import Key, Specification, check_types
+from skdid._linear import gram
+from skdid._linear.least_squares import span_widely
+from skdid._panel.factor import in_order
+from skdid._panel.reading import learn_timeline
+from skdid._panel.roles import Roles, as_list
+from skdid._panel.table import Table, Vector
+from skdid._panel.values import is_typed
+from skdid._panel.vectors import name_of
+from skdid._types import Cluster, Column
+from skdid.base._imputer import BaseImputer
+from skdid.base._model import Model, roles_of
+from skdid.base._rule import Rule
+from skdid.base._status import TREATED, no_treated_rows
+from skdid.exceptions import InputError, TooLargeError
+
+if TYPE_CHECKING:
+    from dask.dataframe import DataFrame
+
+
+def fit_with_errors(
+    imputer: BaseImputer, X: "DataFrame", y: Vector, sample_weight: Vector | None, cluster: Cluster, method: str | None
+) -> Callable[[Rule], Effects]:
+    """Fit ``imputer`` in place. Return what gives its effects, with the standard errors of ``method``."""
+    if method not in ("auto", "gmm", "jackknife", None):
+        raise InputError(f"Not supported on a Dask frame: inference={method!r} (use 'gmm' or 'jackknife').")
+    fit = fit_partitions(imputer, X, y, sample_weight, None if method is None else cluster, method in ("auto", "gmm"))
+    if not fit.account.counts[TREATED]:
+        raise no_treated_rows(fit.blocks.empty.panel)
+    imputer.__skdid_keep__(fit)
+    if method is None:
+        return fit.effects
+    jackknife = PartitionedJackknife.of(fit).effects
+    if method == "jackknife":
+        return jackknife
+    return replace(PartitionedGMM.of(fit), with_few=jackknife if method == "auto" else None).effects
+
+
+def fit_partitions(
+    imputer: Model,
+    X: "DataFrame",
+    y: Vector,
+    sample_weight: Vector | None,
+    cluster: Cluster = None,
+    with_scores: bool = False,
+) -> PartitionedFit:
+    if type(imputer) not in (FixedEffectImputer, PoissonImputer):
+        raise InputError(
+            "A Dask frame works with FixedEffectImputer and PoissonImputer only, alone or in DiDRegressor. Call "
+            f"X.compute() for {type(imputer).__name__}."
+        )
+    assert isinstance(imputer, IndexImputer)
+    header = Table(no_rows(X))
+    roles = replace(roles_of(imputer), cluster=cluster).resolve(header)
+    if isinstance(roles.cluster, list):
+        raise InputError(
+            f"Two-way clustering (cluster={roles.cluster}) is not available on a Dask frame. Cluster by one column, or "
+            "call X.compute() first."
+        )
+    _check_options(imputer, sample_weight)
+    frame = with_column(X, OUTCOME, outcome := vector_of(X, y, header, "y"), "y")
+    exposure = imputer.get_params(deep=False).get("exposure")
+    exposure = None if exposure is None else header.resolve(exposure)
+    read = project(frame, [*roles.columns().values(), *_model_columns(imputer, header), exposure])
+    covariates = dict.fromkeys(header.resolve(name) for group in _covariate_groups(imputer) for name in as_list(group))
+    texts = [name for name in covariates if name != roles.time and not is_typed(header.column(name))]
+    blocks = _survey(read, roles, texts).sharing(is_poisson=isinstance(imputer, PoissonImputer), exposure=exposure)
+    if isinstance(outcome, dask_module("dask.dataframe").Series):
+        blocks = blocks.sharing(outcome_name=name_of(outcome.name))
+    return PartitionedFit(frame, header, _with_recipe(blocks, imputer, no_rows(frame)), with_scores)
+
+
+def _covariate_groups(imputer: IndexImputer) -> list[object]:
+    return [imputer.covariates, imputer.frozen_covariates, *(imputer.slopes or {}).values()]
+
+
+def _check_options(imputer: IndexImputer, sample_weight: Vector | None) -> None:
+    check_types(imputer.fixed_effects, imputer.slopes)
+    refusals = {
+        "sample_weight (name a weights= column)": sample_weight is not None,
+        "a callable for covariates (list the columns)": any(map(callable, _covariate_groups(imputer))),
+    }
+    if refused := [what for what, applies in refusals.items() if applies]:
+        raise InputError(f"Not supported on a Dask frame: {'; '.join(refused)}.")
+
+
+def _model_columns(imputer: IndexImputer, header: Table) -> Iterator[Column]:
+    for group in [*_covariate_groups(imputer), *as_list(imputer.fixed_effects), *(imputer.slopes or {})]:
+        yield from (
+            header.resolve(name) for name in as_list(group) if not str(name).startswith("did_") or name in header
+        )
+
+
+def _survey(frame: "DataFrame", roles: Roles, texts: list[Column]) -> Blocks:
+    raw = Partitions.of(frame)
+    survey = raw.total(partial(Survey.of, roles, texts), "Reading the units and periods")
+    clusters = None if roles.cluster in (None, roles.unit) else in_order(survey.clusters)
+    is_wide, timeline = span_widely(survey.lightest, survey.heaviest), learn_timeline(survey.census, roles)
+    shared = Shared(roles, survey.census, timeline, is_wide, clusters, survey.texts.categories())
+    return Blocks(whole_units(frame, raw, survey.extents, roles), shared, no_rows(frame))
+
+
+def _with_recipe(blocks: Blocks, imputer: IndexImputer, all_columns: pd.DataFrame) -> Blocks:
+    """Settle the model's factors. One that lies within units is eliminated, and the others' levels are shared."""
+    recipe, roles = recipe_for(imputer, Block(blocks.shared, all_columns).panel), blocks.shared.roles
+    specification = recipe.specification
+    within_units = [key for key in specification.keys if roles.unit in key]
+    eliminated = max(within_units, key=lambda key: (key in specification.slopes, len(key)), default=None)
+    if blocks.shared.is_poisson and eliminated in specification.slopes:
+        raise InputError("Not supported on a Dask frame: PoissonImputer with slopes by the unit (fit in memory).")
+    known = [eliminated, (), (roles.time,), ("did_cohort",)]
+    levels: dict[Key, pd.Index] = {
+        (name,): own for name, own in blocks.shared.categories.items() if own is not None and name != roles.unit
+    }
+    if unknown := [key for key in specification.keys if key not in known and key not in levels]:
+        labels = blocks.total(partial(_levels, specification, unknown), "Reading the levels").labels
+        levels |= dict(zip(unknown, map(in_order, labels), strict=True))
+    specification = replace(specification, levels=levels)
+    absorb = None if eliminated is None else specification.keys.index(eliminated)
+    _check_size(specification, absorb, blocks.empty)
+    return blocks.sharing(recipe=replace(recipe, specification=specification), absorb=absorb)
+
+
+def _levels(specification: Specification, keys: list[Key], block: Block) -> Levels:
+    columns = specification.read(block.panel)
+    return Levels([columns.interaction(key).labels for key in keys])
+
+
+def _check_size(specification: Specification, absorb: int | None, empty: Block) -> None:
+    design, _ = specification.design(specification.read(empty.panel))
+    shared = [factor for place, factor in enumerate(design.factors) if place != absorb]
+    # Slopes may yet get intercepts.
+    if (count := sum((factor.size - 1) * (1 + len(factor.slopes)) for factor in shared)) > gram.MAX_DENSE:
+        raise TooLargeError(
+            f"The fixed effects and slopes other than the unit's have {count:,} levels; on Dask the limit is "
+            f"{gram.MAX_DENSE:,}. Use coarser effects, or fit in memory."
+        )

@@ -1,0 +1,149 @@
+"""Arranging a Dask frame so that no unit spans two partitions."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from skdid._blocks.dask.partitions import Partitions, constant, dask_module, no_rows
+from skdid._panel.factor import factorize, plain
+from skdid._panel.roles import Roles
+from skdid._panel.table import Table
+from skdid._types import Column, Ints
+
+if TYPE_CHECKING:
+    from dask.dataframe import DataFrame
+    from dask.delayed import Delayed
+
+Extent: TypeAlias = tuple[str, str] | tuple[float, float] | None
+"""The smallest and the largest unit in a partition, if it has any."""
+_BUCKET, _BUCKETS_PER_BLOCK = "did_bucket", 64
+
+
+@dataclass(frozen=True)
+class Directory:
+    """The block that holds any unit, found by the unit's range or, without ``highs``, by a hash of its label."""
+
+    unit: Column
+    blocks: Ints
+    """For each range or bucket."""
+    highs: pd.Index | None = None
+
+    def blocks_of(self, rows: pd.DataFrame) -> Ints:
+        """For each row; -1 where any block would do."""
+        if self.highs is None:
+            return np.append(self.blocks, -1)[_buckets(self.unit, len(self.blocks), rows)]
+        units = factorize(Table(rows).column(self.unit))
+        try:
+            places = self.highs[:-1].searchsorted(plain(units.labels))
+        except TypeError:  # labels of another type, which no block knows
+            return np.full(len(rows), -1)
+        return np.append(self.blocks[places], -1)[units.codes]
+
+
+@dataclass(frozen=True)
+class WholeUnits:
+    partitions: Partitions
+    directory: "Delayed"
+    roles: Roles
+    origin: object
+    """Identifies the columns of units and of any treatment."""
+    sources: Sequence[set[int]] = ()
+    """The blocks that hold the units of each of those columns' partitions, if they were not shuffled."""
+
+    def knows_treatment_of(self, frame: "DataFrame") -> bool:
+        """Whether the frame's rows can be read without the other rows of their units."""
+        return self.roles.treatment is None or _origin(frame, self.roles) == self.origin
+
+    def sources_of(self, frame: "DataFrame", n_partitions: int) -> Sequence[set[int]] | None:
+        """Those, if the frame has the very same columns. Another treatment would have to be read by whole units."""
+        return self.sources if n_partitions == len(self.sources) and _origin(frame, self.roles) == self.origin else None
+
+
+def whole_units(frame: "DataFrame", raw: Partitions, extents: Sequence[Extent], roles: Roles) -> WholeUnits:
+    """From the frame's ``raw`` partitions. Rows that are sorted by unit, or in files of separate units, stay put."""
+    dask, parts, unit = dask_module(), raw.parts, roles.unit
+    ranges = sorted((*ends, place) for place, ends in enumerate(extents) if ends)
+    if any(first[1] > second[0] for first, second in pairwise(ranges)):
+        return _shuffled(frame, roles)
+    # Ranges that only touch share one unit, which goes to the first partition that has it.
+    pieces, sources = [[part] for part in parts], [{place} for place in range(len(parts))]
+    home: dict[Hashable, int] = {}
+    for low, high, place in ranges:
+        if low in home:
+            pieces[home[low]].append(dask.delayed(partial(_select, unit, low, True))(parts[place]))
+            pieces[place][0] = dask.delayed(partial(_select, unit, low, False))(parts[place])
+            sources[place].add(home[low])
+        home.setdefault(high, place)
+    blocks = Partitions([own[0] if len(own) == 1 else dask.delayed(stack)(*own) for own in pieces])
+    directory = Directory(unit, np.array(list(home.values())), pd.Index(list(home)))
+    return WholeUnits(blocks, constant(directory), roles, _origin(frame, roles), sources)
+
+
+def _origin(frame: "DataFrame", roles: Roles) -> object:
+    names = [name for name in (roles.unit, roles.treatment) if name is not None]
+    columns = [(frame[name] if name in frame.columns else frame.index).simplify() for name in names]
+    return dask_module("dask.base").tokenize(*columns)
+
+
+def _shuffled(frame: "DataFrame", roles: Roles) -> WholeUnits:
+    """Units move in buckets, so that a short list says where each one went."""
+    unit, count = roles.unit, _BUCKETS_PER_BLOCK * frame.npartitions
+    label = partial(_with_buckets, unit, count)
+    labelled = frame.map_partitions(label, meta=label(no_rows(frame)), enforce_metadata=False)
+    # Every pass reads the partitions, so the shuffle is kept; a cluster spills it to disk as needed.
+    blocks = Partitions(list(labelled.shuffle(on=_BUCKET).persist().to_delayed()))
+    held = blocks.each(lambda rows: rows[_BUCKET].unique())
+    directory = dask_module().delayed(partial(_by_bucket, unit, count))(*held)
+    partitions = Partitions(blocks.each(lambda rows: rows.drop(columns=_BUCKET)))
+    return WholeUnits(partitions, directory, roles, _origin(frame, roles))
+
+
+def _with_buckets(unit: Column, count: int, rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.assign(**{_BUCKET: _buckets(unit, count, rows)})
+
+
+def _buckets(unit: Column, count: int, rows: pd.DataFrame) -> Ints:
+    """Labels that are equal share a bucket, whatever their type. Rows without one get ``count``."""
+    units = factorize(Table(rows).column(unit))
+    labels = plain(units.labels).infer_objects()
+    if labels.dtype.kind in "biuf":
+        values = labels.to_numpy(dtype=float) + 0.0  # which is never -0.0
+    else:
+        values = np.array(list(map(str, labels.tolist())), dtype=object)
+    return np.append((pd.util.hash_array(values, categorize=False) % count).astype(np.int64), count)[units.codes]
+
+
+def _by_bucket(unit: Column, count: int, *held: Ints) -> Directory:
+    blocks = np.zeros(count + 1, dtype=int)
+    for block, buckets in enumerate(held):
+        blocks[buckets] = block
+    return Directory(unit, blocks[:-1])
+
+
+def extent(rows: pd.DataFrame, unit: Column) -> Extent:
+    units = Table(rows).column(unit).dropna()
+    if isinstance(units.dtype, pd.CategoricalDtype):
+        units = units.astype(units.dtype.categories.dtype)
+    return (units.min(), units.max()) if len(units) else None
+
+
+def _select(unit: Column, label: Hashable, inside: bool, rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[Table(rows).column(unit).isin([label]).to_numpy(dtype=bool) == inside]
+
+
+def stack(*pieces: pd.DataFrame) -> pd.DataFrame:
+    """Unlike pandas, Dask keeps a column categorical when the pieces' categories differ, if they claim no order."""
+    if len(pieces) == 1:
+        return pieces[0]
+    unordered = {
+        name: pd.CategoricalDtype(ordered=False)
+        for name, dtype in pieces[0].dtypes.items()
+        if isinstance(dtype, pd.CategoricalDtype) and any(piece.dtypes[name] != dtype for piece in pieces)
+    }
+    concat = dask_module("dask.dataframe.dispatch").concat
+    return concat([piece.astype(unordered) for piece in pieces])

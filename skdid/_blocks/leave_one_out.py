@@ -1,0 +1,173 @@
+"""The jackknife on partitions: from each cluster's sums where that is exact, and otherwise by refitting.
+
+Clusters other than the unit may span blocks, so their sums meet on the client. Units are too many for that. One pass
+finds the total of their sums, and in the next each block leaves out its own units from that total.
+"""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from skdid._blocks.aggregate import Behind, Terms
+from skdid._blocks.block import Block, Blocks
+from skdid._blocks.block_fit import PartitionedClusters, PartitionedFit
+from skdid._codes import nests
+from skdid._effects.effects import Effects
+from skdid._effects.records import Estimates
+from skdid._inference.limits import MAX_REFITTED_ROWS
+from skdid._inference.resampling.jackknife import from_deviations
+from skdid._inference.resampling.refits import on_terms
+from skdid._linear.cluster_sums import MAX_SUMS, ClusterSums
+from skdid._linear.columns import triangle
+from skdid._messages import repeating
+from skdid._types import Bools, Floats
+from skdid.base._aggregation import TermSums
+from skdid.base._result import to_effects
+from skdid.base._rule import Rule
+from skdid.base._status import TREATED
+from skdid.exceptions import NotIdentifiedError, TooLargeError
+
+MAX_REFITS = 100
+_MAX_SHARED_SUMS, _MAX_RANK, _BATCH = 25_000_000, 1_000, 500_000
+
+
+def _n_sums(terms: Terms, empty: Block) -> int:
+    """For each cluster."""
+    rank, stage = empty.influence.first.fit.rank + 1, terms.stage(empty)
+    return rank * (rank + 1) // 2 + stage.n_terms * (rank + (1 if stage.is_means else stage.n_terms))
+
+
+def _cluster_sums(terms: Terms, block: Block) -> ClusterSums:
+    rows, influence = block.rows, block.influence
+    return ClusterSums(influence.first.fit, rows.effect, rows.kind == TREATED, terms.stage(block), influence.clusters)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    terms: TermSums
+    behind: Behind
+    clusters: Floats | None
+    """A row of ``ClusterSums`` for each cluster, or one for all units; None where they cannot serve."""
+    units: tuple[Hashable, ...]
+    """The first few, if they are the clusters."""
+
+    @classmethod
+    def of(cls, terms: Terms, n_sums: int | None, block: Block) -> "_Sums":
+        stage, panel, clusters = terms.stage(block), block.panel, block.clusters
+        sums, units = None, ()
+        is_nested = nests(panel.unit.codes[panel.present], panel.unit.size, clusters.codes[panel.present])
+        if n_sums is not None and is_nested and clusters.size * n_sums <= MAX_SUMS:
+            own = _cluster_sums(terms, block)
+            sums = own.total if block.shared.cluster_labels is None else np.vstack(list(own.each()))
+        if block.shared.cluster_labels is None:
+            units = tuple(clusters.labels_in(block.imputation.status.used)[:MAX_REFITS])
+        behind = Behind.of(terms.rule, terms.weighing, stage, None, block)
+        return cls(TermSums.of(terms.rule, stage, block.rows), behind, sums, units)
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        clusters = None if self.clusters is None or other.clusters is None else self.clusters + other.clusters
+        units = (self.units + other.units)[:MAX_REFITS]
+        return _Sums(self.terms + other.terms, self.behind + other.behind, clusters, units)
+
+
+@dataclass(frozen=True)
+class _Deviations:
+    """How the estimates move without each cluster, as any rows with the same cross-product."""
+
+    root: Floats
+    lost: Bools
+    """The terms that some cluster takes with it."""
+    n_unsolved: int = 0
+    unsolved: tuple[Hashable, ...] = ()
+    """The first few of the clusters without which the model loses rank."""
+
+    @classmethod
+    def of(cls, deviations: Floats, unsolved: pd.Index | None = None) -> "_Deviations":
+        root, lost = triangle(np.nan_to_num(deviations)), np.asarray(np.isnan(deviations).any(axis=0))
+        return cls(root, lost) if unsolved is None else cls(root, lost, len(unsolved), tuple(unsolved[:MAX_REFITS]))
+
+    @classmethod
+    def from_sums(
+        cls, solver: ClusterSums, batches: Iterable[Floats], whole: _Sums, full: Floats, labels: pd.Index
+    ) -> "_Deviations":
+        """The ``batches`` hold the sums of the clusters with these ``labels``."""
+        assert whole.clusters is not None
+        total, solutions = whole.clusters.sum(axis=0), [(np.empty((0, len(full))), np.empty(0, dtype=bool))]
+        solutions += [solver.solve(total - batch, whole.terms.gram) for batch in batches]
+        estimates, singular = map(np.concatenate, zip(*solutions, strict=True))
+        return cls.of(estimates[~singular] - full, labels[singular])
+
+    @classmethod
+    def of_units(cls, terms: Terms, whole: _Sums, full: Floats, block: Block) -> "_Deviations":
+        own = _cluster_sums(terms, block)
+        return cls.from_sums(own, own.each(), whole, full, block.clusters.labels)
+
+    def __add__(self, other: "_Deviations") -> "_Deviations":
+        unsolved = self.n_unsolved + other.n_unsolved, (self.unsolved + other.unsolved)[:MAX_REFITS]
+        return _Deviations(triangle(self.root, other.root), self.lost | other.lost, *unsolved)
+
+
+@dataclass(frozen=True)
+class PartitionedJackknife(PartitionedClusters):
+    _refits: dict[Hashable, PartitionedFit | None] = field(default_factory=dict, repr=False, compare=False)
+
+    def effects(self, rule: Rule) -> Effects:
+        blocks = self.fit.blocks_for(rule)
+        terms = Terms.find(rule, blocks, self.fit.table)
+        sums = blocks.total(partial(_Sums.of, terms, self._n_sums_if_served(terms, blocks)), "Summing by cluster")
+        estimates = terms.estimate(sums.terms, self.fit.table)
+        full = estimates.values.to_numpy()
+        deviations = self._without_refits(terms, blocks, sums, full)
+        self._check_refits(deviations.n_unsolved)
+        for label in deviations.unsolved:
+            deviations += _Deviations.of(self._refitted(label, rule, estimates)[None] - full)
+        root = np.where(deviations.lost, np.nan, deviations.root)
+        treated, counts = sums.behind.counts(rule, terms.stage(blocks.empty).slopes)
+        spread = self.reviewed(estimates, from_deviations(self, root, estimates.values.index, treated), counts)
+        return to_effects(estimates, spread, self.fit.table, sums.terms.gram)
+
+    def _n_sums_if_served(self, terms: Terms, blocks: Blocks) -> int | None:
+        if blocks.shared.is_poisson or blocks.empty.influence.first.fit.rank > _MAX_RANK:
+            return None
+        n_sums = _n_sums(terms, blocks.empty)
+        return n_sums if blocks.empty.clusters.size * n_sums <= _MAX_SHARED_SUMS else None
+
+    def _without_refits(self, terms: Terms, blocks: Blocks, sums: _Sums, full: Floats) -> _Deviations:
+        labels = blocks.shared.cluster_labels
+        if sums.clusters is None:
+            unsolved = sums.units if labels is None else tuple(labels[self.fit.sums.used_clusters])
+            return _Deviations(np.empty((0, len(full))), np.zeros(len(full), dtype=bool), self.count, unsolved)
+        if labels is None:
+            return blocks.total(partial(_Deviations.of_units, terms, sums, full), "Leaving out each unit")
+        batches = np.array_split(sums.clusters, 1 + sums.clusters.size // _BATCH)
+        return _Deviations.from_sums(_cluster_sums(terms, blocks.empty), batches, sums, full, labels)
+
+    def _check_refits(self, count: int) -> None:
+        most = max(1, min(MAX_REFITS, MAX_REFITTED_ROWS // int(self.fit.account.counts.sum())))
+        if count > most:
+            raise TooLargeError(
+                f"The jackknife would fit this Dask frame again for {count:,} clusters, and the limit is {most:,}. It "
+                "needs no refit if Y(0) is linear, each unit lies in one cluster, no cluster has effects or slopes of "
+                "its own beside its units', and the periods and terms are few. Use 'gmm', or coarser clusters."
+            )
+
+    def _refitted(self, label: Hashable, rule: Rule, full: Estimates) -> Floats:
+        """The estimates without one cluster; NaN for terms that it takes with it."""
+        try:
+            with repeating():
+                if label not in self._refits:
+                    self._refits[label] = self._refit(label)
+                if (fit := self._refits[label]) is not None:
+                    return on_terms(fit.estimates(rule), full)
+        except NotIdentifiedError:
+            pass
+        return np.full(len(full.values), np.nan)
+
+    def _refit(self, label: Hashable) -> PartitionedFit | None:
+        try:
+            return self.fit.without(label)
+        except NotIdentifiedError:
+            return None

@@ -1,0 +1,116 @@
+"""Where Newton's method for a Poisson model stands, in terms that all blocks share.
+
+Tasks keep no state, so no unit's effect is stored. Given the rest of the index it has a closed form, the logarithm of
+the unit's total outcome over its total predicted one, which each pass finds anew.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skdid._linear.basis import Basis, Coefficients, Design
+from skdid._linear.columns import inverse, sum_by
+from skdid._linear.families import POISSON
+from skdid._linear.glm import GLMFit, Means
+from skdid._linear.least_squares import LeastSquares
+from skdid._linear.separation import Limits, in_levels, needed_levels
+from skdid._types import Floats
+
+
+class Iterate(NamedTuple):
+    """One regression's index, up to the effects of the eliminated factor, and its share in a shortened step."""
+
+    share: float
+    basis: Basis
+    coefficients: Coefficients
+
+
+@dataclass(frozen=True)
+class Newton:
+    zero_levels: Sequence[Mapping[int, Floats]] = ({},)
+    """The sides of the shared factors' levels, by place: the pure ones, and then each round of the needed ones."""
+    mean_rate: float = 1.0
+    point: Sequence[Iterate] = ()
+    """Nothing at the start."""
+
+
+@dataclass(frozen=True)
+class Rates:
+    """A block's outcomes per unit of exposure, and their ``mass``: weight times exposure, on the control rows."""
+
+    design: Design
+    absorb: int | None
+    rate: Floats
+    mass: Floats
+    newton: Newton
+
+    @cached_property
+    def zero_levels(self) -> list[list[Floats]]:
+        """As ``Limits.learn`` finds them, round by round, with the sides that all blocks have agreed on so far.
+
+        The last round goes one further, and is this block's alone.
+        """
+        rounds: list[list[Floats]] = []
+        own = [np.zeros(factor.size) for factor in self.design.factors]
+        if self.absorb is not None:
+            own[self.absorb] -= (self._by_unit(self.mass) > 0) & (self._by_unit(self.mass * self.rate) == 0)
+        for shared in self.newton.zero_levels:
+            rounds.append([shared.get(place, sides) for place, sides in enumerate(own)])
+            if any(sides.any() for sides in shared.values()):
+                own = needed_levels(self.design, self.mass > 0, rounds[0], rounds[-1])
+        return [*rounds, own]
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.mass * ~in_levels(self.design, self.zero_levels[0])
+
+    @cached_property
+    def _undetermined(self) -> list[Floats]:
+        return [pure - infinite for pure, infinite in zip(self.zero_levels[0], self.zero_levels[-2], strict=True)]
+
+    @property
+    def support(self) -> Floats:
+        """1 on the rows that the basis of the ``Limits`` comes from, and 0 on the others."""
+        return ((self.mass > 0) & ~in_levels(self.design, self._undetermined)).astype(float)
+
+    @cached_property
+    def index(self) -> Floats:
+        return self.index_at(self.newton.point)
+
+    def _by_unit(self, values: Floats) -> Floats:
+        assert self.absorb is not None
+        return sum_by(self.design.factors[self.absorb].codes, values, self.design.factors[self.absorb].size)
+
+    def index_at(self, point: Sequence[Iterate]) -> Floats:
+        """On the fitted rows; 0 on the others."""
+        fitted, factors = self.weights > 0, list(self.design.factors)
+        if not point:
+            return np.where(fitted, POISSON.link((self.rate + self.newton.mean_rate) / 2), 0.0)
+        if self.absorb is not None:
+            factors[self.absorb] = replace(factors[self.absorb], codes=np.zeros(len(fitted), dtype=np.intp), size=1)
+        design, index = Design(factors, self.design.covariates), np.zeros(len(fitted))
+        for share, basis, coefficients in point:
+            index += share * basis.expand(design).predict(coefficients)
+        if self.absorb is not None:
+            unit = self.design.factors[self.absorb]
+            highest = np.full(unit.size, -np.inf)
+            np.maximum.at(highest, unit.codes[fitted], index[fitted])
+            index = np.where(fitted, index - highest[unit.codes], 0.0)  # so that no exponential overflows
+            ratio = self._by_unit(self.weights * self.rate) * inverse(self._by_unit(self.weights * np.exp(index)))
+            index += np.log(ratio, out=np.zeros(unit.size), where=ratio > 0)[unit.codes]
+        return np.where(fitted, index, 0.0)
+
+    def working(self) -> tuple[Floats, Floats]:
+        """The weights and the outcome of the next regression."""
+        slope = POISSON.slope(self.index)
+        outcome = self.index + POISSON.residuals(self.rate, self.index) / slope
+        return self.weights * slope, np.where(self.weights > 0, outcome, 0.0)
+
+    def as_fit(self, fit: LeastSquares, coefficients: Coefficients, support: Basis | None) -> GLMFit:
+        """From the last regression, and the basis of the ``support`` if any level is zero."""
+        limits = None if support is None else Limits(self.zero_levels[-2], self._undetermined, support)
+        means = Means.of(POISSON, self.design, fit.rows.predict(coefficients), fit.rows.flaws, limits)
+        return GLMFit(fit, coefficients, self.design, None, means, self.weights < self.mass, limits)

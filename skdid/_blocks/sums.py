@@ -1,0 +1,159 @@
+"""The records that the passes of a fit add up, each with the function that takes it from one block."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skdid._blocks.block import Block
+from skdid._blocks.dask.declared import OUTCOME
+from skdid._blocks.dask.whole_units import Extent, extent
+from skdid._blocks.text import Texts
+from skdid._blocks.timing_scores import TimingScores, timing_scores
+from skdid._linear.elimination import NormalEquations, Shift
+from skdid._linear.least_squares import weight_range
+from skdid._panel.factor import union
+from skdid._panel.labels import read_labels
+from skdid._panel.panel import outcome_as_covariate
+from skdid._panel.role_columns import Census, check_finite, read_role_columns, require
+from skdid._panel.roles import Roles
+from skdid._panel.table import Table
+from skdid._types import Bools, Column
+from skdid.base._eligible import eligible_group_note, warn_of_eligible_group
+from skdid.base._imputer import no_control_rows
+from skdid.base._rows import CellSums
+from skdid.base._sample import Reach
+from skdid.base._status import Account
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What can be learned before units are whole."""
+
+    census: Census
+    extents: tuple[Extent, ...]
+    lightest: float
+    heaviest: float
+    clusters: pd.Index
+    texts: Texts
+
+    @classmethod
+    def of(cls, roles: Roles, texts: Sequence[Column], frame: pd.DataFrame) -> "Survey":
+        columns, clusters = read_role_columns(Table(frame), OUTCOME, roles), pd.Index([])
+        if roles.cluster not in (None, roles.unit):
+            factor = check_finite(read_labels(columns.table.column(roles.cluster), None), roles.cluster, "cluster")
+            require(factor.missing, columns.present, f"The cluster column {roles.cluster!r}")
+            clusters = factor.labels
+        weights = np.ones(1) if columns.weights is None else columns.weights[columns.present]
+        extents = (extent(frame, roles.unit),)
+        return cls(columns.census(), extents, *weight_range(weights), clusters, Texts.of(texts, columns.table))
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            self.census + other.census,
+            self.extents + other.extents,
+            min(self.lightest, other.lightest),
+            max(self.heaviest, other.heaviest),
+            union(self.clusters, other.clusters),
+            self.texts + other.texts,
+        )
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The levels that occur in each of several factors."""
+
+    labels: Sequence[pd.Index]
+
+    def __add__(self, other: "Levels") -> "Levels":
+        return Levels([union(mine, theirs) for mine, theirs in zip(self.labels, other.labels, strict=True)])
+
+
+@dataclass(frozen=True)
+class ControlRows:
+    """What a fit checks before it solves."""
+
+    periods: Bools
+    """Those with a control row."""
+    eligible_group: str | None
+    """The warning, if some block sets treated rows against others of their unit and period."""
+    like_outcome: list[Column]
+    """The numeric columns of the model that equal the outcome."""
+    lowest_outcome: float
+    highest_outcome: float
+
+    @classmethod
+    def of(cls, block: Block) -> "ControlRows":
+        panel, recipe = block.panel, block.shared.recipe
+        assert recipe is not None
+        model, is_refit = recipe.specification, block.shared.left_out is not None
+        effects = [key[0] if len(key) == 1 else key for key in model.keys if key in model.intercepts and key]
+        return cls(
+            panel.period.seen(block.fitted),
+            None if is_refit else eligible_group_note(panel, {"fixed_effects": effects, "covariates": model.numeric}),
+            [name for name in model.numeric if panel.equals_outcome(panel.numbers(name))],
+            float(panel.y.min(initial=np.inf, where=panel.present)),
+            float(panel.y.max(initial=-np.inf, where=panel.present)),
+        )
+
+    def __add__(self, other: "ControlRows") -> "ControlRows":
+        return ControlRows(
+            self.periods | other.periods,
+            self.eligible_group or other.eligible_group,
+            [name for name in self.like_outcome if name in other.like_outcome],
+            min(self.lowest_outcome, other.lowest_outcome),
+            max(self.highest_outcome, other.highest_outcome),
+        )
+
+    def check(self) -> None:
+        if self.like_outcome and self.lowest_outcome < self.highest_outcome:
+            raise outcome_as_covariate(self.like_outcome[0])
+        if not self.periods.any():
+            raise no_control_rows()
+        warn_of_eligible_group(self.eligible_group)
+
+
+@dataclass(frozen=True)
+class FirstStageSums:
+    equations: NormalEquations
+    controls: ControlRows
+
+    @classmethod
+    def of(cls, shift: Shift, block: Block) -> "FirstStageSums":
+        return cls(block.eliminated.normal_equations(shift), ControlRows.of(block))
+
+    def __add__(self, other: "FirstStageSums") -> "FirstStageSums":
+        return FirstStageSums(self.equations + other.equations, self.controls + other.controls)
+
+
+@dataclass(frozen=True)
+class ResidualSums:
+    """The last of a fit's sums."""
+
+    account: Account
+    reach: Reach
+    cells: CellSums
+    used_clusters: Bools
+    """Of clusters other than the unit."""
+    scores: TimingScores | None
+
+    @classmethod
+    def of(cls, controlled_periods: Bools, with_scores: bool, block: Block) -> "ResidualSums":
+        status, is_by_unit = block.imputation.status, block.shared.cluster_labels is None
+        return cls(
+            status.tally(controlled_periods),
+            Reach.of(status),
+            block.rows.cell_sums(),
+            np.empty(0, dtype=bool) if is_by_unit else block.clusters.seen(status.used),
+            timing_scores(block) if with_scores else None,
+        )
+
+    def __add__(self, other: "ResidualSums") -> "ResidualSums":
+        return ResidualSums(
+            self.account + other.account,
+            self.reach + other.reach,
+            self.cells + other.cells,
+            self.used_clusters | other.used_clusters,
+            None if self.scores is None or other.scores is None else self.scores + other.scores,
+        )

@@ -1,0 +1,1 @@
+"""Finding skdid's model inside a pipeline or a search."""

@@ -1,0 +1,248 @@
+"""A fitted pipeline, regressor, search or wrapper, taken apart into its model and the steps around it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from skdid._aggregators.named import rule_for
+from skdid._compose.parameters import find_model, parts_of
+from skdid._effects.effects import Effects
+from skdid._inference.clusters import Clusters
+from skdid._messages import listing
+from skdid._panel.factor import Factor
+from skdid._panel.table import Data, Table
+from skdid._two_stage import FirstStage
+from skdid._types import Cluster, Column
+from skdid.base._aggregation import Aggregation, aggregate
+from skdid.base._aggregator import BaseAggregator
+from skdid.base._control_check import ControlCheck
+from skdid.base._imputation import DID_COLUMNS
+from skdid.base._imputer_fit import ImputedPanel
+from skdid.base._model import Fit, Model, PanelFit, Reporter
+from skdid.base._rows import RowEffects
+from skdid.base._rule import Rule
+from skdid.exceptions import InputError
+
+
+@runtime_checkable
+class Transformer(Protocol):
+    def transform(self, X: Data) -> Data: ...
+
+
+@runtime_checkable
+class Search(Protocol):
+    """scikit-learn's searches, and those of other libraries, after a fit with ``refit=True``."""
+
+    best_estimator_: BaseEstimator
+
+
+class Composite(Reporter):
+    """One of skdid's estimators that holds a fitted model."""
+
+    def __skdid_steps__(self) -> "FittedSteps":
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class FittedSteps:
+    model: Model
+    fit: Fit
+    cluster: Cluster = None
+    before: Sequence[Transformer] = ()
+    after: Sequence[Transformer] = ()
+    """The steps that follow the model, with those of nested pipelines in their places."""
+    selected: Sequence[Column] | None = None
+    """The model's covariates, if a search or a selector chose the model."""
+    candidates: Sequence[Column] = ()
+
+    @classmethod
+    def of(cls, fitted: object) -> "FittedSteps":
+        if isinstance(fitted, FrozenEstimator):
+            return cls.of(fitted.estimator)
+        if isinstance(fitted, Composite):
+            return fitted.__skdid_steps__()
+        if isinstance(fitted, Model):
+            return cls(fitted, fitted.__skdid_fit__(), fitted.get_params(deep=False).get("cluster"))
+        if isinstance(fitted, Pipeline):
+            return cls._of_pipeline(list(_flattened(fitted)))
+        if isinstance(fitted, Search):
+            return cls.of(fitted.best_estimator_).as_chosen()
+        raise InputError(
+            f"This {type(fitted).__name__} holds no fitted skdid model. Fit it; a search needs refit=True; and only "
+            "a Pipeline or a search may hold the model."
+        )
+
+    @classmethod
+    def _of_pipeline(cls, steps: list[Transformer]) -> "FittedSteps":
+        places = [place for place, step in enumerate(steps) if find_model(step)]
+        if not places:
+            raise InputError("This Pipeline holds no skdid imputer or estimator. Put a FixedEffectImputer in it.")
+        before, inner, after = steps[: places[-1]], cls.of(steps[places[-1]]), steps[places[-1] + 1 :]
+        for step in after:
+            _check_follower(step)
+        return replace(inner, before=[*before, *inner.before], after=[*inner.after, *after])
+
+    def as_chosen(self, candidates: Sequence[Column] = ()) -> "FittedSteps":
+        covariates = self.panel_fit.panel.select(self.model.get_params(deep=False).get("covariates"))
+        return replace(self, selected=covariates, candidates=candidates)
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.selected is not None
+
+    @property
+    def panel_fit(self) -> PanelFit:
+        return self.fit.with_rows("This")
+
+    def imputed(self, purpose: str) -> ImputedPanel:
+        fit = self.fit.with_rows(purpose)
+        if not isinstance(fit, ImputedPanel):
+            raise InputError(
+                f"{purpose} needs a model of Y(0), and {type(self.model).__name__} imputes none. Pass a DiDRegressor, "
+                "or a pipeline with an imputer."
+            )
+        return fit
+
+    @property
+    def aggregators(self) -> list[BaseAggregator]:
+        return [step for step in self.after if isinstance(step, BaseAggregator)]
+
+    @property
+    def transformers(self) -> list[Transformer]:
+        """The steps after the model that are no aggregators."""
+        return [step for step in self.after if not isinstance(step, BaseAggregator)]
+
+    @property
+    def final_rule(self) -> Rule:
+        """That of the last aggregator, or else the overall effect."""
+        return rule_for(self.aggregators[-1] if self.aggregators else "att")
+
+    @property
+    def is_plain_linear(self) -> bool:
+        """Whether a refit is nothing but least squares and aggregation."""
+        is_linear = isinstance(self.fit, ImputedPanel) and self.fit.imputation.least_squares is not None
+        return is_linear and self.is_plain
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a refit is nothing but the model and aggregation, so that a shortcut may stand in for it."""
+        return self.fits_as_is and not (self.before or self.transformers or self.is_tuned)
+
+    @property
+    def fits_as_is(self) -> bool:
+        """Whether the model's ``fit`` is skdid's own, so that fitting a coded panel does the same."""
+        return type(self.model).fit.__module__.startswith("skdid.")
+
+    @cached_property
+    def rows(self) -> RowEffects:
+        """The imputer's rows, with any columns that later steps add."""
+        fit = self.imputed("A step after the model")
+        if not self.transformers:
+            return fit.imputation.rows
+        read_columns = partial(fit.panel.columns.over, self._table_at_end(fit))
+        return replace(fit.imputation.rows, read_columns=read_columns)
+
+    def _table_at_end(self, fit: ImputedPanel) -> Table:
+        frame = start = at_aggregator = fit.imputation.to_frame()
+        for step in self.after:
+            if isinstance(step, BaseAggregator):
+                at_aggregator = frame
+            else:
+                frame = step.transform(frame)
+        end, seen = Table(frame), Table(at_aggregator)
+        changed = _changed(Table(start), end, DID_COLUMNS)
+        if self.aggregators and at_aggregator is not frame:
+            read = self.final_rule.columns
+            changed += _changed(seen, end, seen.names if read is None else map(seen.resolve, read))
+        if changed:
+            raise InputError(f"A step after the imputer changed {listing(changed)}. Steps there may only add columns.")
+        return end
+
+    def aggregate(self, rule: Rule) -> Aggregation:
+        return aggregate(rule, self.rows) if self.transformers else self.panel_fit.aggregate(rule)
+
+    def effects(self, rule: Rule) -> Effects:
+        """Estimates without standard errors."""
+        if not isinstance(self.fit, ImputedPanel):
+            return self.fit.effects(rule)
+        if self.cluster is None or rule.by_timing:
+            return self.checked(self.aggregate(rule), None).effects()
+        clusters = Clusters.read(self.fit.panel.columns, self.cluster, self.fit.status).factor
+        return self.checked(self.aggregate(rule.within(clusters)), clusters).effects()
+
+    def checked(self, aggregation: Aggregation, clusters: Factor | None) -> Aggregation:
+        """With a note and a warning if what splits the effects splits the control rows too."""
+        if not isinstance(self.fit, ImputedPanel) or aggregation.rule.by_timing:
+            return aggregation
+        panel, first = self.fit.panel, self.fit.imputation.linearisation
+        first_stage, parameters = first if isinstance(first, FirstStage) else None, self.model.get_params(deep=False)
+        check = ControlCheck(clusters, first_stage, panel.roles.unit, panel.roles.time, parameters=parameters)
+        return check.apply(aggregation)
+
+    def check_roles(self, raw: Table) -> None:
+        """Resampling and clustering read the raw rows, so the model must have seen the same roles."""
+        if not self.before:
+            return
+        panel = self.panel_fit.panel
+        raw.resolve(panel.roles.unit)
+        if changed := _changed(raw, panel.table, [name for name in panel.roles.columns().values() if name in raw]):
+            raise InputError(
+                f"A step before the imputer changed the role column {listing(changed)}. Let role columns pass "
+                "through untouched, for example with ColumnTransformer(..., remainder='passthrough')."
+            )
+
+
+def effects_of(fitted: object, rule: Rule | None) -> Effects:
+    """What a fitted object reports under ``rule`` or, for None, of its own accord."""
+    if isinstance(fitted, Reporter):
+        return fitted.__skdid_effects__(rule)
+    steps = FittedSteps.of(fitted)
+    if isinstance(fitted, FrozenEstimator):
+        return effects_of(fitted.estimator, rule)
+    if isinstance(fitted, Search):
+        return effects_of(fitted.best_estimator_, rule)
+    if isinstance(fitted, Pipeline) and not steps.after:
+        return effects_of(list(_flattened(fitted))[-1], rule)
+    return steps.effects(steps.final_rule if rule is None else rule)
+
+
+def _flattened(pipeline: Pipeline) -> Iterator[Transformer]:
+    for _, step in pipeline.steps:
+        if isinstance(step, Pipeline):
+            yield from _flattened(step)
+        elif step is not None and not isinstance(step, str):
+            yield step
+
+
+def _check_follower(step: object) -> None:
+    if isinstance(step, BaseAggregator):
+        return
+    if hidden := [part for part in parts_of(step).values() if isinstance(part, BaseAggregator)]:
+        raise InputError(
+            f"{type(hidden[0]).__name__} lies inside a {type(step).__name__}, where skdid cannot tell what it sees. "
+            "Make it a step of the pipeline itself."
+        )
+    if not isinstance(step, Transformer):
+        raise InputError(
+            f"{type(step).__name__} follows the imputer, but only aggregators and transformers that add columns may."
+        )
+
+
+def _changed(before: Table, after: Table, names: Iterable[Column]) -> list[Column]:
+    def is_same(name: Column) -> bool:
+        if name not in after or len(before) != len(after):
+            return False
+        old, new = (table.column(name).reset_index(drop=True) for table in (before, after))
+        if old.equals(new):
+            return True
+        absent = pd.isna(old).to_numpy()
+        return np.array_equal(absent, pd.isna(new)) and np.array_equal(*(s[~absent].astype(object) for s in (old, new)))
+
+    return [name for name in names if not is_same(name)]

@@ -1,1 +1,0 @@
-"""Least squares with many fixed effects, and its variances. Arrays in, arrays out."""

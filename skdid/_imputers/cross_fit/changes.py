@@ -1,0 +1,189 @@
+"""The changes that a learner predicts: from one period to the next, or from each unit's baseline."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from skdid._imputers.cross_fit.covariate_means import CovariateMeans
+from skdid._imputers.cross_fit.differences import ChangeRegression, Differences, averaging
+from skdid._learning.features import AsNumbers, with_features
+from skdid._linear.columns import inverse
+from skdid._types import Floats, Ints
+
+MAX_SHORT_PANEL = 50
+_MAX_BASELINE = 50
+"""A longer baseline is thinned to about this many periods, which keeps the normal equations sparse."""
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Changes as a learner sees them. Its prediction, times ``scale``, is a change in the outcome."""
+
+    features: pd.DataFrame
+    traits: Sequence[str]
+    """The features that come from covariates. The next one is the period."""
+    scale: Floats
+
+    def linear(self, numbers: AsNumbers | None) -> Floats:
+        """The changes in the covariates of a linear model with these features; none without ``numbers``."""
+        if numbers is None:
+            return np.zeros((len(self.scale), 0))
+        return numbers.apply(self.features).to_numpy(dtype=float) * self.scale[:, None]
+
+    def numbers(self) -> AsNumbers:
+        return AsNumbers.learn(self.features[self.traits])
+
+
+@dataclass(frozen=True)
+class Changes(ABC):
+    cells: CovariateMeans
+    varying: Sequence[str]
+    differences: Differences
+    """The changes that the learner predicts, treated or not."""
+
+    name: ClassVar[str]
+    anchors_on_last: ClassVar[bool]
+    """Whether Y(0) starts from the unit's last control cell, and not from the mean of them all."""
+    least_stretch: ClassVar[float]
+    """The lowest slope that may be put on the learner's predictions."""
+
+    @abstractmethod
+    def examples(self, cells: CovariateMeans, ends: Ints, near: Ints) -> Examples:
+        """The changes that lead to the ``ends`` among ``cells``, each of which lies next to a fitted cell ``near``."""
+
+    @abstractmethod
+    def fitted_examples(self) -> Examples: ...
+
+    def targets(self, values: Floats, examples: Examples, regression: ChangeRegression) -> Floats:
+        """What the learner is to predict, from the cells' two-way residuals."""
+        return self.differences.of(values) / examples.scale
+
+    @abstractmethod
+    def between_controls(self, mass: Floats) -> Differences:
+        """Changes that join all the control cells of each unit."""
+
+    @abstractmethod
+    def weights(self, differences: Differences, mass: Floats) -> Floats:
+        """Each change's weight in a regression, given the cells' weights."""
+
+    @abstractmethod
+    def path(self, changes: Floats) -> Floats:
+        """From a value, or a row of them, for each change to a level for each cell."""
+
+    @abstractmethod
+    def extend(self, path: Floats, near: Ints, changes: Floats) -> Floats:
+        """The path at cells that were not fitted."""
+
+
+@dataclass(frozen=True)
+class Consecutive(Changes):
+    """Changes between a unit's consecutive cells. Across a gap, they and their features are rates per period."""
+
+    steps: Ints
+    """The periods that have an indicator."""
+    has_gaps: bool
+
+    name, anchors_on_last = "consecutive", True
+    # A slope below 1 would answer noise in the predictions by shrinking them further, and leave confounding in place.
+    least_stretch = 1.0
+
+    @classmethod
+    def learn(cls, cells: CovariateMeans) -> "Consecutive":
+        differences = Differences.successive(np.arange(len(cells.period)), cells.index.unit)
+        start, end, size = cells.period[differences.origins], cells.period[differences.ends], cells.period.max() + 2
+        steps = np.flatnonzero(np.cumsum(np.bincount(start + 1, minlength=size) - np.bincount(end + 1, minlength=size)))
+        steps = steps[1:] if len(steps) <= MAX_SHORT_PANEL else steps[:0]
+        return cls(cells, cells.varying(), differences, steps, bool((end - start > 1).any()))
+
+    def examples(self, cells: CovariateMeans, ends: Ints, near: Ints) -> Examples:
+        now, before = cells.covariates.iloc[ends].reset_index(drop=True), self.cells.covariates
+        elapsed = 1.0 * (cells.period[ends] - self.cells.period[near])
+        first, last = np.sort([cells.period[ends], self.cells.period[near]], axis=0)
+        rates = [(f"{x}_change", (now[x].to_numpy() - before[x].to_numpy()[near]) / elapsed) for x in self.varying]
+        timing = [("did_period", (first + 1 + last) / 2)]
+        timing += [(f"did_period_{step}", ((first < step) & (step <= last)) / np.abs(elapsed)) for step in self.steps]
+        timing += [("did_elapsed", np.abs(elapsed))] if self.has_gaps else []
+        features = with_features(now, rates + timing)
+        return Examples(features, list(features.columns[: -len(timing)]), elapsed)
+
+    def fitted_examples(self) -> Examples:
+        return self.examples(self.cells, self.differences.ends, self.differences.origins)
+
+    def between_controls(self, mass: Floats) -> Differences:
+        return Differences.successive(np.flatnonzero(mass > 0), self.cells.index.unit)
+
+    def weights(self, differences: Differences, mass: Floats) -> Floats:
+        # With these weights a change across a gap counts as its steps would, so noise in between still cancels.
+        end, start = mass[differences.ends], mass[differences.origins]
+        return end * start * inverse(end + start) / differences.of(self.cells.period.astype(float))
+
+    def path(self, changes: Floats) -> Floats:
+        steps = np.zeros((len(self.cells.period), *changes.shape[1:]))
+        steps[self.differences.ends] = changes
+        return pd.DataFrame(steps).groupby(self.cells.index.unit).cumsum().to_numpy(dtype=float).reshape(steps.shape)
+
+    def extend(self, path: Floats, near: Ints, changes: Floats) -> Floats:
+        return path[near] + changes
+
+
+@dataclass(frozen=True)
+class FromBaseline(Changes):
+    """Changes from the mean of a unit's first control cells. Nothing is cumulated, so errors cannot pile up."""
+
+    baseline: pd.DataFrame
+    baseline_period: Floats
+    """Each unit's means in its baseline."""
+
+    name, anchors_on_last = "from_baseline", False
+    # A long panel tends to have few units, whose own paths a learner memorises. Those must be allowed to fade.
+    least_stretch = 0.0
+
+    @classmethod
+    def learn(cls, cells: CovariateMeans, mass: Floats, first_exposed: int) -> "FromBaseline":
+        """The baseline is as long as the time before anyone adopts, so that it is the same for all where it can be."""
+        unit, length = cells.index.unit, max(first_exposed, 1)
+        number = pd.Series(mass > 0).groupby(unit).cumsum().to_numpy()
+        is_sampled = (cells.period % -(-length // _MAX_BASELINE) == 0) | (number == 1)
+        inside = (mass > 0) & (number <= length) & is_sampled
+        averages = averaging(unit, unit.max() + 1, 1.0 * inside)
+        numbers = cells.covariates.select_dtypes("number")
+        known = averages @ numbers.notna().to_numpy(dtype=float)
+        means = averages @ numbers.fillna(0.0).to_numpy(dtype=float) / np.where(known > 0, known, np.nan)
+        differences = Differences(np.arange(len(unit)), unit, averages)
+        baseline = pd.DataFrame(means, columns=numbers.columns)
+        return cls(cells, cells.varying(), differences, baseline, averages @ cells.period)
+
+    def examples(self, cells: CovariateMeans, ends: Ints, near: Ints) -> Examples:
+        now, unit = cells.covariates.iloc[ends].reset_index(drop=True), self.cells.index.unit[near]
+        elapsed = cells.period[ends] - self.baseline_period[unit]
+        added = [(f"{x}_change", now[x].to_numpy() - self.baseline[x].to_numpy()[unit]) for x in self.varying]
+        added += [(f"{x}_trend", now[x].to_numpy() * elapsed) for x in self.baseline if x not in self.varying]
+        features = with_features(
+            now, [*added, ("did_period", cells.period[ends].astype(float)), ("did_elapsed", elapsed)]
+        )
+        return Examples(features, list(features.columns[:-2]), np.ones(len(ends)))
+
+    def fitted_examples(self) -> Examples:
+        return self.examples(self.cells, self.differences.ends, self.differences.ends)
+
+    def targets(self, values: Floats, examples: Examples, regression: ChangeRegression) -> Floats:
+        # Two-way period effects hold the covariates' own. With no period indicators, a learner could not undo that.
+        effects, _ = replace(regression, covariates=examples.linear(examples.numbers())).fit(values)
+        return self.differences.of(values - effects[self.cells.period])
+
+    def between_controls(self, mass: Floats) -> Differences:
+        controls = np.flatnonzero(mass > 0)
+        return Differences(controls, self.cells.index.unit[controls], self.differences.averages)
+
+    def weights(self, differences: Differences, mass: Floats) -> Floats:
+        return mass[differences.ends]
+
+    def path(self, changes: Floats) -> Floats:
+        return changes
+
+    def extend(self, path: Floats, near: Ints, changes: Floats) -> Floats:
+        return changes

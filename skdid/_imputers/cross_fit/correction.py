@@ -1,0 +1,150 @@
+"""The orthogonal correction of a learner's Y(0), and each cluster's influence through it.
+
+Let ``u`` be the control cells' outcomes less the learner's path. For each group ``g`` of cohorts, ``c_g`` is the fit
+of a :class:`ChangeRegression` of ``u`` under weights that make the controls resemble the group. A cell ``i`` of the
+group then has ``Y(0) = path_i + c_g(i) + (u - c_g)(anchor of i)``. Errors in the path and in the weights enter only as
+their product, so the influence takes both as given.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skdid._codes import nests
+from skdid._imputers.cross_fit.differences import ChangeRegression, averaging
+from skdid._linear.columns import CodedColumns, dense, inverse, scale_rows, sum_by
+from skdid._linear.second_stage import SecondStage
+from skdid._two_stage import check_scores
+from skdid._types import Bools, Floats, Ints, Matrix
+
+MAX_LEVERAGE = 0.5
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """The control cells that set the level of Y(0): either one of them, or all those of the unit."""
+
+    averages: sparse.csr_array
+    """One row for each cell, and then one for each unit's mean."""
+    of_imputed: Ints
+    of_control: Ints
+    """The anchor of a cell's rows that are not controls, and of those that are."""
+
+    @classmethod
+    def of(cls, unit: Ints, mass: Floats, on_last: bool) -> "Anchors":
+        """Cells come sorted by unit and period. ``mass`` is the weight of their control rows."""
+        size, cells = len(unit), np.arange(len(unit))
+        means = averaging(unit, unit.max() + 1, mass)
+        averages = sparse.vstack([sparse.eye_array(size, format="csr"), means], format="csr")
+        before = np.maximum.accumulate(np.where(mass > 0, cells, -1))
+        after = np.minimum.accumulate(np.where(mass > 0, cells, size)[::-1])[::-1]
+        last = np.where((before >= 0) & (unit[before] == unit), before, after)
+        return cls(averages, last if on_last else size + unit, size + unit)
+
+    def levels(self, values: Floats) -> Floats:
+        """``values`` at each cell's two anchors."""
+        return (self.averages @ values)[np.array([self.of_imputed, self.of_control])]
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The linearisation of a corrected Y(0). Arrays are by cell, unless they say otherwise."""
+
+    regressions: Sequence[ChangeRegression]
+    fitted: Floats
+    """``c_g``, with one row for each group."""
+    comparisons: Floats
+    """For each group, each control cell's weight in the comparisons with its treated rows. They sum to its own."""
+    group: Ints
+    unit: Ints
+    cluster: Ints
+    """Those that the folds hold, which hold whole units."""
+    period: Ints
+    anchors: Anchors
+    rows: Ints
+    """The fitted rows. The next four have one entry for each of them."""
+    cell: Ints
+    is_control: Bools
+    shares: Floats
+    """A control row's share of its cell's control weight; 0 for other rows."""
+    residuals: Floats
+
+    def influence(self, clusters: CodedColumns) -> "CorrectionInfluence":
+        assert clusters.codes is not None
+        return CorrectionInfluence(self, clusters.codes[self.rows], clusters.size)
+
+    def effective_controls(self, clusters: Ints) -> float:
+        """Kish's number of control clusters behind the overall effect, given each row's cluster."""
+        weights = sum_by(clusters[self.rows], self.shares * self.comparisons.sum(axis=0)[self.cell])
+        return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
+@dataclass(frozen=True)
+class CorrectionInfluence:
+    correction: Correction
+    cluster: Ints
+    """Of each fitted row."""
+    n_clusters: int
+
+    def _by_cell_and_cluster(self, values: Floats) -> sparse.csr_array:
+        model = self.correction
+        shape = len(model.unit), self.n_clusters
+        return sparse.csr_array((model.shares * values, (model.cell, self.cluster)), shape=shape)
+
+    @cached_property
+    def _moments(self) -> list[tuple[Matrix, Floats]]:
+        """For each group, the clusters' moments ``P'D'w De`` and ``X'D'w De``, with ``e`` its regression's residual."""
+        model, moments = self.correction, []
+        own = model.fitted[model.group, np.arange(len(model.group))]
+        for regression, fitted in zip(model.regressions, model.fitted, strict=True):
+            shift = own - fitted - model.anchors.levels(own - fitted)[1]
+            residuals = self._by_cell_and_cluster(model.residuals + shift[model.cell])
+            weights = regression.weights / (1 - self._leverage(regression))
+            columns = regression.periods, regression.net(regression.covariates)
+            by_period, by_covariate = (regression.differences.cross(residuals, part, weights) for part in columns)
+            moments.append((by_period, by_covariate))
+        return moments
+
+    def _leverage(self, regression: ChangeRegression) -> Floats:
+        """For each change, how far its cluster pulls the fit towards itself: by period effect, and by slopes."""
+        model, ends, weights = self.correction, regression.differences.ends, regression.weights
+        cluster = model.cluster.astype(np.intp)
+        # Finer groups, such as the cells of two ways, may split a change, which then has no one cluster.
+        if nests(cluster[model.cell], cluster.max() + 1, self.cluster):
+            cluster[model.cell] = self.cluster
+        cluster, period = cluster[ends], model.period[ends]
+        pairs = np.unique(cluster * (period.max() + 1) + period, return_inverse=True)[1]
+        of_periods = sum_by(pairs, weights)[pairs] * inverse(sum_by(period, weights))[period]
+        changes = regression.differences.of(regression.net(regression.covariates))
+        of_slopes = sum_by(cluster, weights * np.einsum("kj,kj->k", changes @ regression.bread, changes))[cluster]
+        return np.minimum(of_periods + of_slopes, MAX_LEVERAGE)
+
+    def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
+        model, anchors = self.correction, self.correction.anchors
+        check_scores(model.regressions[0].periods.shape[1], stage.n_terms)
+        anchor = np.where(model.is_control, anchors.of_control[model.cell], anchors.of_imputed[model.cell])
+        stage = stage.take(model.rows)
+        on_cells = sparse.csr_array(stage.by_cluster(CodedColumns(model.cell, len(model.unit)), None))
+        on_anchors = sparse.csr_array(stage.by_cluster(CodedColumns(anchor, anchors.averages.shape[0]), None))
+        group_of_anchor = np.zeros(on_anchors.shape[0], dtype=int)
+        group_of_anchor[anchor] = model.group[model.cell]
+        for group, (regression, (by_period, by_covariate)) in enumerate(
+            zip(model.regressions, self._moments, strict=True)
+        ):
+            cells = scale_rows(on_cells, 1.0 * (model.group == group)).T
+            starts = scale_rows(on_anchors, 1.0 * (group_of_anchor == group)).T
+            # How much of each period effect and each slope the terms take: at their rows, less at those rows' anchors.
+            periods, covariates = (
+                dense(cells @ part - starts @ (anchors.averages @ part)).T
+                for part in (regression.periods, regression.net(regression.covariates))
+            )
+            scores += by_period @ regression.solve_periods(periods * scale)
+            scores += by_covariate @ (regression.bread @ covariates * scale)
+        if not nests(model.unit[model.cell], model.unit.max() + 1, self.cluster):
+            # A row's effect holds the noise of its anchor, which belongs to the anchor's own clusters.
+            noise = anchors.averages @ self._by_cell_and_cluster(model.residuals)
+            in_effects = stage.by_cluster(CodedColumns(self.cluster, self.n_clusters), noise.sum(axis=1)[anchor])
+            scores += (dense(noise.T @ on_anchors) - dense(in_effects)) * scale

@@ -1,0 +1,189 @@
+"""Odds that make the controls resemble each cohort, from a cross-fitted classifier."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.utils.parallel import Parallel, delayed
+
+from skdid._codes import nests, pair_codes
+from skdid._imputers.cross_fit.cell_sample import CellSample
+from skdid._imputers.cross_fit.changes import Examples
+from skdid._learning.features import AsNumbers
+from skdid._learning.learners import encodes_categories, fit_learner, weights_for
+from skdid._linear.columns import inverse, sum_by
+from skdid._types import Bools, Floats, Ints
+from skdid.exceptions import InputError
+
+_MIN_UNTREATED = 0.01
+"""The floor under the denominator of the odds."""
+_MIN_PROBABILITY = 1e-6
+_MAX_EXAMPLES = 100_000
+"""The default classifier's shallow trees gain nothing from more."""
+_MAX_GROUPS, _MIN_GROUP_CLUSTERS = 8, 10
+
+
+def pool_cohorts(cohort: Ints, cluster: Ints, is_exposed: Bools, size: int) -> Ints:
+    """The group of each of the ``size`` cohorts, given those of the cells. Group 0 is never exposed.
+
+    A classifier cannot learn a class from a few clusters, so neighbouring cohorts join until they have enough.
+    """
+    n_clusters = int(cluster.max()) + 1
+    pairs = np.unique(pair_codes(cohort[is_exposed], cluster[is_exposed], n_clusters))
+    counts = np.bincount(pairs // n_clusters, minlength=size)
+    least = max(_MIN_GROUP_CLUSTERS, counts.sum() / _MAX_GROUPS if np.count_nonzero(counts) > _MAX_GROUPS else 0)
+    groups, group, held, left = np.zeros(size, dtype=int), 1, 0, counts.sum()
+    for code in np.flatnonzero(counts):
+        groups[code], held, left = group, held + counts[code], left - counts[code]
+        if held >= least and left >= least:
+            group, held = group + 1, 0
+    return groups
+
+
+def _shallow_boosting(n_examples: int, n_units: int, n_draws: int, weights: Floats) -> BaseEstimator:
+    """The default classifier, for adoption that was drawn ``n_draws`` times: once in each unit, or in each cluster.
+
+    Leaves are sized in those, since the examples within one are near copies. With few of them, flexible odds would
+    put all the weight on a handful of controls by chance, so fewer trees are grown.
+    """
+    leaf = max(min(40 / n_units, 0.1), 5 / n_draws) * n_examples
+    n_trees = int(np.clip(n_draws // 5, 1, 40))
+    # scikit-learn finds weighted bin edges one at a time, which at its 255 takes far longer than the trees do.
+    n_bins = 32 if np.ptp(weights) > 1e-12 * weights.max() else 255
+    return HistGradientBoostingClassifier(
+        max_iter=n_trees, max_depth=3, max_bins=n_bins, min_samples_leaf=max(round(leaf), 1), early_stopping=False
+    )
+
+
+def _probabilities(
+    classifier: BaseEstimator,
+    features: pd.DataFrame,
+    group: Ints,
+    weights: Floats | None,
+    train: Bools,
+    test: Bools,
+    seed: int,
+) -> Floats:
+    probabilities = np.zeros((np.count_nonzero(test), group.max() + 1))
+    if len(seen := np.unique(group[train])) == 1:
+        probabilities[:, seen] = 1.0
+        return probabilities
+    labels = np.searchsorted(seen, group[train])
+    fitted = fit_learner(classifier, features[train], labels, None if weights is None else weights[train], seed)
+    if not hasattr(fitted, "predict_proba"):
+        raise InputError(f"propensity needs predict_proba, which {classifier!r} lacks. Try CalibratedClassifierCV.")
+    probabilities[:, seen] = fitted.predict_proba(features[test])
+    if not np.isfinite(probabilities).all():
+        raise InputError(f"{classifier!r} gave probabilities that are NaN or infinite. Check the covariates.")
+    return probabilities
+
+
+def _cross_fit(
+    classifier: BaseEstimator,
+    features: pd.DataFrame,
+    group: Ints,
+    weights: Floats | None,
+    fold: Ints,
+    teaches: Bools,
+    seed: int,
+    n_jobs: int | None,
+) -> Floats:
+    """P(group | features) for each example, from a classifier that did not see its fold."""
+    tests = [fold == number for number in np.unique(fold)]
+    parts = Parallel(n_jobs)(
+        delayed(_probabilities)(classifier, features, group, weights, teaches & ~test, test, seed) for test in tests
+    )
+    probabilities = np.empty((len(group), group.max() + 1))
+    for test, part in zip(tests, parts, strict=True):
+        probabilities[test] = part
+    return probabilities
+
+
+@dataclass(frozen=True, repr=False)
+class Propensities:
+    """Each cell's probability of each group. Given as ``propensity``, it makes a resample keep those of its fit.
+
+    To first order they do not move the estimate. Trees that were grown again would, by chance, in every refit, and
+    the jackknife would add all of that up.
+    """
+
+    classifier: BaseEstimator | None
+    """None for the default."""
+    group_of_cohort: Ints
+    keys: Ints
+    """Those of the cells, in order. The next two follow them."""
+    cohorts: Ints
+    probabilities: Floats
+
+    def _places(self, sample: CellSample) -> Ints:
+        return np.searchsorted(self.keys, sample.keys).clip(max=len(self.keys) - 1)
+
+    def serve(self, sample: CellSample) -> bool:
+        """False if the sample has other cells or, as a placebo has, other adopters."""
+        places = self._places(sample)
+        return np.array_equal(self.keys[places], sample.keys) and np.array_equal(
+            self.cohorts[places], sample.cohort.codes
+        )
+
+    def odds(self, sample: CellSample) -> "Odds":
+        probabilities, group = self.probabilities[self._places(sample)], self.group_of_cohort[sample.cohort.codes]
+        shape = sample.period.max() + 1, probabilities.shape[1]
+        pair = sample.period * shape[1] + group
+        controls, everyone = (sum_by(pair, mass, shape[0] * shape[1]) for mass in (sample.control_mass, sample.mass))
+        # Of each group, in each period. It is 0 or 1, unless groups pool cohorts or treatment switches off.
+        untreated_share = (controls * inverse(everyone)).reshape(shape)
+        return Odds(group, probabilities, np.einsum("cg,cg->c", probabilities, untreated_share[sample.period]))
+
+
+def learn_propensities(
+    classifier: BaseEstimator | None,
+    sample: CellSample,
+    examples: Examples,
+    ends: Ints,
+    fold: Ints,
+    seed: int,
+    n_jobs: int | None,
+) -> Propensities:
+    """Classify the changes that lead to the cells ``ends`` by their group, on what the learner knows of them."""
+    cohort, clusters = sample.cohort, sample.clusters
+    groups = pool_cohorts(cohort.codes, clusters.codes, sample.control_mass < sample.mass, cohort.size)
+    units, first, unit = np.unique(sample.unit[ends], return_index=True, return_inverse=True)
+    features, weights = examples.features.iloc[:, : len(examples.traits) + 1], sample.mass[ends]
+    cells, example = ends, np.arange(len(ends))
+    own = features[sample.cells.covariates.columns]
+    is_complete = len(sample.unit) == len(units) * len(np.unique(sample.period))
+    if is_complete and own.equals(own.iloc[first[unit]].reset_index(drop=True)):
+        # What is known of a unit is the same in every period, so one example of it is enough.
+        features, weights, cells, example = own.iloc[first], sum_by(unit, weights), ends[first], unit
+    group, n_groups = groups[cohort.codes[cells]], groups.max() + 1
+    # A unit's first cell ends no change. It keeps the shares of the groups.
+    probabilities = np.tile(sum_by(group, weights, n_groups) / weights.sum(), (len(sample.unit), 1))
+    if examples.traits and np.ptp(group) > 0:
+        adopts_by_cluster = nests(clusters.codes, clusters.size, cohort.codes)
+        n_draws = len(clusters.labels) if adopts_by_cluster else len(units)
+        model, teaches = classifier, np.ones(len(cells), dtype=bool)
+        if model is None:
+            teaches = np.random.default_rng(seed).permutation(len(cells)) < _MAX_EXAMPLES
+            model = _shallow_boosting(int(teaches.sum()), len(units), n_draws, weights)
+        if not encodes_categories(model):
+            features = AsNumbers.learn(features).apply(features)
+        given = weights_for(model, weights, sample.panel.weights is not None)
+        found = _cross_fit(model, features, group, given, fold[cells], teaches, seed, n_jobs)
+        probabilities[ends, : found.shape[1]] = found[example]
+    order = np.argsort(sample.keys)
+    return Propensities(classifier, groups, sample.keys[order], cohort.codes[order], probabilities[order])
+
+
+@dataclass(frozen=True)
+class Odds:
+    """Each cell's own group, its P(g | x) for every group, and its P(untreated in its period | x)."""
+
+    group: Ints
+    probabilities: Floats
+    untreated: Floats
+
+    def for_group(self, group: int) -> Floats:
+        # No control's weight is quite zero, so that all periods stay connected.
+        return np.maximum(self.probabilities[:, group], _MIN_PROBABILITY) / np.maximum(self.untreated, _MIN_UNTREATED)

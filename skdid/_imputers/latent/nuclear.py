@@ -1,0 +1,88 @@
+"""Matrix completion with a nuclear-norm penalty and unpenalised effects (Athey and others 2021)."""
+
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from skdid._imputers.latent.fixed_point import descend
+from skdid._imputers.latent.singular_vectors import largest_singular_value, shrink
+from skdid._imputers.latent.two_way import Additive
+from skdid._linear.levels import noise_floor
+from skdid._types import Floats
+from skdid.exceptions import ConvergenceError
+
+EXACT, ROUGH = 1e-8, 1e-3
+"""Tolerances, as shares of the two-way residuals' size: for a result, and for a stop on the way to one."""
+_MAX_STEPS, _MAX_WORK = 5_000, 1e12
+_STRIDE = 30
+"""A penalty more than this many times below the last is approached in stages, as that takes fewer steps."""
+
+
+class Completion(NamedTuple):
+    residuals: Floats
+    """In every cell, weighted or not."""
+    coefficients: Floats
+    rank: int
+
+
+class _Step(NamedTuple):
+    point: Floats
+    """The low-rank part, moved towards the observed cells."""
+    loss: float
+
+
+class NuclearNorm:
+    """Minimises ``sum w (y - unit - period - x'b - L)^2 / (2 NT) + penalty |L|_*``, each time from the last solution.
+
+    The weights are scaled to a mean of 1 over the observed cells. A step is one of proximal gradient descent on ``L``,
+    with the effects and ``b`` solved for exactly.
+    """
+
+    def __init__(self, y: Floats, additive: Additive) -> None:
+        two_way, weights, (y, level) = additive.two_way, additive.weights, additive.two_way.centred(y)
+        self._additive, (net, self._on_basis) = additive, additive.fit(y)
+        size = two_way.size(net)
+        is_exact = size <= noise_floor(two_way.size(y), level)
+        # Even an exact fit leaves residuals in the unobserved cells, and their Y(0) is read from those.
+        self._scale = 1.0 if is_exact else size
+        net /= self._scale
+        self._y, self._weights = net, weights if weights.max() == 1 else weights / weights.max()
+        self._point = self._weights * self._y
+        mean_weight = self._weights.sum() / np.count_nonzero(weights)
+        self._per_threshold = self._scale / (mean_weight * y.size)
+        self._top = self._threshold = 0.0 if is_exact else largest_singular_value(self._point)
+        self.largest_penalty = self._top * self._per_threshold
+        """From here up, ``L`` is zero."""
+
+    def solve(self, penalty: float, tolerance: float = EXACT) -> Completion:
+        if penalty >= self.largest_penalty:
+            return Completion(self._scale * self._y, self._additive.to_covariates @ self._on_basis, 0)
+        threshold = penalty / self._per_threshold
+        while self._threshold > _STRIDE * threshold:
+            self._descend(self._threshold / 5, ROUGH)
+        self._descend(threshold, tolerance)
+        low_rank, values = shrink(self._point, threshold)
+        residuals, on_basis = self._additive.fit(self._y - low_rank)
+        coefficients = self._additive.to_covariates @ (self._on_basis + self._scale * on_basis)
+        return Completion(self._scale * residuals, coefficients, len(values))
+
+    def _descend(self, threshold: float, tolerance: float) -> None:
+        def step(point: Floats) -> _Step:
+            low_rank, values = shrink(point, threshold)
+            residuals = self._additive.fit(self._y - low_rank)[0]
+            pull = self._weights * residuals
+            low_rank += pull
+            return _Step(low_rank, np.vdot(pull, residuals) / 2 + threshold * values.sum())
+
+        # A step closes about this share of the distance that is left in the unobserved cells.
+        short = tolerance * np.sqrt(self._y.size) * threshold / self._top
+        most = int(min(_MAX_STEPS, _MAX_WORK / (self._y.size * min(self._y.shape))))
+        for found, length in islice(descend(step, self._point), most):
+            if length < short:
+                self._point, self._threshold = found.point, threshold
+                return
+        raise ConvergenceError(
+            f"Matrix completion did not converge in {most:,} steps. The penalty is too small for the control cells "
+            "to hold the others in place, or the weights are very uneven. Use a larger penalty."
+        )

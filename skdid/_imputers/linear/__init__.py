@@ -1,0 +1,1 @@
+"""Y(0) from a linear index: least squares, Poisson and logit."""

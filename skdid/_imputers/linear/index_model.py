@@ -1,0 +1,126 @@
+"""A fitted Y(0) that is a function of a linear index: which rows it learns from, their design, its predictions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from skdid._codes import wide
+from skdid._imputers.linear.frozen import History, freeze
+from skdid._imputers.linear.specification import ModelColumns, Specification
+from skdid._linear.basis import Basis, Coefficients, Design
+from skdid._linear.levels import Flaw
+from skdid._messages import check_choice, listing
+from skdid._panel.panel import Panel
+from skdid._panel.roles import Roles
+from skdid._types import Bools, Column, Ints
+from skdid.base._imputation import Imputation
+from skdid.base._imputer_fit import OutcomeModel
+
+
+@dataclass(frozen=True)
+class DesignRows:
+    """A panel's rows as the model sees them."""
+
+    design: Design
+    control: Bools
+    incomplete: Bools
+    stranded: Bools
+    """Rows that have no earlier value of a frozen covariate."""
+
+    def with_stranded(self, flaws: Ints) -> Ints:
+        return np.maximum(flaws, self.stranded * np.int8(Flaw.COVARIATE))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How any rows become a design and a set of controls."""
+
+    specification: Specification
+    frozen: Sequence[Column]
+    controls: str
+    histories: Sequence[History] = ()
+    references: pd.Series | None = None
+    """With never-treated controls, the position of the one period in which each other unit is a control."""
+
+    def __post_init__(self) -> None:
+        check_choice("controls", self.controls, ("not_yet_treated", "never_treated"))
+
+    def learn(self, panel: Panel, *, is_whole: bool = True) -> tuple["Recipe", DesignRows]:
+        """The recipe with the histories of these whole units, and their rows. They may not be the whole sample."""
+        columns = self.specification.read(panel)
+        histories = [History.learn(panel, columns, name) for name in self.frozen]
+        references = None
+        if self.controls == "never_treated":
+            references = _last_clean_period(panel, panel.present & ~columns.any_missing(panel.incomplete))
+        columns, stranded = freeze(panel, columns, histories)
+        if is_whole:
+            design, specification = self.specification.first_design(panel, columns)
+        else:
+            self.specification.check_sizes(columns)
+            design, specification = self.specification.design(columns)
+        recipe = replace(self, specification=specification, histories=histories, references=references)
+        return recipe, recipe.rows(panel, columns, design, stranded)
+
+    def apply(self, panel: Panel) -> DesignRows:
+        columns, stranded = freeze(panel, self.specification.read(panel), self.histories)
+        return self.rows(panel, columns, self.specification.design(columns)[0], stranded)
+
+    def rows(self, panel: Panel, columns: ModelColumns, design: Design, stranded: Bools) -> DesignRows:
+        incomplete = columns.any_missing(panel.incomplete)
+        control = ~(panel.exposed | incomplete)
+        if self.references is not None:
+            reference = np.append(self.references.reindex(panel.unit.labels).to_numpy(), np.nan)
+            control &= panel.cohort.missing | (reference[panel.unit.codes] == panel.period.at(panel.period.codes))
+        return DesignRows(design, control, incomplete, stranded)
+
+
+def _last_clean_period(panel: Panel, rows: Bools) -> pd.Series:
+    rows = rows & panel.within(panel.grid.lag < -panel.roles.anticipation)
+    last = np.full(panel.unit.size, -1)
+    np.maximum.at(last, panel.unit.codes[rows], wide(panel.period.codes[rows]))
+    return pd.Series(panel.period.at(last[:-1]), index=panel.unit.labels)
+
+
+@dataclass(frozen=True)
+class IndexModel(OutcomeModel):
+    recipe: Recipe
+    basis: Basis
+    coefficients: Coefficients
+
+    def describe(self) -> str:
+        controls = f"{self.recipe.controls.replace('_', '-')} controls"
+        return "; ".join(filter(None, [self.recipe.specification.describe(), controls]))
+
+    @property
+    def absorbed(self) -> list[Column]:
+        """The covariates that add nothing to the fixed effects, and that have no slopes by a factor either."""
+        return self.absorbed_in(self.basis)
+
+    def absorbed_in(self, basis: Basis) -> list[Column]:
+        specification = self.recipe.specification
+        names = list(compress(specification.covariates, basis.covariates.absorbed))
+        for name in specification.categorical:
+            if sum(name in key for key in specification.keys) == 1:
+                place = specification.keys.index((name,))
+                unknown = basis.unknown_gaps(place)[basis.levels[place].mass > 0]
+                if len(unknown) > 1 and basis.levels[place].mass[0] > 0 and unknown[1:].all():
+                    names.append(name)
+        return names
+
+    def cautions(self, roles: Roles) -> list[str]:
+        if not (names := self.absorbed):
+            return []
+        return [
+            f"The fixed effects absorb {listing(names)} on the control rows, so it controls for nothing. "
+            f"If it is constant within units and may shape their trends, pass slopes={{{roles.time!r}: {names!r}}}. If "
+            f"it is the same for all units in a period, pass slopes={{{roles.unit!r}: {names!r}}}."
+        ]
+
+    def impute(self, panel: Panel) -> Imputation:
+        rows = self.recipe.apply(panel)
+        expanded = self.basis.expand(rows.design)
+        y0 = expanded.predict(self.coefficients)
+        return Imputation(panel, y0, rows.control, rows.incomplete, rows.with_stranded(expanded.flaws))

@@ -1,0 +1,1 @@
+"""Y(0) from synthetic controls."""

@@ -1,0 +1,189 @@
+"""One regression with treatment cells, as TWFE, FLEX, Sun-Abraham, stacking and the pre-trend test run it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skdid._codes import nests
+from skdid._linear.basis import BasisRows, Coefficients, Design, spans
+from skdid._linear.columns import CodedColumns
+from skdid._linear.compress import Grouping, compress, few_cells
+from skdid._linear.families import Family
+from skdid._linear.glm import Means, fit_glm
+from skdid._linear.least_squares import Loadings, least_squares
+from skdid._linear.levels import DesignFactor, Flaw
+from skdid._linear.second_stage import SecondStage
+from skdid._panel.crossed import ways_of
+from skdid._panel.factor import Factor
+from skdid._two_stage import FirstStage, LeastSquaresInfluence, small_sample_factor
+from skdid._types import Bools, Floats, Ints
+
+
+class Prediction(NamedTuple):
+    """Of the rows that are in a cell."""
+
+    rows: BasisRows
+    values: Floats
+    slope: Floats | None = None
+    """The derivative of the values in the index, if it is not 1."""
+
+
+def _outside_cells(design: Design) -> Design:
+    cells = design.factors[-1]
+    outside = replace(cells, codes=np.full(design.n_rows, cells.size - 1))
+    return Design([*design.factors[:-1], outside], design.covariates)
+
+
+class CellRegression:
+    """Regress ``y`` on a design and on ``cells``, whose last level means no cell.
+
+    A row's effect is its fitted value less its fitted value outside any cell. That does not depend on how the
+    columns are centred or which are dropped, and it is identified exactly when the second prediction is.
+    """
+
+    def __init__(self, design: Design, cells: DesignFactor, y: Floats, weights: Floats, clusters: Factor) -> None:
+        self.design, self.weights = Design([*design.factors, cells], design.covariates), weights
+        self._clusters = clusters
+        self.separated: Bools = np.zeros(len(y), dtype=bool)
+        self.lost: Bools = np.zeros(len(y), dtype=bool)
+        """The rows that have a flaw because of separation."""
+        self.points, self.coefficients, self.influence = self._solve(y)
+        self.fit = self.influence.first.fit
+        self.places = np.flatnonzero((cells.codes < cells.size - 1) & (weights > 0))
+        self.flaws = np.zeros(len(y), dtype=np.int8)
+        self.inside, self.outside = self._predict(y)
+        self.effect = np.zeros(len(y))
+        self.effect[self.places] = np.where(self.flaws[self.places], 0.0, self.inside.values - self.outside.values)
+
+    def _solve(self, y: Floats) -> tuple[Design, Coefficients, LeastSquaresInfluence]:
+        """The points that were fitted, their coefficients, and each cluster's influence on the index."""
+        points, weights, clusters = self.design, self.weights, self._clusters
+        rows: Ints | slice = slice(None)
+        if joint := few_cells(self.design, Grouping(clusters.codes, clusters.size)):
+            points, y, weights, rows = compress(self.design, y, weights, joint)
+        fit = least_squares(points, weights, points.widest)
+        coefficients, fitted = fit.solve(y)
+        first = FirstStage(fit, points, weights, fit.rows, y - fitted)
+        return points, coefficients, first.influence(CodedColumns(clusters.codes[rows], clusters.size))
+
+    def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
+        """The rows in a cell as they are, and as if they were in none. This sets their flaws."""
+        design = self.design.take(self.places)
+        inside, outside = self.fit.basis.expand(design), self.without_cells(design)
+        coefficients, self.flaws[self.places] = self.coefficients, outside.flaws
+        return Prediction(inside, inside.predict(coefficients)), Prediction(outside, outside.predict(coefficients))
+
+    @property
+    def absorbed(self) -> Bools:
+        """Which covariates add nothing to the fixed effects."""
+        return self.fit.basis.covariates.absorbed
+
+    def without_cells(self, design: Design) -> BasisRows:
+        return self.fit.basis.expand(_outside_cells(design))
+
+    def fitted_means(self, rows: Ints) -> Floats:
+        """Of some rows that are in the fit."""
+        return self.fit.basis.expand(self.design.take(rows)).predict(self.coefficients)
+
+    def effect_scores(self, stage: SecondStage, source: Ints | None = None, centre: Floats | None = None) -> Floats:
+        """The scores of a second stage on the effects, its weights taken as fixed.
+
+        ``source`` gives each of the regression's rows its row in the second stage, if they differ. Ratios need their
+        ``centre``, since the fit moves their denominators too.
+        """
+        return self._scores(self.influence, stage, source, centre)
+
+    def _scores(
+        self, influence: LeastSquaresInfluence, stage: SecondStage, source: Ints | None, centre: Floats | None
+    ) -> Floats:
+        own = stage.take(self.places if source is None else source[self.places])
+        inside, outside = self._target(own, self.inside), self._target(own, self.outside)
+        scores = np.zeros((self._clusters.size, stage.n_terms))
+        self.fit.add_sandwich(scores, influence.moments, inside - outside, np.ones(stage.n_terms))
+        if stage.baseline is not None:
+            assert centre is not None
+            denominators = np.zeros_like(scores)
+            self.fit.add_sandwich(denominators, influence.moments, outside, np.ones(stage.n_terms))
+            scores -= denominators * centre
+            if stage.is_running:
+                scores += stage.gram.recentring(denominators, centre)
+        return stage.gram.unweight(scores)
+
+    def _target(self, stage: SecondStage, of: Prediction) -> Loadings:
+        if of.slope is not None:
+            stage = replace(stage, weights=of.slope if stage.weights is None else stage.weights * of.slope)
+        return self.influence.target(stage, of.rows)
+
+    def n_parameters(self, count_nested: bool = False, n_effects: int | None = None) -> int:
+        """The rank. As in fixest and reghdfe, effects nested in the clusters count as one constant.
+
+        Factors after the first ``n_effects`` are covariates, and always count.
+        """
+        rows = (self.weights > 0) & ~self.separated
+        nested = [
+            DesignFactor(factor.codes, factor.size)
+            for factor in self.design.factors[:-1][:n_effects]
+            if factor.intercept
+            and not count_nested
+            and any(nests(factor.codes[rows], factor.size, way.codes[rows]) for way in ways_of(self._clusters))
+        ]
+        # A factor that a finer one spans adds no rank, and would only cost a factorisation.
+        nested.sort(key=lambda factor: -factor.size)
+        design = Design([factor for place, factor in enumerate(nested) if not spans(nested[:place], factor)])
+        nested_rank = least_squares(design, rows.astype(float), 0, unit_weights=True).rank if nested else 1
+        return self.fit.rank - nested_rank + 1
+
+    def small_sample_factor(self, n_clusters: int, n_parameters: int | None = None) -> float:
+        count = self.n_parameters() if n_parameters is None else n_parameters
+        # Separated controls say nothing of the coefficients, so they count no more than in fixest.
+        n_idle = np.count_nonzero(self.separated) - np.count_nonzero(self.separated[self.places])
+        return small_sample_factor(n_clusters, int(np.count_nonzero(self.weights) - n_idle), count)
+
+
+class CellGLM(CellRegression):
+    """The same by Poisson or logit quasi-likelihood. Effects are differences in the mean or, ``on_link``, the index."""
+
+    def __init__(
+        self,
+        design: Design,
+        cells: DesignFactor,
+        y: Floats,
+        weights: Floats,
+        clusters: Factor,
+        family: Family,
+        on_link: bool,
+    ) -> None:
+        self._family, self._on_link = family, on_link
+        super().__init__(design, cells, y, weights, clusters)
+
+    def _solve(self, y: Floats) -> tuple[Design, Coefficients, LeastSquaresInfluence]:
+        cells = self.design.factors[-1]
+        glm = fit_glm(self._family, self.design, y, self.weights, controls=cells.codes == cells.size - 1)
+        self._limits = glm.limits
+        self.separated, self._means = glm.separated, np.where(glm.separated, y, glm.means.mean)
+        on_index = replace(glm.linearised(self.design, y, self.weights), slope=None)
+        return glm.points, glm.coefficients, on_index.influence(CodedColumns(self._clusters.codes, self._clusters.size))
+
+    def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
+        inside, outside = super()._predict(y)
+        family, places, flaws = self._family, self.places, outside.rows.flaws
+        y0 = Means.of(family, _outside_cells(self.design.take(places)), outside.values, flaws, self._limits)
+        separated = self.separated[places]
+        if self._on_link:
+            # A mean at its bound has no finite index.
+            infinite = (y0.flaws == 0) & (separated | (flaws != 0))
+            self.lost[places], self.flaws[places[infinite]] = y0.lost | infinite, Flaw.UNEXPLAINED
+            return inside, outside
+        # Such rows do have an effect on the mean, and to leave them out would select on the outcome.
+        self.lost[places], self.flaws[places] = y0.lost, y0.flaws
+        slope = family.slope(np.where(separated, 0.0, inside.values)) * ~separated
+        return Prediction(inside.rows, self._means[places], slope), Prediction(outside.rows, y0.mean, y0.slope)
+
+    @property
+    def absorbed(self) -> Bools:
+        """A covariate that varies only on separated rows has no coefficient, but it does control for them."""
+        return super().absorbed if self._limits is None else self._limits.basis.covariates.absorbed
+
+    def fitted_means(self, rows: Ints) -> Floats:
+        return self._means[rows]

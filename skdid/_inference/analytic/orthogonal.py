@@ -1,0 +1,69 @@
+"""Standard errors for a learner's Y(0) with its orthogonal correction."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skdid._compose.unwrap import FittedSteps
+from skdid._effects.records import Uncertainty
+from skdid._imputers.cross_fit.correction import MAX_LEVERAGE, Correction
+from skdid._inference.analytic.gmm import GMM
+from skdid._inference.clusters import Clusters
+from skdid._inference.resampling.jackknife import welch_df
+from skdid._linear.columns import CodedColumns, dense, inverse
+from skdid._linear.second_stage import SecondStage
+from skdid._messages import warn
+from skdid._panel.crossed import main_way, ways_of
+from skdid._types import Floats
+from skdid.base._aggregation import Aggregation
+from skdid.base._rule import Rule
+from skdid.exceptions import InferenceWarning
+
+
+class Orthogonal(GMM):
+    """The GMM variance, with two allowances for the odds, which can leave few controls that count.
+
+    Each cluster's residual is divided by one less its leverage, as the jackknife would find it, and intervals use the
+    t distribution with Welch's degrees of freedom for the treated and the effective control clusters.
+    """
+
+    def __init__(self, steps: FittedSteps, clusters: Clusters, correction: Correction) -> None:
+        super().__init__(steps, clusters)
+        self.has_slopes = correction.regressions[0].covariates.size > 0
+        self.has_covariates = steps.model.get_params(deep=False)["covariates"] is not None
+        self.n_effective = round(min(correction.effective_controls(way.codes) for way in ways_of(clusters.factor)))
+
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        scores, treated = self.scores(aggregation), self.clusters.behind(aggregation)
+        if aggregation.stage.is_means:
+            scores /= 1 - self._leverage(aggregation.stage)
+        spread = self.clusters.from_scores(scores, treated, "GMM")
+        df = np.maximum(welch_df(treated, treated + self.n_effective), 1.0)
+        method = self.clusters.describe("GMM of the orthogonal score", "t")
+        return replace(spread, df=df, method=method, notes=(*spread.notes, *self._caveats(aggregation.rule)))
+
+    def _caveats(self, rule: Rule) -> list[str]:
+        """The odds balance whole cohorts, so the learner's own error does not cancel within a part of one."""
+        if not self.has_covariates or (rule.columns is not None and not rule.columns):
+            return []
+        if self.has_slopes:
+            return ["Within parts of a cohort, the errors count only the linear part of the learner's own error."]
+        note = (
+            "These terms split cohorts, but the odds balance only whole ones. If the split follows the learner's "
+            "covariates, the standard errors leave out the learner's own error, and are too small. Use "
+            "propensity='auto', or ClusterBootstrap with scheme='pairs'."
+        )
+        warn(note, InferenceWarning, topic="parts of cohorts")
+        return [note]
+
+    def _leverage(self, stage: SecondStage) -> Floats:
+        """Each cluster's share of each mean. That in the correction is already in its influence.
+
+        With two ways, a cell takes the share of its main cluster. Its own would undo the allowance of one way.
+        """
+        factor, status = self.clusters.factor, self.clusters.status
+        main = main_way(ways_of(factor), status.panel.unit, status.used)
+        mass = stage.gram.cover(dense(stage.by_cluster(CodedColumns(main.codes, main.size), None)))
+        of_cell = np.full(factor.size, main.size - 1)
+        of_cell[factor.codes[status.used]] = main.codes[status.used]
+        return np.minimum(mass * inverse(mass.sum(axis=0)), MAX_LEVERAGE)[of_cell]

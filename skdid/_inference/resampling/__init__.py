@@ -1,0 +1,1 @@
+"""Standard errors from refits: the jackknife, the bootstrap and placebos."""

@@ -1,0 +1,137 @@
+"""Standard errors from random draws: of whole clusters, or of weights on their scores."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skdid._codes import wide
+from skdid._effects.effects import root_of_draws
+from skdid._effects.records import FEW_CLUSTERS, Uncertainty
+from skdid._inference.analytic.gmm import GMM
+from skdid._inference.clusters import Clusters
+from skdid._inference.limits import check_drawn
+from skdid._inference.resampling.refits import Refits
+from skdid._linear.cluster_sums import ClusterSums
+from skdid._messages import counted, listing, plain_text, warn
+from skdid._types import Floats, Ints, Seed
+from skdid.base._aggregation import Aggregation
+from skdid.base._contract import seeds
+from skdid.exceptions import FewClustersWarning
+
+_BATCH = 8_000_000
+_WEBB_BELOW = 12
+_WEBB = np.sqrt([1.5, 1.0, 0.5] * 2) * np.repeat([-1, 1], 3)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Each draw has a seed of its own, so it does not matter who makes it, or in what order."""
+
+    strata: list[Ints]
+    seeds: Ints
+    makes_copies: bool = True
+
+    @classmethod
+    def plan(cls, clusters: Clusters, count: int, random_state: Seed, stratify: bool = False) -> "Draws":
+        """With ``stratify``, draws keep the size of each cohort. A cluster counts under its earliest."""
+        factor, status = clusters.factor, clusters.status
+        cohort, ordered = status.panel.cohort, factor.order()
+        earliest = np.full(factor.size, cohort.size)
+        if stratify:
+            np.minimum.at(earliest, factor.codes[status.used], wide(cohort.codes[status.used]))
+        strata = [ordered[earliest[ordered] == code] for code in np.unique(earliest[:-1])]
+        return cls(strata, seeds(random_state, count))
+
+    @property
+    def count(self) -> int:
+        return len(self.seeds)
+
+    def clusters(self, number: int) -> Ints:
+        # sklearn.utils.resample takes only a RandomState, with which drawing costs more than all else in a fast draw.
+        generator = np.random.default_rng(self.seeds[number])
+        drawn = [stratum.take(generator.integers(len(stratum), size=len(stratum))) for stratum in self.strata]
+        return drawn[0] if len(drawn) == 1 else np.concatenate(drawn)
+
+    def _batches(self, n_clusters: int) -> list[Ints]:
+        return np.array_split(np.arange(self.count), min(self.count, math.ceil(self.count * n_clusters / _BATCH)))
+
+    def totals(self, sums: ClusterSums) -> Iterator[Floats]:
+        batches = np.array_split(np.arange(self.count), math.ceil(self.count / sums.draws_per_batch))
+        counts = np.empty((len(batches[0]), sums.n_clusters))
+        by_place = replace(self, strata=[sums.places[stratum] for stratum in self.strata])
+        for batch in batches:
+            for row, number in enumerate(batch):
+                counts[row] = np.bincount(by_place.clusters(number), minlength=sums.n_clusters)
+            yield sums.weighted(counts[: len(batch)])
+
+    def wild(self, scores: Floats) -> Floats:
+        """Sums of scores under random weights: Webb's six points for few clusters, else Rademacher's signs."""
+        points = _WEBB if len(scores) < _WEBB_BELOW else np.array([-1.0, 1.0])
+        generator, scores = np.random.default_rng(self.seeds), scores[self.strata[0]]
+        shapes = [(len(batch), len(scores)) for batch in self._batches(len(scores))]
+        return np.vstack([points[generator.integers(len(points), size=shape)] @ scores for shape in shapes])
+
+
+@dataclass(frozen=True)
+class PairsBootstrap:
+    refits: Refits
+    clusters: Clusters
+    plan: Draws
+    percentile: bool = False
+
+    thin_below = FEW_CLUSTERS
+    note_if_tuned = "Every draw repeats the selection, which reflects it but is not uniformly valid."
+
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        check_drawn(self.plan.count, len(aggregation.estimates.values), self.clusters.count)
+        resampled, terms, notes = self.refits.estimates(aggregation), aggregation.estimates.values.index, []
+        if (lost := np.isnan(resampled.values).sum(axis=0)).any():
+            counts = [_Count(term, count) for term, count in zip(terms[lost > 0], lost[lost > 0], strict=True)]
+            notes = [
+                f"Draws lost because they identified no row of a term, out of {self.plan.count}: {listing(counts)}. "
+                "Each term uses the draws that have it.",
+                *resampled.notes,
+            ]
+            fewest = min(self.clusters.behind(aggregation)[lost > 0].min(), self.clusters.sides.count[1] or np.inf)
+            remedy = f"Few treated or control clusters stand behind them. {self.clusters.advice(fewest)}"
+            warn(" ".join([*notes, remedy]), FewClustersWarning)
+        if singletons := sum(len(stratum) == 1 for stratum in self.plan.strata):
+            notes.append(f"{counted(singletons, 'cohort')} with one cluster never vary, which narrows intervals.")
+        return _from_draws(resampled.values, "pairs", aggregation, self.clusters, self.percentile, notes)
+
+
+@dataclass(frozen=True)
+class WildBootstrap:
+    gmm: GMM
+    clusters: Clusters
+    plan: Draws
+    percentile: bool = False
+
+    thin_below = FEW_CLUSTERS
+    note_if_tuned = "The model was chosen on these data; the draws take that choice as given."
+
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        check_drawn(self.plan.count, len(aggregation.estimates.values), self.clusters.count)
+        draws = aggregation.estimates.values.to_numpy() + self.plan.wild(self.gmm.scores(aggregation)[:-1])
+        return _from_draws(draws, "wild", aggregation, self.clusters, self.percentile, [])
+
+
+@dataclass(frozen=True)
+class _Count:
+    term: object
+    count: int
+
+    def __str__(self) -> str:
+        return f"{listing([self.term]) if isinstance(self.term, tuple) else plain_text(self.term)}: {self.count}"
+
+
+def _from_draws(
+    draws: Floats, scheme: str, aggregation: Aggregation, clusters: Clusters, percentile: bool, notes: list[str]
+) -> Uncertainty:
+    method = clusters.describe(
+        f"{scheme} bootstrap with {len(draws):,} draws", "percentile" if percentile else "normal"
+    )
+    treated, df = clusters.behind(aggregation), np.full(draws.shape[1], np.inf)
+    return Uncertainty(root_of_draws(draws), df, method, clusters.count, treated, draws, percentile, notes=tuple(notes))

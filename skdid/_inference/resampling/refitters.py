@@ -1,0 +1,180 @@
+"""Fitting a model again on a resample of its rows. A refitter holds no fitted model, as it goes to other processes."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+
+from skdid._compose.parameters import parts_of
+from skdid._compose.unwrap import FittedSteps
+from skdid._learning.folds import FoldsByCluster
+from skdid._panel.factor import Factor
+from skdid._panel.panel import Panel
+from skdid._panel.reader import ResampledReader, resample_table
+from skdid._panel.roles import SOURCE_UNIT, Roles
+from skdid._panel.table import Data, Table, Vector
+from skdid._types import Column, Floats, Ints
+from skdid.base._aggregator import BaseAggregator
+from skdid.base._imputer_fit import ImputedPanel
+from skdid.base._model import Model
+from skdid.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Source:
+    """What was fitted, on what."""
+
+    estimator: BaseEstimator
+    table: Table
+    parameters: Mapping[str, Vector]
+    """All that went to its ``fit``, as copies."""
+    only_weights: bool = True
+    """Whether those are nothing but the model's weights, which its coded panel holds."""
+
+
+class NewDates(NamedTuple):
+    """For each row of a resample, another row of its period from which it takes its cohort and treatment."""
+
+    rows: Ints
+    columns: Collection[Column]
+    """The columns that were made from the cohort, which it takes from that row too."""
+
+
+class Refitter(Protocol):
+    def refit(self, rows: Ints, new_units: Ints | None, dates: NewDates | None = None) -> FittedSteps:
+        """Fit the given rows. ``new_units`` tells the copies of a unit apart."""
+
+
+def refitter_for(steps: FittedSteps, source: Source) -> Refitter:
+    panel = steps.panel_fit.panel
+    # A role that an earlier step makes, such as estimated weights, must be made again.
+    has_raw_roles = all(name in source.table for name in panel.roles.columns().values())
+    needs_parameters = not source.only_weights and bool(steps.before or steps.transformers)
+    if steps.is_tuned or not steps.fits_as_is or not has_raw_roles or needs_parameters:
+        estimator = _for_resamples(source.estimator)
+        _keep_folds(estimator, steps.model)
+        return _FrameRefitter(estimator, source.table, panel.outcome, source.parameters, panel.roles)
+    before, after = ([clone(step) for step in part] for part in (steps.before, steps.transformers))
+    return _PanelRefitter(steps.model.__skdid_template__(), panel, source.table if before else None, before, after)
+
+
+@dataclass(frozen=True)
+class _PanelRefitter:
+    """Resamples the coded panel, so that the calendar, types, levels and folds stay as in the fit."""
+
+    model: Model
+    panel: Panel
+    raw: Table | None
+    before: Sequence[BaseEstimator]
+    after: Sequence[BaseEstimator]
+
+    def refit(self, rows: Ints, new_units: Ints | None, dates: NewDates | None = None) -> FittedSteps:
+        panel = self.panel.resample(rows, new_units, None if dates is None else dates.rows)
+        if dates is not None:
+            panel = replace(panel, columns=_RedatedReader(self.panel, rows, new_units, dates))
+        if self.raw is not None:
+            raw = _resampled(self.raw, panel.roles, rows, new_units, dates)
+            table = Table(_fit_in_turn(self.before, raw.to_native(), panel.outcome)[1])
+            if SOURCE_UNIT in raw:
+                table = Table(table.assign({SOURCE_UNIT: raw.column(SOURCE_UNIT)}))
+            panel = panel.with_table(table)
+        fit = self.model.__skdid_learn__(panel)
+        fit.status.require_treated()
+        if not (self.after and isinstance(fit, ImputedPanel)):
+            return FittedSteps(self.model, fit)
+        return FittedSteps(self.model, fit, after=_fit_in_turn(self.after, fit.imputation.to_frame(), panel.outcome)[0])
+
+
+def _resampled(table: Table, roles: Roles, rows: Ints, new_units: Ints | None, dates: NewDates | None) -> Table:
+    taken = resample_table(table, rows, roles.unit, new_units)
+    if dates is None:
+        return taken
+    name = roles.treatment if roles.cohort is None else roles.cohort
+    if name not in table:
+        raise InputError(f"A step before the imputer makes {name!r}, so a placebo cannot change it. Make it first.")
+    moved = [name, *(column for column in dates.columns if column in table)]
+    return Table(taken.assign({column: table.column(column).take(dates.rows) for column in moved}))
+
+
+class _RedatedReader(ResampledReader):
+    """A resample that shows the new dates, and the columns that move with them."""
+
+    def __init__(self, panel: Panel, rows: Ints, new_units: Ints | None, dates: NewDates) -> None:
+        super().__init__(panel.columns, rows, panel.roles.unit, new_units)
+        self._build = partial(_resampled, panel.table, panel.roles, rows, new_units, dates)
+        self._moved, self._adopters = dates.columns, ResampledReader(panel.columns, dates.rows, panel.roles.unit, None)
+
+    @cached_property
+    def table(self) -> Table:
+        return self._build()
+
+    def labels(self, name: Column) -> Factor:
+        return self._adopters.labels(name) if name in self._moved else super().labels(name)
+
+    def covariate(self, name: Column, noun: str = "covariate") -> Floats | Factor:
+        return self._adopters.covariate(name, noun) if name in self._moved else super().covariate(name, noun)
+
+    def numbers(self, name: Column) -> Floats:
+        return self._adopters.numbers(name) if name in self._moved else super().numbers(name)
+
+
+def _fit_in_turn(steps: Sequence[BaseEstimator], frame: Data, y: Floats) -> tuple[list[BaseEstimator], Data]:
+    pipeline = Pipeline([(f"step{number}", clone(step)) for number, step in enumerate(steps)])
+    output = pipeline.fit_transform(frame, y)
+    return [step for _, step in pipeline.steps], output
+
+
+@dataclass(frozen=True)
+class _FrameRefitter:
+    """Resamples the raw frame and fits the whole estimator, as a search or a selector needs."""
+
+    estimator: BaseEstimator
+    table: Table
+    y: Floats
+    parameters: Mapping[str, Vector]
+    roles: Roles
+
+    def refit(self, rows: Ints, new_units: Ints | None, dates: NewDates | None = None) -> FittedSteps:
+        table = _resampled(self.table, self.roles, rows, new_units, dates)
+        parameters = {
+            name: np.asarray(value)[rows] if np.shape(value)[:1] == self.y.shape else value
+            for name, value in self.parameters.items()
+        }
+        steps = FittedSteps.of(clone(self.estimator).fit(table.to_native(), self.y[rows], **parameters))
+        has_folds = "cv" in steps.model.get_params(deep=False)
+        if new_units is not None and has_folds and SOURCE_UNIT not in steps.panel_fit.panel.table:
+            raise InputError(
+                f"A step before the imputer drops {SOURCE_UNIT}, so copies of a unit would fall on both sides of a "
+                "fold. Let it pass, for example with remainder='passthrough'."
+            )
+        return steps
+
+
+def _for_resamples(estimator: BaseEstimator) -> BaseEstimator:
+    """A clone that caches no draw on disk, and in which one aggregator's lost terms cannot stop the others."""
+    parts = parts_of(estimator)
+    changes: dict[str, object] = {f"{prefix}memory": None for prefix in parts if isinstance(parts[prefix], Pipeline)}
+    if isinstance(estimator, Pipeline):
+        changes |= {name: "passthrough" for name, step in estimator.steps if isinstance(step, BaseAggregator)}
+    return clone(estimator).set_params(**changes)
+
+
+def _keep_folds(estimator: BaseEstimator, fitted: Model) -> None:
+    """Give the fit's folds to each learner that would deal them alike, be it a step or a candidate of a search."""
+    if not isinstance(fitted, FoldsByCluster):
+        return
+    own, folds = fitted.get_params(deep=False), fitted.__skdid_template__().get_params(deep=False)["cv"]
+    pending: list[object] = [estimator]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, type(fitted)):
+            if repr(part.get_params(deep=False)["cv"]) == repr(own["cv"]):
+                part.set_params(cv=folds)
+        elif isinstance(part, BaseEstimator):
+            pending += part.get_params(deep=False).values()
+        elif isinstance(part, Mapping | list | tuple):
+            pending += part.values() if isinstance(part, Mapping) else part

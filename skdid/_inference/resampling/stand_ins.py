@@ -1,0 +1,206 @@
+"""Never-treated clusters that take the adopters' dates, and the errors with which their outcomes are then imputed."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from skdid._codes import wide
+from skdid._inference.clusters import Clusters
+from skdid._inference.resampling.cohort_columns import made_from_cohort
+from skdid._inference.resampling.refitters import NewDates, Refitter
+from skdid._linear.columns import inverse, sum_by
+from skdid._messages import repeating
+from skdid._panel.panel import Panel
+from skdid._panel.table import Table
+from skdid._types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class _Groups:
+    """The members of each group, side by side."""
+
+    members: Ints
+    edges: Ints
+
+    @classmethod
+    def of(cls, members: Ints, group: Ints, count: int) -> "_Groups":
+        edges = np.append(0, np.cumsum(np.bincount(group, minlength=count)))
+        return cls(members[np.argsort(group, kind="stable")], edges)
+
+    def sizes(self, groups: Ints) -> Ints:
+        return self.edges[groups + 1] - self.edges[groups]
+
+    def take(self, groups: Ints) -> tuple[Ints, Ints]:
+        """The members of these groups in turn, and for each the place of its group in ``groups``."""
+        sizes = self.sizes(groups)
+        place = np.repeat(np.arange(len(groups)), sizes)
+        return self.members[(self.edges[groups] + sizes - np.cumsum(sizes))[place] + np.arange(len(place))], place
+
+
+@dataclass(frozen=True)
+class _Stays:
+    """Each unit's first and last period, and its first treated one. Past the last period, if it has none."""
+
+    first: Ints
+    last: Ints
+    start: Ints
+    rank: Ints
+    """By first period and then by last, and equal for equal stays."""
+
+    @classmethod
+    def of(cls, panel: Panel, used: Bools) -> "_Stays":
+        unit, period, size = panel.unit.codes, wide(panel.period.codes), panel.period.size
+        first, start, last = np.full(panel.unit.size, size), np.full(panel.unit.size, size), np.full(panel.unit.size, 0)
+        np.minimum.at(first, unit[used], period[used])
+        np.minimum.at(start, unit[used & panel.treated], period[used & panel.treated])
+        np.maximum.at(last, unit[used], period[used])
+        return cls(first, last, start, np.unique(first * size + last, return_inverse=True)[1])
+
+    def misses_adoption(self, partners: Ints, own: Ints) -> Bools:
+        """Whether each partner is seen on only one side of an adoption that its ``own`` unit is seen across."""
+
+        def spans(units: Ints) -> Bools:
+            return (self.first[units] < self.start[own]) & (self.start[own] <= self.last[units])
+
+        return spans(own) & ~spans(partners)
+
+
+def _among_equals(keys: Ints) -> tuple[Ints, Ints]:
+    """Of sorted keys: the place of each among its equals, and their number."""
+    start = np.searchsorted(keys, keys)
+    return np.arange(len(keys)) - start, np.searchsorted(keys, keys, "right") - start
+
+
+class _Partners:
+    """Which of a stand-in's units take the places of an adopter's: those that enter and leave the panel with them.
+
+    Among units with the same stay, they are evenly spaced in the order of their labels. One is taken twice only if the
+    stand-in is the smaller cluster, or if the next free one could show no effect.
+    """
+
+    def __init__(self, units: _Groups, cluster_of_unit: Ints, stays: _Stays, adopters: Ints) -> None:
+        """``units`` holds each cluster's, by stay and then by label."""
+        self._units, self._stays, self._n_stays = units, stays, int(stays.rank.max()) + 1
+        self._keys = (cluster_of_unit * self._n_stays + stays.rank)[units.members]
+        self.own, self._adopter = units.take(adopters)
+        place, n_alike = _among_equals(self._adopter * self._n_stays + stays.rank[self.own])
+        self._share, (self._place, self._size) = (place + 0.5) / n_alike, _among_equals(self._adopter)
+
+    def among(self, chosen: Ints) -> Ints:
+        """A unit for each of the adopters' ``own``, given the cluster that stands in for each adopter."""
+        clusters = chosen[self._adopter]
+        first, size = self._units.edges[clusters], self._units.sizes(clusters)
+        keys = clusters * self._n_stays + self._stays.rank[self.own]
+        low, high = np.searchsorted(self._keys, keys), np.searchsorted(self._keys, keys, "right")
+        wanted = np.minimum(low - first + (self._share * (high - low)).astype(int), size - 1)
+        # A unit whose choice is taken moves on to the next, but leaves enough for those that follow it.
+        skipped = pd.Series(wanted - self._place).groupby(self._adopter).cummax().to_numpy()
+        free = np.where(size < self._size, wanted, self._place + np.minimum(skipped, size - self._size))
+        nearest, distinct = self._units.members[first + wanted], self._units.members[first + free]
+        return np.where(self._stays.misses_adoption(distinct, self.own), nearest, distinct)
+
+
+@dataclass(frozen=True)
+class AdopterCells:
+    """The unit-periods of the clusters in which some unit adopts, sorted by unit and period."""
+
+    rows: Ints
+    """The used rows in them."""
+    of_row: Ints
+    keys: Ints
+    example: Ints
+    """One row of each."""
+    unit: Ints
+    """Counted among these units alone."""
+    is_treated: Bools
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What one draw shows."""
+
+    by_cell: Floats
+    """``y - Y(0)`` of the stand-in for each of the adopters' cells; NaN where it has none."""
+    levels: Floats
+    """For each of their units, its Y(0) as a multiple of its stand-in's."""
+    sizes: Floats
+    """The stand-in's mean absolute Y(0)."""
+    failure: ValueError | None = None
+
+
+class StandIns:
+    """Each draw drops the adopting clusters, and puts a different never-treated cluster in the place of each.
+
+    Each of an adopter's units takes one of the stand-in's, so the two are equal in size. That unit keeps only the
+    periods in which the adopter's was observed, and is treated when that was.
+    """
+
+    def __init__(self, clusters: Clusters, y0: Floats, raw: Table, count: int, seed: int) -> None:
+        factor, panel, used = clusters.factor, clusters.status.panel, clusters.status.used
+        adopts, order = clusters.adopting, factor.order()
+        self.adopters, self.pool = order[adopts[order]], order[~adopts[order]]
+        cluster_of_unit = np.full(panel.unit.size, len(factor.labels))
+        cluster_of_unit[panel.unit.codes[used]] = factor.codes[used]
+        stays, units, rows = _Stays.of(panel, used), panel.unit.order(), np.flatnonzero(used)
+        units = units[np.argsort(stays.rank[units], kind="stable")]
+        self._units = _Groups.of(units, cluster_of_unit[units], factor.size)
+        self._rows = _Groups.of(rows, panel.unit.codes[rows], panel.unit.size)
+        self._period, self._n_periods = panel.period.codes, panel.period.size
+        self._weights = panel.weights
+        # A column that sets adopters apart from all the never treated must set their stand-ins apart too.
+        never_treated = used & panel.cohort.missing
+        self._moved = {name for table in {panel.table, raw} for name in made_from_cohort(table, panel, never_treated)}
+        self._partners = _Partners(self._units, cluster_of_unit, stays, self.adopters)
+        rows, unit = self._rows.take(self._partners.own)
+        keys, first, of_row = np.unique(
+            unit * self._n_periods + self._period[rows], return_index=True, return_inverse=True
+        )
+        self.cells = AdopterCells(rows, of_row, keys, rows[first], unit[first], panel.treated[rows[first]])
+        weights = panel.weights_on(used)[rows]
+        self._y0 = sum_by(of_row, weights * y0[rows]) / sum_by(of_row, weights)
+        self.sizes = sum_by(unit, weights * np.abs(y0[rows])) / sum_by(unit, weights)
+        n_assignments = math.perm(len(self.pool), min(len(self.adopters), 20))
+        self.is_exhaustive, self.count, self._seed = n_assignments <= count, min(n_assignments, count), seed
+
+    @cached_property
+    def assignments(self) -> Ints:
+        """Draws by adopters: the cluster that stands in."""
+        if self.is_exhaustive:
+            return np.array(list(itertools.permutations(self.pool, len(self.adopters))))
+        generator = np.random.default_rng([self._seed])
+        return np.array([generator.choice(self.pool, len(self.adopters), replace=False) for _ in range(self.count)])
+
+    def errors(self, refitter: Refitter, assignments: Ints) -> list[Errors]:
+        with repeating():
+            return [self._draw(refitter, chosen) for chosen in assignments]
+
+    def _draw(self, refitter: Refitter, chosen: Ints) -> Errors:
+        cells, units = self.cells, self._partners.among(chosen)
+        n_units, (rows, unit) = len(units), self._rows.take(units)
+        keys = unit * self._n_periods + self._period[rows]
+        cell = np.searchsorted(cells.keys, keys).clip(max=len(cells.keys) - 1)
+        rows, unit, cell = (values[cells.keys[cell] == keys] for values in (rows, unit, cell))
+        is_chosen = np.zeros(len(self._units.edges), dtype=bool)
+        is_chosen[chosen] = True
+        others, other_unit = self._rows.take(self._units.take(self.pool[~is_chosen[self.pool]])[0])
+        has_copies = len(np.unique(units)) < n_units
+        new_units = np.append(unit, n_units + other_unit) if has_copies else None
+        try:
+            dates = NewDates(np.append(cells.example[cell], others), self._moved)
+            steps = refitter.refit(np.append(rows, others), new_units, dates)
+        except ValueError as error:
+            unknown = np.full(n_units, np.nan)
+            return Errors(np.full(len(cells.keys), np.nan), unknown, unknown, error.with_traceback(None))
+        imputation, own = steps.imputed("A placebo").imputation, slice(len(rows))
+        y, y0 = imputation.panel.y[own], imputation.y0[own]
+        weights = imputation.known[own] * (1.0 if self._weights is None else self._weights[rows])
+        mass = sum_by(cell, weights, len(cells.keys))
+        errors = np.where(mass > 0, sum_by(cell, weights * (y - y0), len(mass)) * inverse(mass), np.nan)
+        theirs, its = (sum_by(unit, weights * level, n_units) for level in (self._y0[cell], y0))
+        seen = sum_by(unit, weights, n_units)
+        sizes = np.where(seen > 0, sum_by(unit, weights * np.abs(y0), n_units) * inverse(seen), np.nan)
+        return Errors(errors, np.select([seen == 0, its > 0], [1.0, theirs * inverse(its)], np.nan), sizes)

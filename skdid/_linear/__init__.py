@@ -1,0 +1,1 @@
+"""Least squares and GLMs with many fixed effects. Arrays only: no frames, no names."""

@@ -1,0 +1,140 @@
+"""Where the mean goes in rows that no finite coefficients fit.
+
+A level whose outcomes are all zero has an effect of minus infinity, and so a mean of zero in its other rows too. To
+leave those rows out would select on the outcome. A *side* is -1 for the lower bound, 1 for the upper, or 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from skdid._linear.basis import Basis, Coefficients, Design
+from skdid._linear.columns import inverse, sum_by
+from skdid._linear.least_squares import LeastSquares, least_squares
+from skdid._types import Bools, Floats
+
+_PROBES = 4
+_SAME_DIRECTION = 1e-6
+
+
+def pure_levels(design: Design, side: Floats, rows: Bools) -> list[Floats]:
+    """For each factor, the side of the levels whose outcomes in ``rows`` are all at one bound."""
+    levels = []
+    for factor in design.factors:
+        count, balance = (sum_by(factor.codes, values, factor.size) for values in (rows, side * rows))
+        levels.append(np.sign(balance) * (np.abs(balance) == count) * factor.intercept)
+    return levels
+
+
+def in_levels(design: Design, levels: Sequence[Floats]) -> Bools:
+    """The rows in any level that has a side."""
+    rows = np.zeros(design.n_rows, dtype=bool)
+    for factor, own in zip(design.factors, levels, strict=True):
+        if own.any():
+            rows |= (own != 0)[factor.codes]
+    return rows
+
+
+def needed_levels(design: Design, rows: Bools, pure: Sequence[Floats], others: Sequence[Floats]) -> list[Floats]:
+    """The ``pure`` levels that have one of ``rows`` outside all the ``others`` of every other factor."""
+    inside = [(own != 0)[factor.codes] for factor, own in zip(design.factors, others, strict=True)]
+    count = np.sum(inside, axis=0)
+    return [
+        own * (sum_by(factor.codes, rows & (count == in_own), factor.size) > 0)
+        for factor, own, in_own in zip(design.factors, pure, inside, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Separation by covariates, slopes or several effects together.
+
+    What the kept rows leave undetermined of a row's index is a vector. If that is a positive multiple of a separated
+    row's, the two go to the same bound. Each vector is known by its products with a few random ones.
+    """
+
+    kept: Basis
+    probes: Sequence[tuple[Coefficients, Coefficients]]
+    """Random coefficients in the basis of all rows, and those that give the kept rows the same index in theirs."""
+    upward: Floats
+    """The directions in which an index rises without end."""
+
+    @classmethod
+    def learn(cls, design: Design, side: Floats, kept: Bools, whole: LeastSquares, running: Bools) -> "Directions":
+        fit, rng, probes = unweighted(design, kept), np.random.default_rng(0), []
+        for _ in range(_PROBES):
+            coefficients, index = whole.solve(rng.normal(size=design.n_rows) * ~kept)
+            probes.append((coefficients, fit.coefficients(index)))
+        found = cls(fit.basis, probes, np.empty(0))
+        upward = found._of(design.take(np.flatnonzero(running)), whole.basis) * side[running, None]
+        return replace(found, upward=np.unique(upward.round(9), axis=0))
+
+    def _of(self, design: Design, whole: Basis) -> Floats:
+        in_whole, in_kept = whole.expand(design), self.kept.expand(design)
+        vectors = np.column_stack([in_whole.predict(first) - in_kept.predict(second) for first, second in self.probes])
+        return vectors * inverse(np.linalg.norm(vectors, axis=1))[:, None]
+
+    def sides(self, design: Design, whole: Basis) -> Floats:
+        tree, vectors = KDTree(self.upward), self._of(design, whole)
+        rises, falls = (tree.query(sign * vectors)[0] < _SAME_DIRECTION for sign in (1, -1))
+        return rises.astype(float) - falls
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What a fit with separation knows of the rows that its finite coefficients do not identify."""
+
+    levels: Sequence[Floats]
+    """The sides of the levels whose effects are infinite."""
+    undetermined: Sequence[Floats]
+    """The other pure levels, such as a period whose only controls are units that are zero anyway."""
+    basis: Basis
+    """Of the fitted rows, separated or not, but for those in the ``undetermined`` levels."""
+    directions: Directions | None = None
+
+    @classmethod
+    def learn(cls, design: Design, side: Floats, kept: Bools, controls: Bools) -> "Limits":
+        """From the separated rows among ``controls``, and the rows that were ``kept`` in the fit."""
+        side = side * (controls & ~kept)
+        pure = pure_levels(design, side, controls)
+        # The second round restores levels that only hold each other's rows, as a region and its units do.
+        levels = needed_levels(design, controls, pure, needed_levels(design, controls, pure, pure))
+        undetermined = [own - infinite for own, infinite in zip(pure, levels, strict=True)]
+        rows = kept | (controls & ~in_levels(design, undetermined))
+        if (explained := _by_covariates(design, kept, (side != 0) & ~in_levels(design, pure))).any():
+            # Zeros that a covariate explains say nothing of their level, so the directions must decide there.
+            levels = needed_levels(design, controls & ~explained, levels, [0 * own for own in levels])
+        whole = unweighted(design, rows)
+        limits = cls(levels, undetermined, whole.basis)
+        if not (running := rows & ~kept & (limits._by_level(design) == 0)).any():
+            return limits
+        return replace(limits, directions=Directions.learn(design, side, kept, whole, running))
+
+    def _by_level(self, design: Design) -> Floats:
+        """Levels that pull both ways decide nothing."""
+        up, down = (in_levels(design, [np.maximum(own * sign, 0.0) for own in self.levels]) for sign in (1, -1))
+        return up.astype(float) - down
+
+    def sides(self, design: Design) -> tuple[Floats, Bools]:
+        """The side of each row that the kept ones do not identify, and whether separation is why they do not."""
+        is_supported = self.basis.expand(design).flaws == 0
+        sides = self._by_level(design) * is_supported
+        if self.directions is not None and len(rest := np.flatnonzero(is_supported & (sides == 0))):
+            sides[rest] = self.directions.sides(design.take(rest), self.basis)
+        return sides, is_supported | in_levels(design, self.undetermined)
+
+
+def _by_covariates(design: Design, kept: Bools, running: Bools) -> Bools:
+    """The rows in which a covariate leaves the one value that it has in the kept rows, as in some ``running`` ones."""
+    rows = np.zeros(design.n_rows, dtype=bool)
+    for values in design.covariates:
+        differs = values != values[kept.argmax()]
+        if differs[running].any() and not differs[kept].any():
+            rows |= differs
+    return rows
+
+
+def unweighted(design: Design, rows: Bools) -> LeastSquares:
+    return least_squares(design, rows.astype(float), design.widest, unit_weights=True)

@@ -1,0 +1,179 @@
+"""When each unit starts treatment, from a cohort column or from a treatment indicator."""
+
+import datetime
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skdid._codes import look_up, wide
+from skdid._messages import counted, is_repeat, listing, plain_text
+from skdid._panel.factor import Factor, in_order, plain
+from skdid._panel.labels import MISSING_WORDS
+from skdid._panel.roles import as_list
+from skdid._panel.time.calendar import Calendar
+from skdid._panel.time.dates import date_readings
+from skdid._panel.time.scale import PREPROCESSING
+from skdid._panel.time.serials import describe_serials, is_serial
+from skdid._panel.values import as_words, parse_numbers
+from skdid._types import Bools, Floats, Ints
+from skdid.exceptions import InputError
+
+_NEVER_WORDS = MISSING_WORDS | {"never", "never treated", "never-treated", "never_treated"}
+_NEVER_WORDS |= {"0000-00-00", "0000-00-00 00:00:00", "00:00:00"}  # the zero dates of MySQL and Excel
+_CODES = (0, -1, -9, -77, -88, -97, -98, -99, -999, -9999, -99999, 99, 999, 9999, 99999)
+_CODES_OF_EPOCHS = (190001, 18991230, 18991231, 19000101, 19600101, 19700101)
+_EPOCHS = pd.DatetimeIndex(["1904-01-01", "1959-12-31", "1960-01-01", "1969-12-31", "1970-01-01"])
+"""Day 0, or day -1, of Excel, Stata, SAS and Unix."""
+
+
+@dataclass(frozen=True)
+class Dated(Factor):
+    """Periods or cohorts in time order, with their positions on the calendar."""
+
+    positions: Floats
+
+    @classmethod
+    def place(cls, factor: Factor, positions: Floats) -> "Dated":
+        """Merge labels that share a position; those with none get the spare code."""
+        known = np.flatnonzero(~np.isnan(positions))
+        ordered, first, inverse = np.unique(positions[known], return_index=True, return_inverse=True)
+        new_codes = np.full(len(positions), -1)
+        new_codes[known] = inverse
+        placed = factor.renumber(new_codes, factor.labels[known[first]])
+        return cls(placed.codes, placed.labels, ordered)
+
+    def take(self, rows: Ints) -> "Dated":
+        return Dated(self.codes[rows], self.labels, self.positions)
+
+    def by_position(self) -> Factor:
+        return Factor(self.codes, pd.Index(self.positions))
+
+    def at(self, codes: Ints) -> Floats:
+        return np.append(self.positions, np.nan).take(codes)
+
+
+def _blank(labels: pd.Index, never_treated: object) -> Bools:
+    """Labels that mean never whatever the periods are."""
+    numbers = parse_numbers(labels)
+    blank = numbers == np.inf
+    if (is_word := np.isnan(numbers)).any():
+        blank |= is_word & as_words(labels).isin(_NEVER_WORDS)
+    if never_treated is not None:
+        given = pd.Index(as_list(never_treated))
+        blank |= as_words(labels).isin(as_words(given)) | np.isin(numbers, parse_numbers(given))
+        blank |= as_words(labels.map(plain_text)).isin(as_words(given.map(plain_text)))
+        if isinstance(labels, pd.DatetimeIndex):
+            blank |= labels.strftime("%Y-%m-%d").isin(as_words(given))
+    return blank
+
+
+def never_codes(
+    cohorts: pd.Index, has_blanks: bool, calendar: Calendar, never_treated: object, what: str
+) -> tuple[float, ...]:
+    """Decide whether 0 and -1 mean never treated or are periods like any other."""
+    labels, numbers = plain(cohorts), parse_numbers(plain(cohorts))
+    if never_treated is not None:
+        return ()
+    periods = parse_numbers(plain(calendar.labels))
+    if not calendar.is_numeric or periods[0] > 0:
+        return (0.0, -1.0)
+    suspects = [0, -1] if periods[0] == 0 else [0]
+    doubtful = numbers[np.isin(numbers, suspects) & (numbers <= periods[-1])]
+    marked = has_blanks or _blank(labels, None).any() or (numbers > periods[-1]).any()
+    if len(doubtful) and not marked and not is_repeat():
+        raise InputError(
+            f"{what} is ambiguous: {doubtful.min():g} could mean never treated or a start at that time, since the "
+            f"periods begin at {periods[0]:g}. Pass never_treated={doubtful.min():g} if it means never, or "
+            "never_treated=np.inf if it is a real cohort." + f" {PREPROCESSING}" * bool((periods % 1).any())
+        )
+    return ()
+
+
+def _is_never(labels: pd.Index, calendar: Calendar, never_treated: object, codes: tuple[float, ...]) -> Bools:
+    numbers = parse_numbers(labels)
+    never = _blank(labels, never_treated) | np.isin(numbers, codes)
+    if not calendar.is_numeric:
+        never |= np.isin(numbers, [10.0**digits - 1 for digits in range(4, 10)] + [999912, 99991231])
+    return never
+
+
+def start_labels(cohorts: pd.Index, calendar: Calendar, never_treated: object, codes: tuple[float, ...]) -> pd.Index:
+    """The cohorts that do not mean never, in order."""
+    labels = plain(in_order(cohorts))
+    return pd.Index(list(labels[~_is_never(labels, calendar, never_treated, codes)]))
+
+
+def guess_in_codes(starts: pd.Index, calendar: Calendar, what: str) -> str | None:
+    """Of starts before the sample that are more likely codes for never."""
+    early = starts[calendar.locate(starts, what) < calendar.positions[0]]
+    if not len(early):
+        return None
+    first, last = calendar.positions[[0, -1]]
+    numbers = parse_numbers(early)
+    is_code = np.isin(numbers, _CODES) & ((first > 0) | (numbers < first - (last - first)))
+    is_code |= np.isin(numbers, _CODES_OF_EPOCHS)
+    for dates in date_readings(early).values() if np.isnan(numbers).all() else ():
+        is_code |= dates.tz_localize(None).normalize().isin(_EPOCHS) | (dates.year <= 1900)
+    if not is_code.any():
+        return None
+    return (
+        f"{what} has {listing(early[is_code])}, which lies before the first period, so those units were taken as "
+        f"always treated. If it is a code for never, pass never_treated={listing(early[is_code].map(_as_typed), 1)}, "
+        "or add it to the list given there."
+    )
+
+
+def guess_in_serials(starts: pd.Index, calendar: Calendar, what: str) -> str | None:
+    """Of starts that fall outside the sample because they are Excel's dates."""
+    serials = starts[is_serial(parse_numbers(starts))]
+    if not len(serials) or is_serial(parse_numbers(plain(calendar.labels[[0, -1]]))).any():
+        return None
+    positions = calendar.locate(serials, what)
+    if not len(outside := serials[(positions < calendar.positions[0]) | (positions > calendar.positions[-1])]):
+        return None
+    return (
+        f"{what} has values that look like {describe_serials(outside)}. They were placed outside the periods, so those "
+        "units count as never or always treated. If that is wrong, write them as the time column is written."
+    )
+
+
+def _as_typed(label: object) -> object:
+    return plain_text(label) if isinstance(label, datetime.date | pd.Period) else label
+
+
+def place_cohorts(
+    cohort: Factor, calendar: Calendar, never_treated: object, codes: tuple[float, ...], what: str
+) -> Dated:
+    labels = plain(cohort.labels)
+    never, positions = _is_never(labels, calendar, never_treated, codes), np.full(len(labels), np.nan)
+    positions[~never] = calendar.locate(pd.Index(list(labels[~never])), what)
+    return tidy(Dated.place(Factor(cohort.codes, labels), positions))
+
+
+def tidy(cohort: Dated) -> Dated:
+    """Undo the float or object type that marking the never treated forces on a column."""
+    labels = pd.Index(list(cohort.labels)) if len(cohort.labels) else cohort.labels
+    if labels.dtype.kind == "f" and (labels % 1 == 0).all() and (abs(labels) < 2**53).all():
+        labels = labels.astype(np.int64)
+    return Dated(cohort.codes, labels, cohort.positions)
+
+
+def check_one_cohort_per_unit(unit: Factor, cohort: Factor, rows: Bools | slice, what: str) -> None:
+    units, cohorts = unit.codes[rows], cohort.codes[rows]
+    of_unit = np.zeros(unit.size, dtype=cohorts.dtype)
+    of_unit[wide(units)] = cohorts
+    if (differs := look_up(of_unit, units) != cohorts).any():
+        culprits = unit.labels[np.unique(units[differs])]
+        cause = f" {PREPROCESSING}" if cohort.labels.dtype.kind == "f" else ""
+        raise InputError(
+            f"{what} differs within {counted(len(culprits), 'unit')}: {listing(culprits)}. Give every row of a unit "
+            f"its first treated period, or name as unit= the level at which treatment starts.{cause}"
+        )
+
+
+def first_treated(unit: Factor, period: Dated, treated: Bools) -> Floats:
+    """The position of each unit's first ``treated`` row, infinite if it has none."""
+    first = np.full(unit.size, period.size - 1, period.codes.dtype)
+    np.minimum.at(first, unit.codes[treated], period.codes[treated])
+    return np.nan_to_num(period.at(first[:-1]), nan=np.inf)

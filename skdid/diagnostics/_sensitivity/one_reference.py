@@ -1,0 +1,133 @@
+"""The event study of a fitted model, with leads and lags measured from one reference period."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+
+from skdid._aggregators.named import rule_for
+from skdid._compose.unwrap import FittedSteps, effects_of
+from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.records import IN_SAMPLE, REFERENCE, Estimates
+from skdid._messages import Unavailable, listing, repeating
+from skdid._panel.roles import as_list
+from skdid._types import Bools
+from skdid.base._imputer import BaseImputer
+from skdid.base._model import Model
+from skdid.base._rule import Rule
+from skdid.base._status import TREATED, RowStatus
+from skdid.diagnostics._same_errors import with_same_errors
+from skdid.diagnostics._sensitivity.waves import Waves
+from skdid.exceptions import InputError, NotIdentifiedError
+
+_OF_IMPUTERS: dict[str, object] = {"controls": "never_treated"}
+_OF_ESTIMATORS: dict[str, object] = {"leads": True, "base_period": "universal", "beta": 1}
+
+
+def references_of(estimates: Estimates) -> list[int]:
+    """The event times that the terms are measured from; none if the leads are in-sample."""
+    if IN_SAMPLE in estimates.leads:
+        return []
+    shown = estimates.values.index[np.array(estimates.leads) == REFERENCE]
+    return shown.tolist() + list(estimates.omitted)
+
+
+class Study(NamedTuple):
+    effects: Effects
+    notes: list[str]
+    replaced: Effects | None = None
+    """The model's own event study, if ``effects`` are those of another model."""
+
+
+def event_study(fitted: object) -> Study:
+    """The model's own event study if it has a reference, and otherwise that of a refit, with notes that say so."""
+    if not isinstance(fitted, BaseEstimator):
+        raise InputError(
+            f"sensitivity takes an event study or a fitted model; got a {type(fitted).__name__}. For another tool's "
+            "numbers, pass Effects.from_estimates(estimates, vcov)."
+        )
+    steps = FittedSteps.of(fitted)
+    rule = steps.final_rule if steps.final_rule.kind == "dynamic" else rule_for("dynamic")
+    # The fit has reported on these rows, and the caller reports on the terms that it uses.
+    with repeating():
+        if not (change := _symmetric_design(steps.model)):
+            study = effects_of(fitted, _with_one_reference(steps, rule))
+            if study.__skdid_records__()[1] is not None:
+                return Study(study, [])
+        refitted, notes = _refit(fitted, steps, change)
+        rule = _with_one_reference(FittedSteps.of(refitted), rule)
+        return Study(effects_of(refitted, rule), notes, effects_of(fitted, rule) if change else None)
+
+
+def _symmetric_design(model: Model) -> dict[str, object]:
+    """The change of parameters that gives the model one reference; none if it has one, or cannot have one."""
+    own = model.get_params(deep=False)
+    wanted = _OF_IMPUTERS if isinstance(model, BaseImputer) else _OF_ESTIMATORS
+    return {name: value for name, value in wanted.items() if name in own and own[name] != value}
+
+
+def _with_one_reference(steps: FittedSteps, rule: Rule) -> Rule:
+    """``rule``, in waves if it takes that. The estimates alone tell, so no standard error is paid for.
+
+    Pooled terms, and references that stay apart, get a message of their own later.
+    """
+    estimates = estimates_of(steps.effects(rule))
+    if not references_of(estimates) and not estimates.pooled:
+        raise InputError(
+            f"This {type(steps.model).__name__} cannot measure leads and lags from one reference period, as a "
+            "sensitivity analysis needs. Use the linear, Poisson or logit imputer with unit or cohort fixed effects: "
+            "pass the fitted DiDRegressor, as in sensitivity(model)."
+        )
+    if len(references_of(estimates)) > 1:
+        waves = Waves(**vars(rule))
+        if len(references_of(estimates_of(steps.effects(waves)))) == 1:
+            return waves
+    return rule
+
+
+def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object]) -> tuple[BaseEstimator, list[str]]:
+    """Fit the changed model to the rows that it saw. Earlier steps, and a search's choice, stay as they were."""
+    setting = ", ".join(f"{name}={value!r}" for name, value in change.items()) or "standard errors"
+    try:
+        status = steps.fit.with_rows("A refit").status
+    except Unavailable as error:
+        raise InputError(f"A fit on a Dask frame is not refitted. Fit it with {setting}, and pass that.") from error
+    panel = status.panel
+    if absent := [name for name in as_list(steps.cluster) if isinstance(name, str) and name not in panel.table]:
+        raise InputError(
+            f"The model cannot be refitted, because a step before it drops the cluster column {listing(absent)}. Let "
+            f"that column pass, or fit the model with {setting}."
+        )
+    kept, control_notes = _with_controls(status) if "controls" in change else (np.ones(len(panel), dtype=bool), [])
+    rows = np.flatnonzero(kept)
+    weights = panel.weights[rows] if panel.weights is not None and panel.roles.weights is None else None
+    model = with_same_errors(fitted, clone(steps.model).set_params(**change), steps)
+    try:
+        model.fit(panel.table.take(rows).to_native(), panel.outcome[rows], weights)
+    except (InputError, NotIdentifiedError) as error:
+        cure = (
+            " Slopes by unit or cohort cannot go with one reference: leave them out, and allow for such trends with "
+            "restriction='smoothness'."
+        )
+        raise type(error)(
+            f"A sensitivity analysis needs one reference period, so the model was refitted with {setting}, and that "
+            f"failed. {error}{cure * bool(steps.model.get_params(deep=False).get('slopes'))}"
+        ) from error
+    notes = [f"The model was refitted with {setting}."]
+    if change:
+        notes = [f"The model's own leads share no reference with its lags, so it was refitted with {setting}."]
+    before, after = (fit.account.counts[TREATED] for fit in (steps.fit, FittedSteps.of(model).fit))
+    if after != before:
+        control_notes.append(f"The refit uses {after:,} treated rows, and the model {before:,}.")
+    return model, notes + control_notes
+
+
+def _with_controls(status: RowStatus) -> tuple[Bools, list[str]]:
+    """The rows in which some units are never treated. If none is, the sample ends before the last cohort starts."""
+    panel = status.panel
+    if (panel.cohort.missing & status.used).any():
+        return np.ones(len(panel), dtype=bool), []
+    last, rank = np.flatnonzero(panel.cohort.seen(status.used))[-1], panel.timeline.calendar.rank
+    is_clean = rank(panel.period.positions) < rank(panel.cohort.positions)[last] - panel.roles.anticipation
+    note = f"No unit is never treated, so the last cohort, {panel.cohort.labels[last]}, is the control until it starts."
+    return np.append(is_clean, False)[panel.period.codes], [note]
