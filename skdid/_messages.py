@@ -9,16 +9,17 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import SupportsInt
 
-from skdid.exceptions import FewClustersWarning, InputError
+from skdid.exceptions import InputError
 
 _LIBRARIES = ("skdid", "sklearn", "joblib", "contextlib", "functools")
 _REPEATING: ContextVar[bool] = ContextVar("repeating", default=False)
-_WRAPPED: ContextVar[bool] = ContextVar("wrapped", default=False)
-OWN_ERRORS = "own standard errors"
-"""The topic of a warning that bears only on an estimator's own standard errors."""
+_SILENCED: ContextVar[frozenset[object]] = ContextVar("silenced", default=frozenset())
+_GIVEN: ContextVar[set[object] | None] = ContextVar("given", default=None)
+ABSORBED, CONTROL_CHECK, OWN_ERRORS = "absorbed covariates", "check on the control rows", "own standard errors"
+"""The topics of warnings that a caller may silence, because it gives its own."""
 
 
 class Unavailable(InputError, AttributeError):
@@ -40,51 +41,44 @@ def is_repeat() -> bool:
 
 
 @contextmanager
-def wrapped() -> Iterator[None]:
-    """Mark the fit inside a wrapper, which has its own clusters and standard errors, and warns of those itself."""
-    token = _WRAPPED.set(True)
+def silenced(*kinds: type[Warning] | str) -> Iterator[None]:
+    """Leave out skdid's warnings of these categories or topics, in this thread alone."""
+    token = _SILENCED.set(_SILENCED.get() | set(kinds))
     try:
         yield
     finally:
-        _WRAPPED.reset(token)
+        _SILENCED.reset(token)
 
 
-def is_wrapped() -> bool:
-    return _WRAPPED.get()
+def is_silenced(*kinds: type[Warning] | str) -> bool:
+    return is_repeat() or not _SILENCED.get().isdisjoint(kinds)
 
 
-def _library_frames() -> list[FrameType]:
-    """The stack from our caller up to the function that the user called."""
-    frames = []
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frames.append(frame)
-        frame = frame.f_back
-    del frames[0]  # a frame that lists itself would keep its callers' arrays alive until garbage collection
-    return frames
-
-
-def in_cross_validation() -> bool:
-    return any(frame.f_globals["__name__"].endswith("model_selection._validation") for frame in _library_frames())
-
-
-def calling_objects() -> list[object]:
-    """The objects whose methods lead from the user's call to ours."""
-    return [frame.f_locals["self"] for frame in _library_frames() if "self" in frame.f_code.co_varnames[:1]]
+@contextmanager
+def warns_once() -> Iterator[None]:
+    """Decorate a public function, so that one call warns once of each category and topic, however often it fits."""
+    token = _GIVEN.set(set() if (given := _GIVEN.get()) is None else given)
+    try:
+        yield
+    finally:
+        _GIVEN.reset(token)
 
 
 def warn(message: str, category: type[Warning], topic: str = "") -> None:
-    """Warn at the user's line, once per category and topic in each call that the user makes."""
-    if is_repeat() or (is_wrapped() and (category is FewClustersWarning or topic == OWN_ERRORS)):
+    """Warn at the user's line."""
+    given = _GIVEN.get()
+    if is_silenced(category, topic) or (given is not None and (category, topic) in given):
         return
-    frames = _library_frames()
-    depth, outermost = len(frames), frames[-1]
-    del frames  # it lists this frame
-    # The record lives on the outermost frame so that it also spans scikit-learn's loops over folds.
-    given = outermost.f_locals.setdefault("_skdid_warnings", set())
-    if (category, topic) not in given:
+    if given is not None:
         given.add((category, topic))
-        warnings.warn(message, category, stacklevel=depth + 1)
+    warnings.warn(message, category, stacklevel=_depth_in_libraries())
+
+
+def _depth_in_libraries() -> int:
+    depth, frame = 0, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        depth, frame = depth + 1, frame.f_back
+    return depth
 
 
 def plain_text(label: object) -> str:

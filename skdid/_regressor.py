@@ -1,38 +1,27 @@
 """The usual imputer, aggregator and inference in one estimator."""
 
-import inspect
 import textwrap
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
 from typing import ClassVar, Self
 
-import numpy as np
 import pandas as pd
-from sklearn.base import RegressorMixin, clone
-from sklearn.compose import make_column_selector
+from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._aggregators.named import By, rule_for
-from skdid._blocks import dask as _distributed
-from skdid._compose.parameters import hide_cluster, weights_as_parameters
-from skdid._compose.unwrap import Composite, FittedSteps
+from skdid._blocks.dask.fit import fit_with_errors
+from skdid._compose.parameters import configured, hide_cluster
+from skdid._compose.unwrap import FittedSteps, Reporter
 from skdid._effects.effects import Effects, estimates_of
-from skdid._imputers.linear.fixed_effects import FixedEffectImputer
 from skdid._inference.analytic.coefficients import first_stage_table
-from skdid._inference.clusters import Clusters
-from skdid._inference.inference import METHODS, Inference, method_named
-from skdid._inference.resampling.refitters import Source
-from skdid._messages import check_choice
-from skdid._panel.roles import as_list
-from skdid._panel.table import Data, Vector
+from skdid._inference.effects import effects_of
+from skdid._inference.methods import METHODS, lazy_inference
+from skdid._messages import check_choice, warns_once
+from skdid._panel.table import Data, Vector, is_dask_frame
 from skdid._types import Cluster, Column, Columns, FixedEffects, Floats, Slopes
 from skdid.base import _contract as contract
-from skdid.base._imputer import BaseImputer
+from skdid.base._imputer import BaseImputer, predict_rows, score_rows
 from skdid.base._model import ReadsRoles
 from skdid.base._prediction import Prediction
-from skdid.base._rule import Rule
-from skdid.exceptions import InputError
 
 
 class Summary(str):
@@ -42,7 +31,7 @@ class Summary(str):
         return str(self)
 
 
-class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
+class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
     """Two-stage difference-in-differences: an imputer, any aggregation of its effects, and standard errors.
 
     Parameters
@@ -129,29 +118,7 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         self.inference = inference
         self.imputer = imputer
 
-    def __skdid_model__(self) -> BaseImputer:
-        if self.imputer is not None and not isinstance(self.imputer, BaseImputer):
-            raise InputError(
-                f"imputer must be an instance of one of skdid's imputers, or of a subclass of skdid.base.BaseImputer; "
-                f"got {self.imputer!r}. A scikit-learn regressor goes inside CrossFitImputer."
-            )
-        imputer = FixedEffectImputer() if self.imputer is None else self.imputer
-        name, own, given = type(imputer).__name__, imputer.get_params(deep=False), self.get_params(deep=False)
-        handed = {}
-        for parameter, default in _MODEL_DEFAULTS.items():
-            value = given[parameter]
-            # The regressor has a use of its own for the cluster.
-            if is_same(value, default) or (parameter == "cluster" and parameter not in own):
-                continue
-            if parameter not in own:
-                raise InputError(f"{name} does not take {parameter}. Leave it unset, or use an imputer that does.")
-            if not is_same(own[parameter], default) and not is_same(own[parameter], value):
-                raise InputError(
-                    f"{parameter} is {value!r} in DiDRegressor but {own[parameter]!r} in its {name}. Set it in one."
-                )
-            handed[parameter] = clone(value, safe=False)
-        return FixedEffectImputer(**handed) if self.imputer is None else clone(imputer).set_params(**handed)
-
+    @warns_once()
     def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
         """Fit Y(0) on the control rows, and estimate the ATT.
 
@@ -165,50 +132,28 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
             Weights, if no ``weights`` column is named.
         """
         check_choice("inference", self.inference, (*METHODS, None))
-        imputer = self.__skdid_model__()
+        imputer = configured(self)
+        assert isinstance(imputer, BaseImputer)
         cluster = imputer.get_params(deep=False).get("cluster") if self.cluster is None else self.cluster
-        if _distributed.accepts(X):
-            effects = _distributed.fit_with_errors(imputer, X, y, sample_weight, cluster, self.inference)
-            return self._keep(imputer, FittedSteps.of(imputer), _Result(effects, effects(rule_for("att"))))
-        return self.__skdid_adopt__(hide_cluster(imputer, cluster).fit(X, y, sample_weight), cluster)
-
-    def __skdid_adopt__(self, imputer: BaseImputer, cluster: Cluster) -> Self:
-        """Finish a fit, from this regressor's own model as fitted to rows in memory."""
-        check_choice("inference", self.inference, (*METHODS, None))
-        steps = FittedSteps(imputer, imputer.__skdid_fit__(), cluster)
-        return self._keep(imputer, steps, self._add_inference(steps, rule_for("att")))
-
-    def _keep(self, imputer: BaseImputer, steps: FittedSteps, result: "_Result") -> Self:
-        self.imputer_, self._steps, self._result = imputer, steps, result
-        self.att_ = float(estimates_of(result.overall_estimate).values.iloc[0])
-        contract.record_columns(self, imputer.__skdid_fit__().header)
+        if is_dask_frame(X):
+            inference = fit_with_errors(imputer, X, y, sample_weight, cluster, self.inference)
+            # Passes over the frame are not left for later, when its files may have changed.
+            overall = estimates_of(inference.final_effects)
+        else:
+            imputer = hide_cluster(imputer, cluster).fit(X, y, sample_weight)
+            overall, inference = lazy_inference(imputer, cluster, self.inference)
+        self.imputer_, self._inference, self.att_ = imputer, inference, float(overall.values.iloc[0])
+        contract.record_columns(self, imputer.__skdid_fitted__().header)
         return self
-
-    def _add_inference(self, steps: FittedSteps, overall: Rule) -> "_Result":
-        status, panel = steps.panel_fit.status, steps.panel_fit.panel
-        status.require_treated()
-        estimate = steps.effects(overall)
-        if self.inference is None:
-            return _Result(steps.effects, estimate)
-        clusters = Clusters.read(panel.columns, steps.cluster, status)
-        weights = weights_as_parameters(steps.model, panel.weights if panel.roles.weights is None else None)
-        source = Source(steps.model, panel.table, weights)
-        inference = Inference(steps, clusters, method_named(self.inference, steps, source, clusters))
-        inference.warn_in_advance(estimates_of(estimate))
-        return _Result(inference.effects, estimate, partial(inference.effects, overall, warn=False))
 
     def __skdid_steps__(self) -> FittedSteps:
         check_is_fitted(self, "att_")
-        return self._steps
-
-    def __skdid_effects__(self, rule: Rule | None) -> Effects:
-        check_is_fitted(self, "att_")
-        return self._result.overall if rule is None else self._result.effects(rule)
+        return self._inference.reporting_steps()
 
     @property
     def effects_(self) -> Effects:
         """The average effect on the treated, with its uncertainty."""
-        return self.__skdid_effects__(None)
+        return effects_of(self, None)
 
     def aggregate(self, by: By = "att", **options: object) -> Effects:
         """Any aggregation of the same fit.
@@ -220,7 +165,7 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         **options
             Parameters of that aggregator, as in ``aggregate("dynamic", window=(-5, 5))``.
         """
-        return self.__skdid_effects__(rule_for(by, **options))
+        return effects_of(self, rule_for(by, **options))
 
     @property
     def row_status_(self) -> pd.Series:
@@ -246,20 +191,20 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
     def predict(self, X: Data) -> Floats:
         """The expected observed outcome: Y(0), plus on treated rows the effect in their cohort and period."""
         check_is_fitted(self, "att_")
-        return self.imputer_.__skdid_predict__(X, self._expected())
+        return predict_rows(self.imputer_, X, self._expected())
 
     def _expected(self) -> Prediction:
-        return Prediction.of_outcome(self.imputer_.__skdid_fit__().timed_effects)
+        return Prediction.of_outcome(self.imputer_.__skdid_fitted__().timed_effects)
 
     def score(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
         """The weighted R² of :meth:`predict`. To tune a model, score folds from :mod:`skdid.model_selection`."""
         check_is_fitted(self, "att_")
-        return self.imputer_.__skdid_score__(X, y, sample_weight, self._expected())
+        return score_rows(self.imputer_, X, y, sample_weight, self._expected())
 
     def summary(self) -> str:
         """The model, the sample with its dropped rows, the clusters and the effect, as text."""
         check_is_fitted(self, "att_")
-        fit = self.imputer_.__skdid_fit__()
+        fit = self.imputer_.__skdid_fitted__()
         roles, model = fit.predictor.roles, [fit.predictor.model.describe()]
         if roles.anticipation:
             model.append(f"anticipation {roles.anticipation}")
@@ -270,34 +215,3 @@ class DiDRegressor(RegressorMixin, Composite, ReadsRoles):
         cautions = [textwrap.indent(textwrap.fill(text, 108), "  ") for text in fit.predictor.model.cautions(roles)]
         lines = ["Two-stage difference-in-differences", f"Y(0): {'; '.join(model)}", *cautions, fit.describe_sample()]
         return Summary("\n".join([*lines, "", repr(self.effects_)]))
-
-
-_MODEL_DEFAULTS = {
-    name: parameter.default
-    for name, parameter in inspect.signature(DiDRegressor).parameters.items()
-    if name not in ("inference", "imputer")
-}
-
-
-@dataclass(frozen=True)
-class _Result:
-    effects: Callable[[Rule], Effects]
-    overall_estimate: Effects
-    find_overall: Callable[[], Effects] | None = None
-    """Adds the standard error, where that is left until someone reads it."""
-
-    @cached_property
-    def overall(self) -> Effects:
-        return self.overall_estimate if self.find_overall is None else self.find_overall()
-
-
-def is_same(first: object, second: object) -> bool:
-    """Whether two values of a parameter are equal, be they numbers, arrays, mappings or selectors."""
-    if isinstance(first, Mapping) and isinstance(second, Mapping):
-        return first.keys() == second.keys() and all(is_same(first[key], second[key]) for key in first)
-    if pd.api.types.is_list_like(first) and pd.api.types.is_list_like(second):
-        mine, theirs = as_list(first), as_list(second)
-        return len(mine) == len(theirs) and all(map(is_same, mine, theirs))
-    if isinstance(first, make_column_selector) and isinstance(second, make_column_selector):
-        return is_same(vars(first), vars(second))
-    return first is second or (first == second) is True or (first == second) is np.True_

@@ -1,184 +1,185 @@
-"""Per-cluster scores: each cluster's first-order contribution to each estimate.
+"""Gardner's two-stage estimator and its GMM variance (Gardner 2021, section 3).
 
-With ``W`` the first-stage design, ``A`` the second-stage one, weights ``w`` and residuals ``e1`` and ``e2``, cluster
-``c`` contributes ``(A'wA)^-1 [A_c' w e2_c - A'wW (W0'wW0)^- W_c' w e1_c]`` (Gardner 2021, section 3). The analytic
-methods differ only in ``e2`` and in a small-sample factor.
+The symbols are those of Butts and Gardner's did2s paper, with weights ``w``:
+
+- ``X1`` is the design of the first stage: unit and period indicators, and any covariates. ``X10`` is ``X1`` with zeros
+  in the rows that are no controls.
+- ``X2`` is the design of the second stage: the treatment indicator or, in an event study, one for each event time.
+- ``e1`` and ``e2`` are the residuals of the two stages, and the subscript ``g`` picks the rows of one cluster.
+
+No matrix of indicators is built. ``_linear`` forms every product below from the rows' integer codes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from skdid._codes import nests, pair_codes
-from skdid._linear.basis import BasisRows, Design, MixedRows
-from skdid._linear.columns import CodedColumns, dense, inverse, sum_by
+from skdid._codes import nests
+from skdid._limits import check_scores
+from skdid._linear.basis import BasisRows, Coefficients, Design, MixedRows
+from skdid._linear.columns import CodedColumns, dense, inverse
+from skdid._linear.compress import few_cells, fit_by_cell
+from skdid._linear.glm import GLMFit
 from skdid._linear.least_squares import LeastSquares, Loadings, RawLoadings, least_squares
-from skdid._linear.second_stage import SecondStage
-from skdid._linear.stream import Values, times
-from skdid._types import Bools, Floats, Ints
-from skdid.exceptions import TooLargeError
-
-MAX_SCORES = 120_000_000
-_SCORES_PER_ROW = 4
+from skdid._linear.second_stage import SecondStage, StageGram
+from skdid._linear.stream import times
+from skdid._types import Floats
 
 
-def check_scores(n_clusters: int, n_terms: int, n_rows: int = 0) -> None:
-    """A table that is no larger than a few columns of the data is always served."""
-    if n_clusters * n_terms > max(MAX_SCORES, _SCORES_PER_ROW * n_rows):
-        raise TooLargeError(
-            f"Standard errors for {n_terms:,} terms over {n_clusters:,} clusters, effects or draws are past the limit "
-            f"of {MAX_SCORES:,} in their product. Ask for fewer terms, or use coarser clusters."
-        )
+def first_stage(X1: Design, y: Floats, w0: Floats, is_unweighted: bool) -> "tuple[Coefficients, FirstStage]":
+    """Step 1: regress ``y`` on ``X1`` among the control rows. The weights ``w0`` are zero on all other rows.
+
+    ``gamma = (X10' w X10)^- X10' w y`` solves the first moment condition (did2s, equation 2).
+    """
+    rows: BasisRows | MixedRows
+    if any(factor.slopes for factor in X1.factors) and (cells := few_cells(X1)):
+        # Many rows in few cells give the same regression faster from the cells' moments.
+        fit, gamma, rows = fit_by_cell(X1, y, w0, X1.widest, cells)
+    else:
+        fit = least_squares(X1, w0, X1.widest, unit_weights=is_unweighted)
+        gamma, rows = fit.coefficients(y), fit.rows
+    adjusted_y = (y - rows.stream(gamma)).array()
+    return gamma, FirstStage(fit, X1, w0, rows, adjusted_y)
+
+
+def second_stage(X2_gram: StageGram, X2_adjusted_y: Floats) -> Floats:
+    """Step 2, or 2' in an event study: regress the adjusted outcome ``y - X1 gamma`` on ``X2``.
+
+    ``theta = (X2' w X2)^-1 X2' w (y - X1 gamma)`` solves the second moment condition (did2s, equation 3). The two
+    products are given as sums, so that those of several blocks of rows can be added first.
+    """
+    return X2_gram.apply_bread(X2_adjusted_y.copy())
+
+
+def gmm_scores(
+    first: "Influence",
+    X2: SecondStage,
+    clusters: CodedColumns,
+    theta: Floats,
+    adjusted_y: Floats,
+    *,
+    other_e2: Floats | None = None,
+    whole: StageGram | None = None,
+) -> Floats:
+    """One row ``s_g`` for each cluster, so that the covariance of ``theta`` is ``sum_g s_g s_g'``:
+
+    ``s_g = (X2' w X2)^-1 [X2g' w e2g - X2' w X1 (X10' w X10)^- X10g' w e1g]``
+
+    This is the sandwich of Gardner's section 3.3, multiplied out. It is also equation 5 of the did2s paper, whose
+    ``W_g`` is misprinted with one cluster's rows in the products that here have all rows.
+
+    Other variances pass ``other_e2``. If ``X2`` is one block of a sample, ``whole`` is ``X2' w X2`` over all of it.
+    """
+    check_scores(clusters.size, X2.n_terms, X2.n_rows)
+    gram = whole or X2.gram
+    e2 = X2.residuals(adjusted_y, theta) if other_e2 is None else other_e2
+    scores = dense(X2.by_cluster(clusters, e2))
+    first.subtract_from(scores, X2, share_of_y0(theta, X2.baseline is not None))
+    if X2.is_running and other_e2 is None:
+        scores += gram.recentring(_denominators(first, X2, clusters), theta)
+    return gram.apply_bread(scores)
+
+
+def share_of_y0(theta: Floats, is_ratio: bool) -> Floats:
+    """The multiple of Y(0) in ``e2``, which is ``y - Y(0) - theta`` or, for a ratio, ``y - (1 + theta) Y(0)``."""
+    return 1 + theta if is_ratio else np.ones(len(theta))
+
+
+def _denominators(first: "Influence", X2: SecondStage, clusters: CodedColumns) -> Floats:
+    """Each cluster's part of each term's denominator. Cumulative terms need it to centre the earlier terms' rows."""
+    denominators = dense(X2.by_cluster(clusters, X2.baseline))
+    if X2.baseline is not None:
+        first.subtract_from(denominators, X2, -np.ones(X2.n_terms))
+    return denominators
 
 
 class Influence(Protocol):
-    """How each cluster moves a fitted Y(0), to first order."""
+    """How each cluster moves the fitted Y(0), to first order."""
 
-    def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
-        """Add each cluster's contribution to ``A'w Y(0)``, times each term's ``scale``."""
+    def subtract_from(self, scores: Floats, X2: SecondStage, share: Floats) -> None:
+        """Subtract each cluster's effect on ``X2' w Y(0)``, times each term's ``share``."""
 
 
 class Linearisation(Protocol):
-    """The one hook for analytic standard errors."""
+    """What a model of Y(0) must offer to get analytic standard errors."""
 
     def influence(self, clusters: CodedColumns) -> Influence: ...
 
 
-def two_stage_scores(
-    influence: Influence,
-    stage: SecondStage,
-    clusters: CodedColumns,
-    estimate: Floats,
-    residuals: Values,
-    are_centred: bool = True,
-) -> Floats:
-    """The scores of a second stage on ``y - Y(0)``, before their division by ``A'wA``.
-
-    The ``residuals`` are centred on the ``estimate``, as the stage's own are, or else on something finer.
-    """
-    check_scores(clusters.size, stage.n_terms, stage.n_rows)
-    scores, is_ratio = dense(stage.by_cluster(clusters, residuals)), stage.baseline is not None
-    influence.add_to(scores, stage, first_stage_scale(estimate, is_ratio))
-    if stage.is_running and are_centred:
-        denominators = dense(stage.by_cluster(clusters, stage.baseline))
-        if is_ratio:
-            influence.add_to(denominators, stage, np.ones(stage.n_terms))
-        scores += stage.gram.recentring(denominators, estimate)
-    return scores
-
-
-def first_stage_scale(estimate: Floats, is_ratio: bool) -> Floats:
-    """The derivative of a residual in Y(0). It is ``y - Y(0) - estimate``, or ``y - (1 + estimate) Y(0)``."""
-    return -1 - estimate if is_ratio else np.full(len(estimate), -1.0)
-
-
 @dataclass(frozen=True)
 class FirstStage:
-    """A model of Y(0) that was fitted by least squares, or by iterating them."""
+    """A fitted first stage. For a Poisson or logit model, it is the last of the reweighted regressions."""
 
     fit: LeastSquares
-    """Of these rows, or of a few points with the same normal equations."""
     design: Design
     weights: Floats
     rows: BasisRows | MixedRows
+    """``X1``, in the basis that the solver found."""
     residuals: Floats
-    """Times the weights, they are the moments ``w e1``. Any finite value off the fitted rows."""
+    """``e1`` on the control rows. In a linear model, it is the adjusted outcome on all rows."""
     slope: Floats | None = None
     """The derivative of Y(0) in the linear index, if it is not 1."""
 
-    def influence(self, clusters: CodedColumns) -> "LeastSquaresInfluence":
-        return LeastSquaresInfluence(self, clusters)
+    @classmethod
+    def of_glm(
+        cls, glm: GLMFit, design: Design, y: Floats, weights: Floats, exposure: Floats | None = None
+    ) -> "FirstStage":
+        """Its weights times its residuals are the moments ``weights * (y - exposure * mean)``."""
+        mean, slope = glm.means.mean, glm.means.slope
+        if exposure is not None:
+            mean, slope = mean * exposure, slope * exposure
+        return cls(glm.fit, design, weights * slope * ~glm.separated, glm.rows, (y - mean) * inverse(slope), slope)
 
     def by_row(self, absorb: int | None) -> LeastSquares:
-        """The fit of the rows themselves, with the given factor eliminated."""
+        """The same regression on the rows themselves, with the given factor eliminated."""
         if self.rows is self.fit.rows and absorb == self.fit.basis.absorb:
             return self.fit
         return least_squares(self.design, self.weights, absorb)
 
+    def influence(self, clusters: CodedColumns) -> "LeastSquaresInfluence":
+        return LeastSquaresInfluence(self, clusters)
+
 
 @dataclass(frozen=True)
 class LeastSquaresInfluence:
-    """``A'wW (W0'wW0)^- W_c' w e1_c``, from the ``target`` on its left and the ``moments`` on its right."""
+    """The correction for the first stage in the scores: ``X2' w X1 (X10' w X10)^- X10g' w e1g``."""
 
     first: FirstStage
     clusters: CodedColumns
 
+    def subtract_from(self, scores: Floats, X2: SecondStage, share: Floats) -> None:
+        X2_X1 = self.with_second_stage(X2, self.first.rows)
+        if self._is_nested:
+            # Fixed effects that nest in the clusters contribute zero, so free their block.
+            X2_X1 = X2_X1._replace(absorbed=np.empty((X2.n_terms, 0)))
+        self.first.fit.add_sandwich(scores, self.moments, X2_X1, -share)
+
+    def with_second_stage(self, X2: SecondStage, X1: BasisRows | MixedRows) -> Loadings:
+        """``X2' w X1``."""
+        fit, slope = self.first.fit, self.first.slope
+        check_scores(max(self.clusters.size, fit.gram.size), X2.n_terms, X2.n_rows)
+        # The product with the unit indicators also counts the clusters of each term, so ``X2`` makes and caches it.
+        absorbed = X1.absorbed if isinstance(X1, BasisRows) and slope is None else []
+        known = X2.mass(absorbed[0]).T if len(absorbed) == 1 and absorbed[0].values is None else None
+        return fit.loadings(X2.columns, times(X2.weights, slope), X1, known).take(X2.keep)
+
+    @cached_property
+    def moments(self) -> Loadings | RawLoadings:
+        """``X10g' w e1g`` for each cluster."""
+        first, is_nested = self.first, self._is_nested
+        zero = sparse.csr_array((self.clusters.size, len(first.fit.inverse_norms))) if is_nested else None
+        raw = first.fit.raw_loadings([self.clusters], times(first.weights, first.residuals), first.rows, zero)
+        # With clusters that are finer than the units, this table stays sparse only in its raw form.
+        return raw if not is_nested and self.clusters.size > len(first.fit.inverse_norms) else first.fit.net(raw)
+
     @cached_property
     def _is_nested(self) -> bool:
-        """Whether the eliminated levels nest in the clusters. Their moments are then zero, and they move nothing."""
+        """Whether the largest set of fixed effects nests in the clusters, so that its moments are zero in each."""
         if (absorb := self.first.fit.basis.absorb) is None:
             return True
         assert self.clusters.codes is not None
         eliminated = self.first.design.factors[absorb]
         return nests(eliminated.codes, eliminated.size, self.clusters.codes)
-
-    @cached_property
-    def moments(self) -> Loadings | RawLoadings:
-        """``W_c' w e1_c``."""
-        first, is_nested = self.first, self._is_nested
-        zero = sparse.csr_array((self.clusters.size, len(first.fit.inverse_norms))) if is_nested else None
-        raw = first.fit.raw_loadings([self.clusters], times(first.weights, first.residuals), first.rows, zero)
-        # Clusters that are finer than the units, as the cells of two-way clustering are, would each fill every period.
-        return raw if not is_nested and self.clusters.size > len(first.fit.inverse_norms) else first.fit.net(raw)
-
-    def target(self, stage: SecondStage, rows: BasisRows | MixedRows) -> Loadings:
-        """``A'wW`` at ``rows``."""
-        fit, slope = self.first.fit, self.first.slope
-        check_scores(max(self.clusters.size, fit.gram.size), stage.n_terms, stage.n_rows)
-        absorbed = rows.absorbed if isinstance(rows, BasisRows) and slope is None else []
-        known = stage.mass(absorbed[0]).T if len(absorbed) == 1 and absorbed[0].values is None else None
-        return fit.loadings(stage.columns, times(stage.weights, slope), rows, known).take(stage.keep)
-
-    def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
-        target = self.target(stage, self.first.rows)
-        if self._is_nested:
-            # This table is as large as the scores, so it makes room for the moments.
-            target = target._replace(absorbed=np.empty((stage.n_terms, 0)))
-        self.first.fit.add_sandwich(scores, self.moments, target, scale)
-
-
-def _compact(codes: Ints) -> tuple[Ints, int]:
-    levels, compact = np.unique(codes, return_inverse=True)
-    return compact, len(levels)
-
-
-def bjs_residuals(effect: Floats, weights: Floats, cells: Ints, clusters: Ints) -> Floats:
-    """Effects less their cell's average, as in Borusyak, Jaravel and Spiess (2024), theorem 3.
-
-    With ``v`` the rows' weights in the estimate, the average is ``sum_c (sum v)(sum v effect) / sum_c (sum v)^2``.
-    """
-    cells, n_cells = _compact(cells)
-    pairs, _ = _compact(pair_codes(clusters, cells, n_cells))
-    by_cluster = sum_by(pairs, weights)[pairs] * weights
-    average = sum_by(cells, by_cluster * effect) * inverse(sum_by(cells, by_cluster))
-    return effect - average[cells]
-
-
-def one_stage_residuals(
-    design: Design, effect: Floats, weights: Floats, terms: Ints, rows: Bools
-) -> tuple[Floats, int]:
-    """Residuals on ``rows`` when each term has its own copy of the design, and the rank that those copies add."""
-    residuals, rank = np.zeros(len(effect)), 0
-    if not rows.any():
-        return residuals, rank
-    places = np.flatnonzero(rows)
-    places = places[np.argsort(terms[places], kind="stable")]
-    for own in np.split(places, np.flatnonzero(np.diff(terms[places])) + 1):
-        part = design.take(own)
-        compact = [_compact(factor.codes) for factor in part.factors]
-        factors = [replace(b, codes=codes, size=size) for b, (codes, size) in zip(part.factors, compact, strict=True)]
-        part = Design(factors, part.covariates)
-        fit = least_squares(part, weights[own], part.widest)
-        residuals[own] = effect[own] - fit.solve(effect[own])[1]
-        rank += fit.rank
-    return residuals, rank
-
-
-def small_sample_factor(n_clusters: int, n_rows: int, n_parameters: int) -> float:
-    """The square root of Stata's ``G / (G - 1) * (N - 1) / (N - K)``; NaN if no degree of freedom is left."""
-    if n_rows <= n_parameters:
-        return np.nan
-    return float(np.sqrt(n_clusters / (n_clusters - 1) * (n_rows - 1) / (n_rows - n_parameters)))

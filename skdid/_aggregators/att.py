@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from skdid._aggregators.absent import short_horizon
-from skdid._aggregators.balance import balance, no_balanced_unit
+from skdid._aggregators.balance import Balanceable, no_balanced_unit
 from skdid._effects.records import Estimates
 from skdid._messages import check_count, counted
 from skdid._panel.factor import Factor
+from skdid._types import Floats
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._rows import RowEffects, TimingCells
-from skdid.base._rule import Means, Rule
+from skdid.base._rule import Rule
 from skdid.base._status import TREATED
 from skdid.exceptions import InputError, NotIdentifiedError
 
@@ -63,22 +64,20 @@ class ATTAggregator(BaseAggregator):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Overall(Means):
+class Overall(Balanceable):
     horizon: int | None
-    balanced: bool
 
     kind = "att"
 
-    @property
-    def by_timing(self) -> bool:
-        return not self.balanced
+    def window(self, rows: RowEffects) -> tuple[Floats, float, float, float]:
+        assert self.horizon is not None
+        return rows.cells.lag, 0, self.horizon - 1, 1
 
     def assign(self, rows: RowEffects) -> Factor:
         cells, chosen = rows.cells, rows.cells.kind == TREATED
         if self.horizon is None:
             return rows.group(np.zeros(len(chosen)), chosen)
-        terms = rows.group(np.zeros(len(chosen)), chosen & (cells.lag < self.horizon))
-        return balance(rows, terms, cells.lag, 0, self.horizon - 1, step=1) if self.balanced else terms
+        return self.in_kept_units(rows.group(np.zeros(len(chosen)), chosen & (cells.lag < self.horizon)))
 
     def label(self, keys: pd.Index, cells: TimingCells) -> pd.Index:
         return _TERMS.copy()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._aggregators.absent import absent_event_times
-from skdid._aggregators.balance import balance, no_balanced_unit
+from skdid._aggregators.balance import Balanceable, no_balanced_unit
 from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, Estimates
 from skdid._messages import check_count
 from skdid._panel.factor import Factor
@@ -15,7 +15,7 @@ from skdid._panel.roles import as_list
 from skdid._types import Bools, Floats
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._rows import RowEffects, TimingCells
-from skdid.base._rule import Means, Rule
+from skdid.base._rule import Rule
 from skdid.base._status import CONTROL, HELD_OUT
 from skdid.exceptions import InputError, NotIdentifiedError
 
@@ -97,18 +97,17 @@ def window_ends(window: object) -> tuple[float, float]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class EventTimes(Means):
+class EventTimes(Balanceable):
     low: float
     high: float
-    balanced: bool
     pools_ends: bool
     bin_width: int = 1
 
     kind = "dynamic"
 
-    @property
-    def by_timing(self) -> bool:
-        return not self.balanced
+    def window(self, rows: RowEffects) -> tuple[Floats, float, float, float]:
+        positions = rows.timing.period.positions
+        return rows.cells.event_time, self.low, self.high, np.diff(positions).min() if len(positions) > 1 else 1
 
     def pooled(self, event_time: Floats) -> Floats:
         """The term that each event time falls in, if it is in the window."""
@@ -130,11 +129,7 @@ class EventTimes(Means):
         return times, chosen
 
     def assign(self, rows: RowEffects) -> Factor:
-        terms, positions = rows.group(*self._times(rows.cells)), rows.timing.period.positions
-        if not self.balanced:
-            return terms
-        step = np.diff(positions).min() if len(positions) > 1 else 1
-        return balance(rows, terms, rows.cells.event_time, self.low, self.high, step)
+        return self.in_kept_units(rows.group(*self._times(rows.cells)))
 
     def label(self, keys: pd.Index, cells: TimingCells) -> pd.Index:
         return keys.rename("event_time")

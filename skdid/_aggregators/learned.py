@@ -223,7 +223,7 @@ class Learned(Means):
             CodedColumns(self.clusters.codes, self.clusters.size),
             stage.residuals(effect, stage.estimate(effect)),
         )
-        second_stage = stage.gram.unweight(dense(stage.by_cluster(clusters, residuals))) * small
+        second_stage = stage.gram.apply_bread(dense(stage.by_cluster(clusters, residuals))) * small
         whole, own = (np.sum(_between_groups(root) ** 2) for root in (spread.root, second_stage))
         if not whole > own * (1 + 1e-9):
             return spread

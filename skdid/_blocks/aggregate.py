@@ -3,15 +3,12 @@
 import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from skdid._blocks.block import Block, Blocks
 from skdid._blocks.sums import Levels
 from skdid._blocks.text import Texts
-from skdid._effects.records import Estimates
 from skdid._inference.effective import (
     ClusterCounts,
     by_kind_and_period,
@@ -20,16 +17,15 @@ from skdid._inference.effective import (
     side_weights,
     sizes,
 )
-from skdid._linear.columns import dense, triangle
+from skdid._linear.columns import dense
 from skdid._linear.second_stage import SecondStage, StageGram, WeightSums
 from skdid._linear.stream import times
 from skdid._panel.factor import Factor, in_order
 from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Table
 from skdid._panel.values import is_typed
-from skdid._two_stage import LeastSquaresInfluence, two_stage_scores
 from skdid._types import Bools, Column, Floats, Ints
-from skdid.base._aggregation import TermSums, estimate, second_stage
+from skdid.base._aggregation import second_stage_design
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Layout, Regressor, Rule
 from skdid.base._status import TREATED
@@ -47,7 +43,7 @@ class _Request:
         return replace(block.rows, read_columns=read_columns)
 
     def levels(self, block: Block) -> Levels:
-        regressors = self.rule.regressors(self.rows(block))
+        regressors = block.settled(self.rule).regressors(self.rows(block))
         return Levels([pd.Index([]) if own.factor is None else own.factor.labels for own in regressors])
 
 
@@ -72,10 +68,7 @@ class Terms:
 
     def stage(self, block: Block) -> SecondStage:
         rows = self.request.rows(block)
-        return second_stage(self.rule, self.rule.regressors(rows), self.layout, rows)
-
-    def estimate(self, sums: TermSums, table: RowEffects) -> Estimates:
-        return estimate(self.rule, self.layout, sums, table.cells)
+        return second_stage_design(self.rule, block.settled(self.rule).regressors(rows), self.layout, rows)
 
 
 @dataclass(frozen=True)
@@ -129,85 +122,6 @@ class Behind:
         return plain.count, ClusterCounts.of(rule, sides, weighted, slopes)
 
 
-@dataclass(frozen=True)
-class _StageSums:
-    terms: TermSums
-    on_effects: Floats
-    on_covariates: Floats
-    """With ``on_effects``, the parts of ``A'wW`` that all blocks share."""
-
-    @classmethod
-    def of(cls, terms: Terms, with_errors: bool, block: Block) -> "_StageSums":
-        stage = terms.stage(block)
-        sums = TermSums.of(terms.rule, stage, block.rows)
-        if not with_errors:
-            return cls(sums, np.empty(0), np.empty(0))
-        target = block.influence.target(stage, block.influence.first.rows)
-        return cls(sums, dense(target.effects), target.covariates)
-
-    def __add__(self, other: "_StageSums") -> "_StageSums":
-        return _StageSums(
-            self.terms + other.terms, self.on_effects + other.on_effects, self.on_covariates + other.on_covariates
-        )
-
-
-@dataclass(frozen=True)
-class _SharedInfluence:
-    """How a block's clusters move Y(0) in all blocks."""
-
-    own: LeastSquaresInfluence
-    sums: _StageSums
-
-    def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
-        target = self.own.target(stage, self.own.first.rows)
-        target = target._replace(effects=self.sums.on_effects, covariates=self.sums.on_covariates)
-        self.own.first.fit.add_sandwich(scores, self.own.moments, target, scale)
-
-
-@dataclass(frozen=True)
-class _Scores:
-    """By cluster. For units, which no blocks share, a triangle takes their place."""
-
-    root: Floats
-    behind: Behind
-    is_by_unit: bool
-
-    @classmethod
-    def of(cls, terms: Terms, sums: _StageSums, centre: Floats, block: Block) -> "_Scores":
-        stage, is_by_unit = terms.stage(block), block.shared.cluster_labels is None
-        influence, residuals = _SharedInfluence(block.influence, sums), stage.residuals(block.rows.effect, centre)
-        scores = two_stage_scores(influence, stage, block.influence.clusters, centre, residuals)[:-1]
-        behind = Behind.of(terms.rule, terms.weighing, stage, sums.terms.gram, block)
-        return cls(triangle(scores) if is_by_unit else scores, behind, is_by_unit)
-
-    def __add__(self, other: "_Scores") -> "_Scores":
-        root = triangle(self.root, other.root) if self.is_by_unit else self.root + other.root
-        return _Scores(root, self.behind + other.behind, self.is_by_unit)
-
-
-@dataclass(frozen=True)
-class PassAggregation:
-    """Once the terms are known, the estimates take one pass, and their scores another."""
-
-    blocks: Blocks
-    terms: Terms
-    sums: _StageSums
-    estimates: Estimates
-
-    @classmethod
-    def run(cls, rule: Rule, blocks: Blocks, table: RowEffects, with_errors: bool) -> "PassAggregation":
-        terms = Terms.find(rule, blocks, table)
-        sums = blocks.total(partial(_StageSums.of, terms, with_errors), "Averaging the effects")
-        return cls(blocks, terms, sums, terms.estimate(sums.terms, table))
-
-    def scores(self) -> tuple[Floats, Ints, ClusterCounts]:
-        """A root of the covariance, the clusters behind each term, and the effective counts."""
-        task = partial(_Scores.of, self.terms, self.sums, self.estimates.centre)
-        scores = self.blocks.total(task, "Finding standard errors")
-        slopes = self.terms.stage(self.blocks.empty).slopes
-        return self.sums.terms.gram.unweight(scores.root), *scores.behind.counts(self.terms.rule, slopes)
-
-
 def _how_to_read_text(rule: Rule, blocks: Blocks) -> dict[Column, bool]:
     if not rule.covariates:
         return {}
@@ -220,7 +134,7 @@ def _how_to_read_text(rule: Rule, blocks: Blocks) -> dict[Column, bool]:
 
 def _with_all_levels(request: _Request, blocks: Blocks) -> list[Regressor]:
     """The regressors on no rows, with the levels of all blocks."""
-    regressors = request.rule.regressors(request.rows(blocks.empty))
+    regressors = blocks.empty.settled(request.rule).regressors(request.rows(blocks.empty))
     if all(own.factor is None for own in regressors):
         return regressors
     return [

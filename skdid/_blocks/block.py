@@ -3,13 +3,11 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from skdid._blocks.dask.declared import OUTCOME
-from skdid._blocks.dask.whole_units import WholeUnits
 from skdid._blocks.newton import Newton, Rates
 from skdid._blocks.text import BlockReader, Categories
 from skdid._imputers.linear.fixed_effects import linear_imputation
@@ -34,11 +32,10 @@ from skdid._types import Bools, Column, Floats, Ints, Sum
 from skdid.base._imputation import Imputation
 from skdid.base._imputer_fit import Predictor
 from skdid.base._rows import RowEffects, TimingCells
-
-if TYPE_CHECKING:
-    from dask.delayed import Delayed
+from skdid.base._rule import Rule
 
 _Result = TypeVar("_Result")
+OUTCOME = "did_outcome"
 
 
 @dataclass(frozen=True)
@@ -57,6 +54,8 @@ class Shared:
     exposure: Column = None
     left_out: Hashable = None
     """The cluster that a refit for the jackknife goes without."""
+    before_leaving_out: "Shared | None" = None
+    """The fit that this one repeats."""
     recipe: Recipe | None = None
     absorb: int | None = None
     slope_bases: Mapping[int, tuple[LevelBasis, LevelBasis]] = field(default_factory=dict)
@@ -163,6 +162,12 @@ class Block:
         spells = whole.timeline.calendar, whole.unit, whole.period, whole.treated, whole.present
         return replace(rows, read_exit_clock=lambda: exit_clock(*spells)[kept])
 
+    def settled(self, rule: Rule) -> Rule:
+        """The rule with its decisions about these units, which a refit takes from the fit that it repeats."""
+        if self.shared.before_leaving_out is None or rule.by_timing:
+            return rule.settle(self.rows)
+        return rule.settle(Block(self.shared.before_leaving_out, self.frame).rows).take(self._kept)
+
     def _clusters_in(self, panel: Panel) -> Factor:
         if self.shared.cluster_labels is None:
             return panel.unit
@@ -179,11 +184,21 @@ class Block:
         return first.influence(CodedColumns(self.clusters.codes, self.clusters.size))
 
 
+class Executor(Protocol):
+    """Runs a function on the rows of every block. No unit spans two blocks."""
+
+    def each(self, function: Callable[[pd.DataFrame], object]) -> list[Any]:
+        """The results, which may be lazy."""
+
+    def total(self, function: Callable[[pd.DataFrame], Sum], title: str) -> Sum:
+        """The sum of the results."""
+
+
 @dataclass(frozen=True)
 class Blocks:
     """All the blocks of a frame."""
 
-    units: WholeUnits
+    executor: Executor
     shared: Shared
     no_rows: pd.DataFrame
 
@@ -192,12 +207,12 @@ class Blocks:
         """A block without rows, in which the client finds all that the blocks share."""
         return Block(self.shared, self.no_rows)
 
-    def each(self, function: Callable[[Block], object]) -> list["Delayed"]:
-        return self.units.partitions.each(partial(_on_block, function, self.shared))
+    def each(self, function: Callable[[Block], object]) -> list[Any]:
+        return self.executor.each(partial(_on_block, function, self.shared))
 
     def total(self, function: Callable[[Block], Sum], title: str) -> Sum:
         """One pass. The ``title`` heads its progress bar."""
-        return self.units.partitions.total(partial(_on_block, function, self.shared), title)
+        return self.executor.total(partial(_on_block, function, self.shared), title)
 
     def sharing(self, **changes: Any) -> "Blocks":
         return replace(self, shared=replace(self.shared, **changes))

@@ -1,45 +1,90 @@
-"""What a fit on partitions keeps, and the effects that follow from it."""
+"""What a fit in blocks keeps, and the aggregations that follow from it."""
 
-from collections.abc import Callable, Hashable
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from skdid._blocks.aggregate import PassAggregation
+from skdid._blocks.aggregate import Terms
 from skdid._blocks.block import Block, Blocks
-from skdid._blocks.dask.declared import OUTCOME
-from skdid._blocks.dask.partitions import Partitions, dask_module, no_rows, project
-from skdid._blocks.dask.routing import Shard, Shards
-from skdid._blocks.dask.whole_units import extent, whole_units
 from skdid._blocks.solving import solved
 from skdid._blocks.sums import ResidualSums
 from skdid._blocks.timing_scores import fits_in_memory
-from skdid._effects.effects import Effects
-from skdid._effects.records import Estimates
 from skdid._inference.clusters import Clustering
-from skdid._inference.few_clusters import REFIT_BELOW, without_errors
-from skdid._messages import Unavailable, warn
-from skdid._panel.table import Table
-from skdid.base._aggregation import aggregate
-from skdid.base._imputer_fit import ImputedPanel, ImputerFit
-from skdid.base._result import to_effects
+from skdid._linear.second_stage import StageGram
+from skdid._messages import CONTROL_CHECK, is_silenced, repeating
+from skdid._panel.factor import Factor
+from skdid._types import Floats
+from skdid.base._aggregation import Aggregation, TermSums, aggregate, estimate
+from skdid.base._imputer_fit import ImputerFit
+from skdid.base._model import Model
 from skdid.base._rows import RowEffects
-from skdid.base._rule import Rule
+from skdid.base._rule import Rule, with_note
 from skdid.base._sample import describe_sample
 from skdid.base._status import Account
-from skdid.exceptions import FewClustersWarning, InputError, TooLargeError
+from skdid.exceptions import ConvergenceError, NotIdentifiedError
 
-if TYPE_CHECKING:
-    from dask.dataframe import DataFrame
+TaskMaker: TypeAlias = Callable[[Terms, Blocks], Callable[[Block], Any]]
+"""Makes the function whose sum over the blocks a variance needs first."""
+
+_SAMPLE_ROWS, _SAMPLE_UNITS = 250_000, 2_000
+"""The check on the control rows reads about so many rows. It takes whole units if that leaves so many of them."""
 
 
-class PartitionedFit(ImputerFit):
-    """Solves the ``blocks`` and sums their effects. ``frame`` has all the user's columns, and the outcome."""
+@dataclass(frozen=True)
+class _BlockAggregation(Aggregation):
+    """Its ``rows`` are the fit's sums by cell, and its ``stage`` has the terms' columns without any rows."""
 
-    def __init__(self, frame: "DataFrame", header: Table, blocks: Blocks, with_scores: bool) -> None:
-        self.frame, self.header, self._unsolved = frame, header, blocks
+    blocks: Blocks
+    terms: Terms
+    sums: "_AggregationSums"
+
+    @property
+    def gram(self) -> StageGram:
+        return self.sums.terms.gram
+
+
+@dataclass(frozen=True)
+class _AggregationSums:
+    """One pass gives the estimates, and with them what the variance and the check on the control rows need."""
+
+    terms: TermSums
+    for_variance: Any
+    sample: list[pd.DataFrame]
+
+    @classmethod
+    def of(
+        cls, terms: Terms, for_variance: Callable[[Block], Any] | None, shares: Floats | None, block: Block
+    ) -> "_AggregationSums":
+        sums = TermSums.of(terms.rule, terms.stage(block), block.rows)
+        return cls(
+            sums,
+            0 if for_variance is None else for_variance(block),
+            [] if shares is None else [_sample(block, *shares)],
+        )
+
+    def __add__(self, other: "_AggregationSums") -> "_AggregationSums":
+        return _AggregationSums(
+            self.terms + other.terms, self.for_variance + other.for_variance, self.sample + other.sample
+        )
+
+
+def _sample(block: Block, share_of_units: float, share_of_rows: float) -> pd.DataFrame:
+    unit, generator = block.panel.unit, np.random.default_rng(len(block.frame))
+    rows = np.flatnonzero((generator.random(unit.size) < share_of_units)[unit.codes])
+    return block.frame.take(rows[generator.random(len(rows)) < share_of_rows])
+
+
+class BlockFit(ImputerFit):
+    """Solves the ``blocks`` for an unfitted ``imputer``, and sums their effects."""
+
+    def __init__(self, imputer: Model, blocks: Blocks, for_variance: TaskMaker | None, with_scores: bool) -> None:
+        self._imputer, self._unsolved, self._for_variance = imputer, blocks, for_variance
         blocks, controlled_periods = solved(blocks)
         task = partial(ResidualSums.of, controlled_periods, with_scores and fits_in_memory(blocks.empty))
         self.sums = blocks.total(task, "Summing the effects")
@@ -48,8 +93,19 @@ class PartitionedFit(ImputerFit):
         self.blocks = blocks.sharing(cells=self.table.cells)
         self.predictor, self.is_weighted = blocks.empty.predictor, blocks.shared.roles.weights is not None
 
-    def without(self, cluster: Hashable) -> "PartitionedFit":
-        return PartitionedFit(self.frame, self.header, self._unsolved.sharing(left_out=cluster), with_scores=False)
+    def without(self, cluster: Hashable) -> Self:
+        refit = copy.copy(self)
+        blocks = self._unsolved.sharing(left_out=cluster, before_leaving_out=self.blocks.shared)
+        BlockFit.__init__(refit, self._imputer, blocks, for_variance=None, with_scores=False)
+        return refit
+
+    @abstractmethod
+    def blocks_for(self, rule: Rule) -> Blocks:
+        """The blocks, with any further columns that the rule reads."""
+
+    @abstractmethod
+    def stacked(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
+        """Rows of several blocks in one frame."""
 
     @property
     def timed_effects(self) -> RowEffects:
@@ -62,108 +118,59 @@ class PartitionedFit(ImputerFit):
     def describe_sample(self) -> str:
         return describe_sample(self.account, self.sums.reach, self.blocks.empty.panel)
 
-    def with_rows(self, purpose: str) -> ImputedPanel:
-        raise Unavailable(f"{purpose} is not available after a fit on a Dask frame. Fit in memory for it.")
-
-    def row_status(self) -> pd.Series:
-        parts = self.blocks.each(_row_status)
-        meta = self.blocks.no_rows[OUTCOME].astype(object).rename("row_status")
-        return dask_module("dask.dataframe").from_delayed(parts, meta, verify_meta=False)
-
-    def shards(self) -> Shards:
-        return Shards(_shard(self.blocks.empty), self.blocks.each(_shard), self.blocks.units)
-
-    def estimates(self, rule: Rule) -> Estimates:
-        """Differences or ratios, whatever the rule's scale."""
+    def aggregate(self, rule: Rule) -> Aggregation:
         if rule.by_timing:
-            return aggregate(rule, self.table).estimates
-        return PassAggregation.run(rule, self.blocks_for(rule), self.table, with_errors=False).estimates
+            return aggregate(rule, self.table)
+        blocks = self.blocks_for(rule)
+        terms = Terms.find(rule, blocks, self.table)
+        for_variance = None if self._for_variance is None else self._for_variance(terms, blocks)
+        shares = self._sample_shares() if rule.columns and not is_silenced(CONTROL_CHECK) else None
+        sums = blocks.total(partial(_AggregationSums.of, terms, for_variance, shares), "Averaging the effects")
+        estimates = estimate(rule, terms.layout, sums.terms, self.table.cells)
+        return _BlockAggregation(rule, self.table, terms.stage(blocks.empty), estimates, blocks, terms, sums)
 
-    def effects(self, rule: Rule) -> Effects:
-        if rule.by_timing:
-            return aggregate(rule, self.table).effects()
-        aggregation = PassAggregation.run(rule, self.blocks_for(rule), self.table, with_errors=False)
-        return to_effects(aggregation.estimates, None, self.table, aggregation.sums.terms.gram)
+    def sums_for(self, aggregation: Aggregation, make_task: TaskMaker) -> tuple[Blocks, Terms, Any]:
+        """The sum of a variance's first task. It takes a pass, unless it came with the estimates."""
+        if isinstance(aggregation, _BlockAggregation):
+            blocks, terms = aggregation.blocks, aggregation.terms
+            if make_task == self._for_variance:
+                return blocks, terms, aggregation.sums.for_variance
+        else:
+            blocks, terms = self.blocks, Terms.find(aggregation.rule, self.blocks, self.table)
+        return blocks, terms, blocks.total(make_task(terms, blocks), "Summing for standard errors")
 
-    def blocks_for(self, rule: Rule) -> Blocks:
-        """The blocks, with any further columns that the rule reads."""
-        if rule.columns is None:
-            raise InputError(
-                f"{type(rule.aggregator).__name__}.terms may compare a row with any other, so it cannot be run on "
-                "one Dask partition at a time. Put the labels in a column and use GroupAggregator, or fit in memory."
-            )
-        read = list(self.blocks.no_rows.columns)
-        by_name = all(
-            (isinstance(name, str) and name in self.frame.columns) or _is_derived(name) for name in rule.columns
-        )
-        frame = project(self.frame, [*read, *rule.columns]) if by_name else self.frame
-        if list(frame.columns) == read:
-            return self.blocks
-        # Dask may cut another selection of columns into other partitions.
-        raw, roles = Partitions.of(frame), self.blocks.shared.roles
-        extents = raw.total(lambda rows: (extent(rows, roles.unit),), "Reading the units")
-        return Blocks(whole_units(frame, raw, extents, roles), self.blocks.shared, no_rows(frame))
+    def _sample_shares(self) -> Floats:
+        share = _SAMPLE_ROWS / self.account.counts.sum()
+        of_units = min(max(share, _SAMPLE_UNITS / self.sums.reach.n_units), 1.0)
+        return np.array([of_units, share / of_units])
 
-
-def _is_derived(name: object) -> bool:
-    return isinstance(name, str) and name.startswith("did_")
-
-
-def _shard(block: Block) -> Shard:
-    return Shard.of(block.predictor, block.imputation, block.shared.categories)
-
-
-def _row_status(block: Block) -> pd.Series:
-    return block.imputation.status.to_series()
+    def checked(
+        self, aggregation: Aggregation, clusters: Factor | None, parameters: Mapping[str, object]
+    ) -> Aggregation:
+        """The check needs quantiles and several rounds of sums, so it runs in memory, on a sample if need be."""
+        if not isinstance(aggregation, _BlockAggregation) or not aggregation.sums.sample:
+            return aggregation
+        sample = Block(aggregation.blocks.shared, self.stacked(aggregation.sums.sample))
+        try:
+            with repeating():
+                fit = self._imputer.__skdid_learn__(sample.panel)
+                in_sample = replace(aggregation, rows=fit.aggregate(aggregation.rule).rows)
+        except (NotIdentifiedError, ConvergenceError):
+            note = "The check on the control rows did not run, as the sample that it reads cannot be fitted."
+            return replace(aggregation, estimates=with_note(aggregation.estimates, note))
+        return replace(aggregation, estimates=fit.checked(in_sample, sample.clusters, parameters).estimates)
 
 
 @dataclass(frozen=True)
-class PartitionedClusters(Clustering):
-    """The clusters of a fit on partitions."""
-
-    fit: PartitionedFit
-
+class BlockClusters(Clustering):
     @classmethod
-    def of(cls, fit: PartitionedFit) -> Self:
+    def of(cls, fit: BlockFit) -> Self:
         shared = fit.blocks.shared
         if shared.cluster_labels is None:
-            return cls(shared.roles.unit, fit.sums.reach.n_units, fit)
-        return cls(shared.roles.cluster, int(fit.sums.used_clusters.sum()), fit)
+            return cls(shared.roles.unit, fit.sums.reach.n_units)
+        return cls(shared.roles.cluster, int(fit.sums.used_clusters.sum()))
 
     def advice(self, fewest: float) -> str:
         if fewest > 2:
             return "Use inference='jackknife'."
         return "Placebos need rows in memory: call X.compute() first, and inference='auto' takes them where they serve."
-
-
-@dataclass(frozen=True)
-class PartitionedGMM(PartitionedClusters):
-    with_few: Callable[[Rule], Effects] | None = None
-    """For ``"auto"``: the jackknife, which serves results with very few effective clusters."""
-
-    def effects(self, rule: Rule) -> Effects:
-        fit, scores = self.fit, self.fit.sums.scores
-        if rule.by_timing and scores is not None:
-            aggregation = aggregate(rule, fit.table)
-            estimates, gram, (treated, counts) = (
-                aggregation.estimates,
-                aggregation.stage.gram,
-                scores.counts(aggregation),
-            )
-            root = scores.root(aggregation, fit.blocks.empty.influence.first.fit)
-        else:
-            by_passes = PassAggregation.run(rule, fit.blocks_for(rule), fit.table, with_errors=True)
-            estimates, gram, (root, treated, counts) = (
-                by_passes.estimates,
-                by_passes.sums.terms.gram,
-                by_passes.scores(),
-            )
-        spread = self.from_root(root, treated, "GMM")
-        if self.with_few is not None and counts.thinnest < REFIT_BELOW:
-            try:
-                return self.with_few(rule)
-            except TooLargeError as refusal:
-                reason = f"There is no standard error: the clusters are too few for GMM. {refusal}"
-                warn(reason, FewClustersWarning)
-                spread = without_errors(replace(spread, method="none", thin_below=1), treated >= 0, reason)
-        return to_effects(estimates, self.reviewed(estimates, spread, counts), fit.table, gram)

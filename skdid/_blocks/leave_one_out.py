@@ -4,7 +4,7 @@ Clusters other than the unit may span blocks, so their sums meet on the client. 
 finds the total of their sums, and in the next each block leaves out its own units from that total.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -13,19 +13,20 @@ import pandas as pd
 
 from skdid._blocks.aggregate import Behind, Terms
 from skdid._blocks.block import Block, Blocks
-from skdid._blocks.block_fit import PartitionedClusters, PartitionedFit
+from skdid._blocks.block_fit import BlockClusters, BlockFit
 from skdid._codes import nests
-from skdid._effects.effects import Effects
-from skdid._effects.records import Estimates
-from skdid._inference.limits import MAX_REFITTED_ROWS
+from skdid._effects.records import Estimates, Uncertainty
+from skdid._inference.effective import ClusterCounts
+from skdid._inference.effects import Variance
 from skdid._inference.resampling.jackknife import from_deviations
 from skdid._inference.resampling.refits import on_terms
+from skdid._limits import MAX_REFITTED_ROWS
 from skdid._linear.cluster_sums import MAX_SUMS, ClusterSums
 from skdid._linear.columns import triangle
+from skdid._linear.second_stage import StageGram
 from skdid._messages import repeating
 from skdid._types import Bools, Floats
-from skdid.base._aggregation import TermSums
-from skdid.base._result import to_effects
+from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
 from skdid.base._status import TREATED
 from skdid.exceptions import NotIdentifiedError, TooLargeError
@@ -46,8 +47,7 @@ def _cluster_sums(terms: Terms, block: Block) -> ClusterSums:
 
 
 @dataclass(frozen=True)
-class _Sums:
-    terms: TermSums
+class JackknifeSums:
     behind: Behind
     clusters: Floats | None
     """A row of ``ClusterSums`` for each cluster, or one for all units; None where they cannot serve."""
@@ -55,7 +55,14 @@ class _Sums:
     """The first few, if they are the clusters."""
 
     @classmethod
-    def of(cls, terms: Terms, n_sums: int | None, block: Block) -> "_Sums":
+    def task(cls, terms: Terms, blocks: Blocks) -> Callable[[Block], "JackknifeSums"]:
+        if blocks.shared.is_poisson or blocks.empty.influence.first.fit.rank > _MAX_RANK:
+            return partial(cls.of, terms, None)
+        n_sums = _n_sums(terms, blocks.empty)
+        return partial(cls.of, terms, n_sums if blocks.empty.clusters.size * n_sums <= _MAX_SHARED_SUMS else None)
+
+    @classmethod
+    def of(cls, terms: Terms, n_sums: int | None, block: Block) -> "JackknifeSums":
         stage, panel, clusters = terms.stage(block), block.panel, block.clusters
         sums, units = None, ()
         is_nested = nests(panel.unit.codes[panel.present], panel.unit.size, clusters.codes[panel.present])
@@ -65,12 +72,12 @@ class _Sums:
         if block.shared.cluster_labels is None:
             units = tuple(clusters.labels_in(block.imputation.status.used)[:MAX_REFITS])
         behind = Behind.of(terms.rule, terms.weighing, stage, None, block)
-        return cls(TermSums.of(terms.rule, stage, block.rows), behind, sums, units)
+        return cls(behind, sums, units)
 
-    def __add__(self, other: "_Sums") -> "_Sums":
+    def __add__(self, other: "JackknifeSums") -> "JackknifeSums":
         clusters = None if self.clusters is None or other.clusters is None else self.clusters + other.clusters
         units = (self.units + other.units)[:MAX_REFITS]
-        return _Sums(self.terms + other.terms, self.behind + other.behind, clusters, units)
+        return JackknifeSums(self.behind + other.behind, clusters, units)
 
 
 @dataclass(frozen=True)
@@ -91,19 +98,25 @@ class _Deviations:
 
     @classmethod
     def from_sums(
-        cls, solver: ClusterSums, batches: Iterable[Floats], whole: _Sums, full: Floats, labels: pd.Index
+        cls,
+        solver: ClusterSums,
+        batches: Iterable[Floats],
+        whole: JackknifeSums,
+        gram: StageGram,
+        full: Floats,
+        labels: pd.Index,
     ) -> "_Deviations":
         """The ``batches`` hold the sums of the clusters with these ``labels``."""
         assert whole.clusters is not None
         total, solutions = whole.clusters.sum(axis=0), [(np.empty((0, len(full))), np.empty(0, dtype=bool))]
-        solutions += [solver.solve(total - batch, whole.terms.gram) for batch in batches]
+        solutions += [solver.solve(total - batch, gram) for batch in batches]
         estimates, singular = map(np.concatenate, zip(*solutions, strict=True))
         return cls.of(estimates[~singular] - full, labels[singular])
 
     @classmethod
-    def of_units(cls, terms: Terms, whole: _Sums, full: Floats, block: Block) -> "_Deviations":
+    def of_units(cls, terms: Terms, whole: JackknifeSums, gram: StageGram, full: Floats, block: Block) -> "_Deviations":
         own = _cluster_sums(terms, block)
-        return cls.from_sums(own, own.each(), whole, full, block.clusters.labels)
+        return cls.from_sums(own, own.each(), whole, gram, full, block.clusters.labels)
 
     def __add__(self, other: "_Deviations") -> "_Deviations":
         unsolved = self.n_unsolved + other.n_unsolved, (self.unsolved + other.unsolved)[:MAX_REFITS]
@@ -111,39 +124,33 @@ class _Deviations:
 
 
 @dataclass(frozen=True)
-class PartitionedJackknife(PartitionedClusters):
-    _refits: dict[Hashable, PartitionedFit | None] = field(default_factory=dict, repr=False, compare=False)
+class BlockJackknife(Variance):
+    fit: BlockFit
+    clusters: BlockClusters
+    _refits: dict[Hashable, BlockFit | None] = field(default_factory=dict, repr=False, compare=False)
 
-    def effects(self, rule: Rule) -> Effects:
-        blocks = self.fit.blocks_for(rule)
-        terms = Terms.find(rule, blocks, self.fit.table)
-        sums = blocks.total(partial(_Sums.of, terms, self._n_sums_if_served(terms, blocks)), "Summing by cluster")
-        estimates = terms.estimate(sums.terms, self.fit.table)
-        full = estimates.values.to_numpy()
-        deviations = self._without_refits(terms, blocks, sums, full)
+    def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
+        rule, estimates, full = aggregation.rule, aggregation.estimates, aggregation.estimates.values.to_numpy()
+        blocks, terms, sums = self.fit.sums_for(aggregation, JackknifeSums.task)
+        deviations = self._without_refits(terms, blocks, sums, aggregation.gram, full)
         self._check_refits(deviations.n_unsolved)
         for label in deviations.unsolved:
             deviations += _Deviations.of(self._refitted(label, rule, estimates)[None] - full)
         root = np.where(deviations.lost, np.nan, deviations.root)
-        treated, counts = sums.behind.counts(rule, terms.stage(blocks.empty).slopes)
-        spread = self.reviewed(estimates, from_deviations(self, root, estimates.values.index, treated), counts)
-        return to_effects(estimates, spread, self.fit.table, sums.terms.gram)
+        treated, counts = sums.behind.counts(rule, aggregation.stage.slopes)
+        return from_deviations(self.clusters, root, estimates.values.index, treated), counts
 
-    def _n_sums_if_served(self, terms: Terms, blocks: Blocks) -> int | None:
-        if blocks.shared.is_poisson or blocks.empty.influence.first.fit.rank > _MAX_RANK:
-            return None
-        n_sums = _n_sums(terms, blocks.empty)
-        return n_sums if blocks.empty.clusters.size * n_sums <= _MAX_SHARED_SUMS else None
-
-    def _without_refits(self, terms: Terms, blocks: Blocks, sums: _Sums, full: Floats) -> _Deviations:
+    def _without_refits(
+        self, terms: Terms, blocks: Blocks, sums: JackknifeSums, gram: StageGram, full: Floats
+    ) -> _Deviations:
         labels = blocks.shared.cluster_labels
         if sums.clusters is None:
             unsolved = sums.units if labels is None else tuple(labels[self.fit.sums.used_clusters])
-            return _Deviations(np.empty((0, len(full))), np.zeros(len(full), dtype=bool), self.count, unsolved)
+            return _Deviations(np.empty((0, len(full))), np.zeros(len(full), dtype=bool), self.clusters.count, unsolved)
         if labels is None:
-            return blocks.total(partial(_Deviations.of_units, terms, sums, full), "Leaving out each unit")
+            return blocks.total(partial(_Deviations.of_units, terms, sums, gram, full), "Leaving out each unit")
         batches = np.array_split(sums.clusters, 1 + sums.clusters.size // _BATCH)
-        return _Deviations.from_sums(_cluster_sums(terms, blocks.empty), batches, sums, full, labels)
+        return _Deviations.from_sums(_cluster_sums(terms, blocks.empty), batches, sums, gram, full, labels)
 
     def _check_refits(self, count: int) -> None:
         most = max(1, min(MAX_REFITS, MAX_REFITTED_ROWS // int(self.fit.account.counts.sum())))
@@ -161,12 +168,12 @@ class PartitionedJackknife(PartitionedClusters):
                 if label not in self._refits:
                     self._refits[label] = self._refit(label)
                 if (fit := self._refits[label]) is not None:
-                    return on_terms(fit.estimates(rule), full)
+                    return on_terms(fit.aggregate(rule).estimates, full)
         except NotIdentifiedError:
             pass
         return np.full(len(full.values), np.nan)
 
-    def _refit(self, label: Hashable) -> PartitionedFit | None:
+    def _refit(self, label: Hashable) -> BlockFit | None:
         try:
             return self.fit.without(label)
         except NotIdentifiedError:

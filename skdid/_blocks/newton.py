@@ -14,7 +14,7 @@ import numpy as np
 from skdid._linear.basis import Basis, Coefficients, Design
 from skdid._linear.columns import inverse, sum_by
 from skdid._linear.families import POISSON
-from skdid._linear.glm import GLMFit, Means
+from skdid._linear.glm import FittedMeans, GLMFit
 from skdid._linear.least_squares import LeastSquares
 from skdid._linear.separation import Limits, in_levels, needed_levels
 from skdid._types import Floats
@@ -112,5 +112,5 @@ class Rates:
     def as_fit(self, fit: LeastSquares, coefficients: Coefficients, support: Basis | None) -> GLMFit:
         """From the last regression, and the basis of the ``support`` if any level is zero."""
         limits = None if support is None else Limits(self.zero_levels[-2], self._undetermined, support)
-        means = Means.of(POISSON, self.design, fit.rows.predict(coefficients), fit.rows.flaws, limits)
+        means = FittedMeans.of(POISSON, self.design, fit.rows.predict(coefficients), fit.rows.flaws, limits)
         return GLMFit(fit, coefficients, self.design, None, means, self.weights < self.mass, limits)

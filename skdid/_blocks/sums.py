@@ -7,57 +7,16 @@ import numpy as np
 import pandas as pd
 
 from skdid._blocks.block import Block
-from skdid._blocks.dask.declared import OUTCOME
-from skdid._blocks.dask.whole_units import Extent, extent
-from skdid._blocks.text import Texts
 from skdid._blocks.timing_scores import TimingScores, timing_scores
 from skdid._linear.elimination import NormalEquations, Shift
-from skdid._linear.least_squares import weight_range
 from skdid._panel.factor import union
-from skdid._panel.labels import read_labels
 from skdid._panel.panel import outcome_as_covariate
-from skdid._panel.role_columns import Census, check_finite, read_role_columns, require
-from skdid._panel.roles import Roles
-from skdid._panel.table import Table
 from skdid._types import Bools, Column
 from skdid.base._eligible import eligible_group_note, warn_of_eligible_group
 from skdid.base._imputer import no_control_rows
 from skdid.base._rows import CellSums
 from skdid.base._sample import Reach
 from skdid.base._status import Account
-
-
-@dataclass(frozen=True)
-class Survey:
-    """What can be learned before units are whole."""
-
-    census: Census
-    extents: tuple[Extent, ...]
-    lightest: float
-    heaviest: float
-    clusters: pd.Index
-    texts: Texts
-
-    @classmethod
-    def of(cls, roles: Roles, texts: Sequence[Column], frame: pd.DataFrame) -> "Survey":
-        columns, clusters = read_role_columns(Table(frame), OUTCOME, roles), pd.Index([])
-        if roles.cluster not in (None, roles.unit):
-            factor = check_finite(read_labels(columns.table.column(roles.cluster), None), roles.cluster, "cluster")
-            require(factor.missing, columns.present, f"The cluster column {roles.cluster!r}")
-            clusters = factor.labels
-        weights = np.ones(1) if columns.weights is None else columns.weights[columns.present]
-        extents = (extent(frame, roles.unit),)
-        return cls(columns.census(), extents, *weight_range(weights), clusters, Texts.of(texts, columns.table))
-
-    def __add__(self, other: "Survey") -> "Survey":
-        return Survey(
-            self.census + other.census,
-            self.extents + other.extents,
-            min(self.lightest, other.lightest),
-            max(self.heaviest, other.heaviest),
-            union(self.clusters, other.clusters),
-            self.texts + other.texts,
-        )
 
 
 @dataclass(frozen=True)

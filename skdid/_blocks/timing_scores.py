@@ -18,7 +18,7 @@ from skdid._linear.columns import CodedColumns, cross, dense, inverse, triangle
 from skdid._linear.least_squares import LeastSquares, Loadings
 from skdid._linear.second_stage import SecondStage, WeightSums
 from skdid._linear.stream import Values, times
-from skdid._two_stage import first_stage_scale
+from skdid._two_stage import share_of_y0
 from skdid._types import Bools, Floats, Ints, Matrix
 from skdid.base._aggregation import Aggregation
 from skdid.base._rows import RowEffects
@@ -108,7 +108,7 @@ class TimingScores:
         terms, centre, is_ratio = _indicators(aggregation), aggregation.centre, aggregation.rule.is_ratio
         scores = dense(vectors.effect @ terms) - centre * dense((vectors.y0 if is_ratio else vectors.mass) @ terms)
         moments, target = (_as_loadings(part, fit) for part in (vectors.moments, terms.T @ self.target))
-        fit.add_sandwich(scores, moments, target, first_stage_scale(centre, is_ratio))
+        fit.add_sandwich(scores, moments, target, -share_of_y0(centre, is_ratio))
         # The indicators of running means already cover the earlier terms' cells.
         gram = aggregation.stage.gram
         return scores * inverse(gram.cover(gram.matrix))
@@ -165,7 +165,7 @@ def timing_scores(block: Block) -> TimingScores:
     values = weights, times(weights, rows.effect), times(weights, rows.y0)
     fit, first_rows = influence.first.fit, influence.first.rows
     moments = _side_by_side(fit.net(influence.moments))
-    target = influence.target(SecondStage([cells], slice(None), weights, len(weights)), first_rows)
+    target = influence.with_second_stage(SecondStage([cells], slice(None), weights, len(weights)), first_rows)
     if block.shared.cluster_labels is None:
         return TimingScores(_by_cohort(rows, cells, values, moments), _side_by_side(target))
     mass, effect, y0 = (sparse.csr_array(cross([influence.clusters], [cells], own, len(weights))) for own in values)

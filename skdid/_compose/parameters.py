@@ -3,40 +3,27 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
-from sklearn.frozen import FrozenEstimator
+from sklearn.compose import make_column_selector
+from sklearn.model_selection import BaseCrossValidator
 from sklearn.pipeline import Pipeline
 
+from skdid._compose.unwrap import Reporter, find_model, parts_of
+from skdid._imputers.linear.fixed_effects import FixedEffectImputer
 from skdid._learning.folds import FoldsByCluster
 from skdid._panel.roles import as_list, picked_columns
 from skdid._panel.table import Table, Vector
 from skdid._types import Cluster, Column, Columns, Selector, Slopes
-from skdid.base._model import ReadsRoles, Reporter
+from skdid.base._imputer import BaseImputer
+from skdid.base._model import Model, ReadsRoles
 from skdid.base._step import Step
 from skdid.exceptions import InputError
 
-
-def parts_of(estimator: object) -> dict[str, object]:
-    """The estimator, under the prefix ``""``, and all that is nested in it, each under the prefix of its parameters."""
-    nested = estimator.get_params(deep=True) if isinstance(estimator, BaseEstimator) else {}
-    return {"": estimator} | {f"{name}__": part for name, part in nested.items()}
-
-
-def find_model(estimator: object) -> tuple[str, ReadsRoles] | None:
-    """The last step that reads the column roles, and the prefix of its parameters."""
-    found = {}
-    for prefix, part in parts_of(estimator).items():
-        if isinstance(part, FrozenEstimator) and find_model(part.estimator):
-            raise InputError(
-                f"A FrozenEstimator holds the {type(part.estimator).__name__}, so it cannot be fitted to these rows, "
-                "and the uncertainty of its fit cannot be known. Pass the estimator itself."
-            )
-        if isinstance(part, ReadsRoles):
-            found[prefix] = part
-    outermost = [prefix for prefix in found if not any(prefix != other and prefix.startswith(other) for other in found)]
-    return (outermost[-1], found[outermost[-1]]) if outermost else None
+_DEFAULTS = FixedEffectImputer().get_params() | {"cluster": None}
+"""The parameters that a regressor hands to its imputer."""
 
 
 def require_model(estimator: object) -> tuple[str, ReadsRoles]:
@@ -45,9 +32,36 @@ def require_model(estimator: object) -> tuple[str, ReadsRoles]:
     return found
 
 
+def configured(reader: ReadsRoles) -> Model:
+    """The model that does the fitting. For a regressor, it is a clone of its imputer with the regressor's settings."""
+    if isinstance(reader, Model):
+        return reader
+    given = reader.get_params(deep=False)
+    if not isinstance(given["imputer"], BaseImputer | None):
+        raise InputError(
+            f"imputer must be an instance of one of skdid's imputers, or of a subclass of skdid.base.BaseImputer; "
+            f"got {given['imputer']!r}. A scikit-learn regressor goes inside CrossFitImputer."
+        )
+    imputer = FixedEffectImputer() if given["imputer"] is None else clone(given["imputer"])
+    name, own, handed = type(imputer).__name__, imputer.get_params(deep=False), {}
+    for parameter, default in _DEFAULTS.items():
+        value = given.get(parameter, default)
+        # The regressor has a use of its own for the cluster.
+        if is_same(value, default) or (parameter == "cluster" and parameter not in own):
+            continue
+        if parameter not in own:
+            raise InputError(f"{name} does not take {parameter}. Leave it unset, or use an imputer that does.")
+        if not is_same(own[parameter], default) and not is_same(own[parameter], value):
+            raise InputError(
+                f"{parameter} is {value!r} in DiDRegressor but {own[parameter]!r} in its {name}. Set it in one."
+            )
+        handed[parameter] = clone(value, safe=False)
+    return imputer.set_params(**handed)
+
+
 def model_parameters(estimator: object) -> dict[str, object]:
     """The parameters of the model that would do the fitting."""
-    return require_model(estimator)[1].__skdid_model__().get_params(deep=False)
+    return configured(require_model(estimator)[1]).get_params(deep=False)
 
 
 def with_model_parameters(estimator: BaseEstimator, **parameters: object) -> BaseEstimator:
@@ -112,9 +126,14 @@ def share_cluster(estimator: BaseEstimator, cluster: Cluster) -> BaseEstimator:
     unset = [
         prefix
         for prefix, part in takers.items()
-        if part.__skdid_takes_cluster__() and part.cluster is None and not (is_set and isinstance(part, ReadsRoles))
+        if _needs_clusters(part) and not (is_set and isinstance(part, ReadsRoles))
     ]
     return clone(estimator).set_params(**{f"{prefix}cluster": cluster for prefix in unset})
+
+
+def _needs_clusters(part: BaseEstimator) -> bool:
+    """A learner without its correction has no analytic errors, which are what needs folds of whole clusters."""
+    return part.cluster is None and part.get_params(deep=False).get("propensity", "auto") is not None
 
 
 def weights_as_parameters(estimator: BaseEstimator, sample_weight: Vector | None) -> dict[str, Vector]:
@@ -128,3 +147,15 @@ def weights_as_parameters(estimator: BaseEstimator, sample_weight: Vector | None
         prefix += f"{name}__" if isinstance(estimator, Pipeline) else ""
         estimator = estimator.get_params()[name]
     return {f"{prefix}sample_weight": sample_weight}
+
+
+def is_same(first: object, second: object) -> bool:
+    """Whether two values of a parameter are equal, be they numbers, arrays, mappings, selectors or splitters."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(is_same(first[key], second[key]) for key in first)
+    if pd.api.types.is_list_like(first) and pd.api.types.is_list_like(second):
+        mine, theirs = as_list(first), as_list(second)
+        return len(mine) == len(theirs) and all(map(is_same, mine, theirs))
+    if type(first) is type(second) and isinstance(first, make_column_selector | BaseCrossValidator):
+        return is_same(vars(first), vars(second))
+    return first is second or (first == second) is True or (first == second) is np.True_

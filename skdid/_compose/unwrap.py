@@ -1,9 +1,9 @@
 """A fitted pipeline, regressor, search or wrapper, taken apart into its model and the steps around it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol, runtime_checkable
+from typing import ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -12,23 +12,28 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from skdid._aggregators.named import rule_for
-from skdid._compose.parameters import find_model, parts_of
 from skdid._effects.effects import Effects
-from skdid._inference.clusters import Clusters
 from skdid._messages import listing
-from skdid._panel.factor import Factor
 from skdid._panel.table import Data, Table
-from skdid._two_stage import FirstStage
 from skdid._types import Cluster, Column
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._aggregator import BaseAggregator
-from skdid.base._control_check import ControlCheck
+from skdid.base._contract import defining_class
 from skdid.base._imputation import DID_COLUMNS
 from skdid.base._imputer_fit import ImputedPanel
-from skdid.base._model import Fit, Model, PanelFit, Reporter
+from skdid.base._model import Fit, Model, PanelFit, ReadsRoles
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
 from skdid.exceptions import InputError
+
+
+class Reporter:
+    """An estimator that has ``effects_`` and ``aggregate``, with standard errors of its own kind."""
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
+
+    def __skdid_steps__(self) -> "FittedSteps":
+        raise NotImplementedError
 
 
 @runtime_checkable
@@ -43,13 +48,6 @@ class Search(Protocol):
     best_estimator_: BaseEstimator
 
 
-class Composite(Reporter):
-    """One of skdid's estimators that holds a fitted model."""
-
-    def __skdid_steps__(self) -> "FittedSteps":
-        raise NotImplementedError
-
-
 @dataclass(frozen=True)
 class FittedSteps:
     model: Model
@@ -61,33 +59,8 @@ class FittedSteps:
     selected: Sequence[Column] | None = None
     """The model's covariates, if a search or a selector chose the model."""
     candidates: Sequence[Column] = ()
-
-    @classmethod
-    def of(cls, fitted: object) -> "FittedSteps":
-        if isinstance(fitted, FrozenEstimator):
-            return cls.of(fitted.estimator)
-        if isinstance(fitted, Composite):
-            return fitted.__skdid_steps__()
-        if isinstance(fitted, Model):
-            return cls(fitted, fitted.__skdid_fit__(), fitted.get_params(deep=False).get("cluster"))
-        if isinstance(fitted, Pipeline):
-            return cls._of_pipeline(list(_flattened(fitted)))
-        if isinstance(fitted, Search):
-            return cls.of(fitted.best_estimator_).as_chosen()
-        raise InputError(
-            f"This {type(fitted).__name__} holds no fitted skdid model. Fit it; a search needs refit=True; and only "
-            "a Pipeline or a search may hold the model."
-        )
-
-    @classmethod
-    def _of_pipeline(cls, steps: list[Transformer]) -> "FittedSteps":
-        places = [place for place, step in enumerate(steps) if find_model(step)]
-        if not places:
-            raise InputError("This Pipeline holds no skdid imputer or estimator. Put a FixedEffectImputer in it.")
-        before, inner, after = steps[: places[-1]], cls.of(steps[places[-1]]), steps[places[-1] + 1 :]
-        for step in after:
-            _check_follower(step)
-        return replace(inner, before=[*before, *inner.before], after=[*inner.after, *after])
+    report: Callable[[Rule | None], Effects] | None = None
+    """Gives any rule's effects, or for None ``effects_``, with the estimator's own standard errors if it has any."""
 
     def as_chosen(self, candidates: Sequence[Column] = ()) -> "FittedSteps":
         covariates = self.panel_fit.panel.select(self.model.get_params(deep=False).get("covariates"))
@@ -138,7 +111,7 @@ class FittedSteps:
     @property
     def fits_as_is(self) -> bool:
         """Whether the model's ``fit`` is skdid's own, so that fitting a coded panel does the same."""
-        return type(self.model).fit.__module__.startswith("skdid.")
+        return defining_class(type(self.model), "fit") is defining_class(type(self.model), "__skdid_fitted__")
 
     @cached_property
     def rows(self) -> RowEffects:
@@ -166,25 +139,7 @@ class FittedSteps:
         return end
 
     def aggregate(self, rule: Rule) -> Aggregation:
-        return aggregate(rule, self.rows) if self.transformers else self.panel_fit.aggregate(rule)
-
-    def effects(self, rule: Rule) -> Effects:
-        """Estimates without standard errors."""
-        if not isinstance(self.fit, ImputedPanel):
-            return self.fit.effects(rule)
-        if self.cluster is None or rule.by_timing:
-            return self.checked(self.aggregate(rule), None).effects()
-        clusters = Clusters.read(self.fit.panel.columns, self.cluster, self.fit.status).factor
-        return self.checked(self.aggregate(rule.within(clusters)), clusters).effects()
-
-    def checked(self, aggregation: Aggregation, clusters: Factor | None) -> Aggregation:
-        """With a note and a warning if what splits the effects splits the control rows too."""
-        if not isinstance(self.fit, ImputedPanel) or aggregation.rule.by_timing:
-            return aggregation
-        panel, first = self.fit.panel, self.fit.imputation.linearisation
-        first_stage, parameters = first if isinstance(first, FirstStage) else None, self.model.get_params(deep=False)
-        check = ControlCheck(clusters, first_stage, panel.roles.unit, panel.roles.time, parameters=parameters)
-        return check.apply(aggregation)
+        return aggregate(rule, self.rows) if self.transformers else self.fit.aggregate(rule)
 
     def check_roles(self, raw: Table) -> None:
         """Resampling and clustering read the raw rows, so the model must have seen the same roles."""
@@ -199,18 +154,28 @@ class FittedSteps:
             )
 
 
-def effects_of(fitted: object, rule: Rule | None) -> Effects:
-    """What a fitted object reports under ``rule`` or, for None, of its own accord."""
-    if isinstance(fitted, Reporter):
-        return fitted.__skdid_effects__(rule)
-    steps = FittedSteps.of(fitted)
+def unwrap(fitted: object) -> FittedSteps:
+    """Find the model in a fitted pipeline, regressor, search or wrapper."""
     if isinstance(fitted, FrozenEstimator):
-        return effects_of(fitted.estimator, rule)
+        return unwrap(fitted.estimator)
+    if isinstance(fitted, Reporter):
+        return fitted.__skdid_steps__()
+    if isinstance(fitted, Model):
+        return FittedSteps(fitted, fitted.__skdid_fitted__(), fitted.get_params(deep=False).get("cluster"))
     if isinstance(fitted, Search):
-        return effects_of(fitted.best_estimator_, rule)
-    if isinstance(fitted, Pipeline) and not steps.after:
-        return effects_of(list(_flattened(fitted))[-1], rule)
-    return steps.effects(steps.final_rule if rule is None else rule)
+        return unwrap(fitted.best_estimator_).as_chosen()
+    if not isinstance(fitted, Pipeline):
+        raise InputError(
+            f"This {type(fitted).__name__} holds no fitted skdid model. Fit it; a search needs refit=True; and only "
+            "a Pipeline or a search may hold the model."
+        )
+    steps = list(_flattened(fitted))
+    if not (places := [place for place, step in enumerate(steps) if find_model(step)]):
+        raise InputError("This Pipeline holds no skdid imputer or estimator. Put a FixedEffectImputer in it.")
+    before, inner, after = steps[: places[-1]], unwrap(steps[places[-1]]), steps[places[-1] + 1 :]
+    for step in after:
+        _check_follower(step)
+    return replace(inner, before=[*before, *inner.before], after=[*inner.after, *after])
 
 
 def _flattened(pipeline: Pipeline) -> Iterator[Transformer]:
@@ -246,3 +211,24 @@ def _changed(before: Table, after: Table, names: Iterable[Column]) -> list[Colum
         return np.array_equal(absent, pd.isna(new)) and np.array_equal(*(s[~absent].astype(object) for s in (old, new)))
 
     return [name for name in names if not is_same(name)]
+
+
+def parts_of(estimator: object) -> dict[str, object]:
+    """The estimator, under the prefix ``""``, and all that is nested in it, each under the prefix of its parameters."""
+    nested = estimator.get_params(deep=True) if isinstance(estimator, BaseEstimator) else {}
+    return {"": estimator} | {f"{name}__": part for name, part in nested.items()}
+
+
+def find_model(estimator: object) -> tuple[str, ReadsRoles] | None:
+    """The last step that reads the column roles, and the prefix of its parameters."""
+    found = {}
+    for prefix, part in parts_of(estimator).items():
+        if isinstance(part, FrozenEstimator) and find_model(part.estimator):
+            raise InputError(
+                f"A FrozenEstimator holds the {type(part.estimator).__name__}, so it cannot be fitted to these rows, "
+                "and the uncertainty of its fit cannot be known. Pass the estimator itself."
+            )
+        if isinstance(part, ReadsRoles):
+            found[prefix] = part
+    outermost = [prefix for prefix in found if not any(prefix != other and prefix.startswith(other) for other in found)]
+    return (outermost[-1], found[outermost[-1]]) if outermost else None

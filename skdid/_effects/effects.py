@@ -89,10 +89,6 @@ class Effects:
         """The result that :meth:`to_json` wrote. Damaged text, or that of a newer format, is an error."""
         return cls(*storage.from_json(text))
 
-    def __skdid_records__(self) -> tuple[Estimates, Uncertainty | None]:
-        """For skdid's tables and figures."""
-        return self._estimates, self._uncertainty
-
     @property
     def _terms(self) -> pd.Index:
         return self._estimates.values.index
@@ -289,8 +285,13 @@ class Effects:
         return display.html(self.to_frame(), self._estimates, self._uncertainty)
 
 
+def records_of(effects: Effects) -> tuple[Estimates, Uncertainty | None]:
+    """What a result was made from, for skdid's tables and figures."""
+    return effects._estimates, effects._uncertainty  # noqa: SLF001
+
+
 def estimates_of(effects: Effects) -> Estimates:
-    return effects.__skdid_records__()[0]
+    return records_of(effects)[0]
 
 
 def root_of_draws(draws: Floats) -> Floats:

@@ -71,6 +71,10 @@ class Uncertainty:
     notes: tuple[str, ...] = ()
     effective_clusters: float = float("inf")
     """On the thinner side, if they are few. A stored result has this in its notes alone."""
+    cluster_labels: pd.Index | None = None
+    """The clusters that the rows of ``root`` belong to or, with ``seeds``, that they were drawn from."""
+    seeds: Ints | None = None
+    """For a bootstrap, the seed of each draw. With the labels, they tell which results have a joint covariance."""
 
     def only(self, kept: Bools) -> "Uncertainty":
         draws, treated = None if self.draws is None else self.draws[:, kept], self.n_treated_clusters[kept]

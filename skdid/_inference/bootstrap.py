@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from skdid._compose.unwrap import FittedSteps
 from skdid._inference.analytic.gmm import GMM
 from skdid._inference.clusters import Clusters
-from skdid._inference.inference import Method
+from skdid._inference.effects import Variance
 from skdid._inference.resampling.draws import Draws, PairsBootstrap, WildBootstrap
 from skdid._inference.resampling.placebo import Placebo
 from skdid._inference.resampling.refits import Refits
@@ -102,7 +102,7 @@ class ClusterBootstrap(InferenceWrapper):
         if self.stratify and self.scheme != "pairs":
             raise InputError(f"stratify=True applies to scheme='pairs' only: {self.scheme!r} keeps the cohorts' sizes.")
 
-    def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Method:
+    def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Variance:
         clusters.require_one_way("The bootstrap")
         count, percentile = self.n_resamples, self.interval == "percentile"
         if self.scheme == "placebo":
@@ -117,7 +117,7 @@ class ClusterBootstrap(InferenceWrapper):
     @property
     def selection_frequencies_(self) -> pd.Series:
         """Around a selector or a search: the share of draws that chose each covariate."""
-        steps, method = self.__skdid_steps__(), self._inference.method
+        steps, method = self.__skdid_steps__(), self._inference.variance
         if not isinstance(method, PairsBootstrap) or not (draws := method.refits.selections):
             raise AttributeError("selection_frequencies_ needs the pairs bootstrap around a selector or a search.")
         counts = Counter(dict.fromkeys(steps.candidates, 0))

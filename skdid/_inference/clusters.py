@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from skdid._codes import nests
 from skdid._effects.records import FEW_CLUSTERS, Estimates, Uncertainty
@@ -50,6 +51,11 @@ class Clustering(ABC):
                 f"Standard errors need at least two clusters, but {self.name!r} has one. Use finer ones."
             )
 
+    @property
+    def labels(self) -> pd.Index | None:
+        """In the order of the scores, if those are kept cluster by cluster."""
+        return None
+
     @abstractmethod
     def advice(self, fewest: float) -> str:
         """What gives an interval that holds, for a term with this few clusters on its thinner side."""
@@ -65,7 +71,7 @@ class Clustering(ABC):
 
     def from_scores(self, scores: Floats, treated: Ints, method: str, factor: float | None = None) -> Uncertainty:
         """The same from scores by cluster, whose last row is that of the spare code."""
-        return self.from_root(scores[:-1], treated, method, factor)
+        return replace(self.from_root(scores[:-1], treated, method, factor), cluster_labels=self.labels)
 
     def describe(self, method: str, law: str) -> str:
         return f"{method}, {law} intervals, clustered by {self.name}"
@@ -114,6 +120,10 @@ class Clusters(Clustering):
         return TwoWayClusters(
             names[int(np.argmin(counts))], min(counts), factor, status, dict(zip(names, counts, strict=True))
         )
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.factor.labels
 
     @property
     def is_one_way(self) -> bool:

@@ -86,3 +86,9 @@ def warn_of_effective_count(estimates: Estimates, counts: ClusterCounts, n_treat
         f"are too narrow. {advice}",
         FewClustersWarning,
     )
+
+
+def refused(analytic: Uncertainty, reason: str) -> Uncertainty:
+    """No standard errors at all, where the ``analytic`` ones would mislead and no other method can serve."""
+    warn(reason, FewClustersWarning)
+    return without_errors(replace(analytic, method="none", thin_below=1), np.ones(len(analytic.df), dtype=bool), reason)

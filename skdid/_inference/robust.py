@@ -4,7 +4,8 @@ from sklearn.base import BaseEstimator
 
 from skdid._compose.unwrap import FittedSteps
 from skdid._inference.clusters import Clusters
-from skdid._inference.inference import METHODS, Method, method_named
+from skdid._inference.effects import Variance
+from skdid._inference.methods import METHODS, method_named
 from skdid._inference.resampling.refitters import Source
 from skdid._inference.wrapper import InferenceWrapper
 from skdid._messages import check_choice
@@ -59,5 +60,5 @@ class ClusterRobust(InferenceWrapper):
     def _check(self) -> None:
         check_choice("method", self.method, METHODS)
 
-    def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Method:
+    def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Variance:
         return method_named(self.method, steps, source, clusters)

@@ -8,22 +8,23 @@ from typing import ClassVar, Self
 import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._aggregators.named import By, rule_for
 from skdid._compose.parameters import hide_cluster, share_cluster, weights_as_parameters, without_inference
-from skdid._compose.unwrap import Composite, FittedSteps
+from skdid._compose.unwrap import FittedSteps, Reporter, unwrap
 from skdid._effects.effects import Effects
 from skdid._inference.clusters import Clusters
-from skdid._inference.inference import Inference, Method
+from skdid._inference.effects import Inference, Variance, effects_of
 from skdid._inference.resampling.refitters import Source
-from skdid._messages import wrapped
+from skdid._messages import CONTROL_CHECK, OWN_ERRORS, silenced, warns_once
 from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Cluster, Floats
 from skdid.base import _contract as contract
-from skdid.base._rule import Rule
+from skdid.exceptions import FewClustersWarning
 
 
 def _inner_has(method: str) -> Callable[["MetaEstimator"], bool]:
@@ -31,11 +32,18 @@ def _inner_has(method: str) -> Callable[["MetaEstimator"], bool]:
     return lambda wrapper: hasattr(wrapper.estimator, method)
 
 
-class MetaEstimator(contract.NeedsOutcome, Composite, MetaEstimatorMixin, BaseEstimator):
+class MetaEstimator(contract.NeedsOutcome, Reporter, MetaEstimatorMixin, BaseEstimator):
     """Holds a fitted clone of ``estimator``, and passes on what that can do."""
 
     __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
     estimator: BaseEstimator
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if isinstance(self.estimator, BaseEstimator):
+            inner = get_tags(self.estimator)
+            tags.estimator_type, tags.regressor_tags = inner.estimator_type, inner.regressor_tags
+        return tags
 
     def _inner(self) -> BaseEstimator:
         raise NotImplementedError
@@ -50,7 +58,7 @@ class MetaEstimator(contract.NeedsOutcome, Composite, MetaEstimatorMixin, BaseEs
         **options
             Parameters of that aggregator, such as ``window``.
         """
-        return self.__skdid_effects__(rule_for(by, **options))
+        return effects_of(self, rule_for(by, **options))
 
     @property
     def row_status_(self) -> pd.Series:
@@ -76,21 +84,23 @@ class InferenceWrapper(MetaEstimator):
     def _check(self) -> None:
         raise NotImplementedError
 
-    def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Method:
+    def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Variance:
         raise NotImplementedError
 
+    @warns_once()
     def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None, **params: Vector) -> Self:
         """Fit the estimator, and estimate the uncertainty of its last aggregator, or else of the ATT.
 
         ``params`` go to the estimator's ``fit``. Like ``sample_weight``, any with a value per row is resampled.
         """
         self._check()
-        table, template = Table(X), hide_cluster(without_inference(self.estimator), self.cluster)
+        table, template = Table(X).detached(), hide_cluster(without_inference(self.estimator), self.cluster)
         template = share_cluster(template, self.cluster)
         parameters = params | weights_as_parameters(template, sample_weight)
-        with wrapped():
+        # The wrapper has its own clusters and standard errors, and warns of those itself.
+        with silenced(FewClustersWarning, OWN_ERRORS, CONTROL_CHECK):
             fitted = clone(template).fit(X, y, **parameters)
-        steps = FittedSteps.of(fitted)
+        steps = unwrap(fitted)
         steps = steps if self.cluster is None else replace(steps, cluster=self.cluster)
         steps.check_roles(table)
         status = steps.panel_fit.status
@@ -99,9 +109,8 @@ class InferenceWrapper(MetaEstimator):
         # With routing, other steps may have asked for the weights too.
         only_weights = not params and (sample_weight is None or not get_config()["enable_metadata_routing"])
         source = Source(template, table, _own_copies(parameters, table), only_weights)
-        inference = Inference(steps, clusters, self._method(steps, source, clusters))
-        effects = inference.effects(steps.final_rule)
-        self.estimator_, self.effects_, self._inference = fitted, effects, inference
+        inference = Inference(steps, self._method(steps, source, clusters))
+        self.estimator_, self.effects_, self._inference = fitted, inference.final_effects, inference
         contract.record_columns(self, table)
         return self
 
@@ -111,11 +120,7 @@ class InferenceWrapper(MetaEstimator):
 
     def __skdid_steps__(self) -> FittedSteps:
         check_is_fitted(self, "effects_")
-        return self._inference.steps
-
-    def __skdid_effects__(self, rule: Rule | None) -> Effects:
-        check_is_fitted(self, "effects_")
-        return self.effects_ if rule is None else self._inference.effects(rule)
+        return self._inference.reporting_steps()
 
 
 def _own_copies(parameters: dict[str, Vector], table: Table) -> dict[str, Vector]:

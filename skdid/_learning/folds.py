@@ -1,11 +1,19 @@
 """Folds of whole clusters."""
 
+import copy
 import numbers
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import BaseCrossValidator, KFold, check_cv
+from sklearn.model_selection import (
+    BaseCrossValidator,
+    BaseShuffleSplit,
+    KFold,
+    RepeatedKFold,
+    RepeatedStratifiedKFold,
+    check_cv,
+)
 
 from skdid._messages import check_count, listing
 from skdid._panel.factor import Factor
@@ -17,10 +25,6 @@ class FoldsByCluster:
     """An estimator whose ``cluster`` parameter says what its folds must keep together."""
 
     cluster: Cluster
-
-    def __skdid_takes_cluster__(self) -> bool:
-        """Whether a wrapper that clusters its errors is to hand its clusters on, if none are set."""
-        return True
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,9 +52,20 @@ def deal_folds(labels: pd.Index, cv: "int | BaseCrossValidator | Folds", seed: i
         return Folds(pd.Series(np.random.default_rng(seed).permutation(count) % n_folds, index=labels), seed)
     folds, times_tested = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
     groups = None if isinstance(cv, KFold) else np.arange(count)  # KFold warns if it is given any.
-    for fold, (_, test) in enumerate(check_cv(cv).split(np.zeros((count, 1)), groups=groups)):
+    for fold, (_, test) in enumerate(check_cv(seeded(cv, seed)).split(np.zeros((count, 1)), groups=groups)):
         folds[test] = fold
         times_tested[test] += 1
     if (times_tested != 1).any():
         raise InputError("cv must put every cluster in exactly one test fold, as KFold and GroupKFold do.")
     return Folds(pd.Series(folds, index=labels), seed)
+
+
+def seeded(cv: object, seed: int) -> object:
+    """A copy of a splitter that shuffles without a seed, with this one. Anything else stays as it is."""
+    if not isinstance(cv, BaseCrossValidator | BaseShuffleSplit | RepeatedKFold | RepeatedStratifiedKFold):
+        return cv
+    if vars(cv).get("random_state", 0) is not None or not vars(cv).get("shuffle", True):
+        return cv
+    cv = copy.copy(cv)
+    cv.__dict__["random_state"] = seed
+    return cv

@@ -9,10 +9,12 @@ from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, clone, is_classifier, is_regressor
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.ensemble import StackingClassifier, StackingRegressor, VotingClassifier, VotingRegressor
+from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
+from skdid._learning.folds import seeded
 from skdid._types import Floats, Ints
 from skdid.exceptions import InputError
 
@@ -50,9 +52,12 @@ def _members(learner: BaseEstimator) -> list[BaseEstimator]:
     if isinstance(learner, Pipeline):
         return [learner.steps[-1][1]]
     if isinstance(learner, _ENSEMBLES):
-        return [member for _, member in learner.estimators if member != "drop"]
+        final = learner.get_params(deep=False).get("final_estimator")
+        return [member for _, member in learner.estimators if member != "drop"] + [final] * (final is not None)
     name = "regressor" if isinstance(learner, TransformedTargetRegressor) else "estimator"
     inner = learner.get_params(deep=False).get(name)
+    if inner is None and isinstance(learner, TransformedTargetRegressor):
+        return [LinearRegression()]
     return [] if inner is None or has_fit_parameter(learner, "sample_weight") else [inner]
 
 
@@ -105,7 +110,8 @@ def fit_learner(
 ) -> BaseEstimator:
     """A fitted clone, with ``seed`` for its unset seeds."""
     unset = [name for name, value in learner.get_params().items() if name.endswith("random_state") and value is None]
-    learner = clone(learner).set_params(**dict.fromkeys(unset, seed))
+    splitters = {name: seeded(value, seed) for name, value in learner.get_params().items() if name.endswith("cv")}
+    learner = clone(learner).set_params(**dict.fromkeys(unset, seed), **splitters)
     with _watching_missing(features):
         if weights is None:
             return learner.fit(features, target)

@@ -11,7 +11,7 @@ from itertools import chain
 import numpy as np
 from scipy import linalg
 
-from skdid._codes import look_up, nests
+from skdid._codes import look_up
 from skdid._linear.basis import Coefficients
 from skdid._linear.columns import CodedColumns, cross, dense, width
 from skdid._linear.compress import Grouping
@@ -19,28 +19,12 @@ from skdid._linear.identical import identical_rows
 from skdid._linear.least_squares import LeastSquares
 from skdid._linear.second_stage import SecondStage, StageGram, means_of_sums
 from skdid._linear.stream import Values, times
-from skdid._two_stage import FirstStage
 from skdid._types import Bools, Floats, Ints
 
 MAX_SUMS = 150_000_000
 _BATCH, _MOST_COUNTS = 500_000, 8_000_000
 _MANY_CLUSTERS = 1_000
 _SINGULAR = 1e-6
-
-
-def nested_fit(first: FirstStage, clusters: CodedColumns, used: Bools, n_terms: int) -> LeastSquares | None:
-    """The same model with a nested factor eliminated, or None if the sums would be too large."""
-    assert clusters.codes is not None
-    rows = slice(None) if used.all() else used
-    factors = first.design.factors
-    nested = [k for k, factor in enumerate(factors) if nests(factor.codes[rows], factor.size, clusters.codes[rows])]
-    absorb = max(nested, key=lambda k: factors[k].width, default=None)
-    rest = sum(factor.width for k, factor in enumerate(factors) if k != absorb) + len(first.design.covariates) + 1
-    if clusters.size * rest * (rest + n_terms) > MAX_SUMS or rest > 1_000:
-        return None
-    if rest**3 > 2_000 * len(used) + 30_000_000:
-        return None  # on a long, narrow panel the small solve costs more than a refit
-    return first.by_row(absorb)
 
 
 def _alike(fit: LeastSquares, whiten: Floats, stage: SecondStage, clusters: CodedColumns) -> Grouping | None:

@@ -17,7 +17,6 @@ from skdid._linear.families import Family, Poisson
 from skdid._linear.identical import identical_in, one_of_each
 from skdid._linear.least_squares import LeastSquares, least_squares
 from skdid._linear.separation import Limits, in_levels, pure_levels, unweighted
-from skdid._two_stage import FirstStage
 from skdid._types import Bools, Floats, Ints, Scalar
 from skdid.exceptions import ConvergenceError, NotIdentifiedError
 
@@ -28,7 +27,7 @@ _ARRIVED = 1e-12
 """A mean this close to its bound, relative to the other rows', cannot be told from it."""
 
 
-class Means(NamedTuple):
+class FittedMeans(NamedTuple):
     """What a fit predicts for some rows."""
 
     mean: Floats
@@ -40,7 +39,7 @@ class Means(NamedTuple):
     """Rows that have a flaw because of separation."""
 
     @classmethod
-    def of(cls, family: Family, design: Design, index: Floats, flaws: Ints, limits: Limits | None) -> "Means":
+    def of(cls, family: Family, design: Design, index: Floats, flaws: Ints, limits: Limits | None) -> "FittedMeans":
         """The ``index`` and the ``flaws`` are those of the finite coefficients."""
         index = np.where(flaws == 0, index, 0.0)
         mean, slope, lost = family.mean(index), family.slope(index), np.zeros(len(index), dtype=bool)
@@ -62,7 +61,7 @@ class GLMFit:
     coefficients: Coefficients
     points: Design
     sets: Grouping | None
-    means: Means
+    means: FittedMeans
     separated: Bools
     limits: Limits | None
     """None if no row is separated."""
@@ -72,15 +71,6 @@ class GLMFit:
         if self.sets is None:
             return self.fit.rows
         return MixedRows([CodedColumns(*self.sets)], self.fit.rows, self.fit.rows.flaws[self.sets.codes])
-
-    def linearised(self, design: Design, y: Floats, weights: Floats, exposure: Floats | None = None) -> FirstStage:
-        """The regression of the last iteration, whose moments are ``weights * (y - exposure * mean)``."""
-        mean, slope = self.means.mean, self.means.slope
-        if exposure is not None:
-            mean, slope = mean * exposure, slope * exposure
-        working = weights * slope
-        working[self.separated] = 0.0
-        return FirstStage(self.fit, design, working, self.rows, (y - mean) * inverse(slope), slope)
 
 
 def fit_glm(
@@ -112,8 +102,8 @@ def fit_glm(
     def by_row(values: NDArray[Scalar]) -> NDArray[Scalar]:
         return values if sets is None else values.take(sets.codes)
 
-    mean, slope, flaws, lost = Means.of(family, points, index, fit.rows.flaws, limits)
-    means = Means(by_row(mean), by_row(slope), by_row(flaws), by_row(lost))
+    mean, slope, flaws, lost = FittedMeans.of(family, points, index, fit.rows.flaws, limits)
+    means = FittedMeans(by_row(mean), by_row(slope), by_row(flaws), by_row(lost))
     return GLMFit(fit, coefficients, points, sets, means, by_row(separated) & (weights > 0), limits)
 
 

@@ -209,3 +209,10 @@ def _add_product(total: Floats, left: Matrix, right: Floats) -> None:
             part = total[rows]
             # In the layout of `total`, which is by column for narrow tables.
             part += (right.T @ left[rows].T).T if part.strides[0] < part.strides[1] else left[rows] @ right
+
+
+def small_sample_factor(n_clusters: int, n_rows: int, n_parameters: int) -> float:
+    """The square root of Stata's ``G / (G - 1) * (N - 1) / (N - K)``; NaN if no degree of freedom is left."""
+    if n_rows <= n_parameters:
+        return np.nan
+    return float(np.sqrt(n_clusters / (n_clusters - 1) * (n_rows - 1) / (n_rows - n_parameters)))

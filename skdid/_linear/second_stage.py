@@ -41,7 +41,7 @@ class StageGram:
         values, vectors = np.linalg.eigh(self.matrix * scale * scale[:, None])
         return np.flatnonzero((np.abs(vectors[:, values < 1e-11]) > 1e-4).any(axis=1))
 
-    def unweight(self, totals: Floats) -> Floats:
+    def apply_bread(self, totals: Floats) -> Floats:
         """``totals (A'wA)^-1``, along the last axis. It may overwrite ``totals``."""
         if self.matrix.ndim == 1:
             return np.multiply(self.cover(totals), inverse(self.cover(self.matrix)), out=totals)
@@ -153,7 +153,7 @@ class SecondStage:
         return sums(self.columns, times(self.weights, effect))[self.keep]
 
     def estimate(self, effect: Floats) -> Floats:
-        return self.gram.unweight(self.totals(effect))
+        return self.gram.apply_bread(self.totals(effect))
 
     def spread(self, per_term: Floats) -> Stream:
         """``A per_term``."""
@@ -165,7 +165,7 @@ class SecondStage:
         return effect - self.spread(estimate) * self.baseline
 
     def deviations(self, clusters: CodedColumns, effect: Floats, estimate: Floats) -> Floats:
-        """Each cluster's sums of residuals, as ``unweight`` takes them."""
+        """Each cluster's sums of residuals, as ``apply_bread`` takes them."""
         totals = dense(self.by_cluster(clusters, self.residuals(effect, estimate)))
         if self.is_running:
             totals += self.gram.recentring(dense(self.by_cluster(clusters, self.baseline)), estimate)
@@ -204,7 +204,7 @@ class SecondStage:
         weights = times(self.weights, factors)
         table = cross([clusters], absolute, weights, self.n_rows)[:, self.keep]
         if gram is not None and self.n_terms > 1 and self.slopes.any():
-            table, bread = dense(table), gram.unweight(np.eye(self.n_terms)[self.slopes])
+            table, bread = dense(table), gram.apply_bread(np.eye(self.n_terms)[self.slopes])
             for term, row in zip(np.flatnonzero(self.slopes), bread, strict=True):
                 table[:, term] = clusters.sums(times(np.abs(self.spread(row).array()), weights))
         return dense(table).cumsum(axis=1) if self.is_running else table

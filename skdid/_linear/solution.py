@@ -24,7 +24,7 @@ _WELL_CONDITIONED = 1e-4
 """Cross-products with no smaller eigenvalue than this, relative to their diagonal, keep twelve digits."""
 
 
-class Blocks(Protocol):
+class BlockSums(Protocol):
     """The blocks of one least-squares problem. All have the same factors and numeric columns."""
 
     @property
@@ -45,7 +45,7 @@ class OneBlock:
 
 @dataclass(frozen=True)
 class _Unweighted:
-    weighted: Blocks
+    weighted: BlockSums
 
     @property
     def example(self) -> Eliminated:
@@ -75,7 +75,7 @@ class Solution:
     """Each outcome's coefficients on ``Z``, one column each."""
 
 
-def solve(equations: NormalEquations, shift: Shift, blocks: Blocks) -> Solution:
+def solve(equations: NormalEquations, shift: Shift, blocks: BlockSums) -> Solution:
     """Solve the ``equations``, which the ``blocks`` gave at ``shift``."""
     diagonal = join([norm for level in equations.levels for norm in level.norms])
     unweighted, null_vectors = None, []
@@ -113,7 +113,7 @@ def _advance(shift: Shift, step: Floats) -> Shift:
     return Shift(shift.centre, step if shift.effects is None else shift.effects + step)
 
 
-def _project(sums: ColumnSums, shift: Shift, gram: Gram, blocks: Blocks) -> tuple[Shift, ColumnSums, Floats]:
+def _project(sums: ColumnSums, shift: Shift, gram: Gram, blocks: BlockSums) -> tuple[Shift, ColumnSums, Floats]:
     """Regress the numeric columns on the effects: the last shift, the sums there, and the step that remains."""
     count = len(blocks.example.design.covariates)
     offsets, spreads = _moments(sums, count)
@@ -152,7 +152,7 @@ def _covariate_basis(root: Floats, centre: Floats, sums: ColumnSums) -> Covariat
     return CovariateBasis(centre, spreads, rotation, redundancies, np.abs(redundancies) @ visible(spreads, means))
 
 
-def _null_vectors(levels: list[LevelBasis], diagonal: Floats, gram: Gram, blocks: Blocks) -> list[Floats]:
+def _null_vectors(levels: list[LevelBasis], diagonal: Floats, gram: Gram, blocks: BlockSums) -> list[Floats]:
     """Null vectors that some row could fail to be orthogonal to."""
     factors = blocks.example.design.factors
     mass = join([level.mass for level in levels for _ in level.norms])
@@ -172,7 +172,7 @@ def _only_shifts_constants(vector: Floats, levels: list[LevelBasis]) -> bool:
     return all(np.ptp(part[level.mass > 0]) < 1e-3 * PROBE_TOLERANCE for part, level in zip(parts, levels, strict=True))
 
 
-def _vanishes(vector: Floats, gram: Gram, blocks: Blocks) -> bool:
+def _vanishes(vector: Floats, gram: Gram, blocks: BlockSums) -> bool:
     """Whether only rounding error is left of a null vector on the fitted rows.
 
     The Gram matrix squares small singular values out of sight, so it cannot tell.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from skdid._codes import look_up, pair_codes
+from skdid._codes import look_up, nests, pair_codes
 from skdid._messages import counted, listing
 from skdid._panel.cohort_table import CohortTable
 from skdid._panel.factor import Factor, factorize
@@ -118,6 +118,10 @@ class Panel:
         if not self.present.all() or (self.treated != self.within(self.grid.event_time >= 0)).any():
             return None
         return CohortTable.build(self.unit, self.period, self.cohort, self.grid, self.y, self.weights)
+
+    def units_nest_in(self, clusters: Factor) -> bool:
+        rows = slice(None) if self.present.all() else self.present
+        return nests(self.unit.codes[rows], self.unit.size, clusters.codes[rows])
 
     def weights_on(self, rows: Bools) -> Floats:
         return rows.astype(float) if self.weights is None else self.weights * rows

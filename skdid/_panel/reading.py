@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._codes import look_up
-from skdid._messages import counted, in_cross_validation, listing, warn
+from skdid._messages import counted, listing, warn
 from skdid._panel.crossed import Crossed, main_way
 from skdid._panel.factor import Factor, factorize, in_order
 from skdid._panel.panel import Panel, Timeline
@@ -24,13 +24,9 @@ from skdid._types import Bools, Cluster, Column
 from skdid.exceptions import EventTimeWarning, InputError, InputWarning
 
 
-def as_table(X: Data | Table) -> Table:
-    return X if isinstance(X, Table) else Table(X)
-
-
 def read_panel(X: Data | Table, y: Vector | None, roles: Roles, sample_weight: Vector | None = None) -> Panel:
     """Read rows to fit on."""
-    columns = read_role_columns(as_table(X), y, roles, sample_weight)
+    columns = read_role_columns(X if isinstance(X, Table) else Table(X).detached(), y, roles, sample_weight)
     census = columns.census()
     return code_panel(columns, census, learn_timeline(census, columns.roles))
 
@@ -147,7 +143,7 @@ def uncertain_starts(panel: Panel, used: Bools) -> pd.Index:
 
 
 def warn_of_uncertain_starts(units: Collection[object]) -> None:
-    if len(units) and not in_cross_validation():
+    if len(units):
         warn(
             f"Event time is uncertain for {counted(len(units), 'unit')} ({listing(units)}): they are not "
             "observed in the period before their first treated row, so treatment may have begun earlier. The overall "

@@ -19,9 +19,11 @@ from skdid._messages import import_extra, listing
 from skdid._types import Column, Floats, Ints
 from skdid.exceptions import InputError
 
-_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 _COLLECT = {"POLARS": "collect", "DUCKDB": "df", "IBIS": "to_pandas"}
 """The method that loads each library's lazy frame. The other libraries follow Spark."""
+
+
+_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 Data: TypeAlias = pd.DataFrame | ArrayLike
 """Rows as a user passes them. Polars and Dask frames count as array-like."""
@@ -33,7 +35,7 @@ class Table:
     """A snapshot of the user's frame: later edits by the caller do not reach it, and it never writes back."""
 
     def __init__(self, X: Data) -> None:
-        if nw.dependencies.is_dask_dataframe(X):
+        if is_dask_frame(X):
             raise InputError(
                 "A Dask frame works with DiDRegressor, FixedEffectImputer and PoissonImputer only. Call X.compute() "
                 "for this one."
@@ -56,6 +58,14 @@ class Table:
         self._is_pandas = isinstance(self._frame, pd.DataFrame)
         self.names: list[Column] = list(self._frame.columns)
         self.index: pd.Index = self._frame.index if self._is_pandas else pd.RangeIndex(len(self._frame))
+
+    def detached(self) -> "Table":
+        """A table that a fit can keep. A polars or Arrow frame may share its numbers with the caller's NumPy arrays."""
+        if self._is_pandas:
+            return self
+        names = [name for name, dtype in self._frame.schema.items() if dtype.is_numeric() or dtype.is_temporal()]
+        rows = np.arange(len(self))
+        return Table(self._frame.with_columns([self._frame[name][rows] for name in names]).to_native())
 
     def __len__(self) -> int:
         return len(self.index)
@@ -219,3 +229,7 @@ def _from_pandas(name: str, values: Vector, backend: Any) -> nw.Series[IntoSerie
     dtype = nw.Enum(list(series.dtype.categories)) if ordered else None
     items = [None if pd.isna(label) else label for label in labels.tolist()]
     return nw.new_series(name, items, dtype, backend=backend)[codes]
+
+
+def is_dask_frame(X: object) -> bool:
+    return nw.dependencies.is_dask_dataframe(X)

@@ -12,6 +12,7 @@ from skdid._linear.columns import CodedColumns
 from skdid._linear.columns import sums as column_sums
 from skdid._linear.second_stage import SecondStage, StageGram
 from skdid._messages import listing, warn
+from skdid._two_stage import second_stage
 from skdid._types import Floats
 from skdid.base._result import to_effects
 from skdid.base._rows import RowEffects, TimingCells
@@ -36,8 +37,12 @@ class Aggregation:
     def centre(self) -> Floats:
         return self.estimates.centre
 
+    @property
+    def gram(self) -> StageGram:
+        return self.stage.gram
+
     def effects(self, uncertainty: Uncertainty | None = None) -> Effects:
-        return to_effects(self.estimates, uncertainty, self.rows, self.stage.gram)
+        return to_effects(self.estimates, uncertainty, self.rows, self.gram)
 
 
 @dataclass(frozen=True)
@@ -65,9 +70,9 @@ def aggregate(rule: Rule, rows: RowEffects) -> Aggregation:
     rule = rule.settle(rows)
     regressors = rule.regressors(rows)
     layout = rule.layout(regressors, rows.cells)
-    stage = second_stage(rule, regressors, layout, rows)
+    stage = second_stage_design(rule, regressors, layout, rows)
     if (defined := with_defined_ratios(rule, layout, stage.gram)) is not layout:
-        layout, stage = defined, second_stage(rule, regressors, defined, rows)
+        layout, stage = defined, second_stage_design(rule, regressors, defined, rows)
     return Aggregation(rule, rows, stage, estimate(rule, layout, TermSums.of(rule, stage, rows), rows.cells))
 
 
@@ -85,7 +90,7 @@ def with_defined_ratios(rule: Rule, layout: Layout, gram: StageGram) -> Layout:
     return replace(layout, levels=[levels[defined]], terms=layout.terms[defined], notes=(note,))
 
 
-def second_stage(rule: Rule, regressors: Sequence[Regressor], layout: Layout, rows: RowEffects) -> SecondStage:
+def second_stage_design(rule: Rule, regressors: Sequence[Regressor], layout: Layout, rows: RowEffects) -> SecondStage:
     is_means = len(regressors) == 1 and regressors[0].values is None
     if not is_means and len(layout.terms) > MAX_REGRESSORS:
         raise TooLargeError(
@@ -118,7 +123,7 @@ def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> 
             f"{listing(layout.terms[lacking])}. Use scale='difference'."
         )
     null = 1.0 if rule.is_ratio else 0.0
-    values = pd.Series(null + sums.gram.unweight(sums.totals.copy()), index=layout.terms)
+    values = pd.Series(null + second_stage(sums.gram, sums.totals), index=layout.terms)
     counts = sums.gram.cover(sums.gram.counts)
     estimates = Estimates(values, counts, rule.kind, null=null, omitted=layout.omitted, scale=rule.scale)
     estimates = replace(estimates, cumulative=rule.cumulative, names=cells.timing.names)

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
+from skdid._messages import warns_once
 from skdid._panel.factor import Factor, factorize, plain
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Floats, Ints
@@ -83,6 +84,7 @@ class BaseAggregator(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg
         """The rule that the present parameters give."""
         return _ByHook(aggregator=self, scale=self.scale)
 
+    @warns_once()
     def fit(self, X: Data, y: Vector) -> Self:
         """Average ``y - did_y0`` over the rows of an imputer's output, and store ``effects_``."""
         output = ImputerOutput.read(X, y)

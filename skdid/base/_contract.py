@@ -1,5 +1,6 @@
 """The parts of scikit-learn's contract that all of skdid's estimators meet in the same way."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,18 +10,23 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from skdid._limits import check_draws
 from skdid._messages import counted, warn
 from skdid._panel.table import Table, Vector
 from skdid._panel.vectors import read_vector
 from skdid._types import Bools, Floats, Ints, Seed
-from skdid.base._searches import warn_if_search_varies_controls
-from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError, TooLargeError
-
-MAX_DRAWS = 1_000_000
+from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError
 
 
 class NeedsOutcome:
-    """Tags for estimators that read a frame with gaps and text, and need ``y``."""
+    """What all of skdid's estimators share. They read a frame with gaps and text, and need ``y``."""
+
+    def __dir__(self) -> list[str]:
+        # A notebook's display reads every fitted attribute that is listed here, and some take refits to compute.
+        properties = inspect.getmembers(type(self), lambda member: isinstance(member, property))
+        lazy = {name for name, _ in properties if name.endswith("_") and not name.startswith("_")}
+        # As in scikit-learn, a method that these parameters make unavailable is not listed either.
+        return [name for name in object.__dir__(self) if name not in lazy and hasattr(self, name)]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
@@ -42,14 +48,6 @@ def record_columns(estimator: BaseEstimator, table: Table) -> None:
 def input_names(estimator: BaseEstimator, input_features: Sequence[str] | None) -> NDArray[np.object_]:
     check_is_fitted(estimator)
     return OneToOneFeatureMixin.get_feature_names_out(estimator, input_features)
-
-
-def check_draws(count: int) -> None:
-    if count > MAX_DRAWS:
-        raise TooLargeError(
-            f"{count:,} draws are past the limit of {MAX_DRAWS:,}. With 10,000, a standard error is already within "
-            "1% of its value from endless draws."
-        )
 
 
 def seeds(random_state: Seed, count: int) -> Ints:
@@ -122,7 +120,6 @@ class ScoreSums:
                 "the effect. Split with skdid.model_selection.UntreatedKFold or PlaceboSplit.",
                 InferenceWarning,
             )
-        warn_if_search_varies_controls()
         if n_unknown_controls:
             raise NotIdentifiedError(
                 f"Cannot impute {counted(n_unknown_controls, 'untreated row')} to score: the fitted rows lack their "
@@ -140,3 +137,7 @@ class ScoreSums:
             raise NotIdentifiedError("Fewer than two rows can be scored. Split with UntreatedKFold or PlaceboSplit.")
         # As in scikit-learn, a constant outcome scores 1 if it is predicted exactly, and otherwise 0.
         return 1 - self.errors / self.spread if self.spread else float(not self.errors)
+
+
+def defining_class(cls: type, method: str) -> type:
+    return next(parent for parent in cls.__mro__ if method in vars(parent))

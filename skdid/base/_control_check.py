@@ -15,7 +15,7 @@ from scipy import special
 from skdid._effects.records import Estimates
 from skdid._linear.columns import CodedColumns, cross, dense, inverse, sum_by
 from skdid._linear.second_stage import SecondStage
-from skdid._messages import is_repeat, is_wrapped, warn
+from skdid._messages import CONTROL_CHECK, is_silenced, warn
 from skdid._panel.crossed import main_way, ways_of
 from skdid._panel.factor import Factor
 from skdid._two_stage import FirstStage, Influence
@@ -61,7 +61,7 @@ class ControlCheck:
     def apply(self, aggregation: Aggregation) -> Aggregation:
         """The aggregation with a note, and a warning, for each column that fails."""
         estimates, rows = aggregation.estimates, aggregation.rows
-        if is_repeat() or is_wrapped():
+        if is_silenced(CONTROL_CHECK):
             return aggregation
         if not (moderators := aggregation.rule.moderators(rows)) or _fits_exactly(rows):
             return aggregation
@@ -210,7 +210,7 @@ class _Contrast:
             scores -= cross([self.clusters], [self.periods], moments, count) @ means
         else:
             stage = SecondStage([self.columns], slice(None), shaped, count)
-            self.influence.add_to(scores, stage, -np.ones(self.columns.size))
+            self.influence.subtract_from(scores, stage, np.ones(self.columns.size))
         squares = self.columns if self.columns.values is None else self.columns._replace(values=self.columns.values**2)
         return scores * inverse(np.sqrt(squares.sums(moments**2)))
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._linear.levels import Flaw
-from skdid._messages import warn
+from skdid._messages import ABSORBED, warn, warns_once
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel
@@ -121,7 +121,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
         raise InputError(f"{type(self).__name__} defines no impute(rows). See skdid.base.BaseImputer.")
 
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
-        blank = {name: value for name, value in vars(self).items() if name not in self._fitted_names()}
+        blank = {name: value for name, value in vars(self).items() if name not in _fitted_names(self._fit)}
         # The hooks work on a copy, so that one which fails leaves no trace here.
         hooks = copy.copy(self)
         hooks.__dict__ = dict(blank)
@@ -138,29 +138,15 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
         model = _HookedModel(hooks, covariates, learned)
         return ImputedPanel(model, model.impute_prepared(panel, table, control, incomplete))
 
-    def __skdid_fit__(self) -> ImputerFit:
+    def __skdid_fitted__(self) -> ImputerFit:
         check_is_fitted(self)
         assert self._fit is not None
         return self._fit
 
-    def __skdid_keep__(self, fit: ImputerFit) -> Self:
-        """Become the owner of ``fit``, in place of any earlier one."""
-        for caution in fit.predictor.model.cautions(fit.predictor.roles):
-            warn(caution, SpecificationWarning, topic="model")
-        for name in self._fitted_names():
-            self.__dict__.pop(name, None)
-        self.__dict__.update(fit.predictor.model.attributes)
-        contract.record_columns(self, fit.header)
-        self._fit = fit
-        return self
-
     def __sklearn_is_fitted__(self) -> bool:
         return self._fit is not None
 
-    def _fitted_names(self) -> list[str]:
-        learned = [] if self._fit is None else list(self._fit.predictor.model.attributes)
-        return [*learned, "_fit", "n_features_in_", "feature_names_in_"]
-
+    @warns_once()
     def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
         """Learn Y(0) from the control rows.
 
@@ -174,76 +160,97 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
             Weights, if no ``weights`` column is named.
         """
         if (backend := backend_for(X)) is not None:
-            return self.__skdid_keep__(backend.fit(self, X, y, sample_weight))
-        panel = read_panel(X, y, roles_of(self), sample_weight)
-        return self.__skdid_keep__(learn_and_report(self.__skdid_learn__, self.get_params(deep=False), panel))
-
-    def __skdid_impute__(self, X: Data, y: Vector | None = None) -> Imputation:
-        """Read and impute any rows that are in memory."""
-        return self.__skdid_fit__().with_rows("This").predictor.impute(self._checked(X), y)
-
-    def __skdid_predict__(self, X: Data, prediction: Prediction) -> Floats:
-        if (backend := backend_for(X, fit := self.__skdid_fit__())) is not None:
-            return backend.predict(fit, X, prediction)
-        imputation = self.__skdid_impute__(X)
-        predicted = prediction.values(imputation)
-        imputation.warn_of_unknown(predicted)
-        return predicted
-
-    def __skdid_score__(self, X: Data, y: Vector, sample_weight: Vector | None, prediction: Prediction) -> float:
-        if (backend := backend_for(X, fit := self.__skdid_fit__())) is not None:
-            return backend.score(fit, X, y, sample_weight, prediction)
-        imputation = self.__skdid_impute__(X, y)
-        return prediction.scored_rows(imputation, sample_weight, fit.with_rows("This").treated_cells).sums().r2()
-
-    def _checked(self, X: Data) -> Table:
-        table = Table(X)
-        if table.is_array and len(table.names) != self.n_features_in_:
-            raise InputError(
-                f"X has {len(table.names)} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input."
-            )
-        return table
+            keep_fit(self, backend.fit(self, X, y, sample_weight))
+        else:
+            panel = read_panel(X, y, roles_of(self), sample_weight)
+            keep_fit(self, learn_and_report(self.__skdid_learn__, self.get_params(deep=False), panel))
+        return self
 
     def predict(self, X: Data) -> Floats:
         """Y(0) for each row; NaN where a value is missing or the control rows do not identify it.
 
         A Dask frame gives a lazy series.
         """
-        return self.__skdid_predict__(X, Prediction())
+        return predict_rows(self, X, Prediction())
 
     def transform(self, X: Data) -> Data:
         """``X`` with the ``did_`` columns appended. Every row stays. A Dask frame stays lazy."""
-        fit = self.__skdid_fit__()
+        fit = self.__skdid_fitted__()
         if (lazy := backend_for(X)) is not None:
             if self._container == "polars":
                 raise InputError(
                     "set_output(transform='polars') needs rows that are in memory. Call X.compute() first."
                 )
             return lazy.transform(fit, X)
-        rows, backend = self._checked(self._in_fitted_order(X)).to_native(), backend_for(X, fit)
+        rows, backend = _checked(self, self._in_fitted_order(X)).to_native(), backend_for(X, fit)
         return self._as_output(
             fit.predictor.impute(rows).to_frame() if backend is None else backend.transform(fit, rows)
         )
 
     def fit_transform(self, X: Data, y: Vector | None = None, sample_weight: Vector | None = None) -> Data:
         """Fit, then transform the same rows. ``did_weight`` holds ``sample_weight`` if it is given."""
-        fit = self.fit(X, y, sample_weight).__skdid_fit__()
+        fit = self.fit(X, y, sample_weight).__skdid_fitted__()
         return self._as_output(fit.imputation.to_frame()) if isinstance(fit, ImputedPanel) else self.transform(X)
 
     def score(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
         """The weighted R² of Y(0) on the control rows of ``X``."""
-        return self.__skdid_score__(X, y, sample_weight, Prediction())
+        return score_rows(self, X, y, sample_weight, Prediction())
 
     @property
     def row_status_(self) -> pd.Series:
         """What became of each fitted row: control, treated, held_out, missing or not_identified."""
-        return self.__skdid_fit__().row_status()
+        return self.__skdid_fitted__().row_status()
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
         """The input columns, then the ``did_`` ones."""
         names = list(contract.input_names(self, input_features))
         return np.array(names + [name for name in DID_COLUMNS if name not in names], dtype=object)
+
+
+def keep_fit(imputer: BaseImputer, fit: ImputerFit) -> None:
+    """Make the imputer a fitted one, with ``fit`` in place of any earlier fit."""
+    model, state = fit.predictor.model, imputer.__dict__
+    for caution in model.cautions(fit.predictor.roles):
+        warn(caution, SpecificationWarning, topic=ABSORBED)
+    for name in _fitted_names(state.get("_fit")):
+        state.pop(name, None)
+    state.update(model.attributes, _fit=fit)
+    contract.record_columns(imputer, fit.header)
+
+
+def _fitted_names(fit: ImputerFit | None) -> list[str]:
+    return [*(() if fit is None else fit.predictor.model.attributes), "_fit", "n_features_in_", "feature_names_in_"]
+
+
+def _checked(imputer: BaseImputer, X: Data) -> Table:
+    table = Table(X)
+    if table.is_array and len(table.names) != imputer.n_features_in_:
+        raise InputError(
+            f"X has {len(table.names)} features, but {type(imputer).__name__} is expecting "
+            f"{imputer.n_features_in_} features as input."
+        )
+    return table
+
+
+def impute_rows(imputer: BaseImputer, X: Data, y: Vector | None = None) -> Imputation:
+    """Read and impute any rows that are in memory."""
+    return imputer.__skdid_fitted__().with_rows("This").predictor.impute(_checked(imputer, X), y)
+
+
+def predict_rows(imputer: BaseImputer, X: Data, prediction: Prediction) -> Floats:
+    if (backend := backend_for(X, fit := imputer.__skdid_fitted__())) is not None:
+        return backend.predict(fit, X, prediction)
+    imputation = impute_rows(imputer, X)
+    predicted = prediction.values(imputation)
+    imputation.warn_of_unknown(predicted)
+    return predicted
+
+
+def score_rows(imputer: BaseImputer, X: Data, y: Vector, sample_weight: Vector | None, prediction: Prediction) -> float:
+    if (backend := backend_for(X, fit := imputer.__skdid_fitted__())) is not None:
+        return backend.score(fit, X, y, sample_weight, prediction)
+    imputation = impute_rows(imputer, X, y)
+    return prediction.scored_rows(imputation, sample_weight, fit.with_rows("This").treated_cells).sums().r2()
 
 
 def no_control_rows() -> NotIdentifiedError:

@@ -5,18 +5,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
+from sklearn.base import clone
+
+from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel, Timeline
 from skdid._panel.reading import read_later_rows
 from skdid._panel.roles import Roles
-from skdid._panel.table import Data, Table, Vector
+from skdid._panel.table import Data, Table, Vector, is_dask_frame
 from skdid._panel.unit_periods import UnitPeriods
+from skdid._two_stage import FirstStage
 from skdid._types import Floats
 from skdid.base._aggregation import Aggregation, aggregate
+from skdid.base._control_check import ControlCheck
 from skdid.base._imputation import Imputation
 from skdid.base._model import Fit, Model, PanelFit
 from skdid.base._prediction import Prediction
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
+from skdid.base._shortcuts import Shortcut
 from skdid.base._status import TREATED, RowStatus
 
 
@@ -34,6 +40,14 @@ class OutcomeModel(ABC):
     def cautions(self, roles: Roles) -> list[str]:
         """Ways in which the model is less than it seems. A fit warns of them, and its summary repeats them."""
         return []
+
+    def template(self, imputer: Model) -> Model:
+        """See :meth:`PanelFit.template`."""
+        return clone(imputer)
+
+    def shortcut(self, imputation: Imputation, aggregation: Aggregation, clusters: Factor) -> Shortcut | None:
+        """See :meth:`PanelFit.shortcut`."""
+        return None
 
     @property
     def attributes(self) -> Mapping[str, object]:
@@ -89,6 +103,22 @@ class ImputedPanel(ImputerFit, PanelFit):
     def aggregate(self, rule: Rule) -> Aggregation:
         return aggregate(rule, self.imputation.rows)
 
+    def checked(
+        self, aggregation: Aggregation, clusters: Factor | None, parameters: Mapping[str, object]
+    ) -> Aggregation:
+        roles, first = self.panel.roles, self.imputation.linearisation
+        first_stage = first if isinstance(first, FirstStage) else None
+        return ControlCheck(clusters, first_stage, roles.unit, roles.time, parameters=parameters).apply(aggregation)
+
+    def template(self, model: Model) -> Model:
+        return self.predictor.model.template(model)
+
+    def shortcut(self, aggregation: Aggregation, clusters: Factor) -> Shortcut | None:
+        # Every shortcut keeps the second stage's columns as they are, but a refit changes did_y0.
+        if aggregation.rule.reads("did_y0", aggregation.rows):
+            return None
+        return self.predictor.model.shortcut(self.imputation, aggregation, clusters)
+
     @property
     def timed_effects(self) -> RowEffects:
         return self.imputation.rows
@@ -98,9 +128,7 @@ class ImputedPanel(ImputerFit, PanelFit):
 
 
 class Backend(Protocol):
-    """Serves one kind of frame that is not in memory, and the fits of such frames."""
-
-    def accepts(self, X: object, fit: ImputerFit | None) -> bool: ...
+    """Serves Dask frames and their fits. It lies in a higher layer, so it registers itself in ``BACKENDS``."""
 
     def fit(self, imputer: Model, X: Data, y: Vector, sample_weight: Vector | None) -> ImputerFit: ...
 
@@ -117,4 +145,5 @@ BACKENDS: list[Backend] = []
 
 
 def backend_for(X: object, fit: ImputerFit | None = None) -> Backend | None:
-    return next((backend for backend in BACKENDS if backend.accepts(X, fit)), None)
+    """None if the rows, and any fit, are in memory."""
+    return BACKENDS[0] if is_dask_frame(X) or not isinstance(fit, ImputedPanel | None) else None

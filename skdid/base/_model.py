@@ -1,21 +1,24 @@
 """The interfaces through which wrappers, searches and reports reach a model and its fit.
 
-Their methods are named ``__skdid_...__``, as scikit-learn names its own protocols: for skdid's parts, not for users.
+On an estimator, their methods are named ``__skdid_...__``, as scikit-learn names its own protocols, so that they stay
+out of the user's way.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar, Self
 
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
-from skdid._effects.effects import Effects
+from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.roles import Roles
 from skdid.base._aggregation import Aggregation
 from skdid.base._contract import NeedsOutcome
 from skdid.base._rule import Rule
 from skdid.base._sample import Reach, describe_sample
+from skdid.base._shortcuts import Shortcut
 from skdid.base._status import Account, RowStatus
 
 
@@ -33,8 +36,16 @@ class Fit(ABC):
     def describe_sample(self) -> str: ...
 
     @abstractmethod
-    def effects(self, rule: Rule) -> Effects:
-        """Estimates without standard errors."""
+    def aggregate(self, rule: Rule) -> Aggregation: ...
+
+    def checked(
+        self, aggregation: Aggregation, clusters: Factor | None, parameters: Mapping[str, object]
+    ) -> Aggregation:
+        """With a note and a warning if a column that splits the effects also splits the control rows' residuals.
+
+        The model's ``parameters`` shape the advice.
+        """
+        return aggregation
 
     @abstractmethod
     def with_rows(self, purpose: str) -> "PanelFit":
@@ -45,9 +56,6 @@ class PanelFit(Fit):
     """The fit of a panel in memory."""
 
     status: RowStatus
-
-    @abstractmethod
-    def aggregate(self, rule: Rule) -> Aggregation: ...
 
     @property
     def panel(self) -> Panel:
@@ -63,8 +71,13 @@ class PanelFit(Fit):
     def describe_sample(self) -> str:
         return describe_sample(self.account, Reach.of(self.status), self.panel)
 
-    def effects(self, rule: Rule) -> Effects:
-        return self.aggregate(rule).effects()
+    def template(self, model: "Model") -> "Model":
+        """An unfitted copy of the ``model`` for resamples, which keeps the choices that this fit made from its rows."""
+        return clone(model)
+
+    def shortcut(self, aggregation: Aggregation, clusters: Factor) -> Shortcut | None:
+        """A faster way to the estimates in resamples of the clusters. It must give exactly what refits would."""
+        return None
 
     def with_rows(self, purpose: str) -> Self:
         return self
@@ -75,37 +88,16 @@ class ReadsRoles(NeedsOutcome, BaseEstimator):
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
 
-    def __skdid_model__(self) -> "Model":
-        """The model that does the fitting, with all its parameters set."""
-        raise NotImplementedError
-
 
 class Model(ReadsRoles):
     """An estimator that fits a coded panel: an imputer, or one of ``skdid.estimators``."""
-
-    def __skdid_model__(self) -> Self:
-        return self
 
     def __skdid_learn__(self, panel: Panel) -> PanelFit:
         """Fit the panel, and leave ``self`` as it is."""
         raise NotImplementedError
 
-    def __skdid_fit__(self) -> Fit:
+    def __skdid_fitted__(self) -> Fit:
         """What ``fit`` has kept."""
-        raise NotImplementedError
-
-    def __skdid_template__(self) -> Self:
-        """An unfitted copy for resamples, in which choices that the fit made from its rows stay as they were."""
-        return clone(self)
-
-
-class Reporter:
-    """An estimator that has ``effects_`` and ``aggregate``, with standard errors of its own kind."""
-
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
-
-    def __skdid_effects__(self, rule: Rule | None) -> Effects:
-        """The effects under ``rule``; for None, ``effects_``."""
         raise NotImplementedError
 
 

@@ -95,6 +95,10 @@ class Rule(ABC):
         """Those of the ``columns`` that are read as numbers or as categories, whichever they hold."""
         return ()
 
+    def reads(self, column: str, rows: RowEffects) -> bool:
+        """Whether the second stage's columns are made from this ``did_`` column again in every resample."""
+        return any(rows.columns.header.resolve(name) == column for name in self.columns or ())
+
     def moderators(self, rows: RowEffects) -> list[Moderator]:
         """What to look for in the control rows' residuals, where it would make the terms differ without any effect."""
         return []

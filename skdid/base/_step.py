@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from skdid._messages import check_choice, listing
 from skdid._panel.table import Data, Table
-from skdid.base._contract import NeedsOutcome
+from skdid.base._contract import NeedsOutcome, defining_class
 from skdid.exceptions import InputError
 
 
@@ -51,7 +51,7 @@ class Step(NeedsOutcome, TransformerMixin, BaseEstimator, auto_wrap_output_keys=
 
 def forbid_unused_hooks(cls: type, base: type, core: str, hooks: tuple[str, ...]) -> None:
     """A built-in step replaces ``core``, the method that calls the ``hooks``, so a subclass's would be ignored."""
-    owner = next(parent for parent in cls.__mro__ if core in vars(parent))
+    owner = defining_class(cls, core)
     if owner is not base and (ignored := [hook for hook in hooks if hook in vars(cls)]):
         raise TypeError(
             f"{cls.__name__} defines {listing(ignored)}, which {owner.__name__} never calls. Subclass "

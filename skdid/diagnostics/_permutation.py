@@ -11,20 +11,20 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.parallel import Parallel, delayed
 
 from skdid._compose.parameters import without_inference
-from skdid._compose.unwrap import FittedSteps
+from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._effects import plot
 from skdid._effects.effects import estimates_of
 from skdid._effects.plot import Axes
 from skdid._inference.clusters import Clusters
-from skdid._inference.limits import check_refits
 from skdid._inference.resampling.cohort_columns import made_from_cohort
-from skdid._messages import check_choice, check_count, listing, repeating
+from skdid._limits import MAX_DRAWS, check_draws, check_refits
+from skdid._messages import check_choice, check_count, listing, repeating, warns_once
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reader import ColumnReader
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Floats, Ints, Seed
-from skdid.base._contract import MAX_DRAWS, check_draws, seeds
+from skdid.base._contract import seeds
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -96,7 +96,7 @@ def _effect(steps: FittedSteps) -> float:
 def _reassigned(estimator: BaseEstimator, table: Table, y: Floats, columns: Mapping[Column, Vector]) -> float:
     try:
         with repeating():
-            return _effect(FittedSteps.of(clone(estimator).fit(table.assign(columns), y)))
+            return _effect(unwrap(clone(estimator).fit(table.assign(columns), y)))
     except NotIdentifiedError:
         return np.nan
 
@@ -129,6 +129,7 @@ class _Redating:
         return columns | {panel.roles.cohort: self._table.column(panel.roles.cohort).take(donors)}
 
 
+@warns_once()
 def permutation_test(
     estimator: BaseEstimator,
     X: Data,
@@ -176,7 +177,7 @@ def permutation_test(
     check_count("n_permutations", n_permutations, 1)
     check_choice("alternative", alternative, ("two-sided", "greater", "less"))
     table, template = Table(X), without_inference(estimator)
-    steps = FittedSteps.of(clone(template).fit(X, y))
+    steps = unwrap(clone(template).fit(X, y))
     steps.check_roles(table)
     panel, observed = steps.panel_fit.panel, _effect(steps)
     panel.require_absorbing("permutation_test")

@@ -11,20 +11,20 @@ import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
 from skdid._aggregators.att import Overall
-from skdid._compose.parameters import parts_of
-from skdid._compose.unwrap import FittedSteps, effects_of
+from skdid._compose.unwrap import FittedSteps, Reporter, parts_of, unwrap
 from skdid._effects import plot
+from skdid._effects.effects import records_of
 from skdid._effects.plot import Axes
-from skdid._inference.limits import check_refits
+from skdid._inference.effects import effects_of
 from skdid._inference.resampling.batches import in_batches
 from skdid._inference.robust import ClusterRobust
-from skdid._messages import check_choice, check_count, counted, repeating, warn
+from skdid._limits import check_refits
+from skdid._messages import check_choice, check_count, counted, repeating, warn, warns_once
 from skdid._panel.roles import as_list
 from skdid._panel.table import Data, Vector
 from skdid._types import Bools, Floats, Ints, Seed
 from skdid.base._contract import seeds
 from skdid.base._imputer_fit import ImputedPanel
-from skdid.base._model import Reporter
 from skdid.diagnostics._rollouts import Rollouts
 from skdid.exceptions import ConvergenceError, InferenceWarning, InputError, NotIdentifiedError
 
@@ -114,11 +114,11 @@ class _Player:
         estimator = _seeded(self.rollouts.estimator, seed)
         try:
             fitted = estimator.fit(frame, self._outcome(effect, treated, estimator, frame))
-            steps = FittedSteps.of(fitted)
+            steps = unwrap(fitted)
             effects = effects_of(fitted, self._rule(steps))
         except (NotIdentifiedError, ConvergenceError) as error:
             return _Run(np.full(3, np.nan), failure=str(error))
-        if (spread := effects.__skdid_records__()[1]) is None:
+        if (spread := records_of(effects)[1]) is None:
             raise InputError("power_analysis needs intervals, and this estimator gives none. Set its inference.")
         is_shiftable = isinstance(steps.fit, ImputedPanel) and not (steps.before or steps.is_tuned)
         found = effects.to_frame(_LEVEL)[["estimate", "conf_low", "conf_high"]].to_numpy()[0]
@@ -136,7 +136,7 @@ class _Player:
         if self.scale in ("ratio", "percent"):
             return np.where(treated, y * _as_ratio(effect, self.scale), y)
         if self.scale == "total":
-            steps = FittedSteps.of(clone(estimator).fit(frame, y))
+            steps = unwrap(clone(estimator).fit(frame, y))
             effect /= steps.aggregate(self._rule(steps)).stage.gram.matrix[0]
         return y + effect * treated
 
@@ -190,6 +190,7 @@ def _summarise(found: Floats, effect: float, null: float) -> dict[str, float]:
     }
 
 
+@warns_once()
 def power_analysis(
     estimator: BaseEstimator,
     X: Data,

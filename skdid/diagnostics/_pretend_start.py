@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
-from skdid._compose.unwrap import FittedSteps, effects_of
+from skdid._compose.unwrap import unwrap
 from skdid._effects.effects import Effects
+from skdid._inference.effects import effects_of
 from skdid._messages import repeating
 from skdid._panel.factor import Factor
 from skdid.base._rows import RowEffects, TimingCells
@@ -40,7 +41,7 @@ def pretend_start(fitted: BaseEstimator, scale: str) -> tuple[Effects, int]:
 
     They are as many as the treated periods, but at most half of those that the first cohort has before adoption.
     """
-    steps = FittedSteps.of(fitted)
+    steps = unwrap(fitted)
     fit = steps.imputed("A placebo start").imputation
     panel, cells = fit.panel, fit.rows.cells
     anticipation, treated = panel.roles.anticipation, (cells.kind == TREATED) & (cells.count > 0)

@@ -15,7 +15,7 @@ from skdid._inference.clusters import Clusters
 from skdid._linear.columns import CodedColumns
 from skdid._linear.levels import DesignFactor
 from skdid._linear.second_stage import SecondStage
-from skdid._messages import check_count, counted, listing, warn
+from skdid._messages import check_count, counted, listing, warn, warns_once
 from skdid._panel.crossed import ways_of
 from skdid._panel.factor import factorize
 from skdid._panel.reading import read_panel
@@ -78,6 +78,7 @@ class PretrendTest:
         )
 
 
+@warns_once()
 def pretrend_test(
     X: Data,
     y: Vector,

@@ -8,7 +8,8 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skdid._codes import nests
-from skdid._compose.parameters import model_parameters, parts_of, with_model_parameters
+from skdid._compose.parameters import model_parameters, with_model_parameters
+from skdid._compose.unwrap import parts_of
 from skdid._messages import check_count, counted, listing, plain_text
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel

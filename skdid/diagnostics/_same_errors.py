@@ -2,8 +2,7 @@
 
 from sklearn.base import BaseEstimator, clone
 
-from skdid._compose.parameters import parts_of
-from skdid._compose.unwrap import FittedSteps
+from skdid._compose.unwrap import FittedSteps, parts_of
 from skdid._inference.wrapper import InferenceWrapper
 from skdid._regressor import DiDRegressor
 from skdid.base._imputer import BaseImputer

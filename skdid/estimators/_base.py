@@ -1,6 +1,5 @@
 """What the estimators share: the door, the clusters and the way to ``Effects``."""
 
-from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -11,10 +10,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._aggregators.named import By, rule_for
 from skdid._codes import nests
+from skdid._compose.unwrap import FittedSteps, Reporter
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.records import Uncertainty
 from skdid._inference.clusters import Clusters
-from skdid._messages import counted
+from skdid._inference.effective import ClusterCounts
+from skdid._inference.effects import Variance, effects_of, effects_with
+from skdid._messages import counted, warns_once
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel, read_score_groups
@@ -24,14 +26,14 @@ from skdid.base import _contract as contract
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._eligible import learn_and_report
 from skdid.base._imputation import Imputation, timing_of
-from skdid.base._model import Model, PanelFit, Reporter, roles_of
+from skdid.base._model import Model, PanelFit, roles_of
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Means, Rule
 from skdid.base._status import CONTROL, OUTSIDE, UNUSED, ZERO_WEIGHT
 from skdid.exceptions import InputError
 
 
-class EstimatorFit(PanelFit):
+class EstimatorFit(PanelFit, Variance):
     """The fit of a method that has standard errors of its own. A subclass sets ``status``."""
 
     notes: tuple[str, ...] = ()
@@ -45,21 +47,15 @@ class EstimatorFit(PanelFit):
         self.name = name
         self.all_clusters: Factor = read_score_groups(panel.columns, panel.roles.cluster, panel, panel.present)
 
-    @abstractmethod
-    def uncertainty(self, aggregation: Aggregation) -> Uncertainty: ...
-
     @cached_property
-    def clusters(self) -> Clusters:
+    def clusters(self) -> Clusters:  # type: ignore[override]
         used = Clusters.read(self.panel.columns, self.panel.roles.cluster, self.status)
         # Scores are taken over all clusters; those without a used row have none, and do not count.
         return replace(used, factor=self.all_clusters)
 
-    def with_errors(self, rule: Rule) -> Effects:
-        aggregation = self.aggregate(rule)
-        spread = self.uncertainty(aggregation)
-        spread, counts = replace(spread, notes=spread.notes + self.notes), self.clusters.counts(aggregation)
-        spread = self.clusters.reviewed(aggregation.estimates, spread, counts)
-        return aggregation.effects(spread)
+    def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
+        spread, counts = super().with_counts(aggregation)
+        return replace(spread, notes=spread.notes + self.notes), counts
 
     def aggregate_cells(self, rule: Rule, rows: RowEffects) -> Aggregation:
         """Effects that are estimated by cohort and period say nothing about groups within such a cell."""
@@ -116,14 +112,16 @@ class BaseDiD(Reporter, Model):
     def __skdid_learn__(self, panel: Panel) -> EstimatorFit:
         raise NotImplementedError
 
-    def __skdid_fit__(self) -> EstimatorFit:
+    def __skdid_fitted__(self) -> EstimatorFit:
         check_is_fitted(self, "att_")
         return self._fit
 
-    def __skdid_effects__(self, rule: Rule | None) -> Effects:
-        fit = self.__skdid_fit__()
-        return self.effects_ if rule is None else fit.with_errors(rule)
+    def __skdid_steps__(self) -> FittedSteps:
+        fit = self.__skdid_fitted__()
+        steps = FittedSteps(self, fit, self.cluster)
+        return replace(steps, report=lambda rule: self.effects_ if rule is None else effects_with(steps, rule, fit))
 
+    @warns_once()
     def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
         """Estimate the effects; ``effects_`` and ``att_`` then hold the overall one.
 
@@ -139,7 +137,7 @@ class BaseDiD(Reporter, Model):
         panel = read_panel(X, y, roles_of(self), sample_weight)
         fit = learn_and_report(self.__skdid_learn__, self.get_params(deep=False), panel)
         fit.status.require_treated()
-        effects = fit.with_errors(rule_for("att"))
+        effects = effects_with(FittedSteps(self, fit), rule_for("att"), fit)
         self._fit, self.effects_, self.att_ = fit, effects, float(estimates_of(effects).values.iloc[0])
         contract.record_columns(self, fit.panel.table)
         return self
@@ -154,12 +152,12 @@ class BaseDiD(Reporter, Model):
         **options
             Parameters of that aggregator, such as ``window``.
         """
-        return self.__skdid_effects__(rule_for(by, **options))
+        return effects_of(self, rule_for(by, **options))
 
     @property
     def row_status_(self) -> pd.Series:
         """What became of each fitted row."""
-        return self.__skdid_fit__().row_status()
+        return self.__skdid_fitted__().row_status()
 
 
 def effect_rows(

@@ -4,7 +4,7 @@ import numbers
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,18 @@ from sklearn.base import clone
 from skdid._codes import nests
 from skdid._effects.records import Uncertainty
 from skdid._imputers.linear.specification import numeric_columns
+from skdid._limits import check_cost
 from skdid._linear.columns import CodedColumns, cross, inverse, sum_by
 from skdid._messages import check_choice, counted, is_repeat
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Cluster, Column, Columns, Floats, Ints
 from skdid.base._aggregation import Aggregation
+from skdid.base._model import Model
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import effect_rows
 from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
-from skdid.estimators._limits import check_cost, count_indicators
+from skdid.estimators._limits import count_indicators
 from skdid.estimators._overlap import Overlap, cell_labels, named_cells, overlap_notes
 from skdid.estimators._two_by_two import NoOverlap, compare_two, fit_logit, with_constant
 from skdid.estimators._undated import without_known_start
@@ -103,11 +105,8 @@ class CallawaySantAnna(CellEstimator):
         panel.require_absorbing(type(self).__name__)
         return _GroupTimeFit(self, panel)
 
-    def __skdid_template__(self) -> Self:
-        return clone(self).set_params(panel=self._group_time_fit().is_paired)
-
     def _group_time_fit(self) -> "_GroupTimeFit":
-        fit = self.__skdid_fit__()
+        fit = self.__skdid_fitted__()
         assert isinstance(fit, _GroupTimeFit)
         return fit
 
@@ -185,6 +184,9 @@ class _GroupTimeFit(CellFit):
             "no controls, or not seen in the base period": usable,
         }
         self.status = RowStatus(panel, kind, missing, reasons=reasons)
+
+    def template(self, model: Model) -> Model:
+        return clone(model).set_params(panel=self.is_paired)
 
     def _compare_cells(self, panel: Panel, trim: float | None) -> tuple[Bools, Bools, dict[str, Bools]]:
         """Estimate each cell. Return the rows that have an effect, their references, and those of failed cells."""

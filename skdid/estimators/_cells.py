@@ -9,6 +9,7 @@ import pandas as pd
 from skdid._aggregators.named import rule_for
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates, Uncertainty
+from skdid._limits import check_cost
 from skdid._linear.columns import CodedColumns, dense
 from skdid._messages import check_choice
 from skdid._types import Floats, Ints
@@ -16,7 +17,6 @@ from skdid.base._aggregation import Aggregation
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
 from skdid.estimators._base import BaseDiD, EstimatorFit
-from skdid.estimators._limits import check_cost
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class CellFit(EstimatorFit):
             n_bytes=32 * len(self.cells) * n_terms,
         )
         mass = dense(plain.stage.by_cluster(CodedColumns(grid.codes, len(grid.cohort)), None)[self.cells])
-        shares = plain.stage.gram.unweight(mass)
+        shares = plain.stage.gram.apply_bread(mass)
         values = pd.Series(self.estimate(shares), index=plain.estimates.values.index)
         return CellAverage(plain.rule, plain.rows, plain.stage, replace(plain.estimates, values=values), shares)
 
@@ -64,7 +64,8 @@ class CellFit(EstimatorFit):
         values = pd.Series(self.estimate(shares), index=pd.Index([f"{by} average"], name="term"))
         estimates = Estimates(values, att.estimates.n_obs, "contrast", notes=att.estimates.notes)
         whole = replace(att, estimates=estimates, shares=shares)
-        return whole.effects(self.overall_uncertainty(parts, whole, weights, by))
+        spread = self.overall_uncertainty(parts, whole, weights, by)
+        return whole.effects(self.clusters.reviewed(estimates, spread, self.clusters.counts(att)))
 
 
 class CellEstimator(BaseDiD):
@@ -76,7 +77,7 @@ class CellEstimator(BaseDiD):
         by : {"cohort", "calendar", "dynamic"}
             The cohort effects weighted by cohort size, or the plain mean of the periods' effects or of the lags.
         """
-        fit = self.__skdid_fit__()
+        fit = self.__skdid_fitted__()
         assert isinstance(fit, CellFit)
         check_choice("by", by, ("cohort", "calendar", "dynamic"))
         return fit.overall(by)

@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from sklearn.base import BaseEstimator, clone
 
 from skdid._aggregators.named import By, as_aggregator
-from skdid._compose.parameters import require_model
+from skdid._compose.parameters import configured, require_model
+from skdid._compose.unwrap import Reporter
 from skdid._effects.comparison import Comparison
 from skdid._inference.robust import ClusterRobust
+from skdid._messages import warns_once
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Vector
 from skdid._regressor import DiDRegressor
 from skdid._types import Cluster, Column, Columns
-from skdid.base._model import Reporter
 from skdid.estimators._callaway_santanna import CallawaySantAnna
 from skdid.estimators._flex import FLEX
 from skdid.estimators._roth_santanna import RothSantAnna
@@ -41,7 +42,7 @@ def _configure(estimator: BaseEstimator, settings: dict[str, object]) -> BaseEst
     """A clone that has standard errors, and in which ``settings`` fill the parameters that are unset."""
     estimator = clone(estimator if isinstance(estimator, Reporter) else ClusterRobust(estimator, method="auto"))
     (prefix, model), outer = require_model(estimator), estimator.get_params(deep=False)
-    own, effective = model.get_params(deep=False), model.__skdid_model__().get_params(deep=False)
+    own, effective = model.get_params(deep=False), configured(model).get_params(deep=False)
     has_timing = effective.get("cohort") is not None or effective.get("treatment") is not None
     for name, value in settings.items():
         if value is None or (has_timing and name in ("cohort", "treatment", "never_treated")):
@@ -56,6 +57,7 @@ def _configure(estimator: BaseEstimator, settings: dict[str, object]) -> BaseEst
     return estimator
 
 
+@warns_once()
 def compare(
     X: Data,
     y: Vector,

@@ -143,7 +143,7 @@ class FLEX(BaseDiD):
 
     @property
     def _coefficients(self) -> FlexCoefficients:
-        fit = self.__skdid_fit__()
+        fit = self.__skdid_fitted__()
         assert isinstance(fit, FlexFit)
         return FlexCoefficients(fit)
 

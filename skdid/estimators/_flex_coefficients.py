@@ -10,9 +10,10 @@ import pandas as pd
 from skdid._codes import pair_codes
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates
+from skdid._inference.analytic.contrasts import Contrasts
+from skdid._limits import check_cost
 from skdid._linear.columns import inverse, sum_by
 from skdid._linear.compress import variables_of
-from skdid._linear.contrasts import Contrasts
 from skdid._linear.second_stage import SecondStage
 from skdid._messages import Unavailable, counted, plain_text
 from skdid._panel.crossed import ways_of
@@ -21,7 +22,6 @@ from skdid._types import Bools, Floats, Ints
 from skdid.base._status import CONTROL, HELD_OUT, TREATED
 from skdid.estimators._flex_design import Dimension
 from skdid.estimators._flex_fit import FlexFit
-from skdid.estimators._limits import check_cost
 
 
 class _Block(NamedTuple):
@@ -262,7 +262,7 @@ class FlexCoefficients:
         shares = mass * inverse(stage.gram.matrix)[groups]
         scores = contrasts.combined(groups, shares, n_groups).scores(regression.influence)
         if not self.fit.averaging.is_conditional:
-            scores += stage.gram.unweight(stage.deviations(clusters, by_row, values))
+            scores += stage.gram.apply_bread(stage.deviations(clusters, by_row, values))
         return _Means(values, scores, *self._behind(group, np.arange(n_groups)))
 
     def _effects(self, found: _Means, index: pd.Index, notes: Sequence[str], method: str | None = None) -> Effects:

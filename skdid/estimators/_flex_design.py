@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skdid._imputers.linear.specification import Specification, check_dense, numeric_columns
+from skdid._limits import check_cost
 from skdid._linear.basis import Design, spans
 from skdid._linear.compress import ROWS_PER_POINT, Grouping, few_cells
 from skdid._linear.identical import identical_rows
@@ -15,7 +16,7 @@ from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.roles import as_list
 from skdid._types import Bools, Column, Columns, FixedEffects, Floats
-from skdid.estimators._limits import check_cost, count_indicators
+from skdid.estimators._limits import count_indicators
 from skdid.exceptions import InputError
 
 _ITERATIONS = 10

@@ -13,7 +13,7 @@ from skdid._inference.analytic.cell_regression import CellRegression
 from skdid._linear.second_stage import SecondStage
 from skdid._messages import check_choice
 from skdid._panel.panel import Panel
-from skdid._two_stage import two_stage_scores
+from skdid._two_stage import gmm_scores
 from skdid._types import Cluster, Column, Columns, FixedEffects, Floats
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._control_check import ControlCheck
@@ -109,14 +109,12 @@ class _FullSampleFit(EstimatorFit):
         found = self.with_caveats(check.apply(aggregate(rule, replace(rows, kind=rows.kind * ~undated))))
         return replace(found, estimates=with_note(found.estimates, f"{note} They are in none of these terms."))
 
-    def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
+    def subtract_from(self, scores: Floats, stage: SecondStage, share: Floats) -> None:
         """The first stage's influence on its predictions without the treatment terms."""
         influence = self._regression.influence
-        self._regression.fit.add_sandwich(scores, influence.moments, influence.target(stage, self._untreated), scale)
+        products = influence.with_second_stage(stage, self._untreated)
+        self._regression.fit.add_sandwich(scores, influence.moments, products, -share)
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
-        stage, centre = aggregation.stage, aggregation.centre
-        scores = two_stage_scores(
-            self, stage, self.clusters.columns, centre, stage.residuals(self._rows.effect, centre)
-        )
-        return self.clusters.from_scores(stage.gram.unweight(scores), self.clusters.behind(aggregation), "GMM")
+        scores = gmm_scores(self, aggregation.stage, self.clusters.columns, aggregation.centre, self._rows.effect)
+        return self.clusters.from_scores(scores, self.clusters.behind(aggregation), "GMM")

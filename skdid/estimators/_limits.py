@@ -15,24 +15,6 @@ from skdid._panel.panel import Panel
 from skdid._types import Column, Floats
 from skdid.exceptions import TooLargeError
 
-MAX_BYTES = 3 * 2**30
-"""The data and the interpreter need room too."""
-MAX_SECONDS = 60
-"""On one core of an ordinary machine."""
-MAX_SECONDS_ON_INDICATORS = 15
-"""A category of many levels that becomes as many columns is more often a slip than a plan."""
-_MANY_LEVELS = 20
-
-
-def check_cost(request: str, remedy: str, *, n_bytes: float = 0.0, seconds: float = 0.0, n_indicators: int = 0) -> None:
-    limit = MAX_SECONDS_ON_INDICATORS if n_indicators >= _MANY_LEVELS else MAX_SECONDS
-    if n_bytes > MAX_BYTES:
-        raise TooLargeError(
-            f"{request} would need about {n_bytes / 2**30:,.1f} GiB; the limit is {MAX_BYTES / 2**30:g}. {remedy}"
-        )
-    if seconds > limit:
-        raise TooLargeError(f"{request} would take about {seconds:,.0f} s; the limit is {limit}. {remedy}")
-
 
 def count_indicators(panel: Panel, covariates: Iterable[Column]) -> dict[Column, int]:
     """How many columns each categorical covariate would become."""

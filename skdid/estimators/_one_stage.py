@@ -12,13 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._imputers.linear.fixed_effects import FixedEffectImputer
 from skdid._imputers.linear.index_imputer import index_model
+from skdid._limits import check_cost
 from skdid._messages import check_choice, counted, repeating
 from skdid._panel.panel import Panel
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Columns, FixedEffects, Floats, Ints, Matrix
 from skdid.base import _contract as contract
 from skdid.base._imputation import Imputation
-from skdid.estimators._limits import check_cost
+from skdid.base._imputer import impute_rows
 from skdid.exceptions import InputError, NotIdentifiedError
 
 _AFTER = 0.75
@@ -96,7 +97,7 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         imputer = FixedEffectImputer(**parameters).set_params(fixed_effects=effects)
         with repeating():
             imputer.fit(X, np.zeros(len(Table(X))) if y is None else y, sample_weight)
-        imputation = imputer.__skdid_fit__().with_rows("OneStageFeatures").imputation
+        imputation = imputer.__skdid_fitted__().with_rows("OneStageFeatures").imputation
         status, panel = imputation.status, imputation.panel
         status.require_treated()
         if (status.missing | status.unidentified).any():
@@ -148,7 +149,7 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
     def transform(self, X: Data) -> Matrix:
         """The design, as a SciPy sparse matrix."""
         check_is_fitted(self)
-        imputation = self._imputer.__skdid_impute__(X)
+        imputation = impute_rows(self._imputer, X)
         design, terms = _design(self._imputer, imputation.panel)[0], self._assign(imputation)
         members = [np.flatnonzero(terms == key) for key, _, _ in self._terms]
         _check_size([(len(rows), len(term[1])) for rows, term in zip(members, self._terms, strict=True)])
@@ -170,7 +171,7 @@ def _design(imputer: FixedEffectImputer, panel: Panel) -> tuple[sparse.csr_array
     """The indicators and covariates of the imputer's model, and their names."""
     model, fitted, n_rows = (
         index_model(imputer),
-        imputer.__skdid_fit__().with_rows("OneStageFeatures").panel,
+        imputer.__skdid_fitted__().with_rows("OneStageFeatures").panel,
         len(panel),
     )
     specification, rows = model.recipe.specification, model.recipe.apply(panel)

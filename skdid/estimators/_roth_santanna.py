@@ -3,6 +3,7 @@
 import numpy as np
 
 from skdid._effects.records import Uncertainty
+from skdid._limits import check_cost
 from skdid._linear.columns import inverse, triangle
 from skdid._messages import check_choice, warn
 from skdid._panel.factor import Factor
@@ -12,7 +13,6 @@ from skdid.base._aggregation import Aggregation
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import effect_rows
 from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
-from skdid.estimators._limits import check_cost
 from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError
 
 _SMALL_COHORT = 20

@@ -8,6 +8,7 @@ import numpy as np
 from skdid._aggregators.dynamic import EventTimes
 from skdid._codes import pair_codes
 from skdid._inference.analytic.cell_regression import CellRegression
+from skdid._limits import check_cost
 from skdid._linear.basis import Design
 from skdid._linear.columns import inverse, sum_by
 from skdid._linear.levels import DesignFactor
@@ -21,7 +22,7 @@ from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule, with_note
 from skdid.base._status import TREATED, RowStatus, kinds
 from skdid.estimators._base import EstimatorFit
-from skdid.estimators._limits import check_cost, check_rank
+from skdid.estimators._limits import check_rank
 from skdid.estimators._table_regression import TableRegression
 from skdid.exceptions import InferenceWarning, NotIdentifiedError
 
@@ -120,7 +121,9 @@ class SaturatedFit(EstimatorFit):
     def _share_scores(self, aggregation: Aggregation) -> Floats:
         """What each cluster adds to a term by being among the rows that are averaged: ``w (effect - term) / sum w``."""
         stage = aggregation.stage
-        return stage.gram.unweight(stage.deviations(self.clusters.columns, aggregation.rows.effect, aggregation.centre))
+        return stage.gram.apply_bread(
+            stage.deviations(self.clusters.columns, aggregation.rows.effect, aggregation.centre)
+        )
 
     def _warn_if_cells_absorb_clusters(self, level: Factor, remedy: str) -> None:
         """A cell of ``m`` clusters fits ``1 / m`` of their variance away, and conditional errors never see it."""

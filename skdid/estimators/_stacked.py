@@ -8,6 +8,7 @@ import numpy as np
 from skdid._aggregators.dynamic import window_ends
 from skdid._codes import pair_codes
 from skdid._imputers.linear.specification import read_design
+from skdid._limits import check_cost
 from skdid._linear.basis import Design
 from skdid._linear.columns import inverse, sum_by
 from skdid._linear.levels import DesignFactor
@@ -17,7 +18,6 @@ from skdid._panel.panel import Panel
 from skdid._types import Bools, Cluster, Column, Columns, Floats, Ints
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import BaseDiD, EstimatorFit
-from skdid.estimators._limits import check_cost
 from skdid.estimators._pooled import PooledFit, Stack
 from skdid.estimators._table_regression import table_for
 from skdid.estimators._undated import without_known_start

@@ -12,14 +12,15 @@ from scipy import sparse
 
 from skdid._codes import nests
 from skdid._inference.analytic.cell_regression import CellRegression
+from skdid._limits import check_scores
 from skdid._linear.basis import Design
+from skdid._linear.least_squares import small_sample_factor
 from skdid._linear.levels import DesignFactor
 from skdid._linear.second_stage import SecondStage
 from skdid._panel.cohort_table import CohortTable
 from skdid._panel.crossed import Crossed
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.panel import Panel
-from skdid._two_stage import check_scores, small_sample_factor
 from skdid._types import Floats, Ints
 
 

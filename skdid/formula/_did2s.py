@@ -2,7 +2,6 @@
 
 import ast
 import sys
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +17,7 @@ from skdid._imputers.linear.index_imputer import index_model
 from skdid._inference.bootstrap import ClusterBootstrap
 from skdid._inference.robust import ClusterRobust
 from skdid._inference.wrapper import InferenceWrapper
-from skdid._messages import is_repeat, listing, warn
+from skdid._messages import ABSORBED, is_repeat, listing, silenced, warn, warns_once
 from skdid._panel.factor import Factor, factorize, interact
 from skdid._panel.role_columns import require
 from skdid._panel.table import Data, Table, Vector
@@ -88,6 +87,9 @@ class _ByFormula(Regression):
     def columns(self) -> None:
         return None
 
+    def reads(self, column: str, rows: RowEffects) -> bool:
+        return column in self.formula
+
     def moderators(self, rows: RowEffects) -> list[Moderator]:
         """The variables that multiply the treatment."""
         terms = [variables_of(term, rows.columns.table) for term in Formula(self.formula).terms]
@@ -140,6 +142,7 @@ def _first_stage(formula: Formula, table: Table) -> tuple[dict[str, Any], dict[C
     return {"covariates": covariates, "fixed_effects": effects, "slopes": slopes}, columns
 
 
+@warns_once()
 def did2s(
     data: Data,
     yname: Column,
@@ -210,9 +213,7 @@ def did2s(
         model = ClusterBootstrap(
             pipeline, cluster=cluster_var, n_resamples=n_bootstraps, random_state=random_state, verbose=verbose
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EventTimeWarning)
-        warnings.filterwarnings("ignore", "The fixed effects absorb", SpecificationWarning)
+    with silenced(EventTimeWarning, ABSORBED):
         model.fit(frame, outcome)
     if absorbed := [str(name)[1:-1] for name in index_model(model.estimator_[0]).absorbed]:
         message = f"In first_stage, the fixed effects absorb {listing(absorbed)}, which therefore controls for nothing."

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skdid._compose.parameters import weights_as_parameters
-from skdid._compose.unwrap import FittedSteps
+from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._imputers.linear.index_model import IndexModel
 from skdid._linear.columns import inverse
 from skdid._linear.levels import noise_floor
@@ -51,7 +51,7 @@ class Fold:
         estimator = self.entry.into(self.estimator, names)
         parameters = weights_as_parameters(estimator, None if self.weights is None else self.weights[self.train])
         with repeating():
-            return FittedSteps.of(estimator.fit(self._train_rows, self.y[self.train], **parameters))
+            return unwrap(estimator.fit(self._train_rows, self.y[self.train], **parameters))
 
     def _impute(self, steps: FittedSteps) -> Imputation:
         predictor, rows = steps.imputed("Selection").predictor, self._test_rows

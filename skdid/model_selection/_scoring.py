@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skdid._compose.unwrap import FittedSteps
+from skdid._compose.unwrap import unwrap
 from skdid._messages import counted, warn
 from skdid._panel.table import Data, Table, Vector
 from skdid._panel.vectors import read_vector
@@ -41,7 +41,7 @@ def neg_effect_error(estimator: BaseEstimator, X: Data, y: Vector, sample_weight
     >>> search.fit(df, drifting).best_params_
     {'slopes': {'unit': ['time']}}
     """
-    steps, table = FittedSteps.of(estimator), Table(X)
+    steps, table = unwrap(estimator), Table(X)
     # Earlier steps may drop the columns that these name, or the index that they are paired by.
     outcome = read_vector(y, table, "y")
     given = None if sample_weight is None else read_vector(sample_weight, table, "sample_weight")

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from skdid._aggregators.named import rule_for
 from skdid._compose.parameters import (
+    configured,
     hiding,
     model_parameters,
     require_model,
@@ -19,11 +20,12 @@ from skdid._compose.parameters import (
     with_model_parameters,
     without_inference,
 )
-from skdid._compose.unwrap import FittedSteps, effects_of
+from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
+from skdid._inference.effects import effects_of, effects_with
 from skdid._inference.wrapper import MetaEstimator
-from skdid._messages import check_choice, counted, listing, repeating, warn
+from skdid._messages import check_choice, counted, listing, repeating, warn, warns_once
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel
@@ -31,7 +33,6 @@ from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Bools, Column, Columns, Floats
 from skdid.base import _contract as contract
-from skdid.base._rule import Rule
 from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError, SpecificationWarning, TooLargeError
 from skdid.model_selection._candidates import IMBALANCED, Entry, imbalance, is_constant_within_units
 from skdid.model_selection._folds import Fold, LinearFold
@@ -116,13 +117,14 @@ class CovariateSelectorCV(MetaEstimator):
         self.verbose = verbose
         self.keep_imbalanced = keep_imbalanced
 
+    @warns_once()
     def fit(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> Self:
         """Select, then refit on all rows."""
         check_choice("keep_imbalanced", self.keep_imbalanced, (True, False, np.True_, np.False_))
         table, template = Table(X), self._template()
         raw = read_panel(table, y, Roles.among(model_parameters(template)), sample_weight)
         with repeating():
-            steps = FittedSteps.of(clone(template).fit(X, y, **weights_as_parameters(template, sample_weight)))
+            steps = unwrap(clone(template).fit(X, y, **weights_as_parameters(template, sample_weight)))
         steps.check_roles(table)
         panel = steps.imputed("Selection").panel
         options = steps.model.get_params(deep=False)
@@ -166,7 +168,7 @@ class CovariateSelectorCV(MetaEstimator):
         template = without_inference(self.estimator)
         options = model_parameters(template)
         if "covariates" not in options:
-            name = type(require_model(template)[1].__skdid_model__()).__name__
+            name = type(configured(require_model(template)[1])).__name__
             raise InputError(f"{name} has no covariates parameter, so there is nothing to select for it.")
         if "random_state" in options and options["random_state"] is None:
             # Sets of candidates are to differ by their columns, not by a learner's folds.
@@ -233,22 +235,19 @@ class CovariateSelectorCV(MetaEstimator):
         return self.best_estimator_
 
     def __skdid_steps__(self) -> FittedSteps:
-        steps = FittedSteps.of(self._inner()).as_chosen(self.candidates_)
+        steps = unwrap(self._inner()).as_chosen(self.candidates_)
         # Those that entered by their slopes are not among the model's covariates.
         return replace(steps, selected=list(dict.fromkeys([*(steps.selected or ()), *self.selected_])))
-
-    def __skdid_effects__(self, rule: Rule | None) -> Effects:
-        return effects_of(self._inner(), rule)
 
     @property
     def effects_(self) -> Effects:
         """The refitted estimator's effects."""
-        return self.__skdid_effects__(None)
+        return effects_of(self, None)
 
     @property
     def att_(self) -> float:
         """The refitted estimator's overall effect."""
-        return float(estimates_of(self.__skdid_steps__().effects(rule_for("att"))).values.iloc[0])
+        return float(estimates_of(effects_with(self.__skdid_steps__(), rule_for("att"), None)).values.iloc[0])
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the path of scores and, beside it, the candidates' imbalance; return the axes of the path."""
@@ -285,7 +284,7 @@ def _n_unidentified(estimator: BaseEstimator, X: Data, y: Vector, sample_weight:
     """The treated rows that a fit leaves without Y(0)."""
     try:
         with repeating():
-            return _count_lost(FittedSteps.of(estimator.fit(X, y, **weights_as_parameters(estimator, sample_weight))))
+            return _count_lost(unwrap(estimator.fit(X, y, **weights_as_parameters(estimator, sample_weight))))
     except (NotIdentifiedError, TooLargeError):
         return np.inf
 

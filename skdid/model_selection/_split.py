@@ -19,7 +19,6 @@ from skdid._panel.table import Data, Table, Vector
 from skdid._panel.unit_periods import UnitPeriods
 from skdid._types import Bools, Column, Columns, FixedEffects, Ints, Scalar, Seed, Slopes
 from skdid.base._contract import seeds
-from skdid.base._searches import warn_if_search_varies_controls
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -90,7 +89,6 @@ class _UntreatedSplit(BaseCrossValidator):
 
     def split(self, X: Data, y: Vector | None = None, groups: object = None) -> Iterator[tuple[Ints, Ints]]:
         """Yield the positions of each fold's training and test rows. Only whether ``y`` is missing is read."""
-        warn_if_search_varies_controls()
         cells = self._read(X, y)
         folds = self._held_out(cells)
         for number, held in enumerate(folds, 1):

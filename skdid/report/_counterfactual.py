@@ -5,14 +5,15 @@ import pandas as pd
 
 from skdid._aggregators.calendar import CalendarAggregator, Periods
 from skdid._aggregators.named import rule_for
-from skdid._compose.unwrap import FittedSteps, effects_of
+from skdid._compose.unwrap import unwrap
 from skdid._effects import display, plot
 from skdid._effects.drawing import MANY_TERMS, quantity
-from skdid._effects.effects import Effects
+from skdid._effects.effects import Effects, records_of
 from skdid._effects.plot import Axes
 from skdid._effects.time_axis import TimeAxis
+from skdid._inference.effects import effects_of
 from skdid._linear.columns import sum_by
-from skdid._messages import check_choice, check_count
+from skdid._messages import check_choice, check_count, warns_once
 from skdid.base._rows import RowEffects
 from skdid.base._status import TREATED, UNUSED
 from skdid.exceptions import InputError
@@ -21,6 +22,7 @@ from skdid.report._plots import usual_smoothing
 _MOST_STARTS = 12
 
 
+@warns_once()
 def plot_counterfactual(
     model: object, *, scale: str = "difference", smooth: int | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
@@ -44,7 +46,7 @@ def plot_counterfactual(
     array of axes
     """
     check_choice("scale", scale, ("difference", "percent", "ratio", "total"))
-    rows = FittedSteps.of(model).imputed("plot_counterfactual").imputation.rows
+    rows = unwrap(model).imputed("plot_counterfactual").imputation.rows
     labels, names = rows.timing.period.labels, rows.timing.names
     smooth = usual_smoothing(rows.timing) if smooth is None else check_count("smooth", smooth, 1)
     first = int(rows.timing.period.codes.min(where=rows.kind == TREATED, initial=len(labels)))
@@ -87,7 +89,7 @@ def _draw_outcomes(ax: Axes, rows: RowEffects, periods: TimeAxis, smooth: int) -
 
 
 def _draw_effects(ax: Axes, effects: Effects, periods: TimeAxis, level: float, width: int) -> None:
-    (estimates, spread), frame = effects.__skdid_records__(), effects.to_frame(level)
+    (estimates, spread), frame = records_of(effects), effects.to_frame(level)
     first, thin = periods.labels.get_indexer(frame.index), display.thin(estimates, spread)
     places = (periods.places[first] + periods.places[(first + width - 1).clip(max=len(periods.places) - 1)]) / 2
     ax.axhline(np.ravel(estimates.null)[0], color="black", linewidth=0.8)

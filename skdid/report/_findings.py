@@ -10,10 +10,11 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skdid._aggregators.named import rule_for
-from skdid._compose.unwrap import FittedSteps, effects_of
+from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._effects import display
-from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.effects import Effects, estimates_of, records_of
 from skdid._effects.records import FEW_CLUSTERS, OUT_OF_SAMPLE
+from skdid._inference.effects import effects_of, effects_with
 from skdid._linear.columns import inverse, sum_by
 from skdid._messages import counted, repeating
 from skdid._panel.roles import as_list
@@ -89,8 +90,8 @@ class Findings:
 
     @classmethod
     def of(cls, model: BaseEstimator, outcome: str | None) -> "Findings":
-        steps = FittedSteps.of(model)
-        known = estimates_of(steps.effects(rule_for("att"))).names.outcome
+        steps = unwrap(model)
+        known = estimates_of(effects_with(steps, rule_for("att"), None)).names.outcome
         is_logarithm = any(_LOGARITHM.fullmatch(name) for name in (outcome, known) if name)
         return cls(model, steps, outcome or known or "the outcome", is_logarithm)
 
@@ -199,7 +200,7 @@ class Findings:
             "Rows of one cluster, such as one store or one state, move together, so the interval rests on the number "
             "of clusters. With too few, it comes out too narrow."
         )
-        estimates, spread = self.overall.__skdid_records__()
+        estimates, spread = records_of(self.overall)
         if spread is None or self.figures["difference"].interval is None:
             return Check(question, NOT_RUN, "This fit has no interval.", meaning)
         treated = int(spread.n_treated_clusters[0])
@@ -227,7 +228,7 @@ class Findings:
 
     def caveats(self) -> list[str]:
         """Those that apply to this fit."""
-        fit, (estimates, spread) = self.steps.fit, self.overall.__skdid_records__()
+        fit, (estimates, spread) = self.steps.fit, records_of(self.overall)
         caveats = [
             "The result assumes that, without treatment, the adopters would have moved as the comparison predicts, and "
             "that treatment did not spill over to the others. Anything else that began for the adopters at the same "

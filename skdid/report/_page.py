@@ -11,11 +11,11 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skdid._aggregators.named import rule_for
-from skdid._compose.unwrap import effects_of
 from skdid._effects import display
-from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.effects import Effects, estimates_of, records_of
 from skdid._effects.plot import Axes
-from skdid._messages import import_extra, plain_text, repeating
+from skdid._inference.effects import effects_of, effects_with
+from skdid._messages import import_extra, plain_text, repeating, warns_once
 from skdid.base._imputer_fit import ImputerFit
 from skdid.exceptions import InputError
 from skdid.report._counterfactual import plot_counterfactual
@@ -43,6 +43,7 @@ pre { white-space: pre-wrap; font-size: 0.8rem; }
 """
 
 
+@warns_once()
 def html(
     model: BaseEstimator,
     path: str | os.PathLike[str] | None = None,
@@ -139,7 +140,7 @@ def _figures(findings: Findings) -> Iterable[str]:
 
 def _event_study(findings: Findings) -> Effects:
     """Long panels are binned, days by the week, and the distant leads are left out."""
-    plain = estimates_of(findings.steps.effects(rule_for("dynamic")))
+    plain = estimates_of(effects_with(findings.steps, rule_for("dynamic"), None))
     times = plain.values.index.to_numpy()
     step = int(np.gcd.reduce(times)) or 1
     width = step * int(np.ceil((times.max() / step + 1) / _MOST_LAGS))
@@ -181,7 +182,7 @@ def _tables(findings: Findings) -> Iterable[str]:
         if len(frame) > _MOST_ROWS or (rule.kind == "cohort" and len(frame) < 2):
             continue
         rows = []
-        for (term, row), is_thin in zip(frame.iterrows(), display.thin(*effects.__skdid_records__()), strict=True):
+        for (term, row), is_thin in zip(frame.iterrows(), display.thin(*records_of(effects)), strict=True):
             own = figure._replace(low=row.get("conf_low", np.nan), high=row.get("conf_high", np.nan))
             interval = (own.interval or "unknown") + f" {display.THIN_MARK}" * bool(is_thin)
             rows.append([plain_text(term), own.write(row["estimate"]), interval])

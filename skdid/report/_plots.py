@@ -7,12 +7,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skdid._aggregators.named import rule_for
-from skdid._compose.unwrap import FittedSteps
+from skdid._compose.unwrap import unwrap
 from skdid._effects import plot
 from skdid._effects.drawing import MANY_TERMS, quantity
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
 from skdid._effects.time_axis import TimeAxis
+from skdid._inference.effects import effects_with
 from skdid._linear.columns import inverse
 from skdid._messages import import_extra, listing, repeating
 from skdid._panel.reading import read_panel
@@ -100,7 +101,7 @@ def plot_imputation(model: object, *, cohorts: Sequence[Hashable] | None = None,
     ax : array of axes, optional
         One for each cohort.
     """
-    rows = FittedSteps.of(model).imputed("plot_imputation").imputation.rows
+    rows = unwrap(model).imputed("plot_imputation").imputation.rows
     weights = rows.weights_on(rows.kind != UNUSED)
     known = {rows.timing.cohort.labels[code]: code for code in np.flatnonzero(rows.timing.cohort.seen(weights > 0))}
     chosen = list(known if cohorts is None else cohorts)
@@ -147,7 +148,7 @@ def plot_cohort_time(model: object, *, ax: Axes | None = None) -> Axes:
 
     ``model`` is a fitted estimator or pipeline, or the ``Effects`` of ``aggregate("cohort_time")``, on any scale.
     """
-    effects = model if isinstance(model, Effects) else FittedSteps.of(model).effects(rule_for("cohort_time"))
+    effects = model if isinstance(model, Effects) else effects_with(unwrap(model), rule_for("cohort_time"), None)
     estimates = estimates_of(effects)
     index, null = estimates.values.index, float(np.ravel(estimates.null)[0])
     if index.nlevels != 2:

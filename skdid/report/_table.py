@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from skdid._aggregators.named import By, rule_for
-from skdid._compose.unwrap import FittedSteps, effects_of
+from skdid._compose.unwrap import unwrap
 from skdid._effects import display
 from skdid._effects.comparison import Comparison
-from skdid._effects.effects import Effects
-from skdid._messages import check_count, import_extra, plain_text
+from skdid._effects.effects import Effects, records_of
+from skdid._inference.effects import effects_of
+from skdid._messages import check_count, import_extra, plain_text, warns_once
 from skdid.exceptions import InputError
 
 _LATEX = {
@@ -134,7 +135,7 @@ def _decimals(frame: pd.DataFrame, digits: int) -> int:
 
 def _column(effects: Effects, digits: int, stars: bool, level: float | None) -> dict[Hashable, tuple[str, str]]:
     frame, cells = effects.to_frame(level or 0.95), {}
-    thin, number = display.thin(*effects.__skdid_records__()), f"{{:.{_decimals(frame, digits)}f}}".format
+    thin, number = display.thin(*records_of(effects)), f"{{:.{_decimals(frame, digits)}f}}".format
     for (term, row), marked in zip(frame.iterrows(), thin, strict=True):
         mark, below = "*" * sum(row.get("p_value", 1) < size for size in _LEVELS) * stars, ""
         if row.get("std_error", np.nan) > 0:
@@ -147,14 +148,15 @@ def _column(effects: Effects, digits: int, stars: bool, level: float | None) -> 
 
 
 def _footer(model: object, effects: Effects) -> dict[str, str]:
-    lines = {} if isinstance(model, Effects) else {"Observations": FittedSteps.of(model).fit.account.n_used}
-    estimates, spread = effects.__skdid_records__()
+    lines = {} if isinstance(model, Effects) else {"Observations": unwrap(model).fit.account.n_used}
+    estimates, spread = records_of(effects)
     lines["Rows in the terms"] = estimates.n_obs.sum()
     if spread is not None:
         lines |= {"Clusters": spread.n_clusters, "Treated clusters": spread.n_treated_clusters.max()}
     return {name: f"{count:,}" for name, count in lines.items() if count}
 
 
+@warns_once()
 def table(
     models: Mapping[str, object] | Sequence[object] | Comparison,
     *,

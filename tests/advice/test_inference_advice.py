@@ -23,7 +23,7 @@ from skdid import (
     PoissonImputer,
     RegressionAggregator,
 )
-from skdid._inference import limits
+from skdid import _limits as limits
 from skdid.datasets import make_panel
 from skdid.diagnostics import permutation_test
 from skdid.estimators import TWFE, CallawaySantAnna

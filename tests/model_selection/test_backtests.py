@@ -1,15 +1,13 @@
 """Backtests, and searches whose candidates cannot be compared."""
 
 import pickle
-import warnings
 
 import pytest
 import sklearn
 from dense import ROLES, random_panel
-from scipy import stats
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV, RandomizedSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -24,8 +22,8 @@ from skdid import (
     SyntheticImputer,
 )
 from skdid.datasets import make_panel
-from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError
-from skdid.model_selection import BacktestSplit, UntreatedKFold, neg_effect_error
+from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError
+from skdid.model_selection import BacktestSplit, neg_effect_error
 
 TRENDS = {"unit": ["time"]}
 
@@ -93,33 +91,3 @@ def test_a_search_across_kinds_of_imputer_drops_the_biased_ones():
     ]
     search = GridSearchCV(DiDRegressor(**ROLES), grid, cv=BacktestSplit(**ROLES), scoring=neg_effect_error)
     assert search.set_params(error_score="raise").fit(df, y).best_params_ == {"slopes": TRENDS}
-
-
-@pytest.mark.parametrize(
-    ("grid", "warns"),
-    [
-        ({"anticipation": [0, 1]}, True),
-        ({"controls": ["not_yet_treated", "never_treated"]}, True),
-        ([{"anticipation": [1]}, {"covariates": [["x1"]]}], True),
-        ({"imputer": [None, FixedEffectImputer(anticipation=1)]}, True),
-        ({"anticipation": [1], "imputer": [None, FixedEffectImputer()]}, False),
-        ({"anticipation": [1], "covariates": [None, ["x1"]]}, False),
-        ({"imputer": [None, FixedEffectImputer(covariates=["x1"])]}, False),
-    ],
-    ids=str,
-)
-def test_a_search_that_varies_the_controls_is_detected(df, grid, warns):
-    cv = UntreatedKFold(2, **ROLES, anticipation=1, random_state=0)
-    ways = [{"cv": cv, "scoring": "r2"}, {"cv": list(cv.split(df))}, {"cv": cv, "scoring": neg_effect_error}]
-    for options, expected in zip(ways, [warns, warns, False], strict=True):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            GridSearchCV(DiDRegressor(**ROLES), grid, error_score="raise", **options).fit(df, df["y"])
-        assert sum("This search varies" in str(warning.message) for warning in caught) == expected
-
-
-def test_a_random_search_of_a_pipeline_is_detected(df):
-    pipe, cv = make_pipeline(FixedEffectImputer(**ROLES)), UntreatedKFold(2, **ROLES, anticipation=1, random_state=0)
-    search = RandomizedSearchCV(pipe, {"fixedeffectimputer__anticipation": stats.randint(0, 2)}, n_iter=2, cv=cv)
-    with pytest.warns(InferenceWarning, match="varies anticipation"):
-        search.fit(df, df["y"])

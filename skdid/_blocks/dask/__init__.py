@@ -5,12 +5,9 @@ that it returns are added up. Only those sums reach the client, and tasks keep n
 time.
 """
 
-from dataclasses import replace
-
-from skdid._blocks.block_fit import PartitionedFit
 from skdid._blocks.dask import later_rows
+from skdid._blocks.dask.dask_fit import DaskFit
 from skdid._blocks.dask.fit import fit_partitions, fit_with_errors
-from skdid._blocks.dask.partitions import is_dask_frame as accepts
 from skdid._blocks.dask.routing import Shard, Shards
 from skdid._panel.table import Data, Vector
 from skdid._types import Column, Floats
@@ -18,13 +15,10 @@ from skdid.base._imputer_fit import BACKENDS, ImputerFit
 from skdid.base._model import Model
 from skdid.base._prediction import Prediction
 
-__all__ = ["accepts", "fit_with_errors"]
+__all__ = ["fit_with_errors"]
 
 
 class _Dask:
-    def accepts(self, X: object, fit: ImputerFit | None) -> bool:
-        return accepts(X) or isinstance(fit, PartitionedFit)
-
     def fit(self, imputer: Model, X: Data, y: Vector, sample_weight: Vector | None) -> ImputerFit:
         return fit_partitions(imputer, X, y, sample_weight)
 
@@ -40,8 +34,8 @@ class _Dask:
 
 def _model(fit: ImputerFit) -> tuple[Shards, list[Column] | None]:
     """The model in shards, and the columns that it reads, if they are known."""
-    if isinstance(fit, PartitionedFit):
-        return replace(fit.shards(), n_units=fit.sums.reach.n_units), list(fit.blocks.no_rows.columns)
+    if isinstance(fit, DaskFit):
+        return fit.shards(), list(fit.blocks.no_rows.columns)
     return Shards(Shard.of(fit.predictor, fit.with_rows("This").imputation, {})), None
 
 

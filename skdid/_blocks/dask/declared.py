@@ -2,10 +2,10 @@
 
 import pandas as pd
 
+from skdid._blocks.block import OUTCOME
 from skdid._messages import listing
 from skdid.exceptions import InputError
 
-OUTCOME = "did_outcome"
 _NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
 
 

@@ -1,37 +1,43 @@
 """The first passes of a fit, which settle its model: a survey, and the levels of any further factors."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
-from skdid._blocks.block import Block, Blocks, Shared
-from skdid._blocks.block_fit import PartitionedFit, PartitionedGMM
-from skdid._blocks.dask.declared import OUTCOME
+from skdid._blocks.block import OUTCOME, Block, Blocks, Shared
+from skdid._blocks.block_fit import BlockClusters
+from skdid._blocks.dask.dask_fit import DaskFit
 from skdid._blocks.dask.pairing import vector_of, with_column
 from skdid._blocks.dask.partitions import Partitions, dask_module, no_rows, project
-from skdid._blocks.dask.whole_units import whole_units
-from skdid._blocks.leave_one_out import PartitionedJackknife
-from skdid._blocks.sums import Levels, Survey
-from skdid._effects.effects import Effects
+from skdid._blocks.dask.whole_units import Extent, WholeUnits, extent, whole_units
+from skdid._blocks.gmm import BlockGMM
+from skdid._blocks.leave_one_out import BlockJackknife
+from skdid._blocks.sums import Levels
+from skdid._blocks.text import Texts
+from skdid._compose.unwrap import FittedSteps
 from skdid._imputers.linear.fixed_effects import FixedEffectImputer
 from skdid._imputers.linear.index_imputer import IndexImputer, recipe_for
 from skdid._imputers.linear.poisson import PoissonImputer
 from skdid._imputers.linear.specification import Key, Specification, check_types
+from skdid._inference.effects import Inference
 from skdid._linear import gram
-from skdid._linear.least_squares import span_widely
-from skdid._panel.factor import in_order
+from skdid._linear.least_squares import span_widely, weight_range
+from skdid._panel.factor import in_order, union
+from skdid._panel.labels import read_labels
 from skdid._panel.reading import learn_timeline
+from skdid._panel.role_columns import Census, check_finite, read_role_columns, require
 from skdid._panel.roles import Roles, as_list
 from skdid._panel.table import Table, Vector
 from skdid._panel.values import is_typed
 from skdid._panel.vectors import name_of
 from skdid._types import Cluster, Column
-from skdid.base._imputer import BaseImputer
+from skdid.base._imputer import BaseImputer, keep_fit
 from skdid.base._model import Model, roles_of
-from skdid.base._rule import Rule
 from skdid.base._status import TREATED, no_treated_rows
 from skdid.exceptions import InputError, TooLargeError
 
@@ -41,20 +47,21 @@ if TYPE_CHECKING:
 
 def fit_with_errors(
     imputer: BaseImputer, X: "DataFrame", y: Vector, sample_weight: Vector | None, cluster: Cluster, method: str | None
-) -> Callable[[Rule], Effects]:
+) -> Inference:
     """Fit ``imputer`` in place. Return what gives its effects, with the standard errors of ``method``."""
     if method not in ("auto", "gmm", "jackknife", None):
         raise InputError(f"Not supported on a Dask frame: inference={method!r} (use 'gmm' or 'jackknife').")
-    fit = fit_partitions(imputer, X, y, sample_weight, None if method is None else cluster, method in ("auto", "gmm"))
+    fit = fit_partitions(imputer, X, y, sample_weight, None if method is None else cluster, method)
     if not fit.account.counts[TREATED]:
         raise no_treated_rows(fit.blocks.empty.panel)
-    imputer.__skdid_keep__(fit)
+    keep_fit(imputer, fit)
+    steps = FittedSteps(imputer, fit)
     if method is None:
-        return fit.effects
-    jackknife = PartitionedJackknife.of(fit).effects
+        return Inference(steps, None)
+    jackknife = BlockJackknife(fit, clusters := BlockClusters.of(fit))
     if method == "jackknife":
-        return jackknife
-    return replace(PartitionedGMM.of(fit), with_few=jackknife if method == "auto" else None).effects
+        return Inference(steps, jackknife)
+    return Inference(steps, BlockGMM(fit, clusters, jackknife if method == "auto" else None))
 
 
 def fit_partitions(
@@ -63,8 +70,8 @@ def fit_partitions(
     y: Vector,
     sample_weight: Vector | None,
     cluster: Cluster = None,
-    with_scores: bool = False,
-) -> PartitionedFit:
+    method: str | None = None,
+) -> DaskFit:
     if type(imputer) not in (FixedEffectImputer, PoissonImputer):
         raise InputError(
             "A Dask frame works with FixedEffectImputer and PoissonImputer only, alone or in DiDRegressor. Call "
@@ -85,10 +92,13 @@ def fit_partitions(
     read = project(frame, [*roles.columns().values(), *_model_columns(imputer, header), exposure])
     covariates = dict.fromkeys(header.resolve(name) for group in _covariate_groups(imputer) for name in as_list(group))
     texts = [name for name in covariates if name != roles.time and not is_typed(header.column(name))]
-    blocks = _survey(read, roles, texts).sharing(is_poisson=isinstance(imputer, PoissonImputer), exposure=exposure)
+    units, shared = _survey(read, roles, texts)
+    blocks = Blocks(units.partitions, shared, no_rows(read)).sharing(
+        is_poisson=isinstance(imputer, PoissonImputer), exposure=exposure
+    )
     if isinstance(outcome, dask_module("dask.dataframe").Series):
         blocks = blocks.sharing(outcome_name=name_of(outcome.name))
-    return PartitionedFit(frame, header, _with_recipe(blocks, imputer, no_rows(frame)), with_scores)
+    return DaskFit(clone(imputer), _with_recipe(blocks, imputer, no_rows(frame)), method, frame, header, units)
 
 
 def _covariate_groups(imputer: IndexImputer) -> list[object]:
@@ -112,13 +122,13 @@ def _model_columns(imputer: IndexImputer, header: Table) -> Iterator[Column]:
         )
 
 
-def _survey(frame: "DataFrame", roles: Roles, texts: list[Column]) -> Blocks:
+def _survey(frame: "DataFrame", roles: Roles, texts: list[Column]) -> tuple[WholeUnits, Shared]:
     raw = Partitions.of(frame)
     survey = raw.total(partial(Survey.of, roles, texts), "Reading the units and periods")
     clusters = None if roles.cluster in (None, roles.unit) else in_order(survey.clusters)
     is_wide, timeline = span_widely(survey.lightest, survey.heaviest), learn_timeline(survey.census, roles)
     shared = Shared(roles, survey.census, timeline, is_wide, clusters, survey.texts.categories())
-    return Blocks(whole_units(frame, raw, survey.extents, roles), shared, no_rows(frame))
+    return whole_units(frame, raw, survey.extents, roles), shared
 
 
 def _with_recipe(blocks: Blocks, imputer: IndexImputer, all_columns: pd.DataFrame) -> Blocks:
@@ -155,4 +165,37 @@ def _check_size(specification: Specification, absorb: int | None, empty: Block) 
         raise TooLargeError(
             f"The fixed effects and slopes other than the unit's have {count:,} levels; on Dask the limit is "
             f"{gram.MAX_DENSE:,}. Use coarser effects, or fit in memory."
+        )
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What can be learned before units are whole."""
+
+    census: Census
+    extents: tuple[Extent, ...]
+    lightest: float
+    heaviest: float
+    clusters: pd.Index
+    texts: Texts
+
+    @classmethod
+    def of(cls, roles: Roles, texts: Sequence[Column], frame: pd.DataFrame) -> "Survey":
+        columns, clusters = read_role_columns(Table(frame), OUTCOME, roles), pd.Index([])
+        if roles.cluster not in (None, roles.unit):
+            factor = check_finite(read_labels(columns.table.column(roles.cluster), None), roles.cluster, "cluster")
+            require(factor.missing, columns.present, f"The cluster column {roles.cluster!r}")
+            clusters = factor.labels
+        weights = np.ones(1) if columns.weights is None else columns.weights[columns.present]
+        extents = (extent(frame, roles.unit),)
+        return cls(columns.census(), extents, *weight_range(weights), clusters, Texts.of(texts, columns.table))
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            self.census + other.census,
+            self.extents + other.extents,
+            min(self.lightest, other.lightest),
+            max(self.heaviest, other.heaviest),
+            union(self.clusters, other.clusters),
+            self.texts + other.texts,
         )

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from skdid._blocks.dask.declared import OUTCOME
+from skdid._blocks.block import OUTCOME
 from skdid._blocks.dask.pairing import vector_of, warn_if_labels_may_repeat, with_column
-from skdid._blocks.dask.partitions import Partitions, is_dask_frame, no_rows, project
+from skdid._blocks.dask.partitions import Partitions, no_rows, project
 from skdid._blocks.dask.routing import Job, Shard, Shards
-from skdid._panel.table import Data, Table, Vector
+from skdid._panel.table import Data, Table, Vector, is_dask_frame
 from skdid._panel.vectors import read_vector
 from skdid._types import Column, Floats
 from skdid.base._contract import ScoreSums

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeGuard, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-import narwhals.stable.v2 as nw
 import pandas as pd
 
-from skdid._blocks.dask.declared import OUTCOME, as_declared
+from skdid._blocks.block import OUTCOME
+from skdid._blocks.dask.declared import as_declared
 from skdid._blocks.dask.progress import compute_with_progress
 from skdid._messages import import_extra, repeating
 from skdid._types import Column, Sum
@@ -26,10 +26,6 @@ _Result = TypeVar("_Result")
 
 def dask_module(name: str = "dask") -> ModuleType:
     return import_extra(name, "A Dask frame")
-
-
-def is_dask_frame(X: object) -> TypeGuard["DataFrame"]:
-    return nw.dependencies.is_dask_dataframe(X)
 
 
 def constant(value: object) -> "Delayed":

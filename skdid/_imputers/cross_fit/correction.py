@@ -15,9 +15,9 @@ from scipy import sparse
 
 from skdid._codes import nests
 from skdid._imputers.cross_fit.differences import ChangeRegression, averaging
+from skdid._limits import check_scores
 from skdid._linear.columns import CodedColumns, dense, inverse, scale_rows, sum_by
 from skdid._linear.second_stage import SecondStage
-from skdid._two_stage import check_scores
 from skdid._types import Bools, Floats, Ints, Matrix
 
 MAX_LEVERAGE = 0.5
@@ -122,7 +122,7 @@ class CorrectionInfluence:
         of_slopes = sum_by(cluster, weights * np.einsum("kj,kj->k", changes @ regression.bread, changes))[cluster]
         return np.minimum(of_periods + of_slopes, MAX_LEVERAGE)
 
-    def add_to(self, scores: Floats, stage: SecondStage, scale: Floats) -> None:
+    def subtract_from(self, scores: Floats, stage: SecondStage, share: Floats) -> None:
         model, anchors = self.correction, self.correction.anchors
         check_scores(model.regressions[0].periods.shape[1], stage.n_terms)
         anchor = np.where(model.is_control, anchors.of_control[model.cell], anchors.of_imputed[model.cell])
@@ -141,10 +141,10 @@ class CorrectionInfluence:
                 dense(cells @ part - starts @ (anchors.averages @ part)).T
                 for part in (regression.periods, regression.net(regression.covariates))
             )
-            scores += by_period @ regression.solve_periods(periods * scale)
-            scores += by_covariate @ (regression.bread @ covariates * scale)
+            scores -= by_period @ regression.solve_periods(periods * share)
+            scores -= by_covariate @ (regression.bread @ covariates * share)
         if not nests(model.unit[model.cell], model.unit.max() + 1, self.cluster):
             # A row's effect holds the noise of its anchor, which belongs to the anchor's own clusters.
             noise = anchors.averages @ self._by_cell_and_cluster(model.residuals)
             in_effects = stage.by_cluster(CodedColumns(self.cluster, self.n_clusters), noise.sum(axis=1)[anchor])
-            scores += (dense(noise.T @ on_anchors) - dense(in_effects)) * scale
+            scores -= (dense(noise.T @ on_anchors) - dense(in_effects)) * share

@@ -2,10 +2,9 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.model_selection import BaseCrossValidator
 
 from skdid._imputers.cross_fit.cell_sample import CellSample
@@ -136,15 +135,6 @@ class CrossFitImputer(FoldsByCluster, BaseImputer):
         self.n_jobs = n_jobs
         self.propensity = propensity
         self.changes = changes
-
-    def __skdid_takes_cluster__(self) -> bool:
-        # Analytic errors need residuals that are out of fold by cluster. The uncorrected estimate has none.
-        return self.propensity is not None
-
-    def __skdid_template__(self) -> Self:
-        model = self.__skdid_fit__().predictor.model
-        assert isinstance(model, CrossFitModel)
-        return clone(self).set_params(cv=model.folds, propensity=model.propensities, changes=model.paths.changes.name)
 
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         check_learner(self.estimator, "estimator", "regressor")

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.base import clone
 
 from skdid._imputers.cross_fit.cell_sample import CellReader
 from skdid._imputers.cross_fit.overlap import Overlap
@@ -16,6 +17,7 @@ from skdid._learning.learners import RefusesMissing
 from skdid._panel.panel import Panel
 from skdid.base._imputation import Imputation
 from skdid.base._imputer_fit import OutcomeModel
+from skdid.base._model import Model
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,9 @@ class CrossFitModel(OutcomeModel):
         if self.overlap is not None:
             shown |= {"overlap_": self.overlap.table, "control_weights_": self.overlap.weights}
         return shown
+
+    def template(self, imputer: Model) -> Model:
+        return clone(imputer).set_params(cv=self.folds, propensity=self.propensities, changes=self.paths.changes.name)
 
     def describe(self) -> str:
         names = ", ".join(map(str, [*self.reader.covariates.covariates, *self.reader.covariates.categorical]))

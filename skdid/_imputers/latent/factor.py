@@ -4,9 +4,9 @@ import numpy as np
 
 from skdid._imputers.cell_means import CellMeans, cell_of_rows, never_treated_units, part
 from skdid._imputers.latent.control_table import ControlTable, CovariateRows
-from skdid._imputers.latent.factor_recounting import FactorFit
 from skdid._imputers.latent.interactive_effects import NoMinimum, fit_factors, project_units, wild_cells
 from skdid._imputers.latent.low_rank import LowRankImputer, Surface
+from skdid._imputers.latent.replicator import FactorFit
 from skdid._messages import check_choice, check_count, counted, listing
 from skdid._panel.panel import Panel
 from skdid._types import Column, Columns, Ints

@@ -6,25 +6,29 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from skdid._codes import pair_codes
 from skdid._effects.plot import Axes
 from skdid._imputers import plots
 from skdid._imputers.cell_means import Margins
 from skdid._imputers.latent.control_table import ControlTable, CovariateRows
-from skdid._imputers.latent.factor_recounting import FactorFit, FactorRecounting
+from skdid._imputers.latent.replicator import FactorFit, FactorReplicator
 from skdid._imputers.latent.singular_vectors import leading_columns
 from skdid._imputers.linear.specification import Specification
-from skdid._imputers.recounting import Recountable, Recounting
 from skdid._linear.columns import inverse, sum_by
 from skdid._linear.levels import Flaw
 from skdid._messages import listing
+from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.roles import Roles
 from skdid._types import Bools, Column, Floats, Ints
+from skdid.base._aggregation import Aggregation
 from skdid.base._imputation import Imputation
 from skdid.base._imputer import BaseImputer
 from skdid.base._imputer_fit import ImputedPanel, OutcomeModel
+from skdid.base._model import Model
+from skdid.base._shortcuts import Shortcut
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,7 @@ class LowRankImputer(BaseImputer):
         return ImputedPanel(model, model.impute_rows(panel, covariates))
 
     def _model(self) -> "_LowRankModel":
-        model = self.__skdid_fit__().predictor.model
+        model = self.__skdid_fitted__().predictor.model
         assert isinstance(model, _LowRankModel)
         return model
 
@@ -107,7 +111,7 @@ class LowRankImputer(BaseImputer):
 
         Y(0) is an extrapolation for adopters that lie outside the cloud of the others.
         """
-        panel, loadings = self.__skdid_fit__().with_rows("plot_loadings").panel, self.loadings_
+        panel, loadings = self.__skdid_fitted__().with_rows("plot_loadings").panel, self.loadings_
         return plots.loadings(loadings, loadings.index.isin(panel.unit.labels_in(panel.treated)), factors, ax)
 
 
@@ -147,7 +151,7 @@ class _Parts:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _LowRankModel(OutcomeModel, Recountable):
+class _LowRankModel(OutcomeModel):
     margins: Margins
     roles: tuple[Column, Column]
     values: Floats
@@ -199,11 +203,17 @@ class _LowRankModel(OutcomeModel, Recountable):
                 reasons |= {reason: np.append(levels, False)[codes] for reason, levels in lost.items()}
         return Imputation(panel, y0, ~(panel.exposed | incomplete), incomplete, flaws, reasons)
 
-    def recounting(self, imputation: Imputation, rows: Ints) -> Recounting | None:
-        if self.for_resamples is None:
+    def template(self, imputer: Model) -> Model:
+        penalty = self.own_attributes.get("penalty_")
+        return clone(imputer) if penalty is None else clone(imputer).set_params(penalty=penalty)
+
+    def shortcut(self, imputation: Imputation, aggregation: Aggregation, clusters: Factor) -> Shortcut | None:
+        panel = imputation.panel
+        has_whole_units = panel.units_nest_in(clusters) and panel.roles.unit != panel.roles.cohort
+        if self.for_resamples is None or not (aggregation.stage.is_means and has_whole_units):
             return None
-        covariates = CovariateRows.read(imputation.panel, self.specification)
-        return FactorRecounting(self.for_resamples, imputation, covariates, rows)
+        covariates = CovariateRows.read(panel, self.specification)
+        return FactorReplicator(self.for_resamples, imputation, covariates, aggregation.stage, clusters)
 
     @cached_property
     def parts(self) -> _Parts:

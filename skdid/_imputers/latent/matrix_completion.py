@@ -2,10 +2,8 @@
 
 import math
 import numbers
-from typing import Self
 
 import pandas as pd
-from sklearn.base import clone
 
 from skdid._imputers.latent.control_table import ControlTable, CovariateRows
 from skdid._imputers.latent.low_rank import LowRankImputer, Surface
@@ -93,9 +91,6 @@ class MatrixCompletionImputer(LowRankImputer):
         self.penalty = penalty
         self.covariates = covariates
         self.min_periods = min_periods
-
-    def __skdid_template__(self) -> Self:
-        return clone(self).set_params(penalty=self.penalty_)
 
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         given = self._given_penalty()

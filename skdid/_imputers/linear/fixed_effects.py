@@ -4,11 +4,9 @@ from functools import partial
 
 from skdid._imputers.linear.index_imputer import IndexImputer
 from skdid._imputers.linear.index_model import DesignRows, IndexModel, Recipe
-from skdid._linear.basis import BasisRows, Coefficients, MixedRows
-from skdid._linear.compress import few_cells, fit_by_cell
-from skdid._linear.least_squares import least_squares
+from skdid._linear.basis import Coefficients
 from skdid._panel.panel import Panel
-from skdid._two_stage import FirstStage
+from skdid._two_stage import FirstStage, first_stage
 from skdid.base._imputation import Imputation
 
 
@@ -60,15 +58,9 @@ class FixedEffectImputer(IndexImputer):
     """
 
     def _solve(self, panel: Panel, recipe: Recipe, rows: DesignRows) -> tuple[IndexModel, Imputation]:
-        design, weights = rows.design, panel.weights_on(rows.control & panel.present)
-        expanded: BasisRows | MixedRows
-        if any(factor.slopes for factor in design.factors) and (cells := few_cells(design)):
-            fit, coefficients, expanded = fit_by_cell(design, panel.y, weights, design.widest, cells)
-        else:
-            fit = least_squares(design, weights, design.widest, unit_weights=panel.weights is None)
-            expanded, coefficients = fit.rows, fit.coefficients(panel.y)
-        first = FirstStage(fit, design, weights, expanded, (panel.y - expanded.stream(coefficients)).array())
-        return IndexModel(recipe, fit.basis, coefficients), linear_imputation(panel, rows, first, coefficients)
+        weights = panel.weights_on(rows.control & panel.present)
+        coefficients, first = first_stage(rows.design, panel.y, weights, is_unweighted=panel.weights is None)
+        return IndexModel(recipe, first.fit.basis, coefficients), linear_imputation(panel, rows, first, coefficients)
 
 
 def linear_imputation(panel: Panel, rows: DesignRows, first: FirstStage, coefficients: Coefficients) -> Imputation:

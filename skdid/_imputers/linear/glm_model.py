@@ -11,7 +11,7 @@ from skdid._linear.basis import Design
 from skdid._linear.columns import sum_by
 from skdid._linear.compress import Grouping, variables_of
 from skdid._linear.families import LOGIT, Family
-from skdid._linear.glm import GLMFit, Means, fit_glm
+from skdid._linear.glm import FittedMeans, GLMFit, fit_glm
 from skdid._linear.identical import identical_rows, one_of_each
 from skdid._linear.levels import DesignFactor
 from skdid._linear.separation import Limits
@@ -20,8 +20,10 @@ from skdid._panel.factor import Factor, interact
 from skdid._panel.panel import Panel
 from skdid._panel.table import Table
 from skdid._two_stage import FirstStage
-from skdid._types import Bools, Column, Floats, Ints
+from skdid._types import Bools, Column, Floats
+from skdid.base._aggregation import Aggregation
 from skdid.base._imputation import Imputation
+from skdid.base._shortcuts import PooledRows, Shortcut
 from skdid.exceptions import InputError, SpecificationWarning
 
 FEW_BINARY_ROWS = 30
@@ -48,21 +50,36 @@ class GLMModel(IndexModel):
         rows = self.recipe.apply(panel)
         expanded = self.basis.expand(rows.design)
         index = expanded.predict(self.coefficients)
-        return self.imputation(panel, rows, Means.of(self.family, rows.design, index, expanded.flaws, self.limits))
+        return self.imputation(
+            panel, rows, FittedMeans.of(self.family, rows.design, index, expanded.flaws, self.limits)
+        )
 
-    def imputation(self, panel: Panel, rows: DesignRows, means: Means, first: FirstStage | None = None) -> Imputation:
+    def imputation(
+        self, panel: Panel, rows: DesignRows, means: FittedMeans, first: FirstStage | None = None
+    ) -> Imputation:
         exposure = with_exposure(panel, self.exposure)[1]
         y0 = means.mean if exposure is None else means.mean * exposure
         reasons = {separation(self.family): means.lost}
         return Imputation(panel, y0, rows.control, rows.incomplete, rows.with_stranded(means.flaws), reasons, first)
 
-    def pooled(
-        self, panel: Panel, groupings: Sequence[Grouping], values: Sequence[Floats]
-    ) -> tuple[Panel, Ints] | None:
+    def shortcut(self, imputation: Imputation, aggregation: Aggregation, clusters: Factor) -> Shortcut | None:
+        """Pool the rows that neither the model, the clusters nor the terms tell apart, if that leaves few."""
+        panel, rule, columns = imputation.panel, aggregation.rule, aggregation.stage.columns
+        groupings = [Grouping(clusters.codes, clusters.size)]
+        if rule.by_timing:
+            return self._pooled(panel, groupings, [])
+        # Pooling changes the weights.
+        if rule.reads("did_weight", aggregation.rows):
+            return None
+        groupings.append(Grouping(panel.unit.codes, panel.unit.size))
+        groupings += [Grouping(codes, size) for codes, size, _ in columns if codes is not None]
+        return self._pooled(panel, groupings, [part.values for part in columns if part.values is not None])
+
+    def _pooled(self, panel: Panel, groupings: Sequence[Grouping], values: Sequence[Floats]) -> PooledRows | None:
         """A panel with one row for each set of rows that agree in the model's columns, ``groupings`` and ``values``.
 
         A row has its set's total weight and mean outcome and exposure, so the fit and every weighted sum of effects
-        are those of ``panel``. Also returned is the row that each was taken from; None if the sets are not few.
+        are those of ``panel``. None if the sets are not few.
         """
         if self.recipe.frozen:  # their values pass from one row to another
             return None
@@ -89,7 +106,7 @@ class GLMModel(IndexModel):
             own = exposure[taken]
             mean = np.maximum(own[kept] + means(exposure - own[sets.codes]), 0.0)
             pooled = pooled.with_table(Table(pooled.table.assign({self.exposure: mean})))
-        return pooled, taken[kept]
+        return PooledRows(pooled, taken[kept])
 
 
 def fit_index(
@@ -118,7 +135,7 @@ def glm_imputation(
     family: Family, panel: Panel, recipe: Recipe, rows: DesignRows, glm: GLMFit, exposure_name: Column
 ) -> tuple[GLMModel, Imputation]:
     weights, exposure = panel.weights_on(rows.control & panel.present), with_exposure(panel, exposure_name)[1]
-    first = glm.linearised(rows.design, panel.y, weights, exposure)
+    first = FirstStage.of_glm(glm, rows.design, panel.y, weights, exposure)
     if family is LOGIT and glm.separated.any():
         warn_of_incidental_bias(panel, rows.design, recipe.specification, weights > 0)
     model = GLMModel(recipe, glm.fit.basis, glm.coefficients, family, glm.limits, exposure_name)

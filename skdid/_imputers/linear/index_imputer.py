@@ -89,7 +89,7 @@ class IndexImputer(BaseImputer):
 
     def _by_level(self) -> dict[Column, tuple[pd.DataFrame, pd.DataFrame]]:
         """Each factor's intercepts, if it has any, and its slopes."""
-        panel, model = self.__skdid_fit__().with_rows("fixed_effects_ or slopes_").panel, index_model(self)
+        panel, model = self.__skdid_fitted__().with_rows("fixed_effects_ or slopes_").panel, index_model(self)
         specification, tables = model.recipe.specification, {}
         raw = model.basis.raw(model.coefficients)
         for key, values, level in zip(specification.keys, raw, model.basis.levels, strict=True):
@@ -113,6 +113,6 @@ def recipe_for(imputer: IndexImputer, panel: Panel) -> Recipe:
 
 def index_model(imputer: IndexImputer) -> IndexModel:
     """The model that a fitted imputer has learned."""
-    model = imputer.__skdid_fit__().predictor.model
+    model = imputer.__skdid_fitted__().predictor.model
     assert isinstance(model, IndexModel)
     return model

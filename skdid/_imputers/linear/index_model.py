@@ -9,15 +9,19 @@ import pandas as pd
 
 from skdid._codes import wide
 from skdid._imputers.linear.frozen import History, freeze
+from skdid._imputers.linear.replicator import LinearReplicator
 from skdid._imputers.linear.specification import ModelColumns, Specification
 from skdid._linear.basis import Basis, Coefficients, Design
 from skdid._linear.levels import Flaw
 from skdid._messages import check_choice, listing
+from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.roles import Roles
 from skdid._types import Bools, Column, Ints
+from skdid.base._aggregation import Aggregation
 from skdid.base._imputation import Imputation
 from skdid.base._imputer_fit import OutcomeModel
+from skdid.base._shortcuts import Shortcut
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,9 @@ class IndexModel(OutcomeModel):
             f"If it is constant within units and may shape their trends, pass slopes={{{roles.time!r}: {names!r}}}. If "
             f"it is the same for all units in a period, pass slopes={{{roles.unit!r}: {names!r}}}."
         ]
+
+    def shortcut(self, imputation: Imputation, aggregation: Aggregation, clusters: Factor) -> Shortcut | None:
+        return LinearReplicator.offered(imputation, aggregation, clusters)
 
     def impute(self, panel: Panel) -> Imputation:
         rows = self.recipe.apply(panel)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._imputation import Imputation
 from skdid.base._imputer import BaseImputer, no_control_rows
 from skdid.base._imputer_fit import ImputedPanel, OutcomeModel
+from skdid.base._model import Model
 from skdid.exceptions import NotIdentifiedError, TooLargeError
 
 MAX_PERIODS, MAX_WORK = 3_000, 40_000_000_000
@@ -94,13 +94,6 @@ class SyntheticImputer(BaseImputer):
             carryover=carryover,
         )
 
-    def __skdid_template__(self) -> Self:
-        model = self.__skdid_fit__().predictor.model
-        assert isinstance(model, _SyntheticModel)
-        template: SyntheticImputer = clone(self)
-        template._noise = {cohort.position: cohort.control.noise for cohort in model.cohorts}
-        return template
-
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         panel.require_absorbing(type(self).__name__)
         check_table(panel, 0, type(self).__name__)
@@ -144,12 +137,12 @@ class SyntheticImputer(BaseImputer):
 
     def plot_unit_weights(self, ax: Axes | None = None, *, n_units: int = 20) -> Axes:
         """Draw the weights of the ``n_units`` donors that count most, and return the matplotlib axes."""
-        self.__skdid_fit__()
+        self.__skdid_fitted__()
         return plots.unit_weights(self.unit_weights_, n_units, ax)
 
     def plot_time_weights(self, ax: Axes | None = None) -> Axes:
         """Draw each cohort's weights on the periods before adoption, and return the matplotlib axes."""
-        self.__skdid_fit__()
+        self.__skdid_fitted__()
         return plots.time_weights(self.time_weights_, ax)
 
 
@@ -240,6 +233,11 @@ class _SyntheticModel(OutcomeModel):
     with_gaps: Ints
     histories: Floats
     """The control outcomes of the units that were left out for their gaps."""
+
+    def template(self, imputer: Model) -> Model:
+        template = clone(imputer)
+        vars(template).update(_noise={cohort.position: cohort.control.noise for cohort in self.cohorts})
+        return template
 
     @property
     def attributes(self) -> Mapping[str, object]:

@@ -10,13 +10,13 @@ from skdid._linear.basis import BasisRows, Coefficients, Design, spans
 from skdid._linear.columns import CodedColumns
 from skdid._linear.compress import Grouping, compress, few_cells
 from skdid._linear.families import Family
-from skdid._linear.glm import Means, fit_glm
-from skdid._linear.least_squares import Loadings, least_squares
+from skdid._linear.glm import FittedMeans, fit_glm
+from skdid._linear.least_squares import Loadings, least_squares, small_sample_factor
 from skdid._linear.levels import DesignFactor, Flaw
 from skdid._linear.second_stage import SecondStage
 from skdid._panel.crossed import ways_of
 from skdid._panel.factor import Factor
-from skdid._two_stage import FirstStage, LeastSquaresInfluence, small_sample_factor
+from skdid._two_stage import FirstStage, LeastSquaresInfluence
 from skdid._types import Bools, Floats, Ints
 
 
@@ -108,12 +108,12 @@ class CellRegression:
             scores -= denominators * centre
             if stage.is_running:
                 scores += stage.gram.recentring(denominators, centre)
-        return stage.gram.unweight(scores)
+        return stage.gram.apply_bread(scores)
 
     def _target(self, stage: SecondStage, of: Prediction) -> Loadings:
         if of.slope is not None:
             stage = replace(stage, weights=of.slope if stage.weights is None else stage.weights * of.slope)
-        return self.influence.target(stage, of.rows)
+        return self.influence.with_second_stage(stage, of.rows)
 
     def n_parameters(self, count_nested: bool = False, n_effects: int | None = None) -> int:
         """The rank. As in fixest and reghdfe, effects nested in the clusters count as one constant.
@@ -162,13 +162,13 @@ class CellGLM(CellRegression):
         glm = fit_glm(self._family, self.design, y, self.weights, controls=cells.codes == cells.size - 1)
         self._limits = glm.limits
         self.separated, self._means = glm.separated, np.where(glm.separated, y, glm.means.mean)
-        on_index = replace(glm.linearised(self.design, y, self.weights), slope=None)
+        on_index = replace(FirstStage.of_glm(glm, self.design, y, self.weights), slope=None)
         return glm.points, glm.coefficients, on_index.influence(CodedColumns(self._clusters.codes, self._clusters.size))
 
     def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
         inside, outside = super()._predict(y)
         family, places, flaws = self._family, self.places, outside.rows.flaws
-        y0 = Means.of(family, _outside_cells(self.design.take(places)), outside.values, flaws, self._limits)
+        y0 = FittedMeans.of(family, _outside_cells(self.design.take(places)), outside.values, flaws, self._limits)
         separated = self.separated[places]
         if self._on_link:
             # A mean at its bound has no finite index.

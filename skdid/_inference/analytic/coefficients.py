@@ -6,9 +6,9 @@ from skdid._compose.unwrap import FittedSteps
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates
 from skdid._imputers.linear.index_imputer import IndexImputer, index_model
+from skdid._inference.analytic.contrasts import Contrasts
 from skdid._inference.clusters import Clusters
 from skdid._linear.compress import variables_of
-from skdid._linear.contrasts import Contrasts
 from skdid._messages import Unavailable, listing
 from skdid._panel.crossed import ways_of
 from skdid._two_stage import FirstStage

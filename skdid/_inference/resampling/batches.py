@@ -1,6 +1,6 @@
 """Running many resamples, in other processes if asked, with a progress bar if asked."""
 
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -9,7 +9,6 @@ from tqdm.auto import tqdm
 
 from skdid._types import Ints
 
-_Batch = TypeVar("_Batch", bound=Sized)
 _Result = TypeVar("_Result")
 
 
@@ -18,15 +17,17 @@ def in_batches(
 ) -> list[_Result]:
     """The results of ``task`` for all the ``resamples``, each a number or a row of them, in their order."""
     batches = np.array_split(resamples, min(len(resamples), 50))
-    finished = Parallel(n_jobs, return_as="generator")(delayed(task)(batch) for batch in batches)
-    return [result for batch in with_progress(finished, len(resamples), verbose, title) for result in batch]
-
-
-def with_progress(batches: Iterable[_Batch], total: int, verbose: int, title: str = "Resampling") -> Iterator[_Batch]:
-    if not verbose:
-        yield from batches
-        return
-    with tqdm(total=total, desc=title, unit="draw") as bar:
-        for batch in batches:
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # joblib's multiprocessing backend returns all its results at once.
+        parallel = Parallel(n_jobs)
+    results: list[_Result] = []
+    with progress_bar(len(resamples), verbose, title) as bar:
+        for batch in parallel(delayed(task)(batch) for batch in batches):
+            results += batch
             bar.update(len(batch))
-            yield batch
+    return results
+
+
+def progress_bar(total: int, verbose: int, title: str = "Resampling") -> tqdm:
+    return tqdm(total=total, desc=title, unit="draw", disable=not verbose)

@@ -1,23 +1,23 @@
 """Standard errors from random draws: of whole clusters, or of weights on their scores."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skdid._codes import wide
 from skdid._effects.effects import root_of_draws
-from skdid._effects.records import FEW_CLUSTERS, Uncertainty
+from skdid._effects.records import Uncertainty
 from skdid._inference.analytic.gmm import GMM
 from skdid._inference.clusters import Clusters
-from skdid._inference.limits import check_drawn
+from skdid._inference.effects import Variance
 from skdid._inference.resampling.refits import Refits
-from skdid._linear.cluster_sums import ClusterSums
+from skdid._limits import check_drawn
 from skdid._messages import counted, listing, plain_text, warn
 from skdid._types import Floats, Ints, Seed
 from skdid.base._aggregation import Aggregation
 from skdid.base._contract import seeds
+from skdid.base._shortcuts import Resamples
 from skdid.exceptions import FewClustersWarning
 
 _BATCH = 8_000_000
@@ -26,9 +26,10 @@ _WEBB = np.sqrt([1.5, 1.0, 0.5] * 2) * np.repeat([-1, 1], 3)
 
 
 @dataclass(frozen=True)
-class Draws:
+class Draws(Resamples):
     """Each draw has a seed of its own, so it does not matter who makes it, or in what order."""
 
+    n_clusters: int
     strata: list[Ints]
     seeds: Ints
     makes_copies: bool = True
@@ -42,7 +43,7 @@ class Draws:
         if stratify:
             np.minimum.at(earliest, factor.codes[status.used], wide(cohort.codes[status.used]))
         strata = [ordered[earliest[ordered] == code] for code in np.unique(earliest[:-1])]
-        return cls(strata, seeds(random_state, count))
+        return cls(len(factor.labels), strata, seeds(random_state, count))
 
     @property
     def count(self) -> int:
@@ -57,14 +58,8 @@ class Draws:
     def _batches(self, n_clusters: int) -> list[Ints]:
         return np.array_split(np.arange(self.count), min(self.count, math.ceil(self.count * n_clusters / _BATCH)))
 
-    def totals(self, sums: ClusterSums) -> Iterator[Floats]:
-        batches = np.array_split(np.arange(self.count), math.ceil(self.count / sums.draws_per_batch))
-        counts = np.empty((len(batches[0]), sums.n_clusters))
-        by_place = replace(self, strata=[sums.places[stratum] for stratum in self.strata])
-        for batch in batches:
-            for row, number in enumerate(batch):
-                counts[row] = np.bincount(by_place.clusters(number), minlength=sums.n_clusters)
-            yield sums.weighted(counts[: len(batch)])
+    def renumbered(self, numbers: Ints) -> "Draws":
+        return replace(self, strata=[numbers[stratum] for stratum in self.strata])
 
     def wild(self, scores: Floats) -> Floats:
         """Sums of scores under random weights: Webb's six points for few clusters, else Rademacher's signs."""
@@ -75,13 +70,12 @@ class Draws:
 
 
 @dataclass(frozen=True)
-class PairsBootstrap:
+class PairsBootstrap(Variance):
     refits: Refits
     clusters: Clusters
     plan: Draws
     percentile: bool = False
 
-    thin_below = FEW_CLUSTERS
     note_if_tuned = "Every draw repeats the selection, which reflects it but is not uniformly valid."
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
@@ -99,23 +93,22 @@ class PairsBootstrap:
             warn(" ".join([*notes, remedy]), FewClustersWarning)
         if singletons := sum(len(stratum) == 1 for stratum in self.plan.strata):
             notes.append(f"{counted(singletons, 'cohort')} with one cluster never vary, which narrows intervals.")
-        return _from_draws(resampled.values, "pairs", aggregation, self.clusters, self.percentile, notes)
+        return _from_draws(resampled.values, "pairs", aggregation, self, notes)
 
 
 @dataclass(frozen=True)
-class WildBootstrap:
+class WildBootstrap(Variance):
     gmm: GMM
     clusters: Clusters
     plan: Draws
     percentile: bool = False
 
-    thin_below = FEW_CLUSTERS
     note_if_tuned = "The model was chosen on these data; the draws take that choice as given."
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         check_drawn(self.plan.count, len(aggregation.estimates.values), self.clusters.count)
         draws = aggregation.estimates.values.to_numpy() + self.plan.wild(self.gmm.scores(aggregation)[:-1])
-        return _from_draws(draws, "wild", aggregation, self.clusters, self.percentile, [])
+        return _from_draws(draws, "wild", aggregation, self, [])
 
 
 @dataclass(frozen=True)
@@ -128,10 +121,14 @@ class _Count:
 
 
 def _from_draws(
-    draws: Floats, scheme: str, aggregation: Aggregation, clusters: Clusters, percentile: bool, notes: list[str]
+    draws: Floats, scheme: str, aggregation: Aggregation, by: PairsBootstrap | WildBootstrap, notes: list[str]
 ) -> Uncertainty:
-    method = clusters.describe(
-        f"{scheme} bootstrap with {len(draws):,} draws", "percentile" if percentile else "normal"
+    clusters, law = by.clusters, "percentile" if by.percentile else "normal"
+    method, df = (
+        clusters.describe(f"{scheme} bootstrap with {len(draws):,} draws", law),
+        np.full(draws.shape[1], np.inf),
     )
-    treated, df = clusters.behind(aggregation), np.full(draws.shape[1], np.inf)
-    return Uncertainty(root_of_draws(draws), df, method, clusters.count, treated, draws, percentile, notes=tuple(notes))
+    spread = Uncertainty(root_of_draws(draws), df, method, clusters.count, clusters.behind(aggregation), draws)
+    return replace(
+        spread, percentile=by.percentile, notes=tuple(notes), cluster_labels=clusters.labels, seeds=by.plan.seeds
+    )

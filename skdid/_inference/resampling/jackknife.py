@@ -1,6 +1,6 @@
 """Standard errors from leaving out one cluster at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,19 +10,20 @@ import pandas as pd
 from skdid._compose.unwrap import FittedSteps
 from skdid._effects.records import Uncertainty
 from skdid._inference.clusters import Clustering, Clusters
+from skdid._inference.effects import Variance
 from skdid._inference.resampling.refits import Refits
 from skdid._inference.resampling.refitters import Source
-from skdid._linear.cluster_sums import ClusterSums
 from skdid._messages import listing, warn
 from skdid._types import Floats, Ints
 from skdid.base._aggregation import Aggregation
+from skdid.base._shortcuts import Resamples
 from skdid.exceptions import FewClustersWarning
 
 _HEAVIEST = 100
 
 
 @dataclass(frozen=True)
-class _LeaveOneOut:
+class _LeaveOneOut(Resamples):
     n_clusters: int
     chosen: Ints
     makes_copies: bool = False
@@ -34,8 +35,12 @@ class _LeaveOneOut:
     def clusters(self, number: int) -> Ints:
         return np.delete(np.arange(self.n_clusters), self.chosen[number])
 
-    def totals(self, sums: ClusterSums) -> Iterator[Floats]:
-        return sums.left_out()
+    @property
+    def leaves_out_each(self) -> bool:
+        return self.count == self.n_clusters
+
+    def renumbered(self, numbers: Ints) -> "_LeaveOneOut":
+        return replace(self, chosen=numbers[self.chosen])
 
 
 def welch_df(treated: Ints, n_clusters: int | Ints) -> Floats:
@@ -46,34 +51,28 @@ def welch_df(treated: Ints, n_clusters: int | Ints) -> Floats:
     return np.where(applies, df, n_clusters - 1.0)
 
 
-class Jackknife:
+class Jackknife(Variance):
+    clusters: Clusters
     thin_below = 2
-    note_if_tuned = None
 
     def __init__(self, steps: FittedSteps, source: Source, clusters: Clusters) -> None:
-        plan = _LeaveOneOut(clusters.count, np.arange(clusters.count))
-        self.clusters, self.refits = clusters, Refits(steps, source, clusters, plan)
+        self.clusters, self._refits_for = clusters, partial(Refits, steps, source, clusters)
+        self._of_all = self._refits_for(_LeaveOneOut(clusters.count, np.arange(clusters.count)))
+        self._of_some: dict[bytes, Refits] = {}
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
-        full, resampled = aggregation.estimates.values, self.refits.estimates(aggregation)
+        full, resampled = aggregation.estimates.values, self._of_all.estimates(aggregation)
         deviations, treated = resampled.values - full.to_numpy(), self.clusters.behind(aggregation)
         return from_deviations(self.clusters, deviations, full.index, treated, resampled.notes)
 
-
-class PartialJackknife:
-    """Leaves out only the clusters with the most weight. Leaving out a light one moves the estimate by its score."""
-
-    def __init__(self, steps: FittedSteps, source: Source, clusters: Clusters) -> None:
-        self._clusters, self._refits_for = clusters, partial(Refits, steps, source, clusters)
-        self._refits: dict[bytes, Refits] = {}
-
-    def uncertainty(self, aggregation: Aggregation, analytic: Uncertainty) -> Uncertainty:
-        clusters, full = self._clusters, aggregation.estimates.values
+    def of_heaviest(self, aggregation: Aggregation, analytic: Uncertainty) -> Uncertainty:
+        """Leave out only the clusters with the most weight. Leaving out a light one moves the estimate by its score."""
+        clusters, full = self.clusters, aggregation.estimates.values
         # Ties go by label, so that the order of the rows does not matter.
         order = clusters.factor.order()
         shares = clusters.largest_shares(aggregation)[order].round(12)
         chosen = np.sort(order[np.argsort(-shares, kind="stable")[:_HEAVIEST]])
-        refits = self._refits.setdefault(chosen.tobytes(), self._refits_for(_LeaveOneOut(clusters.count, chosen)))
+        refits = self._of_some.setdefault(chosen.tobytes(), self._refits_for(_LeaveOneOut(clusters.count, chosen)))
         resampled, deviations = refits.estimates(aggregation), -analytic.root
         deviations[chosen] = resampled.values - full.to_numpy()
         spread = from_deviations(clusters, deviations, full.index, analytic.n_treated_clusters, resampled.notes)
@@ -97,5 +96,5 @@ def from_deviations(
             *causes,
         ]
         warn(" ".join([*notes, clusters.advice(1)]), FewClustersWarning)
-    df, method = welch_df(treated, count), clusters.describe("jackknife", "t")
-    return Uncertainty(root, df, method, count, treated, thin_below=Jackknife.thin_below, notes=tuple(notes))
+    spread = Uncertainty(root, welch_df(treated, count), clusters.describe("jackknife", "t"), count, treated)
+    return replace(spread, thin_below=Jackknife.thin_below, notes=tuple(notes), cluster_labels=clusters.labels)

@@ -16,11 +16,12 @@ from skdid._effects.bands import t_quantile
 from skdid._effects.effects import root_of_draws
 from skdid._effects.records import Uncertainty
 from skdid._inference.clusters import Clusters
-from skdid._inference.limits import check_refits
+from skdid._inference.effects import Variance
 from skdid._inference.resampling.batches import in_batches
 from skdid._inference.resampling.noise import Misfit, Noise
 from skdid._inference.resampling.refitters import Source, refitter_for
 from skdid._inference.resampling.stand_ins import StandIns
+from skdid._limits import check_refits
 from skdid._linear.columns import CodedColumns, inverse, sum_by
 from skdid._messages import counted, listing, repeating, warn
 from skdid._two_stage import FirstStage
@@ -42,7 +43,8 @@ class _Found:
     notes: list[str]
 
 
-class Placebo:
+class Placebo(Variance):
+    clusters: Clusters
     thin_below = 1
     note_if_tuned = "Every placebo repeats the selection."
 
@@ -181,7 +183,7 @@ class Placebo:
         if aggregation.rule.is_ratio and not self._rescale:
             return self._proportional_ratios(aggregation)
         own = stage.take(cells.rows)
-        changes = stage.gram.unweight(np.array([own.totals(draw[cells.of_row]) for draw in self._found.errors]))
+        changes = stage.gram.apply_bread(np.array([own.totals(draw[cells.of_row]) for draw in self._found.errors]))
         if aggregation.rule.is_ratio:
             changes *= _ratio_nearest_one(values, t_quantile(np.array([df]), 0.975) * changes.std(axis=0))
         return values - changes

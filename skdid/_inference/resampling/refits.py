@@ -1,50 +1,28 @@
-"""Estimates on resampled clusters: from per-cluster sums where that is exact, and otherwise by refitting."""
+"""Estimates on resampled clusters: by the fit's own shortcut if it has one, and otherwise by refitting."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from skdid._codes import nests
 from skdid._compose.unwrap import FittedSteps
 from skdid._effects.records import Estimates
 from skdid._inference.clusters import Clusters
-from skdid._inference.limits import check_refits
-from skdid._inference.resampling.batches import in_batches, with_progress
-from skdid._inference.resampling.pooling import pool
-from skdid._inference.resampling.recounts import Recounts
+from skdid._inference.resampling.batches import in_batches, progress_bar
 from skdid._inference.resampling.refitters import Refitter, Source, refitter_for
-from skdid._linear.cluster_sums import ClusterSums, nested_fit
+from skdid._limits import check_refits, check_scores
 from skdid._messages import counted, repeating
-from skdid._two_stage import check_scores
-from skdid._types import Bools, Column, Floats, Ints
+from skdid._types import Column, Floats, Ints
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._imputer_fit import ImputedPanel
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
-from skdid.base._status import TREATED
+from skdid.base._shortcuts import PooledRows, Replicator, Resamples
 from skdid.exceptions import NotIdentifiedError
 
-_MAX_KEPT_CELLS = 2_000_000
-
-
-class Plan(Protocol):
-    """A sequence of resamples."""
-
-    @property
-    def count(self) -> int: ...
-
-    @property
-    def makes_copies(self) -> bool: ...
-
-    def clusters(self, number: int) -> Ints:
-        """The clusters in one resample."""
-
-    def totals(self, sums: ClusterSums) -> Iterator[Floats]:
-        """Every resample's total of the cluster sums, in batches."""
+_MAX_KEPT = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -83,7 +61,7 @@ def on_terms(found: Estimates, full: Estimates) -> Floats:
 @dataclass(frozen=True)
 class _Job:
     refitter: Refitter
-    plan: Plan
+    plan: Resamples
     rows_by_cluster: Ints
     edges: Ints
     units: Ints | None
@@ -138,7 +116,7 @@ class Refits:
         steps: FittedSteps,
         source: Source,
         clusters: Clusters,
-        plan: Plan,
+        plan: Resamples,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -156,24 +134,26 @@ class Refits:
 
     def estimates(self, aggregation: Aggregation) -> Resampled:
         check_scores(self._plan.count, len(aggregation.estimates.values), aggregation.stage.n_rows)
-        if (sums := self._cluster_sums(aggregation)) is not None:
-            return self._from_sums(sums, aggregation)
         for known, result in self._known:
             if known == aggregation.rule:
                 return result
-        result = self._without_sums(aggregation)
-        self._known.append((aggregation.rule, result))
+        result = self._estimates(aggregation)
+        if result.values.size <= _MAX_KEPT:
+            self._known.append((aggregation.rule, result))
         return result
 
-    def _without_sums(self, aggregation: Aggregation) -> Resampled:
-        """By the cheapest of the other exact routes."""
-        rule, full = aggregation.rule, aggregation.estimates
-        if (recounted := self._from_recounts(aggregation)) is not None:
-            return recounted
+    def _estimates(self, aggregation: Aggregation) -> Resampled:
+        rule, steps = aggregation.rule, self._steps
+        if rule.by_timing and self._pooled_by_timing is not None:
+            pooled, refits = self._pooled_by_timing
+            return refits.estimates(pooled.aggregate(rule))
+        shortcut = steps.panel_fit.shortcut(aggregation, self._clusters.factor) if steps.is_plain else None
+        if isinstance(shortcut, Replicator):
+            return self._replicated(shortcut, aggregation)
         if self._first_round and self._job.keeps_cells and rule.by_timing:
-            return _collect([_from_cells(draw, rule, full) for draw in self._first_round])
-        if (pooled := self._from_pooled_rows(aggregation)) is not None:
-            return pooled
+            return _collect([_from_cells(draw, rule, aggregation.estimates) for draw in self._first_round])
+        if shortcut is not None:
+            return self._from_pooled_rows(shortcut, rule)
         draws = self._refit(np.arange(self._plan.count), aggregation)
         result = _collect(draws)
         if len(result.failures) == len(draws):
@@ -181,72 +161,39 @@ class Refits:
         self._first_round = self._first_round or draws
         return result
 
-    def _from_pooled_rows(self, aggregation: Aggregation) -> Resampled | None:
-        rule = aggregation.rule
-        if rule.by_timing and self._pooled_by_timing is not None:
-            steps, refits = self._pooled_by_timing
-            return refits.estimates(steps.aggregate(rule))
-        if (pooled := pool(self._steps, self._clusters, aggregation)) is None:
-            return None
-        refits = Refits(pooled.steps, self._source, pooled.clusters, self._plan, self._n_jobs, self._verbose)
-        if rule.by_timing:
-            self._pooled_by_timing = pooled.steps, refits
-        return refits.estimates(pooled.steps.aggregate(pooled.rule))
-
-    @cached_property
-    def _units_nest(self) -> bool:
-        panel = self._steps.panel_fit.panel
-        rows = slice(None) if panel.present.all() else panel.present
-        return nests(panel.unit.codes[rows], panel.unit.size, self._clusters.factor.codes[rows])
-
-    def _cluster_sums(self, aggregation: Aggregation) -> ClusterSums | None:
-        stage, rows = aggregation.stage, aggregation.rows
-        if not (self._steps.is_plain_linear and self._units_nest):
-            return None
-        imputation = self._steps.imputed("Resampling").imputation
-        assert imputation.least_squares is not None
-        n_sums = stage.n_terms if stage.is_means else stage.n_terms**2
-        fit = nested_fit(imputation.least_squares, self._clusters.columns, imputation.status.used, n_sums)
-        return (
-            None if fit is None else ClusterSums(fit, rows.effect, rows.kind == TREATED, stage, self._clusters.columns)
-        )
-
-    def _from_sums(self, sums: ClusterSums, aggregation: Aggregation) -> Resampled:
-        totals = with_progress(self._plan.totals(sums), self._plan.count, self._verbose)
-        return self._completed([sums.solve(batch) for batch in totals], aggregation)
-
-    def _from_recounts(self, aggregation: Aggregation) -> Resampled | None:
-        recounts = Recounts.offered(self._steps, self._clusters, aggregation)
-        if recounts is None or not (self._units_nest and self._copies_are_new_units):
-            return None
-        check_refits(self._plan.count, aggregation.stage.n_rows, self._n_jobs)
-        batches = with_progress(recounts.batches(self._plan.count), self._plan.count, self._verbose)
-        return self._completed(
-            [recounts.solve(list(map(self._plan.clusters, batch))) for batch in batches], aggregation
-        )
-
-    @property
-    def _copies_are_new_units(self) -> bool:
-        roles = self._steps.panel_fit.panel.roles
-        return roles.unit != roles.cohort
-
-    def _completed(self, batches: Sequence[tuple[Floats, Bools]], aggregation: Aggregation) -> Resampled:
-        """The estimates that came without refits, and real refits for the resamples that are marked."""
-        values = np.concatenate([estimates for estimates, _ in batches])
-        singular = np.flatnonzero(np.concatenate([loses_rank for _, loses_rank in batches]))
-        if not len(singular):
+    def _replicated(self, replicator: Replicator, aggregation: Aggregation) -> Resampled:
+        """The replicator's estimates, with real refits for the resamples that it cannot serve."""
+        if replicator.work_grows_with_rows:
+            check_refits(self._plan.count, aggregation.stage.n_rows, self._n_jobs)
+        batches = []
+        with progress_bar(self._plan.count, self._verbose) as bar:
+            for batch in replicator.estimates(self._plan):
+                batches.append(batch)
+                bar.update(len(batch[0]))
+        values, needs_refit = map(np.concatenate, zip(*batches, strict=True))
+        if not needs_refit.any():
             return Resampled(values)
-        refitted = _collect(self._refit(singular, aggregation))
-        values[singular] = refitted.values
+        refitted = _collect(self._refit(np.flatnonzero(needs_refit), aggregation))
+        values[needs_refit] = refitted.values
         return Resampled(values, refitted.failures)
+
+    def _from_pooled_rows(self, pooled: PooledRows, rule: Rule) -> Resampled:
+        with repeating():
+            fit = self._steps.model.__skdid_learn__(pooled.panel)
+        clusters = replace(self._clusters, factor=self._clusters.factor.take(pooled.source_rows), status=fit.status)
+        steps = replace(self._steps, fit=fit)
+        refits = Refits(steps, self._source, clusters, self._plan, self._n_jobs, self._verbose)
+        if rule.by_timing:
+            self._pooled_by_timing = steps, refits
+        return refits.estimates(steps.aggregate(rule.take(pooled.source_rows)))
 
     @cached_property
     def _job(self) -> _Job:
         steps, factor, panel = self._steps, self._clusters.factor, self._steps.panel_fit.panel
         edges = np.append(0, np.cumsum(np.bincount(factor.codes, minlength=factor.size)))
-        relabels = self._plan.makes_copies and self._units_nest and self._copies_are_new_units
+        relabels = self._plan.makes_copies and panel.units_nest_in(factor) and panel.roles.unit != panel.roles.cohort
         keeps_cells = isinstance(steps.fit, ImputedPanel) and (
-            np.count_nonzero(steps.rows.cells.count) * self._plan.count <= _MAX_KEPT_CELLS
+            np.count_nonzero(steps.rows.cells.count) * self._plan.count <= _MAX_KEPT
         )
         refitter, order = refitter_for(steps, self._source), np.argsort(factor.codes, kind="stable")
         return _Job(refitter, self._plan, order, edges, panel.unit.codes if relabels else None, bool(keeps_cells))

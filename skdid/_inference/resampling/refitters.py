@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
-from skdid._compose.parameters import parts_of
-from skdid._compose.unwrap import FittedSteps
+from skdid._compose.parameters import is_same
+from skdid._compose.unwrap import FittedSteps, parts_of, unwrap
 from skdid._learning.folds import FoldsByCluster
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
@@ -56,10 +56,10 @@ def refitter_for(steps: FittedSteps, source: Source) -> Refitter:
     needs_parameters = not source.only_weights and bool(steps.before or steps.transformers)
     if steps.is_tuned or not steps.fits_as_is or not has_raw_roles or needs_parameters:
         estimator = _for_resamples(source.estimator)
-        _keep_folds(estimator, steps.model)
+        _keep_folds(estimator, steps)
         return _FrameRefitter(estimator, source.table, panel.outcome, source.parameters, panel.roles)
     before, after = ([clone(step) for step in part] for part in (steps.before, steps.transformers))
-    return _PanelRefitter(steps.model.__skdid_template__(), panel, source.table if before else None, before, after)
+    return _PanelRefitter(steps.panel_fit.template(steps.model), panel, source.table if before else None, before, after)
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class _FrameRefitter:
             name: np.asarray(value)[rows] if np.shape(value)[:1] == self.y.shape else value
             for name, value in self.parameters.items()
         }
-        steps = FittedSteps.of(clone(self.estimator).fit(table.to_native(), self.y[rows], **parameters))
+        steps = unwrap(clone(self.estimator).fit(table.to_native(), self.y[rows], **parameters))
         has_folds = "cv" in steps.model.get_params(deep=False)
         if new_units is not None and has_folds and SOURCE_UNIT not in steps.panel_fit.panel.table:
             raise InputError(
@@ -163,16 +163,16 @@ def _for_resamples(estimator: BaseEstimator) -> BaseEstimator:
     return clone(estimator).set_params(**changes)
 
 
-def _keep_folds(estimator: BaseEstimator, fitted: Model) -> None:
+def _keep_folds(estimator: BaseEstimator, steps: FittedSteps) -> None:
     """Give the fit's folds to each learner that would deal them alike, be it a step or a candidate of a search."""
-    if not isinstance(fitted, FoldsByCluster):
+    if not isinstance(fitted := steps.model, FoldsByCluster):
         return
-    own, folds = fitted.get_params(deep=False), fitted.__skdid_template__().get_params(deep=False)["cv"]
+    own, folds = fitted.get_params(deep=False), steps.panel_fit.template(fitted).get_params(deep=False)["cv"]
     pending: list[object] = [estimator]
     while pending:
         part = pending.pop()
         if isinstance(part, type(fitted)):
-            if repr(part.get_params(deep=False)["cv"]) == repr(own["cv"]):
+            if is_same(part.get_params(deep=False)["cv"], own["cv"]):
                 part.set_params(cv=folds)
         elif isinstance(part, BaseEstimator):
             pending += part.get_params(deep=False).values()

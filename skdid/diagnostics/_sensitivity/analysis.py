@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from skdid._effects import plot
 from skdid._effects.effects import Effects
 from skdid._effects.plot import Axes
-from skdid._messages import check_choice, warn
+from skdid._messages import check_choice, warn, warns_once
 from skdid._panel.roles import as_list
 from skdid._types import Floats
 from skdid.diagnostics._sensitivity import relative_magnitudes, smoothness
@@ -127,6 +127,7 @@ def _bars(ax: Axes, places: Floats, ends: Floats, color: str, label: str) -> Non
     ax.plot(places.repeat(3), line, color=color, marker="_", markersize=10, markeredgewidth=1.5, label=label)
 
 
+@warns_once()
 def sensitivity(
     result: Effects | BaseEstimator,
     *,

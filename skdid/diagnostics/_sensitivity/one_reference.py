@@ -6,9 +6,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from skdid._aggregators.named import rule_for
-from skdid._compose.unwrap import FittedSteps, effects_of
-from skdid._effects.effects import Effects, estimates_of
+from skdid._compose.unwrap import FittedSteps, unwrap
+from skdid._effects.effects import Effects, estimates_of, records_of
 from skdid._effects.records import IN_SAMPLE, REFERENCE, Estimates
+from skdid._inference.effects import effects_of, effects_with
 from skdid._messages import Unavailable, listing, repeating
 from skdid._panel.roles import as_list
 from skdid._types import Bools
@@ -46,16 +47,16 @@ def event_study(fitted: object) -> Study:
             f"sensitivity takes an event study or a fitted model; got a {type(fitted).__name__}. For another tool's "
             "numbers, pass Effects.from_estimates(estimates, vcov)."
         )
-    steps = FittedSteps.of(fitted)
+    steps = unwrap(fitted)
     rule = steps.final_rule if steps.final_rule.kind == "dynamic" else rule_for("dynamic")
     # The fit has reported on these rows, and the caller reports on the terms that it uses.
     with repeating():
         if not (change := _symmetric_design(steps.model)):
             study = effects_of(fitted, _with_one_reference(steps, rule))
-            if study.__skdid_records__()[1] is not None:
+            if records_of(study)[1] is not None:
                 return Study(study, [])
         refitted, notes = _refit(fitted, steps, change)
-        rule = _with_one_reference(FittedSteps.of(refitted), rule)
+        rule = _with_one_reference(unwrap(refitted), rule)
         return Study(effects_of(refitted, rule), notes, effects_of(fitted, rule) if change else None)
 
 
@@ -71,7 +72,7 @@ def _with_one_reference(steps: FittedSteps, rule: Rule) -> Rule:
 
     Pooled terms, and references that stay apart, get a message of their own later.
     """
-    estimates = estimates_of(steps.effects(rule))
+    estimates = estimates_of(effects_with(steps, rule, None))
     if not references_of(estimates) and not estimates.pooled:
         raise InputError(
             f"This {type(steps.model).__name__} cannot measure leads and lags from one reference period, as a "
@@ -80,7 +81,7 @@ def _with_one_reference(steps: FittedSteps, rule: Rule) -> Rule:
         )
     if len(references_of(estimates)) > 1:
         waves = Waves(**vars(rule))
-        if len(references_of(estimates_of(steps.effects(waves)))) == 1:
+        if len(references_of(estimates_of(effects_with(steps, waves, None)))) == 1:
             return waves
     return rule
 
@@ -116,7 +117,7 @@ def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object])
     notes = [f"The model was refitted with {setting}."]
     if change:
         notes = [f"The model's own leads share no reference with its lags, so it was refitted with {setting}."]
-    before, after = (fit.account.counts[TREATED] for fit in (steps.fit, FittedSteps.of(model).fit))
+    before, after = (fit.account.counts[TREATED] for fit in (steps.fit, unwrap(model).fit))
     if after != before:
         control_notes.append(f"The refit uses {after:,} treated rows, and the model {before:,}.")
     return model, notes + control_notes

@@ -12,7 +12,7 @@ from scipy import special
 from skdid._aggregators.dynamic import window_ends
 from skdid._effects import display
 from skdid._effects.bands import t_quantile
-from skdid._effects.effects import Effects
+from skdid._effects.effects import Effects, records_of
 from skdid._effects.records import MIXED, Estimates, Uncertainty
 from skdid._messages import listing, warn
 from skdid._types import Ints
@@ -71,7 +71,7 @@ class Target:
 
 
 def _checked(study: Effects) -> tuple[Estimates, Uncertainty]:
-    estimates, spread = study.__skdid_records__()
+    estimates, spread = records_of(study)
     if estimates.kind != "dynamic":
         raise InputError(
             "sensitivity needs an event study, and these effects are not by event time. Pass the fitted model, and "

@@ -6,6 +6,7 @@ import numpy as np
 from workloads import ROLES
 
 from skdid import DiDRegressor, Effects
+from skdid._effects.effects import records_of
 from skdid.datasets import make_panel
 from skdid.diagnostics._sensitivity import relative_magnitudes, smoothness
 from skdid.diagnostics._sensitivity.target import Target
@@ -33,7 +34,7 @@ def run(seed, n_units, inference):
     wander = np.random.default_rng([seed, 1]).normal(0, 0.5, (n_units, 11)).cumsum(axis=1)
     model = DiDRegressor(**ROLES, controls="never_treated", inference=inference)
     study = model.fit(df, df["y"] + wander[df["unit"], df["time"]]).aggregate("dynamic", window=(-5, 3))
-    (estimates, spread), found = study.__skdid_records__(), {}
+    (estimates, spread), found = records_of(study), {}
     for name, (restriction, bound, term, steps) in DESIGNS.items():
         gap = np.append(0, np.cumsum(steps))
         shifted = Effects(replace(estimates, values=estimates.values + gap - gap[4]), spread)

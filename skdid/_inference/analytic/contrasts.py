@@ -11,11 +11,12 @@ from typing import Self
 
 import numpy as np
 
+from skdid._limits import check_scores
 from skdid._linear.basis import BasisRows, Coefficients, Design
 from skdid._linear.columns import CodedColumns, sum_by
 from skdid._linear.compress import variables_of
 from skdid._linear.least_squares import LeastSquares
-from skdid._two_stage import LeastSquaresInfluence, check_scores
+from skdid._two_stage import LeastSquaresInfluence
 from skdid._types import Bools, Floats, Ints
 
 _RECOVERED = 1e-6
