@@ -13,14 +13,12 @@ from skdid._compose.parameters import configured, hide_cluster
 from skdid._compose.unwrap import FittedSteps, Reporter
 from skdid._effects.effects import Effects, estimates_of
 from skdid._inference.analytic.coefficients import first_stage_table
-from skdid._inference.effects import effects_of
-from skdid._inference.methods import METHODS, lazy_inference
+from skdid._inference.effects import METHODS, effects_of, lazy_inference
 from skdid._messages import check_choice, warns_once
 from skdid._panel.table import Data, Vector, is_dask_frame
 from skdid._types import Cluster, Column, Columns, FixedEffects, Floats, Slopes
-from skdid.base import _contract as contract
 from skdid.base._imputer import BaseImputer, predict_rows, score_rows
-from skdid.base._model import ReadsRoles
+from skdid.base._model import ReadsRoles, record_columns
 from skdid.base._prediction import Prediction
 
 
@@ -143,7 +141,7 @@ class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
             imputer = hide_cluster(imputer, cluster).fit(X, y, sample_weight)
             overall, inference = lazy_inference(imputer, cluster, self.inference)
         self.imputer_, self._inference, self.att_ = imputer, inference, float(overall.values.iloc[0])
-        contract.record_columns(self, imputer.__skdid_fitted__().header)
+        record_columns(self, imputer.__skdid_fitted__().header)
         return self
 
     def __skdid_steps__(self) -> FittedSteps:

@@ -20,12 +20,11 @@ from scipy import sparse
 from skdid._codes import nests
 from skdid._limits import check_scores
 from skdid._linear.basis import BasisRows, Coefficients, Design, MixedRows
-from skdid._linear.columns import CodedColumns, dense, inverse
+from skdid._linear.columns import CodedColumns, dense, inverse, times
 from skdid._linear.compress import few_cells, fit_by_cell
 from skdid._linear.glm import GLMFit
-from skdid._linear.least_squares import LeastSquares, Loadings, RawLoadings, least_squares
+from skdid._linear.least_squares import CrossProducts, LeastSquares, RawCrossProducts, least_squares
 from skdid._linear.second_stage import SecondStage, StageGram
-from skdid._linear.stream import times
 from skdid._types import Floats
 
 
@@ -78,7 +77,7 @@ def gmm_scores(
     e2 = X2.residuals(adjusted_y, theta) if other_e2 is None else other_e2
     scores = dense(X2.by_cluster(clusters, e2))
     first.subtract_from(scores, X2, share_of_y0(theta, X2.baseline is not None))
-    if X2.is_running and other_e2 is None:
+    if X2.is_cumulative and other_e2 is None:
         scores += gram.recentring(_denominators(first, X2, clusters), theta)
     return gram.apply_bread(scores)
 
@@ -157,21 +156,21 @@ class LeastSquaresInfluence:
             X2_X1 = X2_X1._replace(absorbed=np.empty((X2.n_terms, 0)))
         self.first.fit.add_sandwich(scores, self.moments, X2_X1, -share)
 
-    def with_second_stage(self, X2: SecondStage, X1: BasisRows | MixedRows) -> Loadings:
+    def with_second_stage(self, X2: SecondStage, X1: BasisRows | MixedRows) -> CrossProducts:
         """``X2' w X1``."""
         fit, slope = self.first.fit, self.first.slope
         check_scores(max(self.clusters.size, fit.gram.size), X2.n_terms, X2.n_rows)
         # The product with the unit indicators also counts the clusters of each term, so ``X2`` makes and caches it.
         absorbed = X1.absorbed if isinstance(X1, BasisRows) and slope is None else []
-        known = X2.mass(absorbed[0]).T if len(absorbed) == 1 and absorbed[0].values is None else None
-        return fit.loadings(X2.columns, times(X2.weights, slope), X1, known).take(X2.keep)
+        known = X2.weight_sum(absorbed[0]).T if len(absorbed) == 1 and absorbed[0].values is None else None
+        return fit.cross_products(X2.columns, times(X2.weights, slope), X1, known).take(X2.keep)
 
     @cached_property
-    def moments(self) -> Loadings | RawLoadings:
+    def moments(self) -> CrossProducts | RawCrossProducts:
         """``X10g' w e1g`` for each cluster."""
         first, is_nested = self.first, self._is_nested
         zero = sparse.csr_array((self.clusters.size, len(first.fit.inverse_norms))) if is_nested else None
-        raw = first.fit.raw_loadings([self.clusters], times(first.weights, first.residuals), first.rows, zero)
+        raw = first.fit.raw_cross_products([self.clusters], times(first.weights, first.residuals), first.rows, zero)
         # With clusters that are finer than the units, this table stays sparse only in its raw form.
         return raw if not is_nested and self.clusters.size > len(first.fit.inverse_norms) else first.fit.net(raw)
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from skdid._messages import check_count, import_extra
 from skdid._types import Floats, Ints, Seed
-from skdid.base._contract import seeds
+from skdid.base._model import seeds
 from skdid.exceptions import InputError
 
 __all__ = ["load_castle", "make_conversions", "make_cross_sections", "make_panel", "make_stores"]

@@ -9,7 +9,7 @@ import inspect
 import numpy as np
 
 from skdid._panel.factor import Factor
-from skdid._panel.time.grid import Grid
+from skdid._panel.time.adoption import Grid
 
 _CANNOT_GROW = {np.minimum, np.maximum, np.floor_divide, np.remainder, np.divmod}
 

@@ -4,9 +4,7 @@ import numpy as np
 import pandas as pd
 from dense import ROLES, assert_same
 
-from skdid import (
-    DiDRegressor,
-)
+from skdid import DiDRegressor
 
 BY_TREATMENT = {"unit": "unit", "time": "time", "treatment": "treated"}
 

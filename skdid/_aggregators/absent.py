@@ -13,7 +13,7 @@ def absent_event_times(reached: Floats, low: float, high: float, cells: TimingCe
     if np.isinf(low) and np.isinf(high):
         return []
     step, notes = cells.timing.calendar.step, []
-    seen = np.unique(cells.timing.grid.event_time[cells.place[cells.count > 0]])
+    seen = np.unique(cells.timing.grid.event_time[cells.grid_cell[cells.count > 0]])
     seen = seen[~np.isnan(seen)]
     unfilled = seen[(low <= seen) & (seen <= high) & ~np.isin(seen, reached)]
     # An estimator with references says itself why it lacks leads.

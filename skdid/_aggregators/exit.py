@@ -63,7 +63,7 @@ class _ExitTimes(Means):
     """Each row's time from an exit, kept so that a resample of parts of units cannot move the exits."""
 
     kind = "exit"
-    tells_samples = True
+    labels_leads = True
 
     def _clock(self, rows: RowEffects) -> Floats:
         if self.clock is not None:

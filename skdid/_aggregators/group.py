@@ -66,7 +66,11 @@ class Groups(Means):
     def moderators(self, rows: RowEffects) -> list[Moderator]:
         names = (rows.columns.header.resolve(name) for name in self.columns)
         found = moderators_among(rows, {name: rows.columns.labels(name) for name in names})
-        parts = {own.names[0]: own.values for own in found if own.proxy is None and isinstance(own.values, Factor)}
+        parts = {
+            moderator.names[0]: moderator.values
+            for moderator in found
+            if moderator.proxy is None and isinstance(moderator.values, Factor)
+        }
         return found if len(parts) < 2 else [*found, Moderator(tuple(parts), interact(list(parts.values())))]
 
     def label(self, keys: pd.Index, cells: TimingCells) -> pd.Index:

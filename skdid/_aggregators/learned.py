@@ -16,17 +16,16 @@ from skdid._learning.learners import check_learner, predict
 from skdid._linear.columns import CodedColumns, dense
 from skdid._linear.second_stage import SecondStage
 from skdid._messages import check_count, listing
-from skdid._panel.crossed import main_way, ways_of
-from skdid._panel.factor import Factor
+from skdid._panel.factor import Factor, main_way, ways_of
 from skdid._panel.reading import read_cluster_column
 from skdid._panel.roles import cluster_columns
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Cluster, Column, Columns, Floats, Ints, Seed
-from skdid.base import _contract as contract
 from skdid.base._aggregation import aggregate
 from skdid.base._aggregator import BaseAggregator
 from skdid.base._control_check import ControlCheck
 from skdid.base._imputation import ImputerOutput
+from skdid.base._model import record_columns, seeds
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Means, Moderator, Rule, with_note
 from skdid.base._status import TREATED, UNUSED
@@ -117,7 +116,7 @@ class LearnedGroupAggregator(FoldsByCluster, BaseAggregator):
     def _rule(self, seed: int | None) -> "Learned":
         check_learner(self.estimator, "estimator", "regressor")
         n_groups, n_folds = check_count("n_groups", self.n_groups, 2), check_count("cv", self.cv, 2)
-        seed = int(contract.seeds(self.random_state, 1)[0]) if seed is None else seed
+        seed = int(seeds(self.random_state, 1)[0]) if seed is None else seed
         learner = EffectLearner(self.estimator, self.features, n_groups, n_folds, seed)
         return Learned(aggregator=self, scale=self.scale, learner=learner, cluster=self.cluster)
 
@@ -132,7 +131,7 @@ class LearnedGroupAggregator(FoldsByCluster, BaseAggregator):
         groups = pd.Series(rule.assign(rows).values(), index=output.table.index, name="group").astype("Int64")
         self.effects_, self.groups_, self.estimator_ = effects, groups, estimator
         self._reader, self._seed = reader, rule.learner.seed
-        contract.record_columns(self, output.table)
+        record_columns(self, output.table)
         return self
 
     def predict_effect(self, X: Data) -> Floats:
@@ -224,10 +223,10 @@ class Learned(Means):
             stage.residuals(effect, stage.estimate(effect)),
         )
         second_stage = stage.gram.apply_bread(dense(stage.by_cluster(clusters, residuals))) * small
-        whole, own = (np.sum(_between_groups(root) ** 2) for root in (spread.root, second_stage))
-        if not whole > own * (1 + 1e-9):
+        whole, of_second_stage = (np.sum(_between_groups(root) ** 2) for root in (spread.root, second_stage))
+        if not whole > of_second_stage * (1 + 1e-9):
             return spread
-        stretch = np.sqrt(1 + self.found.n_columns * (1 - own / whole) / (stage.n_terms - 1))
+        stretch = np.sqrt(1 + self.found.n_columns * (1 - of_second_stage / whole) / (stage.n_terms - 1))
         root = spread.root + (stretch - 1) * _between_groups(spread.root)
         draws = spread.draws
         if draws is not None:

@@ -9,18 +9,17 @@ from sklearn.base import BaseEstimator
 
 from skdid._learning.features import named_frame, with_features
 from skdid._learning.learners import RefusesMissing, encodes_categories, fit_learner, predict, weights_for
+from skdid._limits import MAX_INDICATOR_ENTRIES
 from skdid._linear.columns import sum_by
 from skdid._messages import counted, listing
 from skdid._panel.factor import Factor, plain
-from skdid._panel.reader import ColumnReader
+from skdid._panel.panel import ColumnReader
 from skdid._panel.roles import as_list, picked_columns
 from skdid._panel.table import Table
 from skdid._types import Bools, Column, Columns, Floats, Ints
 from skdid.base._rows import RowEffects
 from skdid.base._status import TREATED, UNUSED
 from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
-
-_MAX_INDICATORS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -57,27 +56,27 @@ class FeatureReader:
         return self._frame(ColumnReader(table))
 
     def _frame(self, columns: ColumnReader) -> pd.DataFrame:
-        own: dict[Column, Floats | pd.Categorical] = {}
+        by_name: dict[Column, Floats | pd.Categorical] = {}
         indicators: list[tuple[str, Floats]] = []
         n_rows = len(columns.table)
         for name, levels in self.levels.items():
             if levels is None:
-                own[name] = columns.numbers(columns.header.resolve(name))
+                by_name[name] = columns.numbers(columns.header.resolve(name))
                 continue
             found = columns.labels(columns.header.resolve(name))
             codes = Factor(found.codes, plain(found.labels)).recode(levels).codes
             if self.is_encoded:
-                own[name] = pd.Categorical.from_codes(np.where(codes < len(levels), codes, -1), levels)
-            elif (len(indicators) + len(levels)) * n_rows > _MAX_INDICATORS:
+                by_name[name] = pd.Categorical.from_codes(np.where(codes < len(levels), codes, -1), levels)
+            elif (len(indicators) + len(levels)) * n_rows > MAX_INDICATOR_ENTRIES:
                 raise TooLargeError(
                     f"Indicators for the {len(levels):,} categories of {name!r} on {n_rows:,} rows are past the limit "
-                    f"of {_MAX_INDICATORS:,} entries. Put an encoder, such as TargetEncoder, in the learner."
+                    f"of {MAX_INDICATOR_ENTRIES:,} entries. Put an encoder, such as TargetEncoder, in the learner."
                 )
             else:
                 indicators += [
                     (f"{name}_{x}", np.where(found.missing, np.nan, codes == k)) for k, x in enumerate(levels)
                 ]
-        return with_features(named_frame(own, n_rows, keeps_names=self.is_encoded), indicators)
+        return with_features(named_frame(by_name, n_rows, keeps_names=self.is_encoded), indicators)
 
 
 @dataclass(frozen=True)
@@ -99,10 +98,12 @@ class EffectLearner:
 
     def fit(self, rows: RowEffects, features: pd.DataFrame, chosen: Bools) -> BaseEstimator:
         """The learner on the ``chosen`` rows, in an order that does not depend on the user's."""
-        own = np.flatnonzero(chosen)
-        own = own[np.lexsort((rows.y[own], rows.timing.period.codes[own], rows.unit.sorted().codes[own]))]
-        weights = weights_for(self.estimator, rows.weights_on(chosen)[own], is_weighted=True)
-        return fit_learner(self.estimator, features.iloc[own], rows.effect[own], weights, self.seed)
+        training = np.flatnonzero(chosen)
+        training = training[
+            np.lexsort((rows.y[training], rows.timing.period.codes[training], rows.unit.sorted().codes[training]))
+        ]
+        weights = weights_for(self.estimator, rows.weights_on(chosen)[training], is_weighted=True)
+        return fit_learner(self.estimator, features.iloc[training], rows.effect[training], weights, self.seed)
 
     def learn(self, rows: RowEffects, clusters: Factor) -> LearnedGroups:
         if not (treated := rows.kind == TREATED).any():
@@ -116,12 +117,12 @@ class EffectLearner:
         try:
             for number in range(self.n_folds):
                 if teachers := _teachers(number, self.n_folds):
-                    own, learner = (
+                    held_out, learner = (
                         ranked & (fold == number),
                         self.fit(rows, features, treated & np.isin(fold, teachers)),
                     )
-                    codes[own] = _quantile_groups(
-                        predict(learner, features[own]), tie_break[own], weights[own], self.n_groups
+                    codes[held_out] = _quantile_groups(
+                        predict(learner, features[held_out]), tie_break[held_out], weights[held_out], self.n_groups
                     )
         except RefusesMissing as error:
             lacking = features[treated].isna()
@@ -156,6 +157,6 @@ def _quantile_groups(predicted: Floats, tie_break: Ints, weights: Floats, n_grou
     """Groups of about equal weight, from 0. Rows that agree in both keys stay together."""
     rank = np.unique(predicted, return_inverse=True)[1]
     block = np.unique(rank * (tie_break.max() + 1) + tie_break, return_inverse=True)[1]
-    mass = sum_by(block, weights)
-    middle = (mass.cumsum() - mass / 2) / mass.sum()
+    weight_sum = sum_by(block, weights)
+    middle = (weight_sum.cumsum() - weight_sum / 2) / weight_sum.sum()
     return np.minimum((middle * n_groups + 1e-9).astype(int), n_groups - 1)[block]

@@ -40,10 +40,10 @@ def _numbers(values: Floats | Factor) -> Floats:
 
 
 def _follows_from_timing(rows: RowEffects, values: Floats | Factor, among: Bools) -> bool:
-    own, cells = (values.codes if isinstance(values, Factor) else values)[among], rows.cell[among]
-    of_cell = np.zeros(len(rows.cells.count), dtype=own.dtype)
-    of_cell[cells] = own
-    return np.array_equal(of_cell[cells], own, equal_nan=True)
+    row_values, cells = (values.codes if isinstance(values, Factor) else values)[among], rows.cell[among]
+    of_cell = np.zeros(len(rows.cells.count), dtype=row_values.dtype)
+    of_cell[cells] = row_values
+    return np.array_equal(of_cell[cells], row_values, equal_nan=True)
 
 
 def _is_dose(rows: RowEffects, values: Floats | Factor, reference: Bools) -> bool:
@@ -69,7 +69,7 @@ def _proxies(rows: RowEffects, name: Column, values: Floats | Factor) -> Iterato
     before = (rows.kind != UNUSED) & (rows.timing.period.codes < rows.timing.period.codes[treated].min())
     if _follows(dose, size := _unit_means(rows, rows.y, before)):
         # The observed size regresses to the mean, and the fitted one holds a share of any later change.
-        observed, fitted = (_halves(own).take(unit.codes) for own in (size, _unit_means(rows, rows.y0, before)))
+        observed, fitted = (_halves(measure).take(unit.codes) for measure in (size, _unit_means(rows, rows.y0, before)))
         yield Moderator((name,), observed, proxy="size", second_measure=fitted)
     yield Moderator((name,), dose.take(unit.codes), proxy="dose")
 
@@ -81,8 +81,10 @@ def _halves(sizes: Floats) -> Factor:
 
 def _unit_means(rows: RowEffects, values: Floats, among: Bools) -> Floats:
     unit, weights = rows.unit, rows.weights_on(among)
-    total, mass = (sum_by(unit.codes, own, unit.size) for own in (weights * np.where(among, values, 0.0), weights))
-    return np.where(mass > 0, total * inverse(mass), np.nan)
+    total, weight_sum = (
+        sum_by(unit.codes, summand, unit.size) for summand in (weights * np.where(among, values, 0.0), weights)
+    )
+    return np.where(weight_sum > 0, total * inverse(weight_sum), np.nan)
 
 
 def _follows(dose: Floats | Factor, size: Floats) -> bool:

@@ -17,11 +17,10 @@ from skdid._inference.effective import (
     side_weights,
     sizes,
 )
-from skdid._linear.columns import dense
+from skdid._linear.columns import dense, times
 from skdid._linear.second_stage import SecondStage, StageGram, WeightSums
-from skdid._linear.stream import times
 from skdid._panel.factor import Factor, in_order
-from skdid._panel.reader import ColumnReader
+from skdid._panel.panel import ColumnReader
 from skdid._panel.table import Table
 from skdid._panel.values import is_typed
 from skdid._types import Bools, Column, Floats, Ints
@@ -44,7 +43,9 @@ class _Request:
 
     def levels(self, block: Block) -> Levels:
         regressors = block.settled(self.rule).regressors(self.rows(block))
-        return Levels([pd.Index([]) if own.factor is None else own.factor.labels for own in regressors])
+        return Levels(
+            [pd.Index([]) if regressor.factor is None else regressor.factor.labels for regressor in regressors]
+        )
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,14 @@ class Terms:
 
     request: _Request
     layout: Layout
-    weighing: "Weighing"
+    whole_sample: "WholeSampleWeights"
 
     @classmethod
     def find(cls, rule: Rule, blocks: Blocks, table: RowEffects) -> "Terms":
         """``table`` holds the whole sample's sums by cell. Other terms take a pass, and any text another."""
         request = _Request(rule, _how_to_read_text(rule, blocks))
         regressors = rule.regressors(table) if rule.by_timing else _with_all_levels(request, blocks)
-        return cls(request, rule.layout(regressors, table.cells), Weighing.of(rule, table))
+        return cls(request, rule.layout(regressors, table.cells), WholeSampleWeights.of(rule, table))
 
     @property
     def rule(self) -> Rule:
@@ -72,20 +73,20 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Weighing:
+class WholeSampleWeights:
     """What a block must know of the whole sample to weigh its clusters."""
 
     counts_size: bool
     multipliers: Floats
 
     @classmethod
-    def of(cls, rule: Rule, table: RowEffects) -> "Weighing":
+    def of(cls, rule: Rule, table: RowEffects) -> "WholeSampleWeights":
         weights = times(table.weights, sizes(table) if (is_sized := counts_size(rule, table)) else None)
         return cls(is_sized, side_multipliers(by_kind_and_period(table.kind, table.timing.period), weights))
 
 
 @dataclass(frozen=True)
-class Behind:
+class ClusterWeights:
     """The clusters' weights: as sums over units, or else by cluster, since other clusters may span blocks.
 
     The parts are the two sides, and for each term the rows that it has and their weights: first of all rows, and then
@@ -95,11 +96,13 @@ class Behind:
     parts: list[WeightSums] | list[Floats]
 
     @classmethod
-    def of(cls, rule: Rule, weighing: Weighing, stage: SecondStage, gram: StageGram | None, block: Block) -> "Behind":
+    def of(
+        cls, rule: Rule, whole_sample: WholeSampleWeights, stage: SecondStage, gram: StageGram | None, block: Block
+    ) -> "ClusterWeights":
         rows, clusters = block.rows, block.influence.clusters
-        size = sizes(rows) if weighing.counts_size else None
+        size = sizes(rows) if whole_sample.counts_size else None
         tables = [
-            side_weights(clusters, rows.kind, rows.timing.period, times(rows.weights, size), weighing.multipliers)
+            side_weights(clusters, rows.kind, rows.timing.period, times(rows.weights, size), whole_sample.multipliers)
         ]
         for chosen in [None] if rule.note_on_controls is None else [None, 1.0 * (rows.kind == TREATED)]:
             tables.append(plain := stage.cluster_weights(clusters, chosen))
@@ -109,8 +112,8 @@ class Behind:
             list(map(WeightSums.of, tables)) if block.shared.cluster_labels is None else list(map(dense, tables))
         )
 
-    def __add__(self, other: "Behind") -> "Behind":
-        return Behind(list(map(operator.add, self.parts, other.parts)))
+    def __add__(self, other: "ClusterWeights") -> "ClusterWeights":
+        return ClusterWeights(list(map(operator.add, self.parts, other.parts)))
 
     def counts(self, rule: Rule, slopes: Bools) -> tuple[Ints, ClusterCounts]:
         """How many clusters have rows in each term, and the effective counts."""
@@ -135,9 +138,11 @@ def _how_to_read_text(rule: Rule, blocks: Blocks) -> dict[Column, bool]:
 def _with_all_levels(request: _Request, blocks: Blocks) -> list[Regressor]:
     """The regressors on no rows, with the levels of all blocks."""
     regressors = blocks.empty.settled(request.rule).regressors(request.rows(blocks.empty))
-    if all(own.factor is None for own in regressors):
+    if all(regressor.factor is None for regressor in regressors):
         return regressors
     return [
-        own if own.factor is None else replace(own, factor=Factor(own.factor.codes, in_order(labels)))
-        for own, labels in zip(regressors, blocks.total(request.levels, "Finding the terms").labels, strict=True)
+        regressor
+        if regressor.factor is None
+        else replace(regressor, factor=Factor(regressor.factor.codes, in_order(labels)))
+        for regressor, labels in zip(regressors, blocks.total(request.levels, "Finding the terms").labels, strict=True)
     ]

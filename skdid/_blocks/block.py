@@ -12,13 +12,12 @@ from skdid._blocks.newton import Newton, Rates
 from skdid._blocks.text import BlockReader, Categories
 from skdid._imputers.linear.fixed_effects import linear_imputation
 from skdid._imputers.linear.glm_model import checked_exposure, glm_imputation, with_exposure
-from skdid._imputers.linear.index_model import DesignRows, IndexModel, Recipe
-from skdid._linear.basis import Basis
+from skdid._imputers.linear.index_model import DesignBuilder, DesignRows, IndexModel
+from skdid._linear.basis import Basis, LevelBasis
 from skdid._linear.columns import CodedColumns, inverse
 from skdid._linear.elimination import Eliminated
-from skdid._linear.families import POISSON
+from skdid._linear.glm import POISSON
 from skdid._linear.least_squares import in_basis
-from skdid._linear.levels import LevelBasis
 from skdid._linear.solution import Solution
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel, Timeline
@@ -30,7 +29,7 @@ from skdid._panel.time.spells import exit_clock
 from skdid._two_stage import FirstStage, LeastSquaresInfluence
 from skdid._types import Bools, Column, Floats, Ints, Sum
 from skdid.base._imputation import Imputation
-from skdid.base._imputer_fit import Predictor
+from skdid.base._model import Predictor
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Rule
 
@@ -56,7 +55,7 @@ class Shared:
     """The cluster that a refit for the jackknife goes without."""
     before_leaving_out: "Shared | None" = None
     """The fit that this one repeats."""
-    recipe: Recipe | None = None
+    builder: DesignBuilder | None = None
     absorb: int | None = None
     slope_bases: Mapping[int, tuple[LevelBasis, LevelBasis]] = field(default_factory=dict)
     newton: Newton = field(default_factory=Newton)
@@ -91,9 +90,9 @@ class Block:
         return self._whole_panel if self.shared.left_out is None else self._whole_panel.resample(self._kept, None)
 
     @cached_property
-    def _designed(self) -> tuple[Recipe, DesignRows]:
-        assert self.shared.recipe is not None
-        return self.shared.recipe.learn(self.panel, is_whole=False)
+    def _designed(self) -> tuple[DesignBuilder, DesignRows]:
+        assert self.shared.builder is not None
+        return self.shared.builder.learn(self.panel, is_whole=False)
 
     @property
     def design_rows(self) -> DesignRows:
@@ -107,10 +106,12 @@ class Block:
     def rates(self) -> Rates:
         """For a Poisson model."""
         panel, shared = self.panel, self.shared
-        rate, mass = panel.y, panel.weights_on(self.fitted)
+        rate, weight_sum = panel.y, panel.weights_on(self.fitted)
         if (exposure := checked_exposure(POISSON, panel, shared.exposure)) is not None:
-            rate, mass = rate * inverse(exposure), mass * exposure
-        return Rates(self.design_rows.design, shared.absorb, np.where(mass > 0, rate, 0.0), mass, shared.newton)
+            rate, weight_sum = rate * inverse(exposure), weight_sum * exposure
+        return Rates(
+            self.design_rows.design, shared.absorb, np.where(weight_sum > 0, rate, 0.0), weight_sum, shared.newton
+        )
 
     @property
     def weights(self) -> Floats:
@@ -128,13 +129,13 @@ class Block:
     @cached_property
     def _solved(self) -> tuple[IndexModel, Imputation]:
         assert self.shared.solution is not None
-        (recipe, rows), (fit, (coefficients,)) = self._designed, in_basis(self.eliminated, self.shared.solution)
+        (builder, rows), (fit, (coefficients,)) = self._designed, in_basis(self.eliminated, self.shared.solution)
         if self.shared.is_poisson:
             glm = self.rates.as_fit(fit, coefficients, self._support_basis())
-            return glm_imputation(POISSON, self.panel, recipe, rows, glm, self.shared.exposure)
+            return glm_imputation(POISSON, self.panel, builder, rows, glm, self.shared.exposure)
         residuals = (self.panel.y - fit.rows.stream(coefficients)).array()
         first = FirstStage(fit, rows.design, fit.weights, fit.rows, residuals)
-        return IndexModel(recipe, fit.basis, coefficients), linear_imputation(self.panel, rows, first, coefficients)
+        return IndexModel(builder, fit.basis, coefficients), linear_imputation(self.panel, rows, first, coefficients)
 
     def _support_basis(self) -> Basis | None:
         if (shared := self.shared.support) is None:

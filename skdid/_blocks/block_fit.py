@@ -21,12 +21,10 @@ from skdid._messages import CONTROL_CHECK, is_silenced, repeating
 from skdid._panel.factor import Factor
 from skdid._types import Floats
 from skdid.base._aggregation import Aggregation, TermSums, aggregate, estimate
-from skdid.base._imputer_fit import ImputerFit
-from skdid.base._model import Model
+from skdid.base._model import ImputerFit, Model
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule, with_note
-from skdid.base._sample import describe_sample
-from skdid.base._status import Account
+from skdid.base._status import RowCounts, describe_sample
 from skdid.exceptions import ConvergenceError, NotIdentifiedError
 
 TaskMaker: TypeAlias = Callable[[Terms, Blocks], Callable[[Block], Any]]
@@ -88,7 +86,7 @@ class BlockFit(ImputerFit):
         blocks, controlled_periods = solved(blocks)
         task = partial(ResidualSums.of, controlled_periods, with_scores and fits_in_memory(blocks.empty))
         self.sums = blocks.total(task, "Summing the effects")
-        self.sums.account.report()
+        self.sums.row_counts.report()
         self.table = replace(self.sums.cells.as_rows(blocks.empty.rows.timing), is_nonlinear=blocks.shared.is_poisson)
         self.blocks = blocks.sharing(cells=self.table.cells)
         self.predictor, self.is_weighted = blocks.empty.predictor, blocks.shared.roles.weights is not None
@@ -112,11 +110,11 @@ class BlockFit(ImputerFit):
         return self.table
 
     @property
-    def account(self) -> Account:
-        return self.sums.account
+    def row_counts(self) -> RowCounts:
+        return self.sums.row_counts
 
     def describe_sample(self) -> str:
-        return describe_sample(self.account, self.sums.reach, self.blocks.empty.panel)
+        return describe_sample(self.row_counts, self.sums.used, self.blocks.empty.panel)
 
     def aggregate(self, rule: Rule) -> Aggregation:
         if rule.by_timing:
@@ -140,8 +138,8 @@ class BlockFit(ImputerFit):
         return blocks, terms, blocks.total(make_task(terms, blocks), "Summing for standard errors")
 
     def _sample_shares(self) -> Floats:
-        share = _SAMPLE_ROWS / self.account.counts.sum()
-        of_units = min(max(share, _SAMPLE_UNITS / self.sums.reach.n_units), 1.0)
+        share = _SAMPLE_ROWS / self.row_counts.counts.sum()
+        of_units = min(max(share, _SAMPLE_UNITS / self.sums.used.n_units), 1.0)
         return np.array([of_units, share / of_units])
 
     def checked(
@@ -167,7 +165,7 @@ class BlockClusters(Clustering):
     def of(cls, fit: BlockFit) -> Self:
         shared = fit.blocks.shared
         if shared.cluster_labels is None:
-            return cls(shared.roles.unit, fit.sums.reach.n_units)
+            return cls(shared.roles.unit, fit.sums.used.n_units)
         return cls(shared.roles.cluster, int(fit.sums.used_clusters.sum()))
 
     def advice(self, fewest: float) -> str:

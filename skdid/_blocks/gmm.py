@@ -4,15 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from skdid._blocks.aggregate import Behind, Terms
+from skdid._blocks.aggregate import ClusterWeights, Terms
 from skdid._blocks.block import Block, Blocks
 from skdid._blocks.block_fit import BlockClusters, BlockFit
 from skdid._effects.records import Uncertainty
-from skdid._inference.effective import (
-    ClusterCounts,
-)
-from skdid._inference.effects import Variance
-from skdid._inference.few_clusters import REFIT_BELOW, refused
+from skdid._inference.clusters import Variance
+from skdid._inference.effective import REFIT_BELOW, ClusterCounts, refused
 from skdid._linear.columns import dense, triangle
 from skdid._linear.second_stage import SecondStage, StageGram
 from skdid._two_stage import LeastSquaresInfluence, gmm_scores
@@ -45,13 +42,13 @@ class SharedProducts:
 class _SharedInfluence:
     """How a block's clusters move Y(0) in all blocks."""
 
-    own: LeastSquaresInfluence
+    of_block: LeastSquaresInfluence
     shared: SharedProducts
 
     def subtract_from(self, scores: Floats, stage: SecondStage, share: Floats) -> None:
-        target = self.own.with_second_stage(stage, self.own.first.rows)
+        target = self.of_block.with_second_stage(stage, self.of_block.first.rows)
         target = target._replace(effects=self.shared.effects, covariates=self.shared.covariates)
-        self.own.first.fit.add_sandwich(scores, self.own.moments, target, -share)
+        self.of_block.first.fit.add_sandwich(scores, self.of_block.moments, target, -share)
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,7 @@ class _Scores:
     """By cluster. For units, which no blocks share, a triangle takes their place."""
 
     root: Floats
-    behind: Behind
+    clusters_per_term: ClusterWeights
     is_by_unit: bool
 
     @classmethod
@@ -67,12 +64,12 @@ class _Scores:
         stage, is_by_unit = terms.stage(block), block.shared.cluster_labels is None
         influence, clusters = _SharedInfluence(block.influence, shared), block.influence.clusters
         scores = gmm_scores(influence, stage, clusters, centre, block.rows.effect, whole=gram)[:-1]
-        behind = Behind.of(terms.rule, terms.weighing, stage, gram, block)
-        return cls(triangle(scores) if is_by_unit else scores, behind, is_by_unit)
+        clusters_per_term = ClusterWeights.of(terms.rule, terms.whole_sample, stage, gram, block)
+        return cls(triangle(scores) if is_by_unit else scores, clusters_per_term, is_by_unit)
 
     def __add__(self, other: "_Scores") -> "_Scores":
         root = triangle(self.root, other.root) if self.is_by_unit else self.root + other.root
-        return _Scores(root, self.behind + other.behind, self.is_by_unit)
+        return _Scores(root, self.clusters_per_term + other.clusters_per_term, self.is_by_unit)
 
 
 @dataclass(frozen=True)
@@ -99,4 +96,4 @@ class BlockGMM(Variance):
         blocks, terms, shared = self.fit.sums_for(aggregation, SharedProducts.task)
         task = partial(_Scores.of, terms, shared, aggregation.gram, aggregation.centre)
         scores = blocks.total(task, "Finding standard errors")
-        return scores.root, *scores.behind.counts(aggregation.rule, aggregation.stage.slopes)
+        return scores.root, *scores.clusters_per_term.counts(aggregation.rule, aggregation.stage.slopes)

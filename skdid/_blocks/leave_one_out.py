@@ -11,16 +11,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from skdid._blocks.aggregate import Behind, Terms
+from skdid._blocks.aggregate import ClusterWeights, Terms
 from skdid._blocks.block import Block, Blocks
 from skdid._blocks.block_fit import BlockClusters, BlockFit
 from skdid._codes import nests
 from skdid._effects.records import Estimates, Uncertainty
+from skdid._inference.clusters import Variance
 from skdid._inference.effective import ClusterCounts
-from skdid._inference.effects import Variance
 from skdid._inference.resampling.jackknife import from_deviations
 from skdid._inference.resampling.refits import on_terms
-from skdid._limits import MAX_REFITTED_ROWS
+from skdid._limits import MAX_REFITS, MAX_REFITTED_ROWS
 from skdid._linear.cluster_sums import MAX_SUMS, ClusterSums
 from skdid._linear.columns import triangle
 from skdid._linear.second_stage import StageGram
@@ -31,7 +31,6 @@ from skdid.base._rule import Rule
 from skdid.base._status import TREATED
 from skdid.exceptions import NotIdentifiedError, TooLargeError
 
-MAX_REFITS = 100
 _MAX_SHARED_SUMS, _MAX_RANK, _BATCH = 25_000_000, 1_000, 500_000
 
 
@@ -48,7 +47,7 @@ def _cluster_sums(terms: Terms, block: Block) -> ClusterSums:
 
 @dataclass(frozen=True)
 class JackknifeSums:
-    behind: Behind
+    clusters_per_term: ClusterWeights
     clusters: Floats | None
     """A row of ``ClusterSums`` for each cluster, or one for all units; None where they cannot serve."""
     units: tuple[Hashable, ...]
@@ -67,17 +66,17 @@ class JackknifeSums:
         sums, units = None, ()
         is_nested = nests(panel.unit.codes[panel.present], panel.unit.size, clusters.codes[panel.present])
         if n_sums is not None and is_nested and clusters.size * n_sums <= MAX_SUMS:
-            own = _cluster_sums(terms, block)
-            sums = own.total if block.shared.cluster_labels is None else np.vstack(list(own.each()))
+            cluster_sums = _cluster_sums(terms, block)
+            sums = cluster_sums.total if block.shared.cluster_labels is None else np.vstack(list(cluster_sums.each()))
         if block.shared.cluster_labels is None:
             units = tuple(clusters.labels_in(block.imputation.status.used)[:MAX_REFITS])
-        behind = Behind.of(terms.rule, terms.weighing, stage, None, block)
-        return cls(behind, sums, units)
+        clusters_per_term = ClusterWeights.of(terms.rule, terms.whole_sample, stage, None, block)
+        return cls(clusters_per_term, sums, units)
 
     def __add__(self, other: "JackknifeSums") -> "JackknifeSums":
         clusters = None if self.clusters is None or other.clusters is None else self.clusters + other.clusters
         units = (self.units + other.units)[:MAX_REFITS]
-        return JackknifeSums(self.behind + other.behind, clusters, units)
+        return JackknifeSums(self.clusters_per_term + other.clusters_per_term, clusters, units)
 
 
 @dataclass(frozen=True)
@@ -115,8 +114,8 @@ class _Deviations:
 
     @classmethod
     def of_units(cls, terms: Terms, whole: JackknifeSums, gram: StageGram, full: Floats, block: Block) -> "_Deviations":
-        own = _cluster_sums(terms, block)
-        return cls.from_sums(own, own.each(), whole, gram, full, block.clusters.labels)
+        unit_sums = _cluster_sums(terms, block)
+        return cls.from_sums(unit_sums, unit_sums.each(), whole, gram, full, block.clusters.labels)
 
     def __add__(self, other: "_Deviations") -> "_Deviations":
         unsolved = self.n_unsolved + other.n_unsolved, (self.unsolved + other.unsolved)[:MAX_REFITS]
@@ -137,7 +136,7 @@ class BlockJackknife(Variance):
         for label in deviations.unsolved:
             deviations += _Deviations.of(self._refitted(label, rule, estimates)[None] - full)
         root = np.where(deviations.lost, np.nan, deviations.root)
-        treated, counts = sums.behind.counts(rule, aggregation.stage.slopes)
+        treated, counts = sums.clusters_per_term.counts(rule, aggregation.stage.slopes)
         return from_deviations(self.clusters, root, estimates.values.index, treated), counts
 
     def _without_refits(
@@ -153,7 +152,7 @@ class BlockJackknife(Variance):
         return _Deviations.from_sums(_cluster_sums(terms, blocks.empty), batches, sums, gram, full, labels)
 
     def _check_refits(self, count: int) -> None:
-        most = max(1, min(MAX_REFITS, MAX_REFITTED_ROWS // int(self.fit.account.counts.sum())))
+        most = max(1, min(MAX_REFITS, MAX_REFITTED_ROWS // int(self.fit.row_counts.counts.sum())))
         if count > most:
             raise TooLargeError(
                 f"The jackknife would fit this Dask frame again for {count:,} clusters, and the limit is {most:,}. It "

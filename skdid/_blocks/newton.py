@@ -13,8 +13,7 @@ import numpy as np
 
 from skdid._linear.basis import Basis, Coefficients, Design
 from skdid._linear.columns import inverse, sum_by
-from skdid._linear.families import POISSON
-from skdid._linear.glm import FittedMeans, GLMFit
+from skdid._linear.glm import POISSON, FittedMeans, GLMFit
 from skdid._linear.least_squares import LeastSquares
 from skdid._linear.separation import Limits, in_levels, needed_levels
 from skdid._types import Floats
@@ -39,12 +38,12 @@ class Newton:
 
 @dataclass(frozen=True)
 class Rates:
-    """A block's outcomes per unit of exposure, and their ``mass``: weight times exposure, on the control rows."""
+    """A block's outcomes per unit of exposure, and their ``weight_sum``: weight times exposure, on the control rows."""
 
     design: Design
     absorb: int | None
     rate: Floats
-    mass: Floats
+    weight_sum: Floats
     newton: Newton
 
     @cached_property
@@ -54,18 +53,20 @@ class Rates:
         The last round goes one further, and is this block's alone.
         """
         rounds: list[list[Floats]] = []
-        own = [np.zeros(factor.size) for factor in self.design.factors]
+        block_sides = [np.zeros(factor.size) for factor in self.design.factors]
         if self.absorb is not None:
-            own[self.absorb] -= (self._by_unit(self.mass) > 0) & (self._by_unit(self.mass * self.rate) == 0)
+            block_sides[self.absorb] -= (self._by_unit(self.weight_sum) > 0) & (
+                self._by_unit(self.weight_sum * self.rate) == 0
+            )
         for shared in self.newton.zero_levels:
-            rounds.append([shared.get(place, sides) for place, sides in enumerate(own)])
+            rounds.append([shared.get(position, sides) for position, sides in enumerate(block_sides)])
             if any(sides.any() for sides in shared.values()):
-                own = needed_levels(self.design, self.mass > 0, rounds[0], rounds[-1])
-        return [*rounds, own]
+                block_sides = needed_levels(self.design, self.weight_sum > 0, rounds[0], rounds[-1])
+        return [*rounds, block_sides]
 
     @cached_property
     def weights(self) -> Floats:
-        return self.mass * ~in_levels(self.design, self.zero_levels[0])
+        return self.weight_sum * ~in_levels(self.design, self.zero_levels[0])
 
     @cached_property
     def _undetermined(self) -> list[Floats]:
@@ -74,7 +75,7 @@ class Rates:
     @property
     def support(self) -> Floats:
         """1 on the rows that the basis of the ``Limits`` comes from, and 0 on the others."""
-        return ((self.mass > 0) & ~in_levels(self.design, self._undetermined)).astype(float)
+        return ((self.weight_sum > 0) & ~in_levels(self.design, self._undetermined)).astype(float)
 
     @cached_property
     def index(self) -> Floats:
@@ -112,5 +113,5 @@ class Rates:
     def as_fit(self, fit: LeastSquares, coefficients: Coefficients, support: Basis | None) -> GLMFit:
         """From the last regression, and the basis of the ``support`` if any level is zero."""
         limits = None if support is None else Limits(self.zero_levels[-2], self._undetermined, support)
-        means = FittedMeans.of(POISSON, self.design, fit.rows.predict(coefficients), fit.rows.flaws, limits)
-        return GLMFit(fit, coefficients, self.design, None, means, self.weights < self.mass, limits)
+        means = FittedMeans.of(POISSON, self.design, fit.rows.predict(coefficients), fit.rows.reason_codes, limits)
+        return GLMFit(fit, coefficients, self.design, None, means, self.weights < self.weight_sum, limits)

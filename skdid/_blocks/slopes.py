@@ -8,9 +8,8 @@ import numpy as np
 
 from skdid._blocks.block import Block, Blocks
 from skdid._codes import wide
-from skdid._linear.basis import Design
+from skdid._linear.basis import Design, DesignFactor, LevelBasis
 from skdid._linear.compress import Grouping, compress
-from skdid._linear.levels import DesignFactor, LevelBasis
 from skdid._types import Floats, Ints
 
 
@@ -25,8 +24,10 @@ class _Points:
     def of(cls, factor: DesignFactor, weights: Floats) -> "_Points":
         if not weights.any():
             return cls(Design([factor]).take(np.empty(0, dtype=int)).factors[0], weights[:0])
-        design, _, mass, _ = compress(Design([factor]), factor.slopes[0], weights, Grouping(factor.codes, factor.size))
-        return cls(design.factors[0], mass)
+        design, _, weight_sum, _ = compress(
+            Design([factor]), factor.slopes[0], weights, Grouping(factor.codes, factor.size)
+        )
+        return cls(design.factors[0], weight_sum)
 
     def __add__(self, other: "_Points") -> "_Points":
         slopes = tuple(map(np.append, self.factor.slopes, other.factor.slopes))
@@ -68,45 +69,54 @@ class _SlopeSums:
     """Of each factor with intercepts, in each of these that has none."""
 
     @classmethod
-    def of(cls, places: Sequence[int], with_intercepts: Sequence[int], block: Block) -> "_SlopeSums":
+    def of(cls, positions: Sequence[int], with_intercepts: Sequence[int], block: Block) -> "_SlopeSums":
         factors, weights = block.design_rows.design.factors, block.weights
         return cls(
-            {place: _Points.of(factors[place], weights) for place in places},
-            {place: _Points.of(factors[place], (weights > 0).astype(float)) for place in places},
+            {position: _Points.of(factors[position], weights) for position in positions},
+            {position: _Points.of(factors[position], (weights > 0).astype(float)) for position in positions},
             {
-                (place, other): _Nesting.of(factors[other], factors[place], other != block.shared.absorb)
-                for place in places
+                (position, other): _Nesting.of(factors[other], factors[position], other != block.shared.absorb)
+                for position in positions
                 for other in with_intercepts
-                if place not in with_intercepts
+                if position not in with_intercepts
             },
         )
 
     def __add__(self, other: "_SlopeSums") -> "_SlopeSums":
         return _SlopeSums(
-            {place: own + other.weighted[place] for place, own in self.weighted.items()},
-            {place: own + other.unweighted[place] for place, own in self.unweighted.items()},
-            {pair: own + other.nestings[pair] for pair, own in self.nestings.items()},
+            {position: mine + other.weighted[position] for position, mine in self.weighted.items()},
+            {position: mine + other.unweighted[position] for position, mine in self.unweighted.items()},
+            {pair: mine + other.nestings[pair] for pair, mine in self.nestings.items()},
         )
 
 
 def with_slope_bases(blocks: Blocks) -> Blocks:
     """As in memory, slopes get intercepts where others span those anyway, which lets them be centred."""
     shared = blocks.shared
-    assert shared.recipe is not None
-    specification = shared.recipe.specification
+    assert shared.builder is not None
+    specification = shared.builder.specification
     keys = specification.keys
-    places = [place for place, key in enumerate(keys) if key in specification.slopes and place != shared.absorb]
-    if not places:
+    positions = [
+        position for position, key in enumerate(keys) if key in specification.slopes and position != shared.absorb
+    ]
+    if not positions:
         return blocks
-    with_intercepts = [place for place, key in enumerate(keys) if key in specification.intercepts]
+    with_intercepts = [position for position, key in enumerate(keys) if key in specification.intercepts]
     # A slope that is far from zero is refused without an intercept, which it may yet get.
-    hopeful = replace(shared.recipe, specification=replace(specification, intercepts=frozenset(keys)))
-    sums = blocks.sharing(recipe=hopeful).total(partial(_SlopeSums.of, places, with_intercepts), "Centring the slopes")
-    intercepts = specification.intercepts | {keys[place] for (place, _), own in sums.nestings.items() if own.holds}
+    hopeful = replace(shared.builder, specification=replace(specification, intercepts=frozenset(keys)))
+    sums = blocks.sharing(builder=hopeful).total(
+        partial(_SlopeSums.of, positions, with_intercepts), "Centring the slopes"
+    )
+    intercepts = specification.intercepts | {
+        keys[position] for (position, _), nesting in sums.nestings.items() if nesting.holds
+    }
 
-    def basis(place: int, points: _Points) -> LevelBasis:
-        return LevelBasis.learn(replace(points.factor, intercept=keys[place] in intercepts), points.weights)[0]
+    def basis(position: int, points: _Points) -> LevelBasis:
+        return LevelBasis.learn(replace(points.factor, intercept=keys[position] in intercepts), points.weights)[0]
 
-    bases = {place: (basis(place, sums.weighted[place]), basis(place, sums.unweighted[place])) for place in places}
-    recipe = replace(shared.recipe, specification=replace(specification, intercepts=intercepts))
-    return blocks.sharing(recipe=recipe, slope_bases=bases)
+    bases = {
+        position: (basis(position, sums.weighted[position]), basis(position, sums.unweighted[position]))
+        for position in positions
+    }
+    builder = replace(shared.builder, specification=replace(specification, intercepts=intercepts))
+    return blocks.sharing(builder=builder, slope_bases=bases)

@@ -12,8 +12,7 @@ from skdid._blocks.slopes import with_slope_bases
 from skdid._blocks.sums import ControlRows, FirstStageSums
 from skdid._linear.columns import sum_by
 from skdid._linear.elimination import Eliminated, NormalEquations, Shift
-from skdid._linear.families import POISSON
-from skdid._linear.glm import nothing_to_fit
+from skdid._linear.glm import POISSON, nothing_to_fit
 from skdid._linear.least_squares import in_basis, span_widely, weight_range
 from skdid._linear.solution import solve
 from skdid._types import Bools, Floats, Sum
@@ -60,23 +59,28 @@ class _Totals:
     @classmethod
     def of(cls, block: Block) -> "_Totals":
         rates = block.rates
-        lines = rates.mass, rates.mass * rates.rate
+        lines = rates.weight_sum, rates.weight_sum * rates.rate
         by_level = {
-            place: np.array([sum_by(factor.codes, line, factor.size) for line in lines])
-            for place, factor in enumerate(rates.design.factors)
-            if factor.intercept and place != rates.absorb
+            position: np.array([sum_by(factor.codes, line, factor.size) for line in lines])
+            for position, factor in enumerate(rates.design.factors)
+            if factor.intercept and position != rates.absorb
         }
-        return cls(ControlRows.of(block), np.sum(lines, axis=1), by_level, bool((rates.weights < rates.mass).any()))
+        return cls(
+            ControlRows.of(block), np.sum(lines, axis=1), by_level, bool((rates.weights < rates.weight_sum).any())
+        )
 
     def __add__(self, other: "_Totals") -> "_Totals":
-        by_level = {place: own + other.by_level[place] for place, own in self.by_level.items()}
+        by_level = {position: mine + other.by_level[position] for position, mine in self.by_level.items()}
         has_zero_units = self.has_zero_units or other.has_zero_units
         return _Totals(self.controls + other.controls, self.overall + other.overall, by_level, has_zero_units)
 
     def start(self) -> Newton:
         if not self.overall[1]:
             raise nothing_to_fit(POISSON)
-        zero_levels = {place: -1.0 * ((mass > 0) & (total == 0)) for place, (mass, total) in self.by_level.items()}
+        zero_levels = {
+            position: -1.0 * ((weight_sum > 0) & (total == 0))
+            for position, (weight_sum, total) in self.by_level.items()
+        }
         return Newton([zero_levels], float(self.overall[1] / self.overall[0]))
 
 
@@ -88,10 +92,12 @@ class _NeededLevels:
 
     @classmethod
     def of(cls, block: Block) -> "_NeededLevels":
-        return cls({place: block.rates.zero_levels[-1][place] for place in block.shared.newton.zero_levels[0]})
+        return cls({position: block.rates.zero_levels[-1][position] for position in block.shared.newton.zero_levels[0]})
 
     def __add__(self, other: "_NeededLevels") -> "_NeededLevels":
-        return _NeededLevels({place: np.minimum(own, other.sides[place]) for place, own in self.sides.items()})
+        return _NeededLevels(
+            {position: np.minimum(mine, other.sides[position]) for position, mine in self.sides.items()}
+        )
 
 
 def _with_limits(blocks: Blocks, has_zero_units: bool) -> Blocks:

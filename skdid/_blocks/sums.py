@@ -15,8 +15,7 @@ from skdid._types import Bools, Column
 from skdid.base._eligible import eligible_group_note, warn_of_eligible_group
 from skdid.base._imputer import no_control_rows
 from skdid.base._rows import CellSums
-from skdid.base._sample import Reach
-from skdid.base._status import Account
+from skdid.base._status import RowCounts, UsedUnits
 
 
 @dataclass(frozen=True)
@@ -44,9 +43,9 @@ class ControlRows:
 
     @classmethod
     def of(cls, block: Block) -> "ControlRows":
-        panel, recipe = block.panel, block.shared.recipe
-        assert recipe is not None
-        model, is_refit = recipe.specification, block.shared.left_out is not None
+        panel, builder = block.panel, block.shared.builder
+        assert builder is not None
+        model, is_refit = builder.specification, block.shared.left_out is not None
         effects = [key[0] if len(key) == 1 else key for key in model.keys if key in model.intercepts and key]
         return cls(
             panel.period.seen(block.fitted),
@@ -70,7 +69,8 @@ class ControlRows:
             raise outcome_as_covariate(self.like_outcome[0])
         if not self.periods.any():
             raise no_control_rows()
-        warn_of_eligible_group(self.eligible_group)
+        if self.eligible_group is not None:
+            warn_of_eligible_group(self.eligible_group)
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,8 @@ class FirstStageSums:
 class ResidualSums:
     """The last of a fit's sums."""
 
-    account: Account
-    reach: Reach
+    row_counts: RowCounts
+    used: UsedUnits
     cells: CellSums
     used_clusters: Bools
     """Of clusters other than the unit."""
@@ -102,7 +102,7 @@ class ResidualSums:
         status, is_by_unit = block.imputation.status, block.shared.cluster_labels is None
         return cls(
             status.tally(controlled_periods),
-            Reach.of(status),
+            UsedUnits.of(status),
             block.rows.cell_sums(),
             np.empty(0, dtype=bool) if is_by_unit else block.clusters.seen(status.used),
             timing_scores(block) if with_scores else None,
@@ -110,8 +110,8 @@ class ResidualSums:
 
     def __add__(self, other: "ResidualSums") -> "ResidualSums":
         return ResidualSums(
-            self.account + other.account,
-            self.reach + other.reach,
+            self.row_counts + other.row_counts,
+            self.used + other.used,
             self.cells + other.cells,
             self.used_clusters | other.used_clusters,
             None if self.scores is None or other.scores is None else self.scores + other.scores,

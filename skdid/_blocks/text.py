@@ -6,10 +6,11 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from skdid._limits import MAX_CATEGORIES
 from skdid._panel.factor import Factor, factorize, union
-from skdid._panel.reader import ColumnReader
+from skdid._panel.panel import ColumnReader
 from skdid._panel.table import Table
-from skdid._panel.values import MAX_CATEGORIES, TextContent, read_covariate
+from skdid._panel.values import TextContent, read_covariate
 from skdid._types import Column, Floats
 from skdid.exceptions import TooLargeError
 
@@ -28,17 +29,17 @@ class Texts:
     @classmethod
     def of(cls, names: Sequence[Column], table: Table) -> "Texts":
         labels = {name: factorize(table.column(name)).labels for name in names}
-        contents = {name: TextContent.of(own) for name, own in labels.items()}
-        return cls(contents, {name: own[:_MOST_LABELS] for name, own in labels.items()})
+        contents = {name: TextContent.of(found) for name, found in labels.items()}
+        return cls(contents, {name: found[:_MOST_LABELS] for name, found in labels.items()})
 
     def __add__(self, other: "Texts") -> "Texts":
         return Texts(
-            {name: own + other.contents[name] for name, own in self.contents.items()},
-            {name: union(own, other.labels[name])[:_MOST_LABELS] for name, own in self.labels.items()},
+            {name: mine + other.contents[name] for name, mine in self.contents.items()},
+            {name: union(mine, other.labels[name])[:_MOST_LABELS] for name, mine in self.labels.items()},
         )
 
     def categories(self) -> Categories:
-        return {name: None if own.holds_numbers else self._levels(name) for name, own in self.contents.items()}
+        return {name: None if content.holds_numbers else self._levels(name) for name, content in self.contents.items()}
 
     def _levels(self, name: Column) -> pd.Index:
         what, labels = f"The covariate {name!r}", self.labels[name]
@@ -57,7 +58,7 @@ class BlockReader(ColumnReader):
     """Reads one block's text covariates as the whole frame's are read."""
 
     def __init__(self, table: Table, unit: Column, categories: Categories) -> None:
-        super().__init__(table, (unit, "did_unit"), {name: own is None for name, own in categories.items()})
+        super().__init__(table, (unit, "did_unit"), {name: levels is None for name, levels in categories.items()})
         self._categories = categories
 
     def labels(self, name: Column) -> Factor:
@@ -66,8 +67,8 @@ class BlockReader(ColumnReader):
         factor = factorize(self.table.column(name))
         if factor.labels.isin(levels).all():
             return factor.recode(levels)
-        own = super().labels(name).labels  # later rows may bring new categories
-        return factor.recode(union(levels, own))
+        in_block = super().labels(name).labels  # later rows may bring new categories
+        return factor.recode(union(levels, in_block))
 
     def covariate(self, name: Column, noun: str = "covariate") -> Floats | Factor:
         return super().covariate(name, noun) if self._categories.get(name) is None else self.labels(name)

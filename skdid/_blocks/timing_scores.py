@@ -14,10 +14,9 @@ from scipy import sparse
 
 from skdid._blocks.block import Block
 from skdid._inference.effective import ClusterCounts, by_kind_and_period, counts_size, side_multipliers
-from skdid._linear.columns import CodedColumns, cross, dense, inverse, triangle
-from skdid._linear.least_squares import LeastSquares, Loadings
+from skdid._linear.columns import CodedColumns, Values, cross, dense, inverse, times, triangle
+from skdid._linear.least_squares import CrossProducts, LeastSquares
 from skdid._linear.second_stage import SecondStage, WeightSums
-from skdid._linear.stream import Values, times
 from skdid._two_stage import share_of_y0
 from skdid._types import Bools, Floats, Ints, Matrix
 from skdid.base._aggregation import Aggregation
@@ -48,14 +47,17 @@ def fits_in_memory(empty: Block) -> bool:
 class _Vectors:
     """One row for each cluster, or any rows with the same cross-product."""
 
-    mass: Matrix
+    weight_sum: Matrix
     effect: Matrix
     y0: Matrix
     moments: Floats
 
     def __add__(self, other: "_Vectors") -> "_Vectors":
         return _Vectors(
-            self.mass + other.mass, self.effect + other.effect, self.y0 + other.y0, self.moments + other.moments
+            self.weight_sum + other.weight_sum,
+            self.effect + other.effect,
+            self.y0 + other.y0,
+            self.moments + other.moments,
         )
 
 
@@ -76,11 +78,11 @@ class _Roots:
     def vectors(self) -> _Vectors:
         n_cohorts, nothing = self.steps.shape[0] // self.n_slots, np.empty((0, 3 * self.n_slots))
         roots = [self.by_cohort.get(cohort, nothing) for cohort in range(n_cohorts)]
-        mass, effect, y0 = (
+        weight_sum, effect, y0 = (
             sparse.block_diag([sparse.csr_array(root[:, start : start + self.n_slots]) for root in roots], "csr")
             for start in range(0, 3 * self.n_slots, self.n_slots)
         )
-        return _Vectors(mass, effect, y0, np.vstack([root[:, 3 * self.n_slots :] for root in roots if len(root)]))
+        return _Vectors(weight_sum, effect, y0, np.vstack([root[:, 3 * self.n_slots :] for root in roots if len(root)]))
 
 
 def _compressed(vectors: Floats) -> Floats:
@@ -106,12 +108,14 @@ class TimingScores:
         """A root of the covariance of an aggregation of the cells' sums."""
         vectors = self.clusters.vectors() if isinstance(self.clusters, _Roots) else self.clusters
         terms, centre, is_ratio = _indicators(aggregation), aggregation.centre, aggregation.rule.is_ratio
-        scores = dense(vectors.effect @ terms) - centre * dense((vectors.y0 if is_ratio else vectors.mass) @ terms)
-        moments, target = (_as_loadings(part, fit) for part in (vectors.moments, terms.T @ self.target))
+        scores = dense(vectors.effect @ terms) - centre * dense(
+            (vectors.y0 if is_ratio else vectors.weight_sum) @ terms
+        )
+        moments, target = (_as_cross_products(part, fit) for part in (vectors.moments, terms.T @ self.target))
         fit.add_sandwich(scores, moments, target, -share_of_y0(centre, is_ratio))
         # The indicators of running means already cover the earlier terms' cells.
         gram = aggregation.stage.gram
-        return scores * inverse(gram.cover(gram.matrix))
+        return scores * inverse(gram.cumulate(gram.matrix))
 
     def counts(self, aggregation: Aggregation) -> tuple[Ints, ClusterCounts]:
         """How many clusters have rows in each term, and the effective counts."""
@@ -125,7 +129,7 @@ class TimingScores:
         vectors = self.clusters.vectors() if isinstance(self.clusters, _Roots) else self.clusters
 
         def sums(terms: sparse.csr_array) -> WeightSums:
-            squares = WeightSums.of(dense((vectors.y0 if is_sized else vectors.mass) @ terms)).squares
+            squares = WeightSums.of(dense((vectors.y0 if is_sized else vectors.weight_sum) @ terms)).squares
             return WeightSums(self._count(1.0 * (terms != 0)), cells.sums(weights) @ terms, squares)
 
         terms = sums(indicators)
@@ -134,7 +138,7 @@ class TimingScores:
     def _count(self, terms: sparse.csr_array) -> Ints:
         """How many clusters have a row in each term."""
         if isinstance(self.clusters, _Vectors):
-            return (dense(self.clusters.mass @ terms) != 0).sum(axis=0)
+            return (dense(self.clusters.weight_sum @ terms) != 0).sum(axis=0)
         # A unit with k cells in a term takes k - 1 steps between them.
         visits = self.clusters.steps.diagonal() @ terms
         visits_and_steps = (self.clusters.steps @ terms).multiply(terms).sum(axis=0)
@@ -145,18 +149,18 @@ def _indicators(aggregation: Aggregation) -> sparse.csr_array:
     """Which cells are in which term."""
     cells, stage = _cells(aggregation.rows), aggregation.stage
     table = sparse.csr_array((np.ones(stage.n_rows), (cells.codes, stage.terms)), (cells.size, stage.n_terms + 1))
-    if not stage.is_running:
+    if not stage.is_cumulative:
         return table[:, :-1]
-    return table[:, :-1] @ sparse.csr_array(stage.gram.cover(np.eye(stage.n_terms)))
+    return table[:, :-1] @ sparse.csr_array(stage.gram.cumulate(np.eye(stage.n_terms)))
 
 
-def _as_loadings(columns: Floats, fit: LeastSquares) -> Loadings:
+def _as_cross_products(columns: Floats, fit: LeastSquares) -> CrossProducts:
     n_effects = fit.H.shape[1]
-    return Loadings(np.empty((len(columns), 0)), columns[:, :n_effects], columns[:, n_effects:])
+    return CrossProducts(np.empty((len(columns), 0)), columns[:, :n_effects], columns[:, n_effects:])
 
 
-def _side_by_side(loadings: Loadings) -> Floats:
-    return np.hstack([dense(loadings.effects), loadings.covariates])
+def _side_by_side(cross_products: CrossProducts) -> Floats:
+    return np.hstack([dense(cross_products.effects), cross_products.covariates])
 
 
 def timing_scores(block: Block) -> TimingScores:
@@ -168,10 +172,14 @@ def timing_scores(block: Block) -> TimingScores:
     target = influence.with_second_stage(SecondStage([cells], slice(None), weights, len(weights)), first_rows)
     if block.shared.cluster_labels is None:
         return TimingScores(_by_cohort(rows, cells, values, moments), _side_by_side(target))
-    mass, effect, y0 = (sparse.csr_array(cross([influence.clusters], [cells], own, len(weights))) for own in values)
+    weight_sum, effect, y0 = (
+        sparse.csr_array(cross([influence.clusters], [cells], column, len(weights))) for column in values
+    )
     # Where a unit lies in several clusters, each of them moves its effect, and so its Y(0) in the others.
     through_units = sparse.csr_array(fit.through_absorbed(influence.moments, target))
-    return TimingScores(_Vectors(mass, effect - through_units, y0 + through_units, moments), _side_by_side(target))
+    return TimingScores(
+        _Vectors(weight_sum, effect - through_units, y0 + through_units, moments), _side_by_side(target)
+    )
 
 
 def _by_cohort(rows: RowEffects, cells: CodedColumns, values: Sequence[Values], moments: Floats) -> _Roots:
@@ -182,16 +190,16 @@ def _by_cohort(rows: RowEffects, cells: CodedColumns, values: Sequence[Values], 
     cohort[unit.codes[used]] = rows.timing.cohort.codes[used]
     # A cohort fills about a third of its slots. Only those get a column, so that a table by unit is dense.
     filled = (cells.sums(values[0]) > 0).reshape(n_cohorts, n_slots)
-    places = np.maximum(filled.cumsum(axis=1) - 1, 0)
-    columns = CodedColumns(places.ravel()[cells.codes], places.max() + 1)
-    tables = [cross([CodedColumns(unit.codes, unit.size)], [columns], own, len(used)) for own in values]
+    positions = np.maximum(filled.cumsum(axis=1) - 1, 0)
+    columns = CodedColumns(positions.ravel()[cells.codes], positions.max() + 1)
+    tables = [cross([CodedColumns(unit.codes, unit.size)], [columns], column, len(used)) for column in values]
     roots, steps = {}, []
     for code, slots in enumerate(map(np.flatnonzero, filled)):
         members = np.flatnonzero(cohort == code)
-        mass, effect, y0 = (dense(table[members])[:, : len(slots)] for table in tables)
-        steps.append(_steps(mass != 0, slots, n_slots))
+        weight_sum, effect, y0 = (dense(table[members])[:, : len(slots)] for table in tables)
+        steps.append(_steps(weight_sum != 0, slots, n_slots))
         if len(members):
-            root = _compressed(np.hstack([mass, effect, y0, moments[members]]))
+            root = _compressed(np.hstack([weight_sum, effect, y0, moments[members]]))
             roots[code] = np.zeros((len(root), 3 * n_slots + moments.shape[1]))
             roots[code][:, np.r_[slots, n_slots + slots, 2 * n_slots + slots, -moments.shape[1] : 0]] = root
     return _Roots(roots, sparse.block_diag(steps, "csr"), n_slots)
@@ -199,7 +207,7 @@ def _by_cohort(rows: RowEffects, cells: CodedColumns, values: Sequence[Values], 
 
 def _steps(visits: Bools, slots: Ints, n_slots: int) -> sparse.csr_array:
     """One cohort's part of ``_Roots.steps``, from whether each of its units has rows in each of the ``slots``."""
-    visitor, place = np.nonzero(visits)
-    slot, stays = slots[place], visitor[1:] == visitor[:-1]
+    visitor, position = np.nonzero(visits)
+    slot, stays = slots[position], visitor[1:] == visitor[:-1]
     moves = np.bincount((slot[:-1] * n_slots + slot[1:])[stays], minlength=n_slots**2).reshape(n_slots, n_slots)
     return sparse.csr_array(moves + np.diag(np.bincount(slot, minlength=n_slots)), dtype=float)

@@ -43,17 +43,17 @@ def configured(reader: ReadsRoles) -> Model:
             f"got {given['imputer']!r}. A scikit-learn regressor goes inside CrossFitImputer."
         )
     imputer = FixedEffectImputer() if given["imputer"] is None else clone(given["imputer"])
-    name, own, handed = type(imputer).__name__, imputer.get_params(deep=False), {}
+    name, of_imputer, handed = type(imputer).__name__, imputer.get_params(deep=False), {}
     for parameter, default in _DEFAULTS.items():
         value = given.get(parameter, default)
         # The regressor has a use of its own for the cluster.
-        if is_same(value, default) or (parameter == "cluster" and parameter not in own):
+        if is_same(value, default) or (parameter == "cluster" and parameter not in of_imputer):
             continue
-        if parameter not in own:
+        if parameter not in of_imputer:
             raise InputError(f"{name} does not take {parameter}. Leave it unset, or use an imputer that does.")
-        if not is_same(own[parameter], default) and not is_same(own[parameter], value):
+        if not is_same(of_imputer[parameter], default) and not is_same(of_imputer[parameter], value):
             raise InputError(
-                f"{parameter} is {value!r} in DiDRegressor but {own[parameter]!r} in its {name}. Set it in one."
+                f"{parameter} is {value!r} in DiDRegressor but {of_imputer[parameter]!r} in its {name}. Set it in one."
             )
         handed[parameter] = clone(value, safe=False)
     return imputer.set_params(**handed)
@@ -67,11 +67,11 @@ def model_parameters(estimator: object) -> dict[str, object]:
 def with_model_parameters(estimator: BaseEstimator, **parameters: object) -> BaseEstimator:
     """A clone with the model's parameters set. A regressor's imputer that has one of its own gets it too."""
     prefix, model = require_model(estimator)
-    own, changes = model.get_params(deep=True), {}
+    settings, changes = model.get_params(deep=True), {}
     for name, value in parameters.items():
-        if name in own:
+        if name in settings:
             changes[prefix + name] = value
-        if own.get(f"imputer__{name}") is not None or (f"imputer__{name}" in own and name not in own):
+        if settings.get(f"imputer__{name}") is not None or (f"imputer__{name}" in settings and name not in settings):
             changes[f"{prefix}imputer__{name}"] = value
     return clone(estimator).set_params(**changes)
 
@@ -108,9 +108,9 @@ def hide_cluster(estimator: BaseEstimator, cluster: Cluster) -> BaseEstimator:
     """Keep the model's selectors from picking a cluster column that the model itself is not told of."""
     if cluster is None:
         return estimator
-    own = model_parameters(estimator)
-    names = [name for name in ("covariates", "frozen_covariates", "slopes") if name in own]
-    return with_model_parameters(estimator, **{name: hiding(own[name], cluster) for name in names})
+    settings = model_parameters(estimator)
+    names = [name for name in ("covariates", "frozen_covariates", "slopes") if name in settings]
+    return with_model_parameters(estimator, **{name: hiding(settings[name], cluster) for name in names})
 
 
 def share_cluster(estimator: BaseEstimator, cluster: Cluster) -> BaseEstimator:

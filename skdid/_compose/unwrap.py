@@ -18,10 +18,8 @@ from skdid._panel.table import Data, Table
 from skdid._types import Cluster, Column
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._aggregator import BaseAggregator
-from skdid.base._contract import defining_class
 from skdid.base._imputation import DID_COLUMNS
-from skdid.base._imputer_fit import ImputedPanel
-from skdid.base._model import Fit, Model, PanelFit, ReadsRoles
+from skdid.base._model import Fit, ImputedPanel, Model, PanelFit, ReadsRoles, defining_class
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
 from skdid.exceptions import InputError
@@ -170,9 +168,9 @@ def unwrap(fitted: object) -> FittedSteps:
             "a Pipeline or a search may hold the model."
         )
     steps = list(_flattened(fitted))
-    if not (places := [place for place, step in enumerate(steps) if find_model(step)]):
+    if not (positions := [position for position, step in enumerate(steps) if find_model(step)]):
         raise InputError("This Pipeline holds no skdid imputer or estimator. Put a FixedEffectImputer in it.")
-    before, inner, after = steps[: places[-1]], unwrap(steps[places[-1]]), steps[places[-1] + 1 :]
+    before, inner, after = steps[: positions[-1]], unwrap(steps[positions[-1]]), steps[positions[-1] + 1 :]
     for step in after:
         _check_follower(step)
     return replace(inner, before=[*before, *inner.before], after=[*inner.after, *after])

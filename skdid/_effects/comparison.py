@@ -47,15 +47,17 @@ class Comparison:
         spacing = 0.75 / len(self.effects) * (np.diff(terms).min() if dynamic and len(terms) > 1 else 1)
         handles, names, first = [], [], estimates_of(next(iter(self.effects.values())))
         ax.axhline(np.ravel(first.null)[0], color="black", linewidth=0.8)
-        for place, name in enumerate(self.effects):
-            own, style = frame.loc[name], plot.style(place)
-            places = own.index.to_numpy(float) if dynamic else terms.get_indexer(own.index)
-            note = " (in-sample leads)" if dynamic and (own["lead"] == IN_SAMPLE).any() else ""
-            shift = (place - (len(self.effects) - 1) / 2) * spacing
-            if dynamic and len(own) >= MANY_TERMS:
-                plot.line_with_band(ax, places, own, np.zeros(len(own), dtype=bool), style["color"], None)
+        for position, name in enumerate(self.effects):
+            terms_of_one, style = frame.loc[name], plot.style(position)
+            positions = terms_of_one.index.to_numpy(float) if dynamic else terms.get_indexer(terms_of_one.index)
+            note = " (in-sample leads)" if dynamic and (terms_of_one["lead"] == IN_SAMPLE).any() else ""
+            shift = (position - (len(self.effects) - 1) / 2) * spacing
+            if dynamic and len(terms_of_one) >= MANY_TERMS:
+                plot.line_with_band(
+                    ax, positions, terms_of_one, np.zeros(len(terms_of_one), dtype=bool), style["color"], None
+                )
             else:
-                plot.whiskers(ax, places + shift, own, False, None, markersize=4, **style)
+                plot.whiskers(ax, positions + shift, terms_of_one, False, None, markersize=4, **style)
             handles.append(ax.lines[-1])
             names.append(plot.label(name) + note)
         if dynamic:

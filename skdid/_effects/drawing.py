@@ -92,10 +92,10 @@ class Drawing:
         return len(self.frame) >= MANY_TERMS
 
     def _by_term(self, ax: Axes) -> None:
-        frame, places = self.frame, np.arange(len(self.frame), dtype=float)
+        frame, positions = self.frame, np.arange(len(self.frame), dtype=float)
         if self.band is not None:
-            ax.hlines(places, self.band["conf_low"], self.band["conf_high"], **_WIDE_BAND)
-        plot.whiskers(ax, places, frame, True, self._thin, color=COLORS[0])
+            ax.hlines(positions, self.band["conf_low"], self.band["conf_high"], **_WIDE_BAND)
+        plot.whiskers(ax, positions, frame, True, self._thin, color=COLORS[0])
         plot.label_ticks(ax.yaxis, frame.index, 30)
         names = [name for name in frame.index.names if name not in (None, "term")]
         ax.set_ylabel(plot.label(tuple(_OWN_NAMES.get(name, name) for name in names)))
@@ -109,29 +109,29 @@ class Drawing:
         ax.set_xlabel(plot.label(self.estimates.names.time or "Period"))
 
     def _event_study(self, ax: Axes) -> None:
-        places, is_exit = self.frame.index.to_numpy(dtype=float), self.estimates.kind == "exit"
-        self._simultaneous(ax, places)
+        positions, is_exit = self.frame.index.to_numpy(dtype=float), self.estimates.kind == "exit"
+        self._simultaneous(ax, positions)
         for kind, (name, color, marker, face) in _EVENT_STYLES.items():
             if (rows := np.array(self.estimates.leads) == kind).any():
                 name = _EXIT_NAMES.get(kind, name) if is_exit else name
-                self._series(ax, places, rows, color=color, marker=marker, markerfacecolor=face, label=name)
-        plot.event_axis(ax, places, "Periods since treatment ended" if is_exit else since(self.estimates.names))
+                self._series(ax, positions, rows, color=color, marker=marker, markerfacecolor=face, label=name)
+        plot.event_axis(ax, positions, "Periods since treatment ended" if is_exit else since(self.estimates.names))
 
-    def _simultaneous(self, ax: Axes, places: Floats) -> None:
+    def _simultaneous(self, ax: Axes, positions: Floats) -> None:
         if self.band is None:
             return
         low, high = self.band["conf_low"], self.band["conf_high"]
         if self._is_line:
-            ax.fill_between(places, low, high, color="#e2e2e2", linewidth=0, label="Simultaneous band")
+            ax.fill_between(positions, low, high, color="#e2e2e2", linewidth=0, label="Simultaneous band")
         else:
-            ax.vlines(places, low, high, **_WIDE_BAND)
+            ax.vlines(positions, low, high, **_WIDE_BAND)
 
-    def _series(self, ax: Axes, places: Floats, rows: Bools, **style: str) -> None:
+    def _series(self, ax: Axes, positions: Floats, rows: Bools, **style: str) -> None:
         if self._is_line and np.count_nonzero(rows) > 2:
             frame = self.frame.where(np.broadcast_to(rows[:, None], self.frame.shape))
-            plot.line_with_band(ax, places, frame, self._thin, style["color"], style.get("label"))
+            plot.line_with_band(ax, positions, frame, self._thin, style["color"], style.get("label"))
         else:
-            plot.whiskers(ax, places[rows], self.frame[rows], False, self._thin[rows], **style)
+            plot.whiskers(ax, positions[rows], self.frame[rows], False, self._thin[rows], **style)
 
 
 _WIDE_BAND = {"color": "#d4d4d4", "linewidth": 6, "label": "Simultaneous band"}

@@ -10,16 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from skdid._effects import display, joint, storage
-from skdid._effects.bands import limits, two_sided_p
 from skdid._effects.drawing import Drawing
 from skdid._effects.external import read_event_study
 from skdid._effects.plot import Axes
-from skdid._effects.records import REFERENCE, EquivalenceTest, Estimates, Uncertainty, WaldTest
+from skdid._effects.records import REFERENCE, EquivalenceTest, Estimates, Uncertainty, WaldTest, limits, two_sided_p
+from skdid._limits import MAX_COVARIANCE_TERMS
 from skdid._messages import listing
 from skdid._types import Floats, Ints, Scalar
 from skdid.exceptions import InputError, TooLargeError
-
-MAX_COVARIANCE_TERMS = 15_000
 
 
 class Effects:
@@ -168,7 +166,7 @@ class Effects:
             return np.flatnonzero(list(terms))
         if not len(terms) or any(isinstance(term, slice) for term in terms):
             raise InputError(f"List one or more of the terms: {listing(self._terms, 12)}.")
-        known = {term: place for place, term in enumerate(self._terms)}
+        known = {term: position for position, term in enumerate(self._terms)}
         if unknown := [term for term in terms if term not in known]:
             raise InputError(
                 f"These are not terms of the result: {listing(unknown)}. It has {listing(self._terms, 12)}."
@@ -191,28 +189,28 @@ class Effects:
         """
         names = weights.index if isinstance(weights, pd.DataFrame) else pd.Index(["contrast"], name="term")
         if isinstance(weights, pd.DataFrame):
-            places, matrix = self._locate(weights.columns), weights.to_numpy(dtype=float)
+            positions, matrix = self._locate(weights.columns), weights.to_numpy(dtype=float)
         elif isinstance(weights, Mapping | pd.Series):
-            places, matrix = self._locate(weights.keys()), np.array([[value for _, value in weights.items()]], float)
+            positions, matrix = self._locate(weights.keys()), np.array([[value for _, value in weights.items()]], float)
         else:
-            places, matrix = np.arange(len(self._terms)), np.atleast_2d(np.asarray(weights, dtype=float))
+            positions, matrix = np.arange(len(self._terms)), np.atleast_2d(np.asarray(weights, dtype=float))
             names = names if len(matrix) == 1 else pd.RangeIndex(len(matrix), name="contrast")
-        if matrix.shape[1] != len(places) or not np.isfinite(matrix).all() or not matrix.any(axis=1).all():
-            raise InputError(f"A contrast needs {len(places)} finite weights, one per term, that are not all zero.")
+        if matrix.shape[1] != len(positions) or not np.isfinite(matrix).all() or not matrix.any(axis=1).all():
+            raise InputError(f"A contrast needs {len(positions)} finite weights, one per term, that are not all zero.")
         involved = matrix != 0
 
         def combine(values: Floats) -> Floats:
-            chosen = values[..., places]
+            chosen = values[..., positions]
             return np.where(np.isnan(chosen) @ involved.T, np.nan, np.nan_to_num(chosen) @ matrix.T)
 
         def fewest(values: NDArray[Scalar]) -> NDArray[Scalar]:
-            return np.where(involved, values[places], values.max()).min(axis=1)
+            return np.where(involved, values[positions], values.max()).min(axis=1)
 
         source = self._estimates
         values = pd.Series(combine(source.values.to_numpy()), index=names)
         null = combine(np.broadcast_to(source.null, len(self._terms)))
-        notes = display.inherited_notes(source, np.sort(places[involved.any(axis=0)]))
-        counts = involved @ source.n_obs[places]
+        notes = display.inherited_notes(source, np.sort(positions[involved.any(axis=0)]))
+        counts = involved @ source.n_obs[positions]
         estimates = Estimates(
             values, counts, "contrast", null=null, notes=notes, scale=source.scale, names=source.names
         )
@@ -246,10 +244,10 @@ class Effects:
         WaldTest
             As from :meth:`wald_test`, on the terms' differences: ``df`` is one less than their number.
         """
-        places = self._tested(terms)
+        positions = self._tested(terms)
         if terms is None and self._estimates.leads:
-            places = places[np.array(self._estimates.leads) != REFERENCE]
-        return joint.equality(self._estimates, self._spread, places)
+            positions = positions[np.array(self._estimates.leads) != REFERENCE]
+        return joint.equality(self._estimates, self._spread, positions)
 
     def equivalence_test(self, bound: float, terms: Any = None) -> EquivalenceTest:
         """Test that the given terms (labels or a mask; default: all) all lie within ``bound`` of no effect.

@@ -24,8 +24,8 @@ THIN = (0, (1.5, 1.5))
 _INCHES_PER_LETTER, _INCHES_PER_LINE = 0.088, 0.2
 
 
-def style(place: int) -> dict[str, str]:
-    return {"color": COLORS[place % len(COLORS)], "marker": MARKERS[place % len(MARKERS)]}
+def style(position: int) -> dict[str, str]:
+    return {"color": COLORS[position % len(COLORS)], "marker": MARKERS[position % len(MARKERS)]}
 
 
 def pyplot() -> ModuleType:
@@ -73,12 +73,12 @@ def room_for(axis: Axis, n_letters: int) -> int:
     return max(1, int(box.width * figure.bbox.width / figure.dpi / (_INCHES_PER_LETTER * (n_letters + 2))))
 
 
-def label_ticks(axis: Axis, labels: pd.Index, most: int = 12, places: Floats | None = None) -> None:
-    """Label the ``places``, by default 0, 1, 2 and so on, or as many of them as have room."""
+def label_ticks(axis: Axis, labels: pd.Index, most: int = 12, positions: Floats | None = None) -> None:
+    """Label the ``positions``, by default 0, 1, 2 and so on, or as many of them as have room."""
     n_letters = max(len(label(term)) for term in labels[:: len(labels) // 100 + 1])
     room = room_for(axis, n_letters) if axis is axis.axes.xaxis else most
     step = -(-len(labels) // min(most, room))
-    ticks = np.arange(len(labels)) if places is None else places
+    ticks = np.arange(len(labels)) if positions is None else positions
     axis.set_ticks(ticks[::step], [label(term) for term in labels[::step]])
 
 
@@ -91,7 +91,7 @@ def plain_numbers(axis: Axis) -> None:
 
 
 def whiskers(
-    ax: Axes, places: Floats, frame: pd.DataFrame, horizontal: bool, thin: Bools | None = None, **style: object
+    ax: Axes, positions: Floats, frame: pd.DataFrame, horizontal: bool, thin: Bools | None = None, **style: object
 ) -> None:
     """Estimates as dots on their intervals, which are dotted for ``thin`` terms."""
     thin = np.zeros(len(frame), dtype=bool) if thin is None else thin
@@ -99,24 +99,24 @@ def whiskers(
         if "conf_low" in frame and rows.any():
             # One broken line, not a collection, because a legend finds its place by avoiding lines.
             ends = frame.loc[rows, ["conf_low", "estimate", "conf_high"]].assign(gap=np.nan).to_numpy().ravel()
-            across = (ends, places[rows].repeat(4))[:: 1 if horizontal else -1]
+            across = (ends, positions[rows].repeat(4))[:: 1 if horizontal else -1]
             ax.plot(*across, color=style["color"], linewidth=1.2, linestyle=line)
-    points = (frame["estimate"].to_numpy(), places) if horizontal else (places, frame["estimate"].to_numpy())
+    points = (frame["estimate"].to_numpy(), positions) if horizontal else (positions, frame["estimate"].to_numpy())
     ax.plot(*points, **{"linestyle": "none", "marker": "o", "markersize": 5.5 if len(frame) < 60 else 2, **style})
 
 
-def line_with_band(ax: Axes, places: Floats, frame: pd.DataFrame, thin: Bools, color: str, name: str | None) -> None:
+def line_with_band(ax: Axes, positions: Floats, frame: pd.DataFrame, thin: Bools, color: str, name: str | None) -> None:
     """Many estimates as a line. Over ``thin`` terms the band is paler, and has a dotted edge."""
     if "conf_low" in frame:
         low, high = frame["conf_low"].to_numpy(), frame["conf_high"].to_numpy()
-        ax.fill_between(places, low, high, where=~thin, color=color, alpha=0.25, linewidth=0)
+        ax.fill_between(positions, low, high, where=~thin, color=color, alpha=0.25, linewidth=0)
         # One term more on each side closes the gap to the solid band.
         wider = np.convolve(thin, [1, 1, 1], "same") > 0
         if thin.any():
-            ax.fill_between(places, low, high, where=wider, color=color, alpha=0.1, linewidth=0)
+            ax.fill_between(positions, low, high, where=wider, color=color, alpha=0.1, linewidth=0)
             for edge in (low, high):
-                ax.plot(places, np.where(wider, edge, np.nan), color=color, linewidth=0.7, linestyle=THIN, alpha=0.6)
-    ax.plot(places, frame["estimate"].to_numpy(), color=color, linewidth=1.1, label=name)
+                ax.plot(positions, np.where(wider, edge, np.nan), color=color, linewidth=0.7, linestyle=THIN, alpha=0.6)
+    ax.plot(positions, frame["estimate"].to_numpy(), color=color, linewidth=1.1, label=name)
 
 
 def event_axis(ax: Axes, times: Floats, name: str = "Time since adoption") -> None:
@@ -134,8 +134,8 @@ def event_axis(ax: Axes, times: Floats, name: str = "Time since adoption") -> No
     ax.set_xlabel(name)
 
 
-def mark_start(ax: Axes, place: float, name: str | None = None) -> None:
-    ax.axvline(place, color="#999999", linestyle=":", linewidth=1, label=name)
+def mark_start(ax: Axes, position: float, name: str | None = None) -> None:
+    ax.axvline(position, color="#999999", linestyle=":", linewidth=1, label=name)
 
 
 def explain_thin(ax: Axes, thin_below: int) -> None:

@@ -2,28 +2,26 @@
 
 import numpy as np
 
+from skdid._limits import MAX_JOINT_ENTRIES, MAX_JOINT_RANK
 from skdid._linear.columns import triangle
 from skdid._types import Floats, Ints
 from skdid.exceptions import TooLargeError
 
-MAX_RANK = 4_000
-MAX_ENTRIES = 20_000_000
 
-
-def root_of(root: Floats, places: Ints, purpose: str) -> Floats:
-    """A root of the covariance of the terms at ``places``, small enough to copy and to factorise."""
-    n_rows, n_terms = len(root), len(places)
-    if min(n_rows, n_terms) > MAX_RANK or min(n_rows, n_terms) * n_terms > MAX_ENTRIES:
+def root_of(root: Floats, positions: Ints, purpose: str) -> Floats:
+    """A root of the covariance of the terms at ``positions``, small enough to copy and to factorise."""
+    n_rows, n_terms = len(root), len(positions)
+    if min(n_rows, n_terms) > MAX_JOINT_RANK or min(n_rows, n_terms) * n_terms > MAX_JOINT_ENTRIES:
         raise TooLargeError(
             f"{purpose} on {n_terms:,} terms with {n_rows:,} clusters or draws is past the limit: the smaller of the "
-            f"two may be {MAX_RANK:,}, and its product with the terms {MAX_ENTRIES:,}. Ask for fewer terms."
+            f"two may be {MAX_JOINT_RANK:,}, and its product with the terms {MAX_JOINT_ENTRIES:,}. Ask for fewer terms."
         )
-    if n_rows * n_terms <= MAX_ENTRIES:
-        return root[:, places]
-    small, step = np.empty((0, n_terms)), MAX_ENTRIES // n_terms
+    if n_rows * n_terms <= MAX_JOINT_ENTRIES:
+        return root[:, positions]
+    small, step = np.empty((0, n_terms)), MAX_JOINT_ENTRIES // n_terms
     for start in range(0, n_rows, step):
-        small = triangle(small, np.nan_to_num(root[start : start + step, places]))
-    return np.where(np.isnan(root[0, places]), np.nan, small)
+        small = triangle(small, np.nan_to_num(root[start : start + step, positions]))
+    return np.where(np.isnan(root[0, positions]), np.nan, small)
 
 
 def principal_axes(root: Floats) -> tuple[Floats, Floats]:

@@ -49,9 +49,9 @@ class TimeAxis:
     def for_image(cls, labels: pd.Index) -> "TimeAxis":
         """The columns of an image are equally wide, so only evenly spaced dates can stand on a date axis."""
         axis = cls.of(labels)
-        places = axis.places
-        drift = np.abs(places - np.linspace(places[0], places[-1], len(places))).max()
-        return axis if drift <= max(0.25 * axis.step, 0.005 * np.ptp(places)) else cls.in_steps(labels)
+        positions = axis.places
+        drift = np.abs(positions - np.linspace(positions[0], positions[-1], len(positions))).max()
+        return axis if drift <= max(0.25 * axis.step, 0.005 * np.ptp(positions)) else cls.in_steps(labels)
 
     @property
     def step(self) -> float:
@@ -76,9 +76,12 @@ class TimeAxis:
         if np.diff(self.places).min() >= 28:
             # A year that is dated 31 December would seem to be the next one.
             form = "%Y" if np.diff(self.places).min() > 360 else "%b %Y"
-            own = isinstance(self.labels, pd.PeriodIndex)
+            has_periods = isinstance(self.labels, pd.PeriodIndex)
             label_ticks(
-                axis, self.labels.map(label) if own else self.dates.strftime(form), room_for(axis, 2), self.places
+                axis,
+                self.labels.map(label) if has_periods else self.dates.strftime(form),
+                room_for(axis, 2),
+                self.places,
             )
             return
         dates, most = import_extra("matplotlib.dates", "Plotting"), max(4, room_for(axis, 5))

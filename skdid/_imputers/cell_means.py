@@ -9,21 +9,6 @@ from numpy.typing import NDArray
 from skdid._linear.columns import inverse, sum_by
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Floats, Ints, Scalar
-from skdid.exceptions import TooLargeError
-
-MAX_CELLS, MAX_SHORTER_SIDE, MAX_ENTRIES = 20_000_000, 2_000, 60_000_000
-
-
-def check_table(panel: Panel, n_covariates: int, model: str) -> None:
-    n_units, n_periods = len(panel.unit.labels), len(panel.period.labels)
-    cells = n_units * n_periods
-    if cells > MAX_CELLS or min(n_units, n_periods) > MAX_SHORTER_SIDE or cells * (1 + n_covariates) > MAX_ENTRIES:
-        raise TooLargeError(
-            f"{model} works on a table of {n_units:,} units by {n_periods:,} periods, for the outcome and for each of "
-            f"{n_covariates:,} covariate columns. The limits are {MAX_CELLS:,} cells, {MAX_SHORTER_SIDE:,} on the "
-            f"shorter side, and {MAX_ENTRIES:,} entries in all. Use coarser units or periods, fewer covariates, or "
-            "FixedEffectImputer."
-        )
 
 
 def cell_of_rows(panel: Panel) -> Ints:
@@ -36,16 +21,18 @@ class CellMeans:
 
     def __init__(self, panel: Panel, cell: Ints, rows: Bools) -> None:
         self._cell, self._weights, self._shape = cell, panel.weights_on(rows), (panel.unit.size, panel.period.size)
-        self.mass = self._sums(self._weights)
-        self.observed = self.mass > 0
-        self._per_mass = None if panel.weights is None and self.mass.max(initial=0) == 1 else inverse(self.mass)
+        self.weight_sum = self._sums(self._weights)
+        self.observed = self.weight_sum > 0
+        self._inverse_weight = (
+            None if panel.weights is None and self.weight_sum.max(initial=0) == 1 else inverse(self.weight_sum)
+        )
 
     def _sums(self, values: Floats) -> Floats:
         return sum_by(self._cell, values, self._shape[0] * self._shape[1]).reshape(self._shape)[:-1, :-1]
 
     def of(self, values: Floats) -> Floats:
         sums = self._sums(self._weights * values)
-        return sums if self._per_mass is None else sums * self._per_mass
+        return sums if self._inverse_weight is None else sums * self._inverse_weight
 
 
 def never_treated_units(panel: Panel) -> Bools:

@@ -18,10 +18,10 @@ def _require_factors(table: pd.DataFrame) -> None:
 
 
 def _over_periods(ax: Axes, table: pd.DataFrame, names: list[str]) -> None:
-    for place, name in enumerate(names):
-        style = plot.style(place) | {"linestyle": ("-", "--", "-.", ":")[place % 4]}
+    for position, name in enumerate(names):
+        style = plot.style(position) | {"linestyle": ("-", "--", "-.", ":")[position % 4]}
         size = 4 if len(table) <= _MAX_MARKED else 0
-        ax.plot(table.iloc[:, place].to_numpy(), label=name, markersize=size, linewidth=1.2, **style)
+        ax.plot(table.iloc[:, position].to_numpy(), label=name, markersize=size, linewidth=1.2, **style)
     plot.label_ticks(ax.xaxis, table.index, 8)
     ax.set_xlabel(plot.label(table.index.name).capitalize())
 
@@ -52,8 +52,8 @@ def loadings(table: pd.DataFrame, adopts: Bools, chosen: tuple[int, int], ax: Ax
         ax.set_yticks([0, 1], names)
         ax.set_ylim(-0.6, 1.6)
         return ax
-    for place in np.flatnonzero(adopts) if adopts.sum() <= _MAX_NAMED else ():
-        name, point = plot.label(table.index[place]), (across[place], up[place])
+    for position in np.flatnonzero(adopts) if adopts.sum() <= _MAX_NAMED else ():
+        name, point = plot.label(table.index[position]), (across[position], up[position])
         ax.annotate(name, point, xytext=(4, 4), textcoords="offset points", fontsize="small")
     ax.set_ylabel(f"Loading on factor {chosen[1]}")
     ax.legend(frameon=False)
@@ -69,12 +69,12 @@ def _cohort_names(table: pd.DataFrame) -> list[str]:
 def unit_weights(table: pd.DataFrame, most: int, ax: Axes | None) -> Axes:
     names = _cohort_names(table)
     order = np.argsort(-table.mean(axis=1).to_numpy(), kind="stable")[: check_count("n_units", most, 1)]
-    shown, places = table.iloc[order], np.arange(len(order))
+    shown, positions = table.iloc[order], np.arange(len(order))
     ax = plot.axes(ax, (7, min(9, 1.4 + 0.22 * len(shown))))
-    ax.hlines(places, 0, shown.max(axis=1), color="#d4d4d4", linewidth=1, zorder=0)
-    for place, name in enumerate(names):
+    ax.hlines(positions, 0, shown.max(axis=1), color="#d4d4d4", linewidth=1, zorder=0)
+    for position, name in enumerate(names):
         label = name if len(names) <= _MAX_NAMED else None
-        ax.plot(shown.iloc[:, place].to_numpy(), places, linestyle="none", label=label, **plot.style(place))
+        ax.plot(shown.iloc[:, position].to_numpy(), positions, linestyle="none", label=label, **plot.style(position))
     ax.axvline(1 / len(table), color="#777777", linestyle=":", label="Equal weights")
     plot.label_ticks(ax.yaxis, shown.index, 40)
     rest = f" (the largest of {counted(len(table), 'donor')})" if len(shown) < len(table) else ""

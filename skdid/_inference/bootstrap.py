@@ -7,8 +7,7 @@ from sklearn.base import BaseEstimator
 
 from skdid._compose.unwrap import FittedSteps
 from skdid._inference.analytic.gmm import GMM
-from skdid._inference.clusters import Clusters
-from skdid._inference.effects import Variance
+from skdid._inference.clusters import Clusters, Variance
 from skdid._inference.resampling.draws import Draws, PairsBootstrap, WildBootstrap
 from skdid._inference.resampling.placebo import Placebo
 from skdid._inference.resampling.refits import Refits

@@ -10,16 +10,14 @@ import pandas as pd
 
 from skdid._codes import nests
 from skdid._effects.records import FEW_CLUSTERS, Estimates, Uncertainty
-from skdid._inference import few_clusters
+from skdid._inference import effective as few_clusters
 from skdid._inference.analytic.two_way_clusters import two_way_root
 from skdid._inference.effective import ClusterCounts, counts_size, side_weights, sizes
-from skdid._linear.columns import CodedColumns, dense, inverse
+from skdid._linear.columns import CodedColumns, dense, inverse, times
 from skdid._linear.second_stage import StageGram, WeightSums
-from skdid._linear.stream import times
 from skdid._messages import counted, listing, warn
-from skdid._panel.crossed import Crossed, ways_of
-from skdid._panel.factor import Factor
-from skdid._panel.reader import ColumnReader
+from skdid._panel.factor import Crossed, Factor, ways_of
+from skdid._panel.panel import ColumnReader
 from skdid._panel.reading import read_score_groups
 from skdid._panel.roles import cluster_columns
 from skdid._types import Bools, Cluster, Column, Floats, Ints
@@ -163,7 +161,7 @@ class Clusters(Clustering):
         treated = stage.weight_sums(columns, times(1.0 * (aggregation.rows.kind == TREATED), size), gram)
         return treated.or_else(everyone)
 
-    def behind(self, aggregation: Aggregation) -> Ints:
+    def clusters_per_term(self, aggregation: Aggregation) -> Ints:
         """How many clusters have rows in each term."""
         return self.term_sums(aggregation, None, None).count
 
@@ -277,3 +275,21 @@ class TwoWayClusters(Clusters):
 def _thinner(first: WeightSums, second: WeightSums) -> WeightSums:
     sums = first.where(first.effective <= second.effective, second)
     return replace(sums, count=np.minimum(first.count, second.count))
+
+
+class Variance:
+    """A way to find standard errors, which is bound to one fit and its clusters."""
+
+    clusters: Clustering
+    thin_below = FEW_CLUSTERS
+    """With fewer treated clusters behind a term, its interval is not to be trusted."""
+    note_if_tuned: str | None = None
+    """What to say if a search or a selector chose the model."""
+
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        raise NotImplementedError
+
+    def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
+        """The uncertainty and the effective clusters. A method that finds both at once defines this instead."""
+        assert isinstance(self.clusters, Clusters)
+        return self.uncertainty(aggregation), self.clusters.counts(aggregation)

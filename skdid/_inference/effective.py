@@ -1,21 +1,28 @@
-"""Effective clusters: ``(sum w)^2 / sum w^2`` over the clusters' weights, on the treated and on the control side.
+"""Effective clusters, and what a result says when they are few. docs/inference.md has the evidence for the thresholds.
 
-Fifty clusters of which one has half the weight tell about as much of the noise as four equal ones do.
+The count is ``(sum w)^2 / sum w^2`` over the clusters' weights, on the treated and on the control side. Fifty clusters
+of which one has half the weight tell about as much of the noise as four equal ones do.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skdid._codes import count_codes, pair_codes
-from skdid._linear.columns import CodedColumns, cross, dense, evaluate, inverse
+from skdid._effects.records import FEW_CLUSTERS, REFERENCE, Estimates, Uncertainty
+from skdid._linear.columns import CodedColumns, Values, cross, dense, evaluate, inverse, times
 from skdid._linear.second_stage import WeightSums
-from skdid._linear.stream import Values, times
+from skdid._messages import counted, listing, warn
 from skdid._panel.factor import Factor
 from skdid._types import Bools, Floats, Ints
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
 from skdid.base._status import CONTROL, N_KINDS, TREATED
+from skdid.exceptions import FewClustersWarning
+
+WARN_BELOW = 10
+REFIT_BELOW = 5
+"""With fewer effective clusters, ``inference="auto"`` leaves the analytic errors."""
 
 
 @dataclass(frozen=True)
@@ -84,3 +91,82 @@ def side_weights(
         multipliers = side_multipliers(cells, weights)
     in_effect = times(evaluate([cells], multipliers, len(kind)), weights)
     return dense(cross([clusters], [CodedColumns((kind != TREATED).view(np.int8), 2)], in_effect, len(kind)))
+
+
+def zero_by_construction(estimates: Estimates, spread: Uncertainty, counts: ClusterCounts) -> Bools:
+    """The terms whose clusters are too few to differ, so that their variance is zero whatever the noise."""
+    most = len(estimates.values) if estimates.kind == "regression" else 1
+    zero = (spread.n_treated_clusters <= most) | (counts.terms == 0)
+    if estimates.leads:
+        zero &= np.array(estimates.leads) != REFERENCE
+    # With one cluster on each side, rounding need not be told from a small variance.
+    if spread.n_clusters > 2 or (counts.sides.count != 1).any():
+        size, error = np.abs(estimates.centre[zero]), np.linalg.norm(spread.root[:, zero], axis=0)
+        zero[zero] = (error <= 1e-7 * size) & ((size > 0) | (counts.terms[zero] == 0))
+    return zero & ~np.isnan(spread.root[0])
+
+
+def without_errors(spread: Uncertainty, terms: Bools, reason: str) -> Uncertainty:
+    draws = None if spread.draws is None else np.where(terms, np.nan, spread.draws)
+    return replace(spread, root=np.where(terms, np.nan, spread.root), draws=draws, notes=(*spread.notes, reason))
+
+
+def with_count(estimates: Estimates, spread: Uncertainty, counts: ClusterCounts) -> Uncertainty:
+    """With a note of the effective clusters, if they are few. A term that a table marks as thin needs none."""
+    is_unmarked = spread.n_treated_clusters >= spread.thin_below
+    thin = ~counts.stands_alone & is_unmarked & (counts.terms < min(FEW_CLUSTERS, spread.thin_below))
+    if estimates.leads:
+        thin &= np.array(estimates.leads) != REFERENCE
+    if counts.thinnest >= FEW_CLUSTERS and not thin.any():
+        return spread
+    controls = f" and {_number(counts.controls)} control" if np.isfinite(counts.controls) else ""
+    note = f"Effective clusters: {_number(counts.treated)} treated{controls}"
+    if thin.any():
+        note += f", but as few as {_number(counts.terms[thin].min())} in {listing(estimates.values.index[thin], 3)}"
+    note += f". With fewer than {FEW_CLUSTERS}, intervals tend to be too narrow." if _is_first_order(spread) else "."
+    return replace(spread, notes=(*spread.notes, note), effective_clusters=counts.thinnest)
+
+
+def _is_first_order(spread: Uncertainty) -> bool:
+    return spread.thin_below == FEW_CLUSTERS
+
+
+def _number(count: float) -> str:
+    """Rounded down, so that a count under a threshold never shows as the threshold."""
+    return f"{np.floor(count * 10) / 10:g}" if count < 100 else f"{int(count):,}"
+
+
+def warn_of_single_clusters(estimates: Estimates, alone: Bools, advice: str) -> None:
+    terms = estimates.values.index[alone]
+    warn(
+        f"Only 1 treated cluster stands behind {counted(len(terms), 'term')} ({listing(terms)}): the estimate stands, "
+        f"but its standard error can be a sixth of the truth. {advice}",
+        FewClustersWarning,
+    )
+
+
+def warn_of_effective_count(estimates: Estimates, counts: ClusterCounts, n_treated: Ints, advice: str) -> None:
+    side, raw = (
+        ("treated", n_treated.max()) if counts.treated <= counts.controls else ("control", counts.sides.count[1])
+    )
+    subject = "the overall effect"
+    if (
+        side == "treated"
+        and estimates.kind != "att"
+        and (thin := counts.stands_alone & (counts.terms < WARN_BELOW)).any()
+    ):
+        subject, raw = listing(estimates.values.index[thin]), n_treated[thin].max()
+    clusters = counted(raw, f"{side} cluster")
+    if counts.thinnest < raw:
+        clusters = f"{_number(counts.thinnest)} effective clusters, of {clusters} that are unequal in weight,"
+    warn(
+        f"Only {clusters} stand{'s' * bool(raw == 1)} behind {subject}. With fewer than {WARN_BELOW}, these intervals "
+        f"are too narrow. {advice}",
+        FewClustersWarning,
+    )
+
+
+def refused(analytic: Uncertainty, reason: str) -> Uncertainty:
+    """No standard errors at all, where the ``analytic`` ones would mislead and no other method can serve."""
+    warn(reason, FewClustersWarning)
+    return without_errors(replace(analytic, method="none", thin_below=1), np.ones(len(analytic.df), dtype=bool), reason)

@@ -1,36 +1,42 @@
-"""The one route from a fit to a result: aggregate, check, add standard errors, and warn of few clusters."""
+"""The one route from a fit to a result, and the kinds of standard error that it can be given by name.
 
+docs/inference.md has the rules of ``"auto"``, and their evidence.
+"""
+
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
+from skdid._compose.parameters import weights_as_parameters
 from skdid._compose.unwrap import FittedSteps, unwrap
-from skdid._effects.effects import Effects
-from skdid._effects.records import FEW_CLUSTERS, Uncertainty
-from skdid._inference.clusters import Clustering, Clusters
-from skdid._inference.effective import ClusterCounts
-from skdid._messages import warns_once
+from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.records import FEW_CLUSTERS, Estimates, Uncertainty
+from skdid._imputers.cross_fit.correction import Correction
+from skdid._inference.analytic.gmm import GMM, linearisation_of
+from skdid._inference.analytic.orthogonal import Orthogonal
+from skdid._inference.analytic.other_formulas import BorusyakJaravelSpiess, OneStage
+from skdid._inference.clusters import Clusters, Variance
+from skdid._inference.effective import REFIT_BELOW, WARN_BELOW, ClusterCounts, refused
+from skdid._inference.resampling.draws import Draws, PairsBootstrap
+from skdid._inference.resampling.jackknife import Jackknife
+from skdid._inference.resampling.placebo import Placebo
+from skdid._inference.resampling.refits import Refits
+from skdid._inference.resampling.refitters import Source
+from skdid._messages import check_choice, warn, warns_once
 from skdid._panel.factor import Factor
+from skdid._types import Cluster
 from skdid.base._aggregation import Aggregation
-from skdid.base._imputer_fit import ImputedPanel
+from skdid.base._imputer import BaseImputer
+from skdid.base._model import ImputedPanel
 from skdid.base._rule import Rule
+from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError, TooLargeError
 
-
-class Variance:
-    """A way to find standard errors, which is bound to one fit and its clusters."""
-
-    clusters: Clustering
-    thin_below = FEW_CLUSTERS
-    """With fewer treated clusters behind a term, its interval is not to be trusted."""
-    note_if_tuned: str | None = None
-    """What to say if a search or a selector chose the model."""
-
-    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
-        raise NotImplementedError
-
-    def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
-        """The uncertainty and the effective clusters. A method that finds both at once defines this instead."""
-        assert isinstance(self.clusters, Clusters)
-        return self.uncertainty(aggregation), self.clusters.counts(aggregation)
+N_DRAWS = 199
+_VERY_FEW = 10
+_UNUSUAL = 0.95
+METHODS = ("auto", "gmm", "jackknife", "placebo", "bjs", "one_stage")
 
 
 @warns_once()
@@ -83,3 +89,123 @@ class Inference:
 
     def reporting_steps(self) -> FittedSteps:
         return replace(self.steps, report=self.effects)
+
+
+_CANNOT_SERVE = (InputError, NotIdentifiedError, TooLargeError)
+
+
+class ByEffectiveClusters(Variance):
+    """Analytic errors if enough effective clusters stand behind the result, and else placebos or the jackknife."""
+
+    clusters: Clusters
+
+    def __init__(self, analytic: GMM, steps: FittedSteps, source: Source, clusters: Clusters) -> None:
+        self._analytic, self._steps, self._source, self.clusters = analytic, steps, source, clusters
+        if clusters.overall_counts(steps.rows).thinnest < REFIT_BELOW:
+            self.thin_below = Placebo.thin_below
+        if clusters.n_treated == 1:
+            refusal = clusters.placebo_refusal()
+            instead = "It uses placebos; inference='placebo' chooses those without this warning."
+            warn(
+                "Only 1 treated cluster stands behind the effect, so inference='auto' gives no GMM error, which can "
+                f"be a sixth of the truth. {instead if refusal is None else f'There is no standard error. {refusal}'}",
+                FewClustersWarning,
+            )
+
+    @cached_property
+    def _placebo(self) -> Placebo:
+        return Placebo(self._steps, self._source, self.clusters, N_DRAWS, random_state=0)
+
+    @cached_property
+    def _jackknife(self) -> Jackknife:
+        return Jackknife(self._steps, self._source, self.clusters)
+
+    def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
+        spread, counts = self._analytic.with_counts(aggregation)
+        if counts.thinnest < REFIT_BELOW:
+            return self._by_refits(aggregation, counts, spread), counts
+        notes = [self._analytic.note_if_tuned] * self._steps.is_tuned
+        return replace(spread, notes=(*spread.notes, *notes)), counts
+
+    def _by_refits(self, aggregation: Aggregation, counts: ClusterCounts, analytic: Uncertainty) -> Uncertainty:
+        n_treated = self.clusters.n_treated
+        # Adopters whose Y(0) is zero throughout show the jackknife no noise.
+        if n_treated <= 2 or counts.sides.total[0] == 0:
+            try:
+                return self._placebo.uncertainty(aggregation)
+            except _CANNOT_SERVE as refusal:
+                if n_treated == 1:
+                    reason = f"There is no standard error, as only placebos can serve 1 treated cluster. {refusal}"
+                    return refused(analytic, reason)
+        if self.clusters.count <= N_DRAWS + 1 or self._steps.is_plain_linear:
+            with suppress(TooLargeError):
+                return self._jackknife.uncertainty(aggregation)
+        return self._jackknife.of_heaviest(aggregation, analytic)
+
+
+@dataclass(frozen=True)
+class PlaceboOrJackknife(Variance):
+    """Placebos are far more precise with few treated clusters, but hold only if those are like the others."""
+
+    placebo: Placebo
+    jackknife: Jackknife
+    clusters: Clusters
+
+    thin_below = Placebo.thin_below
+
+    def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
+        with suppress(*_CANNOT_SERVE):
+            if self.placebo.clusters.n_treated == 1 or self.placebo.misfit.rank <= _UNUSUAL:
+                return self.placebo.uncertainty(aggregation)
+        return self.jackknife.uncertainty(aggregation)
+
+
+def by_refits(steps: FittedSteps, source: Source, clusters: Clusters) -> Variance:
+    """For an imputer without analytic errors."""
+    n_treated, is_small = clusters.n_treated, clusters.count <= N_DRAWS + 1
+    if not is_small and n_treated >= FEW_CLUSTERS and clusters.sides.count[1] >= WARN_BELOW:
+        plan = Draws.plan(clusters, N_DRAWS, random_state=0)
+        return PairsBootstrap(Refits(steps, source, clusters, plan), clusters, plan)
+    jackknife = Jackknife(steps, source, clusters)
+    # With hardly more controls than adopters, a placebo has too few left to resemble the fit.
+    has_pool = n_treated == 1 or clusters.count >= 4 * n_treated
+    if has_pool and n_treated < (_VERY_FEW if is_small else FEW_CLUSTERS):
+        with suppress(*_CANNOT_SERVE):
+            return PlaceboOrJackknife(Placebo(steps, source, clusters, N_DRAWS, random_state=0), jackknife, clusters)
+    return jackknife
+
+
+def method_named(name: str, steps: FittedSteps, source: Source, clusters: Clusters) -> Variance:
+    if name == "auto" and linearisation_of(steps) is None:
+        return by_refits(steps, source, clusters)
+    if name == "jackknife":
+        return Jackknife(steps, source, clusters)
+    if name == "placebo":
+        return Placebo(steps, source, clusters, N_DRAWS, random_state=0)
+    if name == "bjs":
+        return BorusyakJaravelSpiess(steps, clusters)
+    if name == "one_stage":
+        return OneStage(steps, clusters)
+    first = linearisation_of(steps)
+    analytic = Orthogonal(steps, clusters, first) if isinstance(first, Correction) else GMM(steps, clusters)
+    # Resampling cannot honour two ways of clustering.
+    return (
+        ByEffectiveClusters(analytic, steps, source, clusters) if name == "auto" and clusters.is_one_way else analytic
+    )
+
+
+def lazy_inference(imputer: BaseImputer, cluster: Cluster, name: str | None) -> tuple[Estimates, Inference]:
+    """A fitted imputer's overall effect. Any warning of few clusters comes now, and the standard errors when read."""
+    check_choice("inference", name, (*METHODS, None))
+    steps = FittedSteps(imputer, imputer.__skdid_fitted__(), cluster)
+    steps.panel_fit.status.require_treated()
+    overall = estimates_of(effects_with(steps, steps.final_rule, None))
+    if name is None:
+        return overall, Inference(steps, None)
+    panel = steps.panel_fit.panel
+    clusters = Clusters.read(panel.columns, steps.cluster, steps.panel_fit.status)
+    weights = weights_as_parameters(steps.model, panel.weights if panel.roles.weights is None else None)
+    variance = method_named(name, steps, Source(steps.model, panel.table, weights), clusters)
+    treated = np.array([clusters.n_treated])
+    clusters.warn_of_few(overall, clusters.overall_counts(steps.rows), treated, treated == 1, variance.thin_below)
+    return overall, Inference(steps, variance, has_warned=True)

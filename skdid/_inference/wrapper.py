@@ -1,4 +1,4 @@
-"""What the estimators that wrap another share."""
+"""What the estimators that wrap another share, and ClusterRobust, the plainest of them."""
 
 import copy
 from collections.abc import Callable
@@ -16,14 +16,14 @@ from skdid._aggregators.named import By, rule_for
 from skdid._compose.parameters import hide_cluster, share_cluster, weights_as_parameters, without_inference
 from skdid._compose.unwrap import FittedSteps, Reporter, unwrap
 from skdid._effects.effects import Effects
-from skdid._inference.clusters import Clusters
-from skdid._inference.effects import Inference, Variance, effects_of
+from skdid._inference.clusters import Clusters, Variance
+from skdid._inference.effects import METHODS, Inference, effects_of, method_named
 from skdid._inference.resampling.refitters import Source
-from skdid._messages import CONTROL_CHECK, OWN_ERRORS, silenced, warns_once
-from skdid._panel.reader import ColumnReader
+from skdid._messages import CONTROL_CHECK, OWN_ERRORS, check_choice, silenced, warns_once
+from skdid._panel.panel import ColumnReader
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Cluster, Floats
-from skdid.base import _contract as contract
+from skdid.base._model import NeedsOutcome, record_columns
 from skdid.exceptions import FewClustersWarning
 
 
@@ -32,7 +32,7 @@ def _inner_has(method: str) -> Callable[["MetaEstimator"], bool]:
     return lambda wrapper: hasattr(wrapper.estimator, method)
 
 
-class MetaEstimator(contract.NeedsOutcome, Reporter, MetaEstimatorMixin, BaseEstimator):
+class MetaEstimator(NeedsOutcome, Reporter, MetaEstimatorMixin, BaseEstimator):
     """Holds a fitted clone of ``estimator``, and passes on what that can do."""
 
     __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
@@ -111,7 +111,7 @@ class InferenceWrapper(MetaEstimator):
         source = Source(template, table, _own_copies(parameters, table), only_weights)
         inference = Inference(steps, self._method(steps, source, clusters))
         self.estimator_, self.effects_, self._inference = fitted, inference.final_effects, inference
-        contract.record_columns(self, table)
+        record_columns(self, table)
         return self
 
     def _inner(self) -> BaseEstimator:
@@ -129,3 +129,55 @@ def _own_copies(parameters: dict[str, Vector], table: Table) -> dict[str, Vector
         name: table.column(value) if name.endswith("sample_weight") and isinstance(value, str) else copy.deepcopy(value)
         for name, value in parameters.items()
     }
+
+
+class ClusterRobust(InferenceWrapper):
+    r"""Cluster-robust standard errors for a pipeline or regressor, with the first stage's uncertainty included.
+
+    With :math:`W` the first-stage design, :math:`A` the second-stage one and residuals :math:`e_1, e_2`, the GMM
+    variance is :math:`\sum_c s_c s_c'` with
+
+    .. math:: s_c = (A'wA)^{-1} [A_c' w e_{2c} - A'wW (W_0'wW_0)^- W_c' w e_{1c}].
+
+    Parameters
+    ----------
+    estimator : pipeline, imputer, regressor or search
+        It is cloned. The formulas treat earlier steps, and a search's choice, as fixed; the jackknife repeats them.
+    cluster : column or list of two, optional
+        Read from the raw ``X``. Default: the estimator's own, or the unit. It need not nest the units. Two columns
+        give two-way clustering, which the jackknife and placebos refuse.
+    method : {"gmm", "jackknife", "placebo", "bjs", "one_stage", "auto"}, default="gmm"
+        ``"gmm"`` is Gardner's, as in did2s. ``"jackknife"`` leaves out one cluster at a time and is the one to use
+        with few treated clusters. ``"placebo"`` works down to one: it is that scheme of :class:`ClusterBootstrap`, with
+        199 draws and a fixed seed. ``"bjs"`` is Borusyak, Jaravel and Spiess's, as in did_imputation.
+        ``"one_stage"`` is the clustered error of Gardner's one-stage regression. ``"auto"`` chooses as
+        :class:`DiDRegressor` does.
+
+    Attributes
+    ----------
+    effects_ : Effects
+        The last aggregator's terms, or else the overall ATT.
+    estimator_ : estimator
+        The fitted clone.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from skdid import ClusterRobust, CohortAggregator, FixedEffectImputer
+    >>> from skdid.datasets import make_panel
+    >>> df = make_panel(random_state=0)
+    >>> pipe = make_pipeline(FixedEffectImputer(unit="unit", time="time", cohort="cohort"), CohortAggregator())
+    >>> ClusterRobust(pipe, method="jackknife").fit(df, df["y"]).effects_.to_frame().index.tolist()
+    [4, 6, 8]
+    """
+
+    def __init__(self, estimator: BaseEstimator, *, cluster: Cluster = None, method: str = "gmm") -> None:
+        self.estimator = estimator
+        self.cluster = cluster
+        self.method = method
+
+    def _check(self) -> None:
+        check_choice("method", self.method, METHODS)
+
+    def _method(self, steps: FittedSteps, source: Source, clusters: Clusters) -> Variance:
+        return method_named(self.method, steps, source, clusters)

@@ -2,18 +2,168 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from skdid._codes import nests
-from skdid._linear.columns import CodedColumns, cross, evaluate
-from skdid._linear.levels import DesignFactor, Flaw, LevelBasis, LevelColumns
-from skdid._linear.stream import Stream, Values
+from skdid._linear.columns import CodedColumns, Stream, Values, cross, evaluate, inverse, times
 from skdid._threads import chunks
 from skdid._types import Bools, Floats, Ints, Matrix
 
 PROBE_TOLERANCE = 1e-6
+
+
+class UnidentifiedReason(IntEnum):
+    """Why the fitted rows do not identify a row's prediction. Where several hold, the largest is reported."""
+
+    NONE = 0
+    COVARIATE = 1
+    DISCONNECTED = 2
+    SLOPE = 3
+    EMPTY_LEVEL = 4
+    UNEXPLAINED = 5
+    """The model gave no value, and no reason."""
+
+
+@dataclass(frozen=True)
+class DesignFactor:
+    """A factor with an intercept for each level, slopes for each level, or both."""
+
+    codes: Ints
+    size: int
+    slopes: tuple[Floats, ...] = ()
+    intercept: bool = True
+
+    @property
+    def width(self) -> int:
+        return self.size * (self.intercept + len(self.slopes))
+
+
+def noise_floor(spread: Floats | float, magnitude: Floats | float) -> Floats:
+    """Below this root mean square, what is left of a column after projection is rounding error."""
+    return 1e-9 * spread + 4e-15 * np.abs(magnitude)
+
+
+def visible(spread: Floats, magnitude: Floats) -> Floats:
+    """Above this, one row's departure from a redundancy among the fitted rows is real."""
+    return 1e-6 * spread + 4e-14 * np.abs(magnitude)
+
+
+@dataclass(frozen=True)
+class _Slope:
+    anchor: Floats
+    projections: list[Floats]
+    redundant: Bools
+    tolerance: Floats
+
+
+@dataclass(frozen=True)
+class LevelColumns:
+    """A factor's columns on some rows, orthogonal within each level."""
+
+    columns: list[CodedColumns]
+    beyond_slopes: Bools | None
+    """Rows that vary where their level's fitted rows do not, if there may be any."""
+
+
+@dataclass(frozen=True)
+class LevelBasis:
+    """Weighted Gram-Schmidt in all levels at once. The factor's Gram matrix is then the diagonal ``norms``."""
+
+    weight_sum: Floats
+    norms: list[Floats]
+    slopes: list[_Slope]
+
+    @property
+    def has_intercept(self) -> bool:
+        return len(self.norms) > len(self.slopes)
+
+    def __add__(self, other: "LevelBasis") -> "LevelBasis":
+        """Any slopes must be written alike in both, as ``on`` leaves them."""
+        norms = [mine + theirs for mine, theirs in zip(self.norms, other.norms, strict=True)]
+        return LevelBasis(self.weight_sum + other.weight_sum, norms, self.slopes)
+
+    def on(self, factor: DesignFactor, weights: Floats) -> tuple["LevelBasis", LevelColumns]:
+        """Like ``learn``, with these slopes. The columns are orthogonal only over the rows that those came from."""
+        part = self.expand(factor)
+        norms = [column.sums(times(weights, column.values)) for column in part.columns]
+        return LevelBasis(CodedColumns(factor.codes, factor.size).sums(weights), norms, self.slopes), part
+
+    @classmethod
+    def learn(cls, factor: DesignFactor, weights: Floats) -> tuple["LevelBasis", LevelColumns]:
+        """The basis of the weighted rows, and all rows in it."""
+        level = CodedColumns(factor.codes, factor.size)
+        weight_sum = level.sums(weights)
+        norms, columns = ([weight_sum], [level]) if factor.intercept else ([], [])
+        if not factor.slopes:
+            return cls(weight_sum, norms, []), LevelColumns(columns, None)
+        per_mass, fitted, member = inverse(weight_sum), np.flatnonzero(weights > 0), np.full(factor.size, -1)
+        member[factor.codes[fitted]] = fitted
+        anchored = np.flatnonzero((member >= 0) & factor.intercept)
+        slopes, beyond = [], np.zeros(len(weights), dtype=bool)
+        for raw in factor.slopes:
+            # Subtracting one of the level's own values is exact, however far they are from zero.
+            anchor = np.zeros(factor.size)
+            anchor[anchored] = raw[member[anchored]]
+            values = (raw - evaluate([level], anchor, len(raw))).array()
+            projections, explained = [], np.zeros(factor.size)
+            for earlier, norm in zip(columns, norms, strict=True):
+                projections.append(earlier.sums(times(weights, values)) * inverse(norm))
+                evaluate([earlier], projections[-1], len(values)).subtract_from(values)
+                explained += projections[-1] ** 2 * norm
+            norm = level.sums(times(weights, times(values, values)))
+            spread = np.sqrt((norm + explained) * per_mass)
+            redundant = np.sqrt(norm * per_mass) <= noise_floor(spread, anchor)
+            slopes.append(_Slope(anchor, projections, redundant, visible(spread, anchor)))
+            norms.append(np.where(redundant, 0.0, norm))
+            columns.append(_slope_column(factor, values, slopes[-1], beyond))
+        return cls(weight_sum, norms, slopes), LevelColumns(columns, beyond)
+
+    def expand(self, factor: DesignFactor) -> LevelColumns:
+        """Any rows in this basis."""
+        level = CodedColumns(factor.codes, factor.size)
+        columns = [level] if factor.intercept else []
+        if not factor.slopes:
+            return LevelColumns(columns, None)
+        beyond = np.zeros(len(factor.codes), dtype=bool)
+        for raw, slope in zip(factor.slopes, self.slopes, strict=True):
+            values = (raw - evaluate([level], slope.anchor, len(raw))).array()
+            for earlier, projection in zip(columns, slope.projections, strict=True):
+                evaluate([earlier], projection, len(values)).subtract_from(values)
+            columns.append(_slope_column(factor, values, slope, beyond))
+        return LevelColumns(columns, beyond)
+
+    def in_empty_level(self, factor: DesignFactor) -> Bools | None:
+        """The rows whose intercept no fitted row has, if there may be any."""
+        empty = self.weight_sum == 0
+        if not factor.intercept or not empty.any():
+            return None
+        only_the_spare_level = not empty[:-1].any()
+        if only_the_spare_level and factor.codes.max(initial=0) < factor.size - 1:
+            return None
+        return empty[factor.codes]
+
+    def raw_coefficients(self, coefficients: Floats) -> Floats:
+        """Coefficients on the intercept and the raw slope columns, one row each."""
+        raw = coefficients.reshape(len(self.norms), -1).copy()
+        first = int(self.has_intercept)
+        for position in reversed(range(first, len(raw))):
+            slope = self.slopes[position - first]
+            for earlier, projection in enumerate(slope.projections):
+                raw[earlier] -= raw[position] * projection
+        for position, slope in enumerate(self.slopes if first else [], first):
+            raw[0] -= raw[position] * slope.anchor
+        return raw
+
+
+def _slope_column(factor: DesignFactor, values: Floats, slope: _Slope, beyond: Bools) -> CodedColumns:
+    """Zero the levels in which the slope is redundant, and mark in ``beyond`` their rows that are not zero."""
+    if (redundant := slope.redundant[factor.codes]).any():
+        beyond |= redundant & (np.abs(values) > slope.tolerance[factor.codes])
+        values[redundant] = 0.0
+    return CodedColumns(factor.codes, factor.size, values)
 
 
 @dataclass(frozen=True)
@@ -29,7 +179,7 @@ class Design:
 
     @property
     def widest(self) -> int:
-        return max(range(len(self.factors)), key=lambda place: self.factors[place].width)
+        return max(range(len(self.factors)), key=lambda position: self.factors[position].width)
 
     def take(self, rows: Ints) -> "Design":
         factors = [replace(b, codes=b.codes[rows], slopes=tuple(x[rows] for x in b.slopes)) for b in self.factors]
@@ -58,15 +208,15 @@ class BasisRows:
 
     absorbed: list[CodedColumns]
     effects: list[CodedColumns]
-    flaws: Ints
+    reason_codes: Ints
     covariates: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     def __len__(self) -> int:
-        return len(self.flaws)
+        return len(self.reason_codes)
 
-    def flag(self, flaw: Flaw, rows: Bools | None) -> None:
+    def flag(self, reason: UnidentifiedReason, rows: Bools | None) -> None:
         if rows is not None and rows.any():
-            np.maximum(self.flaws, rows * np.int8(flaw), out=self.flaws)
+            np.maximum(self.reason_codes, rows * np.int8(reason), out=self.reason_codes)
 
     def stream(self, coefficients: Coefficients) -> Stream:
         values = evaluate(
@@ -96,10 +246,10 @@ class MixedRows:
 
     shares: list[CodedColumns]
     points: BasisRows
-    flaws: Ints
+    reason_codes: Ints
 
     def stream(self, coefficients: Coefficients) -> Stream:
-        return evaluate(self.shares, self.points.predict(coefficients), len(self.flaws))
+        return evaluate(self.shares, self.points.predict(coefficients), len(self.reason_codes))
 
     def predict(self, coefficients: Coefficients) -> Floats:
         return self.stream(coefficients).array()
@@ -107,7 +257,7 @@ class MixedRows:
     def products(
         self, left: Sequence[CodedColumns], weights: Values | None
     ) -> Callable[[Sequence[CodedColumns]], Matrix]:
-        shares, count = cross(left, self.shares, weights, len(self.flaws)), len(self.points)
+        shares, count = cross(left, self.shares, weights, len(self.reason_codes)), len(self.points)
         by_point = self.points.products([CodedColumns(np.arange(count), count)], None)
         return lambda columns: shares @ by_point(columns)
 
@@ -127,7 +277,7 @@ class CovariateBasis:
     def rotate(self, rows: BasisRows, net: Floats) -> None:
         """Give ``rows`` their ``Z``, which takes the place of ``net`` in memory."""
         for combination, tolerance in zip(self.redundancies, self.tolerances, strict=True):
-            rows.flag(Flaw.COVARIATE, np.abs(combination @ net) > tolerance)
+            rows.flag(UnidentifiedReason.COVARIATE, np.abs(combination @ net) > tolerance)
         rows.covariates = net[: len(self.rotation)]
         if len(net):
             for chunk in chunks(len(rows), 8):
@@ -169,43 +319,43 @@ class Basis:
         parts = [level.expand(factor) for level, factor in zip(self.levels, design.factors, strict=True)]
         rows = self.gather(parts, design)
         if self.unweighted is not None:
-            rows.flaws = self.unweighted.expand(Design(design.factors)).flaws
+            rows.reason_codes = self.unweighted.expand(Design(design.factors)).reason_codes
         net = np.empty((len(design.covariates), len(rows)))
-        for place, values in enumerate(design.covariates):
-            np.subtract(values, self.covariates.centre[place], out=net[place])
-            rows.stream(self.projections[place]).subtract_from(net[place])
+        for position, values in enumerate(design.covariates):
+            np.subtract(values, self.covariates.centre[position], out=net[position])
+            rows.stream(self.projections[position]).subtract_from(net[position])
         self.covariates.rotate(rows, net)
         return rows
 
     def gather(self, parts: Sequence[LevelColumns], design: Design) -> BasisRows:
         """The factors' columns side by side, with the flaws that they show."""
         rows = BasisRows([], [], np.zeros(design.n_rows, dtype=np.int8))
-        for place, (part, level, factor) in enumerate(zip(parts, self.levels, design.factors, strict=True)):
-            (rows.absorbed if place == self.absorb else rows.effects).extend(part.columns)
-            rows.flag(Flaw.SLOPE, part.beyond_slopes)
-            rows.flag(Flaw.EMPTY_LEVEL, level.in_empty_level(factor))
+        for position, (part, level, factor) in enumerate(zip(parts, self.levels, design.factors, strict=True)):
+            (rows.absorbed if position == self.absorb else rows.effects).extend(part.columns)
+            rows.flag(UnidentifiedReason.SLOPE, part.beyond_slopes)
+            rows.flag(UnidentifiedReason.EMPTY_LEVEL, level.in_empty_level(factor))
         for vector in self.probes:
             values = rows.predict(vector)
-            rows.flag(Flaw.DISCONNECTED, np.abs(values, out=values) > PROBE_TOLERANCE)
+            rows.flag(UnidentifiedReason.DISCONNECTED, np.abs(values, out=values) > PROBE_TOLERANCE)
         return rows
 
-    def level_gaps(self, coefficients: Coefficients, place: int) -> Floats:
+    def level_gaps(self, coefficients: Coefficients, position: int) -> Floats:
         """One factor's intercepts less its first; NaN where some null vector moves the difference."""
-        return np.where(self.unknown_gaps(place), np.nan, self.raw_gaps(coefficients, place))
+        return np.where(self.unknown_gaps(position), np.nan, self.raw_gaps(coefficients, position))
 
-    def unknown_gaps(self, place: int) -> Bools:
-        plain, mass = self.unweighted or self, self.levels[place].mass
-        unknown = (mass == 0) | (mass[0] == 0)
+    def unknown_gaps(self, position: int) -> Bools:
+        plain, weight_sum = self.unweighted or self, self.levels[position].weight_sum
+        unknown = (weight_sum == 0) | (weight_sum[0] == 0)
         for vector in plain.probes:
-            unknown |= np.abs(plain.raw_gaps(vector, place)) > PROBE_TOLERANCE
-        projected = np.array([self.raw_gaps(projection, place) for projection in self.projections]).reshape(
-            -1, len(mass)
+            unknown |= np.abs(plain.raw_gaps(vector, position)) > PROBE_TOLERANCE
+        projected = np.array([self.raw_gaps(projection, position) for projection in self.projections]).reshape(
+            -1, len(weight_sum)
         )
         unknown |= (np.abs(self.covariates.redundancies @ projected) > self.covariates.tolerances[:, None]).any(axis=0)
         return unknown
 
-    def raw_gaps(self, coefficients: Coefficients, place: int) -> Floats:
-        intercepts = self.raw(coefficients)[place][0]
+    def raw_gaps(self, coefficients: Coefficients, position: int) -> Floats:
+        intercepts = self.raw(coefficients)[position][0]
         return intercepts - intercepts[0]
 
     def raw(self, coefficients: Coefficients) -> list[Floats]:
@@ -217,10 +367,10 @@ class Basis:
         for slope, projection in zip(slopes, self.projections, strict=True):
             absorbed, effects = absorbed - slope * projection.absorbed, effects - slope * projection.effects
         factors = []
-        for place, level in enumerate(self.levels):
-            size = len(level.norms) * len(level.mass)
-            own, effects = (absorbed, effects) if place == self.absorb else (effects[:size], effects[size:])
-            factors.append(level.raw_coefficients(own))
+        for position, level in enumerate(self.levels):
+            size = len(level.norms) * len(level.weight_sum)
+            of_factor, effects = (absorbed, effects) if position == self.absorb else (effects[:size], effects[size:])
+            factors.append(level.raw_coefficients(of_factor))
         with_intercept = next(factor for factor, level in zip(factors, self.levels, strict=True) if level.has_intercept)
         with_intercept[0] -= slopes @ self.covariates.centre
         return factors

@@ -13,12 +13,10 @@ from scipy import linalg
 
 from skdid._codes import look_up
 from skdid._linear.basis import Coefficients
-from skdid._linear.columns import CodedColumns, cross, dense, width
-from skdid._linear.compress import Grouping
-from skdid._linear.identical import identical_rows
+from skdid._linear.columns import CodedColumns, Values, cross, dense, times, width
+from skdid._linear.compress import Grouping, identical_rows
 from skdid._linear.least_squares import LeastSquares
 from skdid._linear.second_stage import SecondStage, StageGram, means_of_sums
-from skdid._linear.stream import Values, times
 from skdid._types import Bools, Floats, Ints
 
 MAX_SUMS = 150_000_000
@@ -60,7 +58,7 @@ class ClusterSums:
         self._n_terms = stage.n_terms
         self._gram, self._is_ratio = stage.gram, stage.baseline is not None
         self._sets = sets = _alike(fit, self._whiten, stage, clusters)
-        self.places: Ints = np.arange(self.n_clusters)
+        self.positions: Ints = np.arange(self.n_clusters)
         """Where each cluster's sums are kept. Those of a set lie together."""
         if sets is None:
             self._of_design = self._design_sums(clusters)
@@ -69,7 +67,7 @@ class ClusterSums:
             by_set = CodedColumns(look_up(np.append(sets.codes, sets.size), clusters.codes), sets.size + 1)
             sizes = np.bincount(sets.codes)
             self._of_design, self._starts = self._design_sums(by_set) / sizes[:, None], np.cumsum(sizes) - sizes
-            self.places[np.argsort(sets.codes, kind="stable")] = np.arange(self.n_clusters)
+            self.positions[np.argsort(sets.codes, kind="stable")] = np.arange(self.n_clusters)
             del by_set
         self._of_outcome = self._outcome_sums(clusters, effect, treated)
 
@@ -89,22 +87,22 @@ class ClusterSums:
         sums = np.empty((groups.size - 1, n_first + self._n_terms * (rank + n_grams)), order="F")
         second = [sums[:, start : start + self._n_terms] for start in range(n_first, sums.shape[1], self._n_terms)]
         net = (fit.rows.predict(Coefficients(-(fit.H @ column), column)) for column in self._whiten.T)
-        for place, values in enumerate(chain(net, fit.rows.covariates)):
-            start = place * (place + 1) // 2
-            sums[:, start : start + place + 1] = self._with_basis(groups, values, place + 1)
-            second[place][:] = self._with_terms(groups, values)
+        for position, values in enumerate(chain(net, fit.rows.covariates)):
+            start = position * (position + 1) // 2
+            sums[:, start : start + position + 1] = self._with_basis(groups, values, position + 1)
+            second[position][:] = self._with_terms(groups, values)
         for target, unit in zip(second[rank:], np.eye(n_grams), strict=True):
             target[:] = self._with_terms(groups, None if stage.is_means else stage.spread(unit))
         return sums
 
     def _outcome_sums(self, clusters: CodedColumns, effect: Floats, treated: Bools) -> Floats:
-        rank, n_terms, baseline, places = self._rank, self._n_terms, self._stage.baseline, self.places
+        rank, n_terms, baseline, positions = self._rank, self._n_terms, self._stage.baseline, self.positions
         sums = np.empty((self.n_clusters, rank + n_terms * (1 + self._is_ratio) + 1))
-        sums[places, :rank] = self._with_basis(clusters, effect, rank)
-        sums[places, rank : rank + n_terms] = self._with_terms(clusters, effect)
+        sums[positions, :rank] = self._with_basis(clusters, effect, rank)
+        sums[positions, rank : rank + n_terms] = self._with_terms(clusters, effect)
         if baseline is not None:
-            sums[places, rank + n_terms : -1] = self._with_terms(clusters, baseline + effect)
-        sums[places, -1] = clusters.sums(treated.astype(float))[:-1]
+            sums[positions, rank + n_terms : -1] = self._with_terms(clusters, baseline + effect)
+        sums[positions, -1] = clusters.sums(treated.astype(float))[:-1]
         return sums
 
     @property
@@ -130,14 +128,14 @@ class ClusterSums:
         """Each cluster's own row, in batches. Those of several blocks of rows add up."""
         step = max(1, _BATCH // self._width)
         for start in range(0, self.n_clusters, step):
-            own = slice(start, start + step)
-            of_design = self._of_design[own if self._sets is None else self._sets.codes[own]]
-            yield np.hstack([of_design, self._of_outcome[self.places[own]]])
+            batch = slice(start, start + step)
+            of_design = self._of_design[batch if self._sets is None else self._sets.codes[batch]]
+            yield np.hstack([of_design, self._of_outcome[self.positions[batch]]])
 
     def left_out(self) -> Iterator[Floats]:
         """The totals without each cluster, in batches."""
         total = self.total
-        return (np.subtract(total, own, out=own) for own in self.each())
+        return (np.subtract(total, sums, out=sums) for sums in self.each())
 
     def solve(self, totals: Floats, whole: StageGram | None = None) -> tuple[Floats, Bools]:
         """The estimates for each row of ``totals``, and which lose rank, or all treated rows, and need a real refit.

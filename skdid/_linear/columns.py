@@ -1,21 +1,78 @@
 """Sparse design columns kept as codes, and their products. No dummy matrix is ever built."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from itertools import accumulate, chain, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias, overload
 
 import numpy as np
 from scipy import sparse
 
 from skdid._codes import pair_codes, wide
-from skdid._linear.stream import Stream, Values, times
-from skdid._threads import CHUNK, chunks, lanes, run, threads_for
+from skdid._threads import CHUNK, chunks, each_chunk, lanes, run, threads_for
 from skdid._types import Bools, Floats, Ints, Matrix
 
 DENSE_PER_ROW = 3
 _SMALL = 2**14
 _NARROW = 64
 """A table up to this wide is stored by column, so that arithmetic on it runs along the long side."""
+
+
+class Stream:
+    """A number for each row, computed a chunk at a time.
+
+    On millions of rows, filling a new array costs as much as the arithmetic. A chunk stays in the processor's cache.
+    """
+
+    __array_ufunc__ = None  # so that an array on the left defers to the operators below
+
+    def __init__(self, n_rows: int, compute: Callable[[slice], Floats]) -> None:
+        self._n_rows, self._compute = n_rows, compute
+
+    def __len__(self) -> int:
+        return self._n_rows
+
+    def __getitem__(self, rows: slice) -> Floats:
+        return self._compute(rows)
+
+    def __add__(self, other: "Values") -> "Stream":
+        return _combine(operator.add, self, other)
+
+    def __mul__(self, other: "Values | None") -> "Stream":
+        return self if other is None else _combine(operator.mul, self, other)
+
+    def __rsub__(self, other: "Values") -> "Stream":
+        return _combine(operator.sub, other, self)
+
+    def array(self, out: Floats | None = None) -> Floats:
+        values = np.empty(len(self)) if out is None else out
+        each_chunk(lambda rows: np.copyto(values[rows], self[rows]), len(self))
+        return values
+
+    def subtract_from(self, values: Floats) -> None:
+        each_chunk(lambda rows: np.subtract(values[rows], self[rows], out=values[rows]), len(self))
+
+
+Values: TypeAlias = Floats | Stream
+
+
+def _combine(operation: Callable[[Floats, Floats], Floats], first: Values, second: Values) -> Stream:
+    return Stream(len(first), lambda rows: operation(first[rows], second[rows]))
+
+
+@overload
+def times(first: Values, second: Values | None) -> Values: ...
+@overload
+def times(first: None, second: Values) -> Values: ...
+@overload
+def times(first: None, second: None) -> None: ...
+@overload
+def times(first: Values | None, second: Values | None) -> Values | None: ...
+def times(first: Values | None, second: Values | None) -> Values | None:
+    """A product in which None stands for ones."""
+    if first is None or second is None:
+        return second if first is None else first
+    return _combine(operator.mul, first, second)
 
 
 class CodedColumns(NamedTuple):
@@ -79,8 +136,8 @@ def evaluate(columns: Sequence[CodedColumns], coefficients: Floats, n_rows: int)
 
     def compute(rows: slice) -> Floats:
         count, total = len(range(n_rows)[rows]), None
-        for (codes, _, values), own in zip(columns, by_part, strict=True):
-            term = own.repeat(count) if codes is None else own.take(codes[rows])
+        for (codes, _, values), part_coefficients in zip(columns, by_part, strict=True):
+            term = part_coefficients.repeat(count) if codes is None else part_coefficients.take(codes[rows])
             if values is not None:
                 term *= values[rows]
             total = term if total is None else np.add(total, term, out=total)
@@ -124,12 +181,12 @@ def _dense_tables(
         together = threads_for(parts) > 1 and all(_are_apart(parts, codes) for codes in factors)
 
         def fill(lane: slice) -> list[list[Floats]]:
-            own = [[flat if len(flat) > _SMALL else np.zeros(len(flat)) for flat in row] for row in flats]
-            _add_rows(own, left, right, weights, lane)
-            return own
+            of_lane = [[flat if len(flat) > _SMALL else np.zeros(len(flat)) for flat in row] for row in flats]
+            _add_rows(of_lane, left, right, weights, lane)
+            return of_lane
 
-        for own in run(fill, parts, together):
-            for total, part in zip(chain(*flats), chain(*own), strict=True):
+        for of_lane in run(fill, parts, together):
+            for total, part in zip(chain(*flats), chain(*of_lane), strict=True):
                 if part is not total:
                     total += part
     return [
@@ -162,17 +219,17 @@ def _add_rows(
 ) -> None:
     for rows in chunks(lane.stop, start=lane.start):
         chunk = None if weights is None else np.asarray(weights[rows], dtype=float)
-        places: dict[tuple[int, int], Ints | None] = {}  # a factor's intercepts and slopes share their codes
+        positions: dict[tuple[int, int], Ints | None] = {}  # a factor's intercepts and slopes share their codes
         for first, row_of_flats in zip(left, flats, strict=True):
             scaled = _scaled(chunk, first, rows)
             for second, flat in zip(right, row_of_flats, strict=True):
-                if (key := (id(first.codes), id(second.codes))) not in places:
-                    places[key] = _places(first, second, rows)
+                if (key := (id(first.codes), id(second.codes))) not in positions:
+                    positions[key] = _places(first, second, rows)
                 values = _scaled(scaled, second, rows)
-                if (place := places[key]) is None:
+                if (position := positions[key]) is None:
                     flat += rows.stop - rows.start if values is None else values.sum()
                 else:
-                    np.add.at(flat, place, 1.0 if values is None else values)
+                    np.add.at(flat, position, 1.0 if values is None else values)
 
 
 def _scaled(chunk: Floats | None, part: CodedColumns, rows: slice) -> Floats | None:

@@ -4,6 +4,7 @@ Least squares and cluster scores depend on a cell's rows only through their weig
 cell every column of the design is linear in the numeric variables. So a few points can stand in for its rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from skdid._types import Floats, Ints
 ROWS_PER_POINT = 8
 """With fewer rows than this for each cell and variable, nothing is gained."""
 _SLAB = 1_024
+_ROWS_PER_SET = 3
+"""With fewer rows than this in the average set, little is gained."""
+_SAMPLE = 4_096
 
 
 class Grouping(NamedTuple):
@@ -67,10 +71,10 @@ def _slabs(cells: Grouping, weights: Floats) -> tuple[Ints, Floats]:
     ends, lines = np.cumsum(counts), -(-counts // length)
     cell = np.repeat(np.arange(len(counts)), lines)
     line_in_cell = np.arange(len(cell)) - (np.cumsum(lines) - lines)[cell]
-    places, end = ((ends - counts)[cell] + length * line_in_cell)[:, None] + np.arange(length), ends[cell, None]
+    positions, end = ((ends - counts)[cell] + length * line_in_cell)[:, None] + np.arange(length), ends[cell, None]
     # A short line is filled up with copies of its last row, at weight zero.
-    table = rows[np.argsort(codes, kind="stable")][np.minimum(places, end - 1)]
-    return table, weights[table] * (places < end)
+    table = rows[np.argsort(codes, kind="stable")][np.minimum(positions, end - 1)]
+    return table, weights[table] * (positions < end)
 
 
 def _moments(slabs: Floats, shares: Floats) -> tuple[Floats, Floats]:
@@ -88,16 +92,16 @@ def compress(design: Design, y: Floats, weights: Floats, cells: Grouping) -> tup
     """Points with each cell's moments: their design, outcome and weights, and a row from each one's cell."""
     variables = {id(y): y} | variables_of(design)
     table, shares = _slabs(cells, weights)
-    mass, count = shares.sum(axis=1), 2 * min(len(variables), table.shape[1])
+    weight_sum, count = shares.sum(axis=1), 2 * min(len(variables), table.shape[1])
     slabs, points = np.empty((len(variables), *table.shape)), np.empty((len(table), count, len(variables)))
     for values, slab in zip(variables.values(), slabs, strict=True):
         values.take(table, out=slab, mode="clip")  # one variable at a time stays in cache; "clip" needs no buffer
     for lines in chunks(*table.shape):
-        means, root = _moments(slabs[:, lines], shares[lines] / mass[lines, None])
+        means, root = _moments(slabs[:, lines], shares[lines] / weight_sum[lines, None])
         points[lines] = means + np.concatenate([root, -root], axis=1) * np.sqrt(count / 2)
-    new = {key: points[:, :, place].ravel() for place, key in enumerate(variables)}
+    new = {key: points[:, :, position].ravel() for position, key in enumerate(variables)}
     rows = table[:, 0].repeat(count)
-    return at_values(design, rows, new), new[id(y)], mass.repeat(count) / count, rows
+    return at_values(design, rows, new), new[id(y)], weight_sum.repeat(count) / count, rows
 
 
 def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> MixedRows:
@@ -108,25 +112,70 @@ def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> Mixe
     member[cells.codes[fitted]] = fitted
     shares, corners = np.empty((count, design.n_rows)), {}
     shares[0] = 1.0
-    for place, (key, values) in enumerate(variables.items(), 1):
-        share = (values - evaluate([CodedColumns(*cells)], values[member], len(values))).array(out=shares[place])
+    for position, (key, values) in enumerate(variables.items(), 1):
+        share = (values - evaluate([CodedColumns(*cells)], values[member], len(values))).array(out=shares[position])
         step = max(share.max(), -share.min())
         share /= step or 1.0
         shares[0] -= share
-        corners[key] = (values[member] + step * (np.arange(count) == place)[:, None]).ravel()
+        corners[key] = (values[member] + step * (np.arange(count) == position)[:, None]).ravel()
     points = basis.expand(at_values(design, np.tile(member, count), corners))
     # A mixture of identified points is identified. Any other row is looked at by itself.
-    flaws = np.zeros(design.n_rows, dtype=np.int8)
-    doubtful = np.flatnonzero(points.flaws.reshape(count, -1).max(axis=0)[cells.codes] * (weights == 0))
-    flaws[doubtful] = basis.expand(design.take(doubtful)).flaws
-    return MixedRows([CodedColumns(*cells, share) for share in shares], points, flaws)
+    reason_codes = np.zeros(design.n_rows, dtype=np.int8)
+    doubtful = np.flatnonzero(points.reason_codes.reshape(count, -1).max(axis=0)[cells.codes] * (weights == 0))
+    reason_codes[doubtful] = basis.expand(design.take(doubtful)).reason_codes
+    return MixedRows([CodedColumns(*cells, share) for share in shares], points, reason_codes)
 
 
 def fit_by_cell(
     design: Design, y: Floats, weights: Floats, absorb: int | None, cells: Grouping
 ) -> tuple[LeastSquares, Coefficients, MixedRows]:
     """A fit of points with the rows' normal equations, its coefficients, and the rows as mixtures of points."""
-    points, outcome, mass, _ = compress(design, y, weights, cells)
-    fit = least_squares(points, mass, absorb)
+    points, outcome, weight_sum, _ = compress(design, y, weights, cells)
+    fit = least_squares(points, weight_sum, absorb)
     coefficients = fit.coefficients(outcome)
     return fit, coefficients, _mix(fit.basis, design, weights, cells)
+
+
+def identical_rows(groupings: Sequence[Grouping], variables: Sequence[Floats] = ()) -> Grouping | None:
+    """The sets of rows that agree in every grouping and variable, if they are few enough to be worth pooling."""
+    n_rows = len(groupings[0].codes)
+    most = n_rows // _ROWS_PER_SET
+    sets = Grouping(np.zeros(n_rows, dtype=np.intp), 1)
+    for grouping in groupings:
+        sets = _split(sets, grouping)
+        if sets.size > most:
+            return None
+    for values in variables:
+        if (values[one_of_each(sets)][sets.codes] == values).all():
+            continue
+        sample = values[:: n_rows // _SAMPLE + 1]
+        if len(np.unique(sample)) == len(sample):  # a continuous variable, which is not worth sorting
+            return None
+        distinct = np.unique(values)
+        sets = _split(sets, Grouping(np.searchsorted(distinct, values), len(distinct)))
+        if sets.size > most:
+            return None
+    return sets
+
+
+def identical_in(design: Design) -> Grouping | None:
+    """The sets of rows that a design cannot tell apart."""
+    groupings = [Grouping(factor.codes, factor.size) for factor in design.factors]
+    return identical_rows(groupings, [*variables_of(design).values()])
+
+
+def one_of_each(sets: Grouping) -> Ints:
+    """A row from each set."""
+    rows = np.empty(sets.size, dtype=np.intp)
+    rows[sets.codes] = np.arange(len(sets.codes))
+    return rows
+
+
+def _split(sets: Grouping, by: Grouping) -> Grouping:
+    joint = pair_codes(sets.codes, by.codes, by.size)
+    if sets.size * by.size > 4 * len(joint):
+        distinct, codes = np.unique(joint, return_inverse=True)
+        return Grouping(codes, len(distinct))
+    seen = np.zeros(sets.size * by.size, dtype=bool)
+    seen[joint] = True
+    return Grouping(joint if seen.all() else (np.cumsum(seen) - 1).take(joint), int(seen.sum()))

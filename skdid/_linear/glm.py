@@ -4,27 +4,96 @@ A row is *separated* when its outcome is at a bound, and the likelihood rises fo
 finite coefficients fit such rows, so they leave the regressions. ``separation`` finds which means are at a bound.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from skdid._linear.basis import BasisRows, Coefficients, Design, MixedRows
 from skdid._linear.columns import CodedColumns, inverse, sum_by
-from skdid._linear.compress import Grouping
-from skdid._linear.families import Family, Poisson
-from skdid._linear.identical import identical_in, one_of_each
+from skdid._linear.compress import Grouping, identical_in, one_of_each
 from skdid._linear.least_squares import LeastSquares, least_squares
 from skdid._linear.separation import Limits, in_levels, pure_levels, unweighted
 from skdid._types import Bools, Floats, Ints, Scalar
 from skdid.exceptions import ConvergenceError, NotIdentifiedError
 
+_FAR = 300.0
+"""An index beyond this is held there, so that no mean overflows and no slope is zero."""
 MAX_ITERATIONS = 200
 _SETTLED = 1e-5
 _RUNNING = 1e-3
 _ARRIVED = 1e-12
 """A mean this close to its bound, relative to the other rows', cannot be told from it."""
+
+
+class Family(ABC):
+    name: str
+    highest: float
+    """The largest outcome. The smallest is zero."""
+
+    @abstractmethod
+    def link(self, mean: Floats) -> Floats:
+        """The index that gives a mean."""
+
+    @abstractmethod
+    def mean(self, index: Floats) -> Floats: ...
+
+    @abstractmethod
+    def slope(self, index: Floats) -> Floats:
+        """The derivative of the mean in the index."""
+
+    @abstractmethod
+    def loss(self, y: Floats, index: Floats) -> Floats:
+        """Minus each row's log-likelihood, up to a constant."""
+
+    def residuals(self, y: Floats, index: Floats) -> Floats:
+        return y - self.mean(index)
+
+    def side(self, y: Floats) -> Floats:
+        """-1 for an outcome at the lower bound, 1 for one at the upper bound, and 0 between them."""
+        return (y >= self.highest).astype(float) - (y <= 0)
+
+
+class Poisson(Family):
+    name, highest = "Poisson", np.inf
+
+    def link(self, mean: Floats) -> Floats:
+        return np.log(mean)
+
+    def mean(self, index: Floats) -> Floats:
+        return np.exp(index.clip(-_FAR, _FAR))
+
+    def slope(self, index: Floats) -> Floats:
+        return self.mean(index)
+
+    def loss(self, y: Floats, index: Floats) -> Floats:
+        return self.mean(index) - y * index
+
+
+class Logit(Family):
+    name, highest = "logit", 1.0
+
+    def link(self, mean: Floats) -> Floats:
+        return special.logit(mean)
+
+    def mean(self, index: Floats) -> Floats:
+        return special.expit(index.clip(-_FAR, _FAR))
+
+    def slope(self, index: Floats) -> Floats:
+        return self.mean(index) * self.mean(-index)
+
+    def loss(self, y: Floats, index: Floats) -> Floats:
+        return np.logaddexp(0.0, index) - y * index
+
+    def residuals(self, y: Floats, index: Floats) -> Floats:
+        # y - p, written so that it keeps its digits where p rounds to 1.
+        return y * self.mean(-index) - (1 - y) * self.mean(index)
+
+
+POISSON, LOGIT = Poisson(), Logit()
 
 
 class FittedMeans(NamedTuple):
@@ -34,22 +103,24 @@ class FittedMeans(NamedTuple):
     """Any finite number where the row has a flaw."""
     slope: Floats
     """The derivative of the mean in the index, which is 0 at a bound."""
-    flaws: Ints
+    reason_codes: Ints
     lost: Bools
     """Rows that have a flaw because of separation."""
 
     @classmethod
-    def of(cls, family: Family, design: Design, index: Floats, flaws: Ints, limits: Limits | None) -> "FittedMeans":
-        """The ``index`` and the ``flaws`` are those of the finite coefficients."""
-        index = np.where(flaws == 0, index, 0.0)
+    def of(
+        cls, family: Family, design: Design, index: Floats, reason_codes: Ints, limits: Limits | None
+    ) -> "FittedMeans":
+        """The ``index`` and the ``reason_codes`` are those of the finite coefficients."""
+        index = np.where(reason_codes == 0, index, 0.0)
         mean, slope, lost = family.mean(index), family.slope(index), np.zeros(len(index), dtype=bool)
-        if limits is not None and len(rows := np.flatnonzero(flaws)):
+        if limits is not None and len(rows := np.flatnonzero(reason_codes)):
             sides, by_separation = limits.sides(design.take(rows))
             is_known = (sides < 0) | ((sides > 0) & np.isfinite(family.highest))
-            known, flaws = rows[is_known], flaws.copy()
-            mean[known], slope[known], flaws[known] = np.where(sides[is_known] > 0, family.highest, 0.0), 0.0, 0
+            known, reason_codes = rows[is_known], reason_codes.copy()
+            mean[known], slope[known], reason_codes[known] = np.where(sides[is_known] > 0, family.highest, 0.0), 0.0, 0
             lost[rows] = by_separation & ~is_known
-        return cls(mean, slope, flaws, lost)
+        return cls(mean, slope, reason_codes, lost)
 
 
 @dataclass(frozen=True)
@@ -70,7 +141,7 @@ class GLMFit:
     def rows(self) -> BasisRows | MixedRows:
         if self.sets is None:
             return self.fit.rows
-        return MixedRows([CodedColumns(*self.sets)], self.fit.rows, self.fit.rows.flaws[self.sets.codes])
+        return MixedRows([CodedColumns(*self.sets)], self.fit.rows, self.fit.rows.reason_codes[self.sets.codes])
 
 
 def fit_glm(
@@ -87,23 +158,23 @@ def fit_glm(
     has treated rows too, only the ``controls`` tell which other means are at a bound.
     """
     sets = identical_in(design)
-    points, total, mass = design, weights * y, weights if exposure is None else weights * exposure
+    points, total, weight_sum = design, weights * y, weights if exposure is None else weights * exposure
     if sets is not None:
         points = design.take(one_of_each(sets))
-        total, mass = sum_by(sets.codes, total, sets.size), sum_by(sets.codes, mass, sets.size)
-    rate = np.divide(total, mass, out=np.zeros(len(mass)), where=mass > 0)
-    fit, coefficients, index, separated = _fit_points(family, points, rate, mass)
+        total, weight_sum = sum_by(sets.codes, total, sets.size), sum_by(sets.codes, weight_sum, sets.size)
+    rate = np.divide(total, weight_sum, out=np.zeros(len(weight_sum)), where=weight_sum > 0)
+    fit, coefficients, index, separated = _fit_points(family, points, rate, weight_sum)
     limits = None
     if separated.any():
-        fitted = mass > 0
+        fitted = weight_sum > 0
         telling = fitted if controls is None else fitted & (controls if sets is None else controls[one_of_each(sets)])
         limits = Limits.learn(points, family.side(rate), fitted & ~separated, telling)
 
     def by_row(values: NDArray[Scalar]) -> NDArray[Scalar]:
         return values if sets is None else values.take(sets.codes)
 
-    mean, slope, flaws, lost = FittedMeans.of(family, points, index, fit.rows.flaws, limits)
-    means = FittedMeans(by_row(mean), by_row(slope), by_row(flaws), by_row(lost))
+    mean, slope, reason_codes, lost = FittedMeans.of(family, points, index, fit.rows.reason_codes, limits)
+    means = FittedMeans(by_row(mean), by_row(slope), by_row(reason_codes), by_row(lost))
     return GLMFit(fit, coefficients, points, sets, means, by_row(separated) & (weights > 0), limits)
 
 
@@ -188,7 +259,7 @@ def _running(step: Floats, side: Floats) -> Bools:
 def _left_free(design: Design, fitted: Bools, suspects: Bools) -> Bools:
     """The suspects that the other rows do not determine. One that merely has an extreme covariate is not separated."""
     rest = fitted & ~suspects
-    return suspects & (unweighted(design, rest).rows.flaws > 0) if suspects.any() and rest.any() else suspects
+    return suspects & (unweighted(design, rest).rows.reason_codes > 0) if suspects.any() and rest.any() else suspects
 
 
 def _step_length(family: Family, y: Floats, weights: Floats, index: Floats, step: Floats) -> float:

@@ -19,13 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdid._linear.basis import Basis, BasisRows, Coefficients, Design, MixedRows
-from skdid._linear.columns import CodedColumns, dense, evaluate, scale_rows, sums
-from skdid._linear.elimination import Eliminated, Shift
-from skdid._linear.gram import Gram
-from skdid._linear.levels import Flaw
+from skdid._linear.basis import Basis, BasisRows, Coefficients, Design, MixedRows, UnidentifiedReason
+from skdid._linear.columns import CodedColumns, Values, dense, evaluate, scale_rows, sums, times
+from skdid._linear.elimination import Eliminated, Gram, Shift
 from skdid._linear.solution import OneBlock, Solution, rank_unclear, solve
-from skdid._linear.stream import Values, times
 from skdid._threads import chunks
 from skdid._types import Floats, Ints, Matrix
 
@@ -33,21 +30,21 @@ _WIDE_WEIGHTS = 1e3
 _SMALL_PRODUCT = 4_000_000
 
 
-class Loadings(NamedTuple):
+class CrossProducts(NamedTuple):
     """``L'wQ``, ``L'w(R - QH)`` and ``L'wZ`` for some columns ``L``."""
 
     absorbed: Matrix
     effects: Matrix
     covariates: Matrix
 
-    def take(self, columns: Ints | slice) -> "Loadings":
-        return Loadings(*(part[columns] for part in self))
+    def take(self, columns: Ints | slice) -> "CrossProducts":
+        return CrossProducts(*(part[columns] for part in self))
 
-    def __sub__(self, other: "Loadings") -> "Loadings":
-        return Loadings(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
+    def __sub__(self, other: "CrossProducts") -> "CrossProducts":
+        return CrossProducts(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
 
 
-class RawLoadings(NamedTuple):
+class RawCrossProducts(NamedTuple):
     """``L'wQ``, ``L'wR`` and ``L'wZ``. They stay sparse where ``L`` has about as many columns as there are rows."""
 
     absorbed: Matrix
@@ -81,7 +78,7 @@ class LeastSquares:
 
     def coefficients(self, y: Floats) -> Coefficients:
         found = self._project(y)
-        if self.gram.is_delicate:
+        if self.gram.is_ill_conditioned:
             extra = self._project((y - self.rows.stream(found)).array())
             found = Coefficients(found.absorbed + extra.absorbed, found.effects + extra.effects)
         if not len(Z := self.rows.covariates):
@@ -94,54 +91,56 @@ class LeastSquares:
         found = self.coefficients(y)
         return found, self.rows.predict(found)
 
-    def loadings(
+    def cross_products(
         self,
         left: Sequence[CodedColumns],
         weights: Values | None,
         rows: BasisRows | MixedRows,
         absorbed: Matrix | None = None,
-    ) -> Loadings:
+    ) -> CrossProducts:
         """Products of ``left`` with the basis. ``absorbed`` is ``L'wQ``, if it is already known."""
-        raw = self.raw_loadings(left, weights, rows, absorbed)
+        raw = self.raw_cross_products(left, weights, rows, absorbed)
         if not (raw.absorbed.size and isinstance(raw.effects, np.ndarray) and isinstance(self.H, np.ndarray)):
             return self.net(raw)
         # On a long panel each of these tables is larger than a column of the data, so none is made twice.
         for terms in chunks(len(raw.effects), 64):
             raw.effects[terms] -= raw.absorbed[terms] @ self.H
-        return Loadings(*raw)
+        return CrossProducts(*raw)
 
-    def raw_loadings(
+    def raw_cross_products(
         self,
         left: Sequence[CodedColumns],
         weights: Values | None,
         rows: BasisRows | MixedRows,
         absorbed: Matrix | None = None,
-    ) -> RawLoadings:
+    ) -> RawCrossProducts:
         product, points = rows.products(left, weights), rows.points
         effects = product(points.effects)
         covariates = dense(product([CodedColumns(None, 1, z) for z in points.covariates]))
-        return RawLoadings(product(points.absorbed) if absorbed is None else absorbed, effects, covariates)
+        return RawCrossProducts(product(points.absorbed) if absorbed is None else absorbed, effects, covariates)
 
-    def net(self, loadings: Loadings | RawLoadings) -> Loadings:
-        if isinstance(loadings, Loadings):
-            return loadings
-        absorbed, effects, covariates = loadings
-        return Loadings(absorbed, effects - absorbed @ self.H if absorbed.size else effects, covariates)
+    def net(self, cross_products: CrossProducts | RawCrossProducts) -> CrossProducts:
+        if isinstance(cross_products, CrossProducts):
+            return cross_products
+        absorbed, effects, covariates = cross_products
+        return CrossProducts(absorbed, effects - absorbed @ self.H if absorbed.size else effects, covariates)
 
-    def add_sandwich(self, total: Floats, left: Loadings | RawLoadings, right: Loadings, scale: Floats) -> None:
+    def add_sandwich(
+        self, total: Floats, left: CrossProducts | RawCrossProducts, right: CrossProducts, scale: Floats
+    ) -> None:
         """Add ``L'W (W'wW)^- W'R diag(scale)`` to ``total``, from the loadings of ``L`` and ``R``."""
         effects = dense(right.effects)
         for terms in chunks(len(scale), 128):
             solved = self.gram.solve(effects[terms].T) * scale[terms]
             _add_product(total[:, terms], left.effects, solved)
-            if isinstance(left, RawLoadings):
+            if isinstance(left, RawCrossProducts):
                 within = dense(scale_rows(right.absorbed[terms].T, self.inverse_norms)) * scale[terms]
                 _add_product(total[:, terms], left.absorbed, within - self.H @ solved)
         _add_product(total, left.covariates, right.covariates.T * scale)
-        if isinstance(left, Loadings) and left.absorbed.size:
+        if isinstance(left, CrossProducts) and left.absorbed.size:
             total += dense(self.through_absorbed(left, right)) * scale
 
-    def through_absorbed(self, left: Loadings | RawLoadings, right: Loadings) -> Matrix:
+    def through_absorbed(self, left: CrossProducts | RawCrossProducts, right: CrossProducts) -> Matrix:
         """``L'Q D^-1 Q'R``: the part of the sandwich that stays within a block."""
         return left.absorbed @ scale_rows(right.absorbed.T, self.inverse_norms)
 
@@ -176,15 +175,18 @@ def in_basis(block: Eliminated, solution: Solution) -> tuple[LeastSquares, list[
     basis = Basis(block.absorb, levels, probes, unweighted, solution.covariates, projections[:count])
     rows = basis.gather(block.parts, block.design)
     if plain is not None:
-        rows.flaws = plain.rows.flaws
-    elif probes and (rows.flaws[fitted] == Flaw.DISCONNECTED).any():
+        rows.reason_codes = plain.rows.reason_codes
+    elif probes and (rows.reason_codes[fitted] == UnidentifiedReason.DISCONNECTED).any():
         raise rank_unclear()
     for values, step in zip(columns[:count], steps, strict=False):
         rows.stream(step).subtract_from(values)
     solution.covariates.rotate(rows, columns[:count])
-    if rows.flaws.any():
-        rows.flaws[fitted] = Flaw.NONE
-    outcomes = [own._replace(covariates=z) for own, z in zip(projections[count:], solution.outcomes.T, strict=True)]
+    if rows.reason_codes.any():
+        rows.reason_codes[fitted] = UnidentifiedReason.NONE
+    outcomes = [
+        projection._replace(covariates=z)
+        for projection, z in zip(projections[count:], solution.outcomes.T, strict=True)
+    ]
     return LeastSquares(block.weights, basis, rows, solution.gram, block.H, block.inverse_norms), outcomes
 
 

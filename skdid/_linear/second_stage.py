@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skdid._codes import count_codes
-from skdid._linear.columns import CodedColumns, cross, dense, evaluate, inverse, sums, width
-from skdid._linear.stream import Stream, Values, times
+from skdid._linear.columns import CodedColumns, Stream, Values, cross, dense, evaluate, inverse, sums, times, width
 from skdid._types import Bools, Floats, Ints, Matrix, Scalar
 
 
@@ -19,15 +18,15 @@ class StageGram:
 
     matrix: Floats
     counts: Ints
-    is_running: bool = False
+    is_cumulative: bool = False
     """Whether each mean also covers the rows of all the terms before it. The sums here are still term by term."""
 
     def __add__(self, other: "StageGram") -> "StageGram":
-        return StageGram(self.matrix + other.matrix, self.counts + other.counts, self.is_running)
+        return StageGram(self.matrix + other.matrix, self.counts + other.counts, self.is_cumulative)
 
-    def cover(self, sums: NDArray[Scalar]) -> NDArray[Scalar]:
+    def cumulate(self, sums: NDArray[Scalar]) -> NDArray[Scalar]:
         """From sums over each term's own rows, along the last axis, to sums over all the rows that it covers."""
-        return sums.cumsum(axis=-1) if self.is_running else sums
+        return sums.cumsum(axis=-1) if self.is_cumulative else sums
 
     def recentring(self, denominators: Floats, estimate: Floats) -> Floats:
         """What running means add to sums of residuals: each term centres the earlier rows on its own estimate too."""
@@ -44,7 +43,7 @@ class StageGram:
     def apply_bread(self, totals: Floats) -> Floats:
         """``totals (A'wA)^-1``, along the last axis. It may overwrite ``totals``."""
         if self.matrix.ndim == 1:
-            return np.multiply(self.cover(totals), inverse(self.cover(self.matrix)), out=totals)
+            return np.multiply(self.cumulate(totals), inverse(self.cumulate(self.matrix)), out=totals)
         scale = self.matrix.diagonal() ** -0.5
         return np.linalg.solve(self.matrix * scale * scale[:, None], (totals * scale).T).T * scale
 
@@ -98,7 +97,7 @@ class SecondStage:
     baseline: Floats | None = None
     copies: Ints | None = None
     """How many rows each of these stands for, if not one."""
-    is_running: bool = False
+    is_cumulative: bool = False
     _weight_sums: list[tuple[Ints | None, WeightSums]] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
@@ -116,7 +115,7 @@ class SecondStage:
             for codes, size, values in self.columns
         ]
         return SecondStage(
-            columns, self.keep, part(self.weights), len(rows), part(self.baseline), None, self.is_running
+            columns, self.keep, part(self.weights), len(rows), part(self.baseline), None, self.is_cumulative
         )
 
     @property
@@ -142,8 +141,8 @@ class SecondStage:
             products = dense(cross(self.columns, self.columns, self.weights, self.n_rows))
             return StageGram(products[self.keep][:, self.keep], counts)
         weights = times(self.weights, self.baseline)
-        mass = counts.astype(float) if weights is None else sums(self.columns, weights)[self.keep]
-        return StageGram(mass, counts, self.is_running)
+        weight_sum = counts.astype(float) if weights is None else sums(self.columns, weights)[self.keep]
+        return StageGram(weight_sum, counts, self.is_cumulative)
 
     def _count(self, codes: Ints, size: int) -> Ints:
         return count_codes(codes, size) if self.copies is None else np.bincount(codes, self.copies, size)
@@ -167,7 +166,7 @@ class SecondStage:
     def deviations(self, clusters: CodedColumns, effect: Floats, estimate: Floats) -> Floats:
         """Each cluster's sums of residuals, as ``apply_bread`` takes them."""
         totals = dense(self.by_cluster(clusters, self.residuals(effect, estimate)))
-        if self.is_running:
+        if self.is_cumulative:
             totals += self.gram.recentring(dense(self.by_cluster(clusters, self.baseline)), estimate)
         return totals
 
@@ -175,7 +174,7 @@ class SecondStage:
         """``A_c' w values`` for each cluster."""
         return cross([clusters], self.columns, times(self.weights, values), self.n_rows)[:, self.keep]
 
-    def mass(self, groups: CodedColumns) -> Matrix:
+    def weight_sum(self, groups: CodedColumns) -> Matrix:
         """``A'w`` by level of a factor. The levels are often the clusters too, so its ``weight_sums`` are cached."""
         table = cross([groups], self.columns, self.weights, self.n_rows)
         self._weight_sums[:] = [(groups.codes, WeightSums.of(table[:, self.keep]))]
@@ -207,21 +206,21 @@ class SecondStage:
             table, bread = dense(table), gram.apply_bread(np.eye(self.n_terms)[self.slopes])
             for term, row in zip(np.flatnonzero(self.slopes), bread, strict=True):
                 table[:, term] = clusters.sums(times(np.abs(self.spread(row).array()), weights))
-        return dense(table).cumsum(axis=1) if self.is_running else table
+        return dense(table).cumsum(axis=1) if self.is_cumulative else table
 
     def weight_sums(
         self, clusters: CodedColumns, factors: Values | None = None, gram: StageGram | None = None
     ) -> WeightSums:
         """The sums of ``cluster_weights``."""
-        if factors is not None or self.is_running or not self.is_means:
+        if factors is not None or self.is_cumulative or not self.is_means:
             return WeightSums.of(self.cluster_weights(clusters, factors, gram))
         if not any(codes is clusters.codes for codes, _ in self._weight_sums):
-            self.mass(clusters)
+            self.weight_sum(clusters)
         return self._weight_sums[0][1]
 
 
 def means_of_sums(gram: StageGram, effects: Floats, others: Floats, is_ratio: bool) -> Floats:
     """Means from sums of effects and of weights, or ratios from sums of effects and of outcomes. NaN without rows."""
-    effects, others = gram.cover(effects), gram.cover(others)
+    effects, others = gram.cumulate(effects), gram.cumulate(others)
     numerators, denominators = (others, others - effects) if is_ratio else (effects, others)
     return np.divide(numerators, denominators, out=np.full(effects.shape, np.nan), where=denominators > 0)

@@ -31,19 +31,19 @@ def pure_levels(design: Design, side: Floats, rows: Bools) -> list[Floats]:
 def in_levels(design: Design, levels: Sequence[Floats]) -> Bools:
     """The rows in any level that has a side."""
     rows = np.zeros(design.n_rows, dtype=bool)
-    for factor, own in zip(design.factors, levels, strict=True):
-        if own.any():
-            rows |= (own != 0)[factor.codes]
+    for factor, sides in zip(design.factors, levels, strict=True):
+        if sides.any():
+            rows |= (sides != 0)[factor.codes]
     return rows
 
 
 def needed_levels(design: Design, rows: Bools, pure: Sequence[Floats], others: Sequence[Floats]) -> list[Floats]:
     """The ``pure`` levels that have one of ``rows`` outside all the ``others`` of every other factor."""
-    inside = [(own != 0)[factor.codes] for factor, own in zip(design.factors, others, strict=True)]
+    inside = [(sides != 0)[factor.codes] for factor, sides in zip(design.factors, others, strict=True)]
     count = np.sum(inside, axis=0)
     return [
-        own * (sum_by(factor.codes, rows & (count == in_own), factor.size) > 0)
-        for factor, own, in_own in zip(design.factors, pure, inside, strict=True)
+        sides * (sum_by(factor.codes, rows & (count == in_own), factor.size) > 0)
+        for factor, sides, in_own in zip(design.factors, pure, inside, strict=True)
     ]
 
 
@@ -101,11 +101,11 @@ class Limits:
         pure = pure_levels(design, side, controls)
         # The second round restores levels that only hold each other's rows, as a region and its units do.
         levels = needed_levels(design, controls, pure, needed_levels(design, controls, pure, pure))
-        undetermined = [own - infinite for own, infinite in zip(pure, levels, strict=True)]
+        undetermined = [sides - infinite for sides, infinite in zip(pure, levels, strict=True)]
         rows = kept | (controls & ~in_levels(design, undetermined))
         if (explained := _by_covariates(design, kept, (side != 0) & ~in_levels(design, pure))).any():
             # Zeros that a covariate explains say nothing of their level, so the directions must decide there.
-            levels = needed_levels(design, controls & ~explained, levels, [0 * own for own in levels])
+            levels = needed_levels(design, controls & ~explained, levels, [0 * sides for sides in levels])
         whole = unweighted(design, rows)
         limits = cls(levels, undetermined, whole.basis)
         if not (running := rows & ~kept & (limits._by_level(design) == 0)).any():
@@ -114,12 +114,12 @@ class Limits:
 
     def _by_level(self, design: Design) -> Floats:
         """Levels that pull both ways decide nothing."""
-        up, down = (in_levels(design, [np.maximum(own * sign, 0.0) for own in self.levels]) for sign in (1, -1))
+        up, down = (in_levels(design, [np.maximum(sides * sign, 0.0) for sides in self.levels]) for sign in (1, -1))
         return up.astype(float) - down
 
     def sides(self, design: Design) -> tuple[Floats, Bools]:
         """The side of each row that the kept ones do not identify, and whether separation is why they do not."""
-        is_supported = self.basis.expand(design).flaws == 0
+        is_supported = self.basis.expand(design).reason_codes == 0
         sides = self._by_level(design) * is_supported
         if self.directions is not None and len(rest := np.flatnonzero(is_supported & (sides == 0))):
             sides[rest] = self.directions.sides(design.take(rest), self.basis)

@@ -10,11 +10,9 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
-from skdid._linear.basis import NO_COVARIATES, PROBE_TOLERANCE, CovariateBasis
+from skdid._linear.basis import NO_COVARIATES, PROBE_TOLERANCE, CovariateBasis, LevelBasis, noise_floor, visible
 from skdid._linear.columns import inverse, join
-from skdid._linear.elimination import ColumnSums, Eliminated, Leftover, NormalEquations, Shift
-from skdid._linear.gram import Gram
-from skdid._linear.levels import LevelBasis, noise_floor, visible
+from skdid._linear.elimination import ColumnSums, Eliminated, Gram, Leftover, NormalEquations, Shift
 from skdid._threads import one_blas_thread
 from skdid._types import Floats, Sum
 from skdid.exceptions import ConvergenceError
@@ -105,8 +103,8 @@ def solve(equations: NormalEquations, shift: Shift, blocks: BlockSums) -> Soluti
 
 def _moments(sums: ColumnSums, count: int) -> tuple[Floats, Floats]:
     """The mean of each covariate about its centre, and its standard deviation."""
-    offsets = sums.totals[:count] / sums.mass
-    return offsets, np.sqrt(np.maximum(sums.squares[:count] / sums.mass - offsets**2, 0.0))
+    offsets = sums.totals[:count] / sums.weight_sum
+    return offsets, np.sqrt(np.maximum(sums.squares[:count] / sums.weight_sum - offsets**2, 0.0))
 
 
 def _advance(shift: Shift, step: Floats) -> Shift:
@@ -120,7 +118,7 @@ def _project(sums: ColumnSums, shift: Shift, gram: Gram, blocks: BlockSums) -> t
     if (np.abs(offsets) > _FAR_FROM_CENTRE * spreads).any():
         shift = Shift(shift.centre + np.pad(offsets, (0, len(shift.centre) - count)))
         sums = blocks.total(lambda block: block.column_sums(shift))
-    if gram.is_delicate:
+    if gram.is_ill_conditioned:
         shift = _advance(shift, gram.solve(sums.right))
         sums = blocks.total(lambda block: block.column_sums(shift))
     return shift, sums, gram.solve(sums.right)
@@ -141,7 +139,7 @@ def _covariate_basis(root: Floats, centre: Floats, sums: ColumnSums) -> Covariat
     offsets, spreads = _moments(sums, len(root))
     means = centre + offsets
     # In units of each column's rounding error, so that rank does not depend on how a column is scaled.
-    scale = inverse(noise_floor(spreads, means) * np.sqrt(sums.mass))
+    scale = inverse(noise_floor(spreads, means) * np.sqrt(sums.weight_sum))
     with one_blas_thread(len(root)):
         pivoted, order = linalg.qr(root * scale, mode="r", pivoting=True)
     rank = int(np.count_nonzero(np.abs(pivoted.diagonal()) > 1))
@@ -155,8 +153,8 @@ def _covariate_basis(root: Floats, centre: Floats, sums: ColumnSums) -> Covariat
 def _null_vectors(levels: list[LevelBasis], diagonal: Floats, gram: Gram, blocks: BlockSums) -> list[Floats]:
     """Null vectors that some row could fail to be orthogonal to."""
     factors = blocks.example.design.factors
-    mass = join([level.mass for level in levels for _ in level.norms])
-    vectors = gram.null_vectors(np.sqrt(mass * inverse(diagonal)))
+    weight_sum = join([level.weight_sum for level in levels for _ in level.norms])
+    vectors = gram.null_vectors(np.sqrt(weight_sum * inverse(diagonal)))
     if any(factor.slopes for factor in factors):
         if not all(_vanishes(vector, gram, blocks) for vector in vectors):
             raise rank_unclear()
@@ -168,8 +166,10 @@ def _null_vectors(levels: list[LevelBasis], diagonal: Floats, gram: Gram, blocks
 
 def _only_shifts_constants(vector: Floats, levels: list[LevelBasis]) -> bool:
     """Whether a null vector just moves a constant between factors, which no row of known levels can see."""
-    parts = np.split(vector, np.cumsum([len(level.mass) for level in levels])[:-1])
-    return all(np.ptp(part[level.mass > 0]) < 1e-3 * PROBE_TOLERANCE for part, level in zip(parts, levels, strict=True))
+    parts = np.split(vector, np.cumsum([len(level.weight_sum) for level in levels])[:-1])
+    return all(
+        np.ptp(part[level.weight_sum > 0]) < 1e-3 * PROBE_TOLERANCE for part, level in zip(parts, levels, strict=True)
+    )
 
 
 def _vanishes(vector: Floats, gram: Gram, blocks: BlockSums) -> bool:
@@ -184,7 +184,7 @@ def _vanishes(vector: Floats, gram: Gram, blocks: BlockSums) -> bool:
         return blocks.total(lambda block: block.leftover(vector, explained))
 
     explained = np.zeros(len(vector))
-    for _ in range(2 if gram.is_delicate else 1):
+    for _ in range(2 if gram.is_ill_conditioned else 1):
         explained = explained + gram.solve(net_of(explained).right[:, None])[:, 0]
     left = net_of(explained)
     return bool(left.largest <= noise_floor(1.0, float(left.slope_terms.sum())))

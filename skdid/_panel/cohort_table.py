@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from skdid._codes import look_up
 from skdid._panel.factor import Factor
-from skdid._panel.time.grid import Grid
+from skdid._panel.time.adoption import Grid
 from skdid._types import Floats, Ints, Scalar
 
 
@@ -29,7 +29,7 @@ class CohortTable:
     rows: Ints
     """For each cell, the row of one unit that stands for its cohort."""
     means: Floats
-    mass: Floats
+    weight_sum: Floats
     counts: Ints
     cohorts: list[Members]
     unit_rows: Ints
@@ -61,10 +61,10 @@ class CohortTable:
             outcomes -= outcomes.mean(axis=1, keepdims=True)
             means.append(shares @ outcomes)
             cohorts.append(Members(units, shares, outcomes - means[-1]))
-        mass = np.repeat([weight[own.units].sum() for own in cohorts], n_periods)
-        counts = np.repeat([len(own.units) for own in cohorts], n_periods)
-        first_rows = rows[[own.units[0] for own in cohorts]].ravel()
-        return cls(first_rows, np.concatenate(means), mass, counts, cohorts, unit_rows, grid)
+        weight_sum = np.repeat([weight[member.units].sum() for member in cohorts], n_periods)
+        counts = np.repeat([len(member.units) for member in cohorts], n_periods)
+        first_rows = rows[[member.units[0] for member in cohorts]].ravel()
+        return cls(first_rows, np.concatenate(means), weight_sum, counts, cohorts, unit_rows, grid)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -87,6 +87,8 @@ class CohortTable:
         A unit has its share of the ``scores`` that its cohort's cells have, and of what its own deviations add.
         """
         by_unit, count = np.zeros((len(self.unit_rows) + 1, loadings.shape[1])), len(self.cohorts)
-        for own, weights, shared in zip(self.cohorts, np.split(loadings, count), np.split(scores, count), strict=True):
-            by_unit[own.units] = own.shares[:, None] * (own.deviations @ weights + shared.sum(axis=0))
+        for member, weights, shared in zip(
+            self.cohorts, np.split(loadings, count), np.split(scores, count), strict=True
+        ):
+            by_unit[member.units] = member.shares[:, None] * (member.deviations @ weights + shared.sum(axis=0))
         return by_unit

@@ -1,4 +1,4 @@
-"""Labels as integer codes."""
+"""Labels as integer codes, and the cells in which two clusterings meet."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from itertools import filterfalse, islice
 import numpy as np
 import pandas as pd
 
-from skdid._codes import FEW_CODES, code_type, count_codes, look_up, narrow, pair_codes, wide
+from skdid._codes import FEW_CODES, code_type, count_codes, look_up, narrow, nests, pair_codes, wide
 from skdid._threads import each_chunk, lanes, run
 from skdid._types import Bools, Ints
 from skdid.exceptions import InputError
@@ -201,3 +201,36 @@ def interact(factors: Sequence[Factor]) -> Factor:
         [factor.labels for factor in factors], [part[complete] for part in parts], verify_integrity=False
     )
     return Factor(codes, pd.RangeIndex(len(complete))).renumber(np.where(complete, np.cumsum(complete) - 1, -1), labels)
+
+
+@dataclass(frozen=True)
+class Crossed(Factor):
+    """The cells in which two clusterings meet. Sums by cell add up to those by either."""
+
+    of_cells: tuple[Factor, Factor]
+    """In each clustering, the cluster of every cell, the spare one included."""
+
+    @classmethod
+    def of(cls, first: Factor, second: Factor, used: Bools) -> "Crossed":
+        cells = factorize(first.paired_with(second))
+        cells = cells.keep(cells.seen(used))
+        keys = np.append(cells.labels, first.size * second.size - 1)
+        of_cells = Factor(keys // second.size, first.labels), Factor(keys % second.size, second.labels)
+        return cls(cells.codes, pd.RangeIndex(len(cells.labels)), of_cells)
+
+    def take(self, rows: Ints) -> "Crossed":
+        return Crossed(self.codes[rows], self.labels, self.of_cells)
+
+
+def ways_of(clusters: Factor) -> list[Factor]:
+    """Each row's cluster, in each of the one or two clusterings."""
+    return [way.take(clusters.codes) for way in clusters.of_cells] if isinstance(clusters, Crossed) else [clusters]
+
+
+def main_way(ways: list[Factor], unit: Factor, used: Bools) -> Factor:
+    """For folds and checks, which know one clustering: the first that holds whole units, or else the first."""
+
+    def holds_whole_units(way: Factor) -> bool:
+        return nests(unit.codes[used], unit.size, way.codes[used])
+
+    return ways[0] if len(ways) == 1 else next(filter(holds_whole_units, ways), ways[0])

@@ -8,17 +8,14 @@ import pandas as pd
 
 from skdid._codes import look_up
 from skdid._messages import counted, listing, warn
-from skdid._panel.crossed import Crossed, main_way
-from skdid._panel.factor import Factor, factorize, in_order
-from skdid._panel.panel import Panel, Timeline
-from skdid._panel.reader import ColumnReader
+from skdid._panel.factor import Crossed, Factor, factorize, in_order, main_way
+from skdid._panel.panel import ColumnReader, Panel, Timeline
 from skdid._panel.role_columns import Census, RoleColumns, check_finite, read_role_columns, require
 from skdid._panel.roles import SOURCE_UNIT, Roles, cluster_columns
 from skdid._panel.table import Data, Table, Vector
 from skdid._panel.time import adoption
-from skdid._panel.time.adoption import Dated
-from skdid._panel.time.calendar import Calendar
-from skdid._panel.time.grid import Grid
+from skdid._panel.time.adoption import Dated, Grid
+from skdid._panel.time.scales import Calendar
 from skdid._panel.time.spells import Spells
 from skdid._types import Bools, Cluster, Column
 from skdid.exceptions import EventTimeWarning, InputError, InputWarning

@@ -25,9 +25,9 @@ class UnitPeriods:
     def latest(self, panel: Panel) -> tuple[Ints, Bools]:
         """For each row, its unit's last unit-period up to its own (-1 if none), and whether that is its own."""
         keys = self._keys(panel)
-        place = np.searchsorted(self.keys, keys, "right") - 1
-        found = np.append(self.unit, -1)[place] == keys // (2 * len(self.positions) + 1)
-        return np.where(found, place, -1), np.append(self.keys, -1)[place] == keys
+        number = np.searchsorted(self.keys, keys, "right") - 1
+        found = np.append(self.unit, -1)[number] == keys // (2 * len(self.positions) + 1)
+        return np.where(found, number, -1), np.append(self.keys, -1)[number] == keys
 
     def means(self, values: Floats, weights: Floats) -> Floats:
         """Each unit-period's weighted mean of the fitted rows' ``values``; exact where they are all equal."""

@@ -7,20 +7,18 @@ import numpy as np
 import pandas as pd
 
 from skdid._effects.effects import Effects
-from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, Estimates, Uncertainty
+from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates, Uncertainty
+from skdid._limits import MAX_REGRESSORS
 from skdid._linear.columns import CodedColumns
 from skdid._linear.columns import sums as column_sums
 from skdid._linear.second_stage import SecondStage, StageGram
 from skdid._messages import listing, warn
 from skdid._two_stage import second_stage
-from skdid._types import Floats
-from skdid.base._result import to_effects
+from skdid._types import Bools, Floats
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Layout, Regressor, Rule, with_note
-from skdid.base._status import CONTROL
-from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError, TooLargeError
-
-MAX_REGRESSORS = 3_000
+from skdid.base._status import CONTROL, TREATED
+from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError, SpecificationWarning, TooLargeError
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ class TermSums:
     def of(cls, rule: Rule, stage: SecondStage, rows: RowEffects) -> "TermSums":
         reaches = rule.note_on_controls is not None and bool((stage.members() & (rows.kind == CONTROL)).any())
         n_controls = (
-            column_sums(stage.columns, (rows.kind == CONTROL) * 1.0)[stage.keep] if rule.tells_samples else np.empty(0)
+            column_sums(stage.columns, (rows.kind == CONTROL) * 1.0)[stage.keep] if rule.labels_leads else np.empty(0)
         )
         return cls(stage.gram, stage.totals(rows.effect), reaches, n_controls)
 
@@ -117,23 +115,81 @@ def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> 
             f"These second-stage regressors are collinear, or zero on every identified row: "
             f"{listing(layout.terms[redundant])}. Drop or centre one of them."
         )
-    if rule.is_ratio and (lacking := sums.gram.cover(sums.gram.matrix) <= 0).any():
+    if rule.is_ratio and (lacking := sums.gram.cumulate(sums.gram.matrix) <= 0).any():
         raise NotIdentifiedError(
             f"scale={rule.scale!r} needs a positive mean Y(0) in every term, and these have none: "
             f"{listing(layout.terms[lacking])}. Use scale='difference'."
         )
     null = 1.0 if rule.is_ratio else 0.0
     values = pd.Series(null + second_stage(sums.gram, sums.totals), index=layout.terms)
-    counts = sums.gram.cover(sums.gram.counts)
+    counts = sums.gram.cumulate(sums.gram.counts)
     estimates = Estimates(values, counts, rule.kind, null=null, omitted=layout.omitted, scale=rule.scale)
     estimates = replace(estimates, cumulative=rule.cumulative, names=cells.timing.names)
     for note in (*cells.timing.guesses, *layout.notes):
         estimates = with_note(estimates, note)
     if sums.reaches_controls and rule.note_on_controls is not None:
         estimates = with_note(estimates, rule.note_on_controls)
-    if rule.tells_samples:
+    if rule.labels_leads:
         samples = np.select(
             [sums.n_controls == 0, sums.n_controls < estimates.n_obs], [OUT_OF_SAMPLE, MIXED], IN_SAMPLE
         )
         estimates = replace(estimates, leads=tuple(samples.tolist()))
     return rule.describe(estimates, cells)
+
+
+def to_effects(estimates: Estimates, uncertainty: Uncertainty | None, rows: RowEffects, gram: StageGram) -> Effects:
+    terms = estimates.values.index
+    estimates, uncertainty = mark_exact_leads(estimates, uncertainty, rows)
+    if estimates.scale not in ("percent", "total"):
+        return Effects(estimates, uncertainty)
+    # A total is that of the rows at hand, so their weight is known: a resample with more of them has no larger effect.
+    weight_sum = gram.cumulate(gram.matrix)[terms.isin(estimates.values.index)]
+    factor = weight_sum if estimates.scale == "total" else np.full(len(weight_sum), 100.0)
+    if uncertainty is not None:
+        draws = None if uncertainty.draws is None else (uncertainty.draws - estimates.null) * factor
+        uncertainty = replace(uncertainty, root=uncertainty.root * factor, draws=draws)
+    return Effects(replace(estimates, values=(estimates.values - estimates.null) * factor, null=0.0), uncertainty)
+
+
+def mark_exact_leads(
+    estimates: Estimates, uncertainty: Uncertainty | None, rows: RowEffects
+) -> tuple[Estimates, Uncertainty | None]:
+    """An exact lead shows as the reference, or is withheld if the design has no real ones."""
+    if IN_SAMPLE not in estimates.leads:
+        return estimates, uncertainty
+    largest_outcome, largest_effect = rows.magnitudes()
+    rounding = 1e-11 if estimates.null else 3e-14 * largest_outcome + 1e-11 * largest_effect
+    exact = (np.array(estimates.leads) == IN_SAMPLE) & (np.abs(estimates.centre) <= rounding)
+    if uncertainty is not None:
+        exact[exact] = ~(np.abs(uncertainty.root[:, exact]) > rounding).any(axis=0)
+    if not exact.any():
+        return estimates, uncertainty
+    if largest_effect > 1e-9 * largest_outcome and _treats_part_of_a_cohort(rows.cells):
+        return _withheld(estimates, uncertainty, exact)
+    if uncertainty is not None:
+        draws = None if uncertainty.draws is None else np.where(exact, estimates.null, uncertainty.draws)
+        uncertainty = replace(uncertainty, root=np.where(exact, 0.0, uncertainty.root), draws=draws)
+    leads = tuple(REFERENCE if zero else kind for zero, kind in zip(exact, estimates.leads, strict=True))
+    return (replace(estimates, values=estimates.values.mask(exact, estimates.null), leads=leads), uncertainty)
+
+
+def _treats_part_of_a_cohort(cells: TimingCells) -> bool:
+    """Whether a cohort has control rows in its very first treated period, as in triple differences."""
+    at_start = (cells.count > 0) & (cells.timing.grid.lag[cells.grid_cell] == 0)
+    treated, control = (cells.grid_cell[at_start & (cells.kind == kind)] for kind in (TREATED, CONTROL))
+    return bool(np.isin(treated, control).any())
+
+
+def _withheld(
+    estimates: Estimates, uncertainty: Uncertainty | None, exact: Bools
+) -> tuple[Estimates, Uncertainty | None]:
+    note = (
+        f"The leads {listing(estimates.values.index[exact])} are withheld. Each averages the rows of a unit that are "
+        "later treated with those that never are, and the fixed effects make that mean zero whatever the data. For "
+        "real leads, pass as unit= a column for the level at which treatment starts, such as state and group "
+        "together, and keep the state as cluster=."
+    )
+    if exact.all():
+        raise NotIdentifiedError(note)
+    warn(note, SpecificationWarning, topic="leads")
+    return (with_note(estimates.only(~exact), note), None if uncertainty is None else uncertainty.only(~exact))

@@ -13,15 +13,15 @@ from skdid._messages import warns_once
 from skdid._panel.factor import Factor, factorize, plain
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Floats, Ints
-from skdid.base import _contract as contract
 from skdid.base._aggregation import aggregate
 from skdid.base._control_check import ControlCheck
-from skdid.base._hooks import hook_frame, one_per_row
 from skdid.base._imputation import ImputerOutput, read_y0, warn_of_unpredicted
+from skdid.base._model import input_names, record_columns
+from skdid.base._prediction import r2, score_weights
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Means, Rule
 from skdid.base._status import UNUSED
-from skdid.base._step import Step, forbid_unused_hooks
+from skdid.base._step import Step, forbid_unused_hooks, hook_frame, one_per_row
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -89,7 +89,7 @@ class BaseAggregator(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg
         """Average ``y - did_y0`` over the rows of an imputer's output, and store ``effects_``."""
         output = ImputerOutput.read(X, y)
         self.effects_ = ControlCheck().apply(aggregate(self.__skdid_rule__(), output.rows())).effects()
-        contract.record_columns(self, output.table)
+        record_columns(self, output.table)
         return self
 
     def transform(self, X: Data) -> Data:
@@ -114,13 +114,13 @@ class BaseAggregator(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg
         """The weighted R² of ``did_y0`` on control rows. No treated outcome enters it."""
         check_is_fitted(self)
         output = ImputerOutput.read(X, y)
-        weights = contract.score_weights(output.table, output.weights, sample_weight)
+        weights = score_weights(output.table, output.weights, sample_weight)
         missing = (np.isnan(output.y) | np.isnan(output.weights)) & ~output.treated
-        return contract.r2(output.y, output.y0, weights, missing, output.control, output.control)
+        return r2(output.y, output.y0, weights, missing, output.control, output.control)
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
         """The input columns."""
-        return contract.input_names(self, input_features)
+        return input_names(self, input_features)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -3,49 +3,36 @@
 Unless Y(0) tells that group from the others, the gap between their levels passes for the effect.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from skdid._codes import pair_codes
-from skdid._messages import is_repeat, repeating, warn
+from skdid._messages import repeating, warn
 from skdid._panel.factor import Factor, factorize, interact
 from skdid._panel.panel import Panel
 from skdid._panel.roles import as_list
 from skdid._types import Bools, Column, Ints
-from skdid.base._model import PanelFit
 from skdid.exceptions import InputError, SpecificationWarning
 
-_Fit = TypeVar("_Fit", bound=PanelFit)
 _STRAY = 0.02
 """Up to this share of untreated rows beside the treated ones are taken for slips in the data."""
 _MOST_LEVELS = 100
 
 
-def learn_and_report(learn: Callable[[Panel], _Fit], parameters: Mapping[str, Any], panel: Panel) -> _Fit:
-    """Fit a user's rows, and warn of those left out and of an eligible group, which every result then notes too."""
-    note = None if is_repeat() else eligible_group_note(panel, parameters)
-    if note is not None:
-        panel = replace(panel, timeline=replace(panel.timeline, guesses=(*panel.timeline.guesses, note)))
-    fit = learn(panel)
-    fit.status.report()
-    warn_of_eligible_group(note)
-    return fit
-
-
-def warn_of_eligible_group(note: str | None) -> None:
-    if note is not None:
-        warn(note, SpecificationWarning, topic="eligible group")
+def warn_of_eligible_group(note: str) -> None:
+    warn(note, SpecificationWarning, topic="eligible group")
 
 
 def eligible_group_note(panel: Panel, parameters: Mapping[str, Any]) -> str | None:
     """What to say if the model with these ``parameters`` sets treated rows against others of their unit and period."""
     if panel.roles.treatment is None or len(panel.period.labels) < 2 or not len(rows := _adopters_rows(panel)):
         return None
-    if not _is_mixed(panel, rows) or not all(_is_mixed(panel, rows, own) for own in _groupings(panel, parameters)):
+    if not _is_mixed(panel, rows) or not all(
+        _is_mixed(panel, rows, grouping) for grouping in _groupings(panel, parameters)
+    ):
         return None
     unit, time, found = panel.roles.unit, panel.roles.time, _group_column(panel, rows)
     group = "group" if found is None else found

@@ -10,15 +10,13 @@ import numpy as np
 from skdid._effects.records import Names
 from skdid._messages import listing, warn
 from skdid._panel.factor import Factor, factorize
-from skdid._panel.panel import Panel
-from skdid._panel.reader import ColumnReader
+from skdid._panel.panel import ColumnReader, Panel
+from skdid._panel.role_columns import read_vector
 from skdid._panel.table import Data, Table, Vector
-from skdid._panel.time.adoption import Dated, tidy
-from skdid._panel.time.calendar import Calendar
-from skdid._panel.time.grid import Grid
+from skdid._panel.time.adoption import Dated, Grid, tidy
+from skdid._panel.time.scales import Calendar
 from skdid._panel.time.spells import exit_clock
 from skdid._panel.values import read_numbers
-from skdid._panel.vectors import read_vector
 from skdid._two_stage import FirstStage, Linearisation
 from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._rows import RowEffects, Timing
@@ -68,8 +66,8 @@ class Imputation:
     """Rows of the kind that the model learns from, whether or not they have an outcome."""
     incomplete: Bools
     """Rows that lack a role or a covariate."""
-    flaws: Ints
-    """Why a row is not identified, as a ``Flaw``; 0 if it is."""
+    reason_codes: Ints
+    """Why a row is not identified, as a ``UnidentifiedReason``; 0 if it is."""
     reasons: Mapping[str, Bools] = field(default_factory=dict)
     linearisation: Linearisation | None = None
 
@@ -80,7 +78,7 @@ class Imputation:
 
     @property
     def known(self) -> Bools:
-        return (self.flaws == 0) & ~self.incomplete
+        return (self.reason_codes == 0) & ~self.incomplete
 
     @property
     def least_squares(self) -> FirstStage | None:
@@ -102,7 +100,7 @@ class Imputation:
     def status(self) -> RowStatus:
         panel = self.panel
         kind = kinds(self.known & panel.present, self.control, panel.treated)
-        return RowStatus(panel, kind, panel.missing | self.incomplete, self.flaws, self.reasons)
+        return RowStatus(panel, kind, panel.missing | self.incomplete, self.reason_codes, self.reasons)
 
     @cached_property
     def rows(self) -> RowEffects:

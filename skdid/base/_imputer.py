@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._linear.levels import Flaw
+from skdid._linear.basis import UnidentifiedReason
 from skdid._messages import ABSORBED, warn, warns_once
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
@@ -19,14 +19,20 @@ from skdid._panel.reading import read_panel
 from skdid._panel.table import Data, Table, Vector
 from skdid._panel.values import read_numbers
 from skdid._types import Bools, Column, Floats
-from skdid.base import _contract as contract
-from skdid.base._eligible import learn_and_report
-from skdid.base._hooks import hook_frame, one_per_row
 from skdid.base._imputation import DID_COLUMNS, Imputation, role_columns
-from skdid.base._imputer_fit import ImputedPanel, ImputerFit, OutcomeModel, backend_for
-from skdid.base._model import Model, roles_of
+from skdid.base._model import (
+    ImputedPanel,
+    ImputerFit,
+    Model,
+    OutcomeModel,
+    backend_for,
+    input_names,
+    learn_and_report,
+    record_columns,
+    roles_of,
+)
 from skdid.base._prediction import Prediction
-from skdid.base._step import Step, forbid_unused_hooks
+from skdid.base._step import Step, forbid_unused_hooks, hook_frame, one_per_row
 from skdid.exceptions import InputError, NotIdentifiedError, SpecificationWarning
 
 
@@ -203,7 +209,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
         """The input columns, then the ``did_`` ones."""
-        names = list(contract.input_names(self, input_features))
+        names = list(input_names(self, input_features))
         return np.array(names + [name for name in DID_COLUMNS if name not in names], dtype=object)
 
 
@@ -215,7 +221,7 @@ def keep_fit(imputer: BaseImputer, fit: ImputerFit) -> None:
     for name in _fitted_names(state.get("_fit")):
         state.pop(name, None)
     state.update(model.attributes, _fit=fit)
-    contract.record_columns(imputer, fit.header)
+    record_columns(imputer, fit.header)
 
 
 def _fitted_names(fit: ImputerFit | None) -> list[str]:
@@ -292,5 +298,5 @@ class _HookedModel(OutcomeModel):
             rows = hook_frame(table, ~incomplete)
             index = rows.index
             y0[~incomplete] = read_numbers(one_per_row(self.hooks.impute(rows), index, hook), f"The result of {hook}")
-        flaws = np.where(np.isnan(y0), Flaw.UNEXPLAINED, Flaw.NONE).astype(np.int8)
-        return Imputation(panel, np.nan_to_num(y0), control, incomplete, flaws)
+        reason_codes = np.where(np.isnan(y0), UnidentifiedReason.UNEXPLAINED, UnidentifiedReason.NONE).astype(np.int8)
+        return Imputation(panel, np.nan_to_num(y0), control, incomplete, reason_codes)

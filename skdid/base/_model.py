@@ -4,22 +4,82 @@ On an estimator, their methods are named ``__skdid_...__``, as scikit-learn name
 out of the user's way.
 """
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
+import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, clone
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, clone
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
 
+from skdid._limits import check_draws
+from skdid._messages import is_repeat
 from skdid._panel.factor import Factor
-from skdid._panel.panel import Panel
+from skdid._panel.panel import Panel, Timeline
+from skdid._panel.reading import read_later_rows
 from skdid._panel.roles import Roles
-from skdid.base._aggregation import Aggregation
-from skdid.base._contract import NeedsOutcome
+from skdid._panel.table import Data, Table, Vector, is_dask_frame
+from skdid._panel.unit_periods import UnitPeriods
+from skdid._two_stage import FirstStage
+from skdid._types import Floats, Ints, Seed
+from skdid.base._aggregation import Aggregation, aggregate
+from skdid.base._control_check import ControlCheck
+from skdid.base._eligible import eligible_group_note, warn_of_eligible_group
+from skdid.base._imputation import Imputation
+from skdid.base._prediction import Prediction
+from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
-from skdid.base._sample import Reach, describe_sample
 from skdid.base._shortcuts import Shortcut
-from skdid.base._status import Account, RowStatus
+from skdid.base._status import TREATED, RowCounts, RowStatus, UsedUnits, describe_sample
+
+
+class NeedsOutcome:
+    """What all of skdid's estimators share. They read a frame with gaps and text, and need ``y``."""
+
+    def __dir__(self) -> list[str]:
+        # A notebook's display reads every fitted attribute that is listed here, and some take refits to compute.
+        properties = inspect.getmembers(type(self), lambda member: isinstance(member, property))
+        lazy = {name for name, _ in properties if name.endswith("_") and not name.startswith("_")}
+        # As in scikit-learn, a method that these parameters make unavailable is not listed either.
+        return [name for name in object.__dir__(self) if name not in lazy and hasattr(self, name)]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()  # type: ignore[misc]
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        if tags.transformer_tags is not None:
+            tags.transformer_tags.preserves_dtype = []
+        return tags
+
+
+def record_columns(estimator: BaseEstimator, table: Table) -> None:
+    """Set ``n_features_in_`` and ``feature_names_in_``. Later calls may leave out columns that no parameter names."""
+    estimator.n_features_in_ = len(table.names)
+    vars(estimator).pop("feature_names_in_", None)
+    if not table.is_array and all(isinstance(name, str) for name in table.names):
+        estimator.feature_names_in_ = np.array(table.names, dtype=object)
+
+
+def input_names(estimator: BaseEstimator, input_features: Sequence[str] | None) -> NDArray[np.object_]:
+    check_is_fitted(estimator)
+    return OneToOneFeatureMixin.get_feature_names_out(estimator, input_features)
+
+
+def seeds(random_state: Seed, count: int) -> Ints:
+    """Integer seeds from whatever ``random_state`` is, a NumPy ``Generator`` included."""
+    check_draws(count)
+    if isinstance(random_state, np.random.Generator):
+        return random_state.integers(2**31 - 1, size=count)
+    return check_random_state(random_state).randint(2**31 - 1, size=count)
+
+
+def defining_class(cls: type, method: str) -> type:
+    return next(parent for parent in cls.__mro__ if method in vars(parent))
 
 
 class Fit(ABC):
@@ -27,7 +87,7 @@ class Fit(ABC):
 
     @property
     @abstractmethod
-    def account(self) -> Account: ...
+    def row_counts(self) -> RowCounts: ...
 
     @abstractmethod
     def row_status(self) -> pd.Series: ...
@@ -62,14 +122,14 @@ class PanelFit(Fit):
         return self.status.panel
 
     @property
-    def account(self) -> Account:
-        return self.status.account
+    def row_counts(self) -> RowCounts:
+        return self.status.row_counts
 
     def row_status(self) -> pd.Series:
         return self.status.to_series()
 
     def describe_sample(self) -> str:
-        return describe_sample(self.account, Reach.of(self.status), self.panel)
+        return describe_sample(self.row_counts, UsedUnits.of(self.status), self.panel)
 
     def template(self, model: "Model") -> "Model":
         """An unfitted copy of the ``model`` for resamples, which keeps the choices that this fit made from its rows."""
@@ -103,3 +163,141 @@ class Model(ReadsRoles):
 
 def roles_of(estimator: BaseEstimator) -> Roles:
     return Roles.among(estimator.get_params(deep=False))
+
+
+_Fit = TypeVar("_Fit", bound="PanelFit")
+
+
+def learn_and_report(learn: Callable[[Panel], _Fit], parameters: Mapping[str, Any], panel: Panel) -> _Fit:
+    """Fit a user's rows, and warn of those left out and of an eligible group, which every result then notes too."""
+    note = None if is_repeat() or panel.roles.treatment is None else eligible_group_note(panel, parameters)
+    if note is not None:
+        panel = replace(panel, timeline=replace(panel.timeline, guesses=(*panel.timeline.guesses, note)))
+    fit = learn(panel)
+    fit.status.report()
+    if note is not None:
+        warn_of_eligible_group(note)
+    return fit
+
+
+class OutcomeModel(ABC):
+    """A fitted model of Y(0), without its rows."""
+
+    @abstractmethod
+    def impute(self, panel: Panel) -> Imputation:
+        """Y(0) for any rows. ``panel.y`` must not be read."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The model in a few words, for a summary."""
+
+    def cautions(self, roles: Roles) -> list[str]:
+        """Ways in which the model is less than it seems. A fit warns of them, and its summary repeats them."""
+        return []
+
+    def template(self, imputer: Model) -> Model:
+        """See :meth:`PanelFit.template`."""
+        return clone(imputer)
+
+    def shortcut(self, imputation: Imputation, aggregation: Aggregation, clusters: Factor) -> Shortcut | None:
+        """See :meth:`PanelFit.shortcut`."""
+        return None
+
+    @property
+    def attributes(self) -> Mapping[str, object]:
+        """Fitted attributes for the imputer to show."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A model of Y(0), and what it takes to read later rows as the fit read its own."""
+
+    model: OutcomeModel
+    roles: Roles
+    timeline: Timeline
+
+    @classmethod
+    def of(cls, model: OutcomeModel, panel: Panel) -> "Predictor":
+        return cls(model, panel.roles, panel.timeline)
+
+    def read(self, X: Data | Table, y: Vector | None = None) -> Panel:
+        table = X if isinstance(X, Table) else Table(X)
+        return read_later_rows(table, y, self.roles, self.timeline)
+
+    def impute(self, X: Data | Table, y: Vector | None = None) -> Imputation:
+        return self.model.impute(self.read(X, y))
+
+
+class ImputerFit(Fit):
+    predictor: Predictor
+    header: Table
+    """The fitted frame's columns."""
+    is_weighted: bool
+
+    @abstractmethod
+    def with_rows(self, purpose: str) -> "ImputedPanel": ...
+
+    @property
+    @abstractmethod
+    def timed_effects(self) -> RowEffects:
+        """The fitted rows' effects, or any rows with the same sums by cohort and period."""
+
+
+class ImputedPanel(ImputerFit, PanelFit):
+    def __init__(self, model: OutcomeModel, imputation: Imputation) -> None:
+        self.imputation, self.header = imputation, imputation.panel.columns.header
+        self.predictor = Predictor.of(model, imputation.panel)
+        self.status: RowStatus = imputation.status
+        self.is_weighted = imputation.panel.weights is not None
+
+    def with_rows(self, purpose: str) -> "ImputedPanel":
+        return self
+
+    def aggregate(self, rule: Rule) -> Aggregation:
+        return aggregate(rule, self.imputation.rows)
+
+    def checked(
+        self, aggregation: Aggregation, clusters: Factor | None, parameters: Mapping[str, object]
+    ) -> Aggregation:
+        roles, first = self.panel.roles, self.imputation.linearisation
+        first_stage = first if isinstance(first, FirstStage) else None
+        return ControlCheck(clusters, first_stage, roles.unit, roles.time, parameters=parameters).apply(aggregation)
+
+    def template(self, model: Model) -> Model:
+        return self.predictor.model.template(model)
+
+    def shortcut(self, aggregation: Aggregation, clusters: Factor) -> Shortcut | None:
+        # Every shortcut keeps the second stage's columns as they are, but a refit changes did_y0.
+        if aggregation.rule.reads("did_y0", aggregation.rows):
+            return None
+        return self.predictor.model.shortcut(self.imputation, aggregation, clusters)
+
+    @property
+    def timed_effects(self) -> RowEffects:
+        return self.imputation.rows
+
+    def treated_cells(self) -> UnitPeriods:
+        return UnitPeriods(self.panel, self.status.kind == TREATED)
+
+
+class Backend(Protocol):
+    """Serves Dask frames and their fits. It lies in a higher layer, so it registers itself in ``BACKENDS``."""
+
+    def fit(self, imputer: Model, X: Data, y: Vector, sample_weight: Vector | None) -> ImputerFit: ...
+
+    def transform(self, fit: ImputerFit, X: Data) -> Data: ...
+
+    def predict(self, fit: ImputerFit, X: Data, prediction: Prediction) -> Floats: ...
+
+    def score(
+        self, fit: ImputerFit, X: Data, y: Vector, sample_weight: Vector | None, prediction: Prediction
+    ) -> float: ...
+
+
+BACKENDS: list[Backend] = []
+
+
+def backend_for(X: object, fit: ImputerFit | None = None) -> Backend | None:
+    """None if the rows, and any fit, are in memory."""
+    return BACKENDS[0] if is_dask_frame(X) or not isinstance(fit, ImputedPanel | None) else None

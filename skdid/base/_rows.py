@@ -11,10 +11,9 @@ from skdid._codes import code_type, count_codes, look_up, pair_codes, wide
 from skdid._effects.records import NO_NAMES, Names
 from skdid._linear.columns import sum_by
 from skdid._panel.factor import Factor, factorize
-from skdid._panel.reader import ColumnReader
-from skdid._panel.time.adoption import Dated
-from skdid._panel.time.calendar import Calendar
-from skdid._panel.time.grid import Grid, compact_if_large
+from skdid._panel.panel import ColumnReader
+from skdid._panel.time.adoption import Dated, Grid, compact_if_large
+from skdid._panel.time.scales import Calendar
 from skdid._types import Bools, Floats, Ints
 from skdid.base._status import CONTROL, N_KINDS, TREATED, UNUSED
 
@@ -39,7 +38,7 @@ class TimingCells:
     """The grid's cells, split by kind of row. A long panel has millions, so their timing is looked up on demand."""
 
     timing: Timing
-    place: Ints
+    grid_cell: Ints
     kind: Ints
     count: Ints
     has_references: bool
@@ -47,22 +46,22 @@ class TimingCells:
 
     @property
     def cohort(self) -> Ints:
-        return self.timing.grid.cohort[self.place]
+        return self.timing.grid.cohort[self.grid_cell]
 
     @property
     def period(self) -> Ints:
-        return self.timing.grid.period[self.place]
+        return self.timing.grid.period[self.grid_cell]
 
     @cached_property
     def event_time(self) -> Floats:
-        times = self.timing.grid.event_time[self.place]
+        times = self.timing.grid.event_time[self.grid_cell]
         untreated_after_adoption = (self.kind != TREATED) & (times >= 0)
         times[(self.kind == UNUSED) | (self.count == 0) | untreated_after_adoption] = np.nan
         return times
 
     @property
     def lag(self) -> Floats:
-        return np.where(np.isnan(self.event_time), np.nan, self.timing.grid.lag[self.place])
+        return np.where(np.isnan(self.event_time), np.nan, self.timing.grid.lag[self.grid_cell])
 
     @property
     def keys(self) -> Ints:
@@ -76,22 +75,22 @@ class CellSums:
 
     keys: Ints
     count: Ints
-    mass: Floats
+    weight_sum: Floats
     y: Floats
     effect: Floats
     magnitudes: Floats
     lowest_outcome: float
 
     def __add__(self, other: "CellSums") -> "CellSums":
-        keys, place = np.unique(np.append(self.keys, other.keys), return_inverse=True)
+        keys, position = np.unique(np.append(self.keys, other.keys), return_inverse=True)
 
         def add(mine: Floats | Ints, theirs: Floats | Ints) -> Floats:
-            return sum_by(place, np.append(mine, theirs).astype(float), len(keys))
+            return sum_by(position, np.append(mine, theirs).astype(float), len(keys))
 
         return CellSums(
             keys,
             add(self.count, other.count).astype(int),
-            add(self.mass, other.mass),
+            add(self.weight_sum, other.weight_sum),
             add(self.y, other.y),
             add(self.effect, other.effect),
             np.maximum(self.magnitudes, other.magnitudes),
@@ -104,8 +103,10 @@ class CellSums:
         of_cohort, of_period = np.divmod(cell, like.period.size)
         cohort, period = replace(like.cohort, codes=of_cohort), replace(like.period, codes=of_period)
         timing = replace(like, cohort=cohort, period=period, grid=Grid.build(cohort, period, like.calendar))
-        mass = np.where(self.mass > 0, self.mass, 1.0)
-        return RowEffects(self.effect / mass, self.y / mass, self.mass, kind.astype(np.int8), timing, summed=self)
+        weight_sum = np.where(self.weight_sum > 0, self.weight_sum, 1.0)
+        return RowEffects(
+            self.effect / weight_sum, self.y / weight_sum, self.weight_sum, kind.astype(np.int8), timing, summed=self
+        )
 
 
 @dataclass(frozen=True)
@@ -196,9 +197,9 @@ class RowEffects:
     def cell_sums(self) -> CellSums:
         cells, weights = self.cells, self.weights_on(self.kind != UNUSED)
         occupied, cell = np.flatnonzero(cells.count), self.cell
-        mass, y, effect = (
+        weight_sum, y, effect = (
             sum_by(cell, values, len(cells.count))[occupied]
             for values in (weights, weights * self.y, weights * self.effect)
         )
         extremes = self.magnitudes(), self.lowest_outcome()
-        return CellSums(cells.keys[occupied], cells.count[occupied], mass, y, effect, *extremes)
+        return CellSums(cells.keys[occupied], cells.count[occupied], weight_sum, y, effect, *extremes)

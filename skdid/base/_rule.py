@@ -69,7 +69,7 @@ class Rule(ABC):
     kind: ClassVar[Kind] = "group"
     note_on_controls: ClassVar[str | None] = None
     """What to say if control rows are in a term, where that is not plain from the terms."""
-    tells_samples: ClassVar[bool] = False
+    labels_leads: ClassVar[bool] = False
     """Whether ``leads`` is to say of each term if its rows were fitted, which timing alone does not tell."""
 
     def __post_init__(self) -> None:

@@ -1,5 +1,6 @@
-"""What became of every row of a fit, and why."""
+"""What became of every row of a fit and why, and the sample in words."""
 
+import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skdid._linear.levels import Flaw
-from skdid._messages import counted, is_repeat, listing, warn
+from skdid._linear.basis import UnidentifiedReason
+from skdid._messages import counted, is_repeat, listing, plain_text, warn
 from skdid._panel.panel import Panel
 from skdid._panel.reading import uncertain_starts, warn_of_uncertain_starts
 from skdid._panel.time.scale import PREPROCESSING
@@ -23,6 +24,7 @@ STATUSES = ("missing", "control", "held_out", "treated", "not_identified")
 ZERO_WEIGHT, OUTSIDE = "zero weight", "outside the window"
 _ALWAYS, _NO_CONTROLS, _APART = "always treated", "no controls in that period", "not connected to the controls"
 _EXAMPLES, _NAMED = 3, 5
+_MAX_COHORTS = 60
 
 
 def kinds(usable: Bools, control: Bools, treated: Bools) -> Ints:
@@ -65,7 +67,7 @@ class Culprits:
 
 
 @dataclass(frozen=True)
-class Account:
+class RowCounts:
     """The number of rows of each kind, and the unused ones by reason."""
 
     counts: Ints
@@ -79,7 +81,7 @@ class Account:
     uncertain_units: Culprits = Culprits()
     """The units that are used although their start is not observed."""
 
-    def __add__(self, other: "Account") -> "Account":
+    def __add__(self, other: "RowCounts") -> "RowCounts":
         dropped = dict(self.dropped)
         for reason, (count, examples) in other.dropped.items():
             earlier = dropped.get(reason, Dropped(0, []))
@@ -87,7 +89,7 @@ class Account:
             dropped[reason] = Dropped(earlier.n_rows + count, examples[: _EXAMPLES + 1])
         marks_treatment, hints = self.marks_treatment or other.marks_treatment, {**other.hints, **self.hints}
         n_marked, uncertain = self.n_marked + other.n_marked, self.uncertain_units + other.uncertain_units
-        return Account(self.counts + other.counts, dropped, n_marked, marks_treatment, hints, uncertain)
+        return RowCounts(self.counts + other.counts, dropped, n_marked, marks_treatment, hints, uncertain)
 
     @property
     def n_used(self) -> int:
@@ -168,7 +170,7 @@ class RowStatus:
     panel: Panel
     kind: Ints
     missing: Bools
-    flaws: Ints | None = None
+    reason_codes: Ints | None = None
     reasons: Mapping[str, Bools] = field(default_factory=dict)
     """Causes that the estimator knows better than the engine's flaws tell."""
     outside: Bools | None = None
@@ -201,21 +203,28 @@ class RowStatus:
         def unit_lacks(rows: Bools) -> Bools:
             return left & ~np.append(panel.unit.seen(rows), False)[panel.unit.codes]
 
-        flaws = np.zeros_like(self.kind) if self.flaws is None else self.flaws
-        loose = left & np.isin(flaws, [Flaw.EMPTY_LEVEL, Flaw.DISCONNECTED, Flaw.UNEXPLAINED])
+        reason_codes = np.zeros_like(self.kind) if self.reason_codes is None else self.reason_codes
+        loose = left & np.isin(
+            reason_codes,
+            [UnidentifiedReason.EMPTY_LEVEL, UnidentifiedReason.DISCONNECTED, UnidentifiedReason.UNEXPLAINED],
+        )
         return [
             *causes,
             (_ALWAYS, loose & unit_lacks(~panel.treated & ~panel.incomplete), "unit"),
             (_NO_CONTROLS, loose & ~np.append(controlled_periods, False)[panel.period.codes], "period"),
             ("no control rows for that unit", loose & unit_lacks(self.kind == CONTROL), "unit"),
-            ("no controls in that fixed-effect level or category", left & (flaws == Flaw.EMPTY_LEVEL), "unit"),
-            ("too few control rows for the slopes", left & (flaws == Flaw.SLOPE), "unit"),
-            ("covariate without support", left & (flaws == Flaw.COVARIATE), "unit"),
-            ("the imputer gave NaN", left & (flaws == Flaw.UNEXPLAINED), "unit"),
+            (
+                "no controls in that fixed-effect level or category",
+                left & (reason_codes == UnidentifiedReason.EMPTY_LEVEL),
+                "unit",
+            ),
+            ("too few control rows for the slopes", left & (reason_codes == UnidentifiedReason.SLOPE), "unit"),
+            ("covariate without support", left & (reason_codes == UnidentifiedReason.COVARIATE), "unit"),
+            ("the imputer gave NaN", left & (reason_codes == UnidentifiedReason.UNEXPLAINED), "unit"),
             (_APART, left, "unit"),
         ]
 
-    def tally(self, controlled_periods: Bools | None = None) -> Account:
+    def tally(self, controlled_periods: Bools | None = None) -> RowCounts:
         """``controlled_periods`` are those with a control row, if other blocks hold some."""
         panel = self.panel
         counts, dropped = np.array([np.count_nonzero(self.kind == kind) for kind in range(N_KINDS)]), {}
@@ -236,17 +245,60 @@ class RowStatus:
                     elif (hint := _hint(reason, rows, panel)) is not None:
                         hints[_ALWAYS if reason.startswith(_ALWAYS) else reason] = hint
         uncertain = Culprits() if panel.roles.treatment is None else Culprits.of(uncertain_starts(panel, self.used))
-        return Account(counts, dropped, n_marked, marks_treatment, hints, uncertain)
+        return RowCounts(counts, dropped, n_marked, marks_treatment, hints, uncertain)
 
     @cached_property
-    def account(self) -> Account:
+    def row_counts(self) -> RowCounts:
         return self.tally()
 
     def report(self) -> None:
         """Warn of dropped rows, unless this fit repeats another; fail if treated rows are all lost."""
         if not (is_repeat() and (self.kind == TREATED).any()):
-            self.account.report()
+            self.row_counts.report()
 
     def require_treated(self) -> None:
         if not (self.kind == TREATED).any():
             raise no_treated_rows(self.panel)
+
+
+@dataclass(frozen=True)
+class UsedUnits:
+    """The units and cohorts that have a used row."""
+
+    n_units: int
+    cohorts: Bools
+
+    @classmethod
+    def of(cls, status: RowStatus) -> "UsedUnits":
+        return cls(int(status.panel.unit.seen(status.used).sum()), status.panel.cohort.seen(status.used))
+
+    def __add__(self, other: "UsedUnits") -> "UsedUnits":
+        return UsedUnits(self.n_units + other.n_units, self.cohorts | other.cohorts)
+
+
+def describe_sample(row_counts: RowCounts, units: UsedUnits, panel: Panel) -> str:
+    counts, calendar = row_counts.counts, panel.timeline.calendar
+    used = f"{counts[CONTROL]:,} control, {counts[TREATED]:,} treated"
+    used += f", {counts[HELD_OUT]:,} held out" if counts[HELD_OUT] else ""
+    rows = f"Rows: {counts.sum():,} given; {row_counts.n_used:,} used ({used}); {counts[UNUSED]:,} dropped"
+    first, last = map(plain_text, calendar.labels[[0, -1]])
+    periods = f"Periods: {len(calendar.labels):,}, from {first} to {last}, read as {calendar.scale.frequency}."
+    starts = first_treated_periods(panel, units.cohorts)
+    more = f" and {len(starts) - _MAX_COHORTS:,} more" if len(starts) > _MAX_COHORTS else ""
+    cohorts = f"Cohorts, by first treated period: {', '.join(starts[:_MAX_COHORTS])}{more}."
+    lines = [f"Units: {units.n_units:,} used. {periods}", cohorts]
+    wrapped = [textwrap.fill(line, 110, subsequent_indent="  ", break_on_hyphens=False) for line in lines]
+    return "\n".join(["\n  ".join([rows, *row_counts.dropped_lines()]), *wrapped])
+
+
+def first_treated_periods(panel: Panel, chosen: Bools) -> list[str]:
+    """Each cohort's first treated period, followed by the user's own value where that is written otherwise."""
+    calendar, texts = panel.timeline.calendar, []
+    for label, position in zip(panel.cohort.labels[chosen], panel.cohort.positions[chosen], strict=True):
+        given, number = plain_text(label), np.searchsorted(calendar.positions, position)
+        if position < calendar.positions[0] or number == len(calendar.positions):
+            texts.append(f"{given} ({'before' if number == 0 else 'after'} the sample)")
+        else:
+            period = plain_text(calendar.labels[number])
+            texts.append(period if period == given else f"{period} (given as {given})")
+    return texts

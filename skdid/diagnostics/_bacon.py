@@ -8,6 +8,7 @@ import pandas as pd
 
 from skdid._effects import plot
 from skdid._effects.plot import Axes
+from skdid._limits import MAX_BACON_COHORTS
 from skdid._linear.columns import sum_by
 from skdid._messages import listing
 from skdid._panel.panel import Panel
@@ -17,8 +18,6 @@ from skdid._panel.table import Data, Vector
 from skdid._types import Column, Floats
 from skdid.base._status import RowStatus, kinds
 from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
-
-_MAX_COHORTS = 1_000
 
 _KINDS = ("treated_vs_untreated", "earlier_vs_later", "later_vs_earlier", "later_vs_always")
 
@@ -51,10 +50,10 @@ class BaconDecomposition:
         ax = plot.axes(ax)
         ax.axhline(self.estimate, color="black", linewidth=0.8, linestyle="--", label="TWFE")
         for kind, color, marker in zip(_KINDS, plot.COLORS, plot.MARKERS, strict=False):
-            if len(own := self._frame[self._frame["type"] == kind]):
+            if len(of_kind := self._frame[self._frame["type"] == kind]):
                 ax.scatter(
-                    own["weight"],
-                    own["estimate"],
+                    of_kind["weight"],
+                    of_kind["estimate"],
                     color=color,
                     marker=marker,
                     label=kind.replace("_", " ").capitalize(),
@@ -70,9 +69,9 @@ class BaconDecomposition:
 def _cohort_means(panel: Panel) -> tuple[Floats, Floats, Floats]:
     """Each cohort's size and mean outcome by period, and those periods' positions."""
     rows, seen = panel.present, panel.period.seen(panel.present)
-    unit, period, mass = panel.unit.codes[rows], panel.period.keep(seen).codes[rows], panel.weights_on(rows)[rows]
+    unit, period, weight_sum = panel.unit.codes[rows], panel.period.keep(seen).codes[rows], panel.weights_on(rows)[rows]
     cells, inverse = np.unique(unit * seen.sum() + period, return_inverse=True)
-    cell_mass, owner = np.bincount(inverse, mass), cells // seen.sum()
+    cell_mass, owner = np.bincount(inverse, weight_sum), cells // seen.sum()
     uneven = ~np.isclose(cell_mass * seen.sum(), np.bincount(owner, cell_mass)[owner], rtol=1e-9, atol=0)
     if uneven.any():
         raise InputError(
@@ -80,7 +79,9 @@ def _cohort_means(panel: Panel) -> tuple[Floats, Floats, Floats]:
             f"differ: {listing(panel.unit.labels[np.unique(owner[uneven])])}. Drop them, or use twfe_weights."
         )
     shape, keys = (panel.cohort.size, int(seen.sum())), panel.cohort.codes[rows] * seen.sum() + period
-    totals, sizes = (sum_by(keys, x, shape[0] * shape[1]).reshape(shape) for x in (mass * panel.y[rows], mass))
+    totals, sizes = (
+        sum_by(keys, x, shape[0] * shape[1]).reshape(shape) for x in (weight_sum * panel.y[rows], weight_sum)
+    )
     return sizes[:, 0], totals / np.where(sizes > 0, sizes, 1), panel.period.positions[seen]
 
 
@@ -121,10 +122,10 @@ def bacon_decomposition(
     kind = kinds(panel.present, ~panel.treated, panel.treated)
     RowStatus(panel, kind, panel.missing).report()
     sizes, means, periods = _cohort_means(panel)
-    if (count := np.count_nonzero(sizes)) > _MAX_COHORTS:
+    if (count := np.count_nonzero(sizes)) > MAX_BACON_COHORTS:
         raise TooLargeError(
-            f"{count:,} cohorts make {count * (count - 1):,} comparisons; the limit is {_MAX_COHORTS:,} cohorts. Use "
-            "coarser periods, or twfe_weights."
+            f"{count:,} cohorts make {count * (count - 1):,} comparisons; the limit is {MAX_BACON_COHORTS:,} "
+            "cohorts. Use coarser periods, or twfe_weights."
         )
     starts, labels, records = np.append(panel.cohort.positions, np.inf), [*panel.cohort.labels, "never"], []
     for treated, control in itertools.permutations(np.flatnonzero(sizes), 2):

@@ -16,15 +16,14 @@ from skdid._effects import plot
 from skdid._effects.effects import estimates_of
 from skdid._effects.plot import Axes
 from skdid._inference.clusters import Clusters
-from skdid._inference.resampling.cohort_columns import made_from_cohort
+from skdid._inference.resampling.refitters import made_from_cohort
 from skdid._limits import MAX_DRAWS, check_draws, check_refits
 from skdid._messages import check_choice, check_count, listing, repeating, warns_once
 from skdid._panel.factor import Factor
-from skdid._panel.panel import Panel
-from skdid._panel.reader import ColumnReader
+from skdid._panel.panel import ColumnReader, Panel
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Floats, Ints, Seed
-from skdid.base._contract import seeds
+from skdid.base._model import seeds
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -79,9 +78,9 @@ def _distinct_orders(codes: Ints) -> Iterator[Ints]:
         if not len(kinds):
             yield dealt.copy()
             return
-        for places in itertools.combinations(free, counts[kinds[0]]):
-            dealt[list(places)] = values[kinds[0]]
-            yield from deal(dealt, sorted(set(free) - set(places)), kinds[1:])
+        for positions in itertools.combinations(free, counts[kinds[0]]):
+            dealt[list(positions)] = values[kinds[0]]
+            yield from deal(dealt, sorted(set(free) - set(positions)), kinds[1:])
 
     return deal(codes.copy(), list(range(len(codes))), order)
 
@@ -196,7 +195,7 @@ def permutation_test(
     orders = _distinct_orders(dates) if exact else (generator.permutation(dates) for _ in range(n_permutations))
     kept, redating = table.take(rows), _Redating(panel, table, rows)
     columns = (redating.columns(order[factor.codes[rows]]) for order in orders)
-    found = np.array(Parallel(n_jobs)(delayed(_reassigned)(template, kept, outcome, own) for own in columns))
+    found = np.array(Parallel(n_jobs)(delayed(_reassigned)(template, kept, outcome, column) for column in columns))
     null = np.append(found[~np.isnan(found)], [] if exact else [observed])
     size = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
     p_value = float(np.mean(size(null) >= size(observed) - 1e-10 * np.abs(null).max()))

@@ -17,14 +17,13 @@ from skdid._effects.effects import records_of
 from skdid._effects.plot import Axes
 from skdid._inference.effects import effects_of
 from skdid._inference.resampling.batches import in_batches
-from skdid._inference.robust import ClusterRobust
+from skdid._inference.wrapper import ClusterRobust
 from skdid._limits import check_refits
 from skdid._messages import check_choice, check_count, counted, repeating, warn, warns_once
 from skdid._panel.roles import as_list
 from skdid._panel.table import Data, Vector
 from skdid._types import Bools, Floats, Ints, Seed
-from skdid.base._contract import seeds
-from skdid.base._imputer_fit import ImputedPanel
+from skdid.base._model import ImputedPanel, seeds
 from skdid.diagnostics._rollouts import Rollouts
 from skdid.exceptions import ConvergenceError, InferenceWarning, InputError, NotIdentifiedError
 
@@ -265,8 +264,10 @@ def power_analysis(
     is_shiftable = all(run.is_shiftable for run in runs)
     rows = {}
     for size in sizes:
-        own = _shifted(found, size, scale) if is_shiftable or size == null else np.array([r.found for r in play(size)])
-        rows[size] = _summarise(own, size, null)
+        readings = (
+            _shifted(found, size, scale) if is_shiftable or size == null else np.array([r.found for r in play(size)])
+        )
+        rows[size] = _summarise(readings, size, null)
     _report_false_alarms(
         _summarise(found, null, null)["power"], len(found), any(run.is_jackknife for run in runs), notes
     )

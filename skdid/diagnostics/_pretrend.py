@@ -5,19 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skdid._effects.bands import t_quantile
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
-from skdid._effects.records import OUT_OF_SAMPLE, Estimates
+from skdid._effects.records import OUT_OF_SAMPLE, Estimates, t_quantile
 from skdid._imputers.linear.specification import read_design
 from skdid._inference.analytic.cell_regression import CellRegression
 from skdid._inference.clusters import Clusters
+from skdid._linear.basis import DesignFactor
 from skdid._linear.columns import CodedColumns
-from skdid._linear.levels import DesignFactor
 from skdid._linear.second_stage import SecondStage
 from skdid._messages import check_count, counted, listing, warn, warns_once
-from skdid._panel.crossed import ways_of
-from skdid._panel.factor import factorize
+from skdid._panel.factor import factorize, ways_of
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Vector
@@ -136,15 +134,15 @@ def pretrend_test(
     if len(terms.labels) < leads:
         raise NotIdentifiedError(f"leads={leads} is more than the {counted(len(terms.labels), 'lead')} in the data.")
     sample = RowStatus(panel, kinds(rows, rows, np.zeros_like(rows)), missing, outside=~rows)
-    sample.account.warn()
+    sample.row_counts.warn()
     clusters = Clusters.read(panel.columns, cluster, sample)
     regression = CellRegression(
         design, DesignFactor(terms.codes, terms.size), panel.y, panel.weights_on(rows), clusters.factor
     )
-    if regression.flaws.any():
+    if regression.reason_codes.any():
         raise NotIdentifiedError(
-            f"The leads {listing(terms.labels_in(regression.flaws > 0).astype(int))} are not identified: no earlier "
-            "period or control is left as their reference." + _FEWER_LEADS * (leads > 1)
+            f"The leads {listing(terms.labels_in(regression.reason_codes > 0).astype(int))} are not identified: "
+            "no earlier period or control is left as their reference." + _FEWER_LEADS * (leads > 1)
         )
     stage = SecondStage.means(terms.codes, len(terms.labels), panel.weights)
     values = pd.Series(stage.estimate(regression.effect), index=terms.labels.astype(int).rename("event_time"))
@@ -153,12 +151,12 @@ def pretrend_test(
     if n_parameters < regression.fit.rank:  # nested effects count as zero here, not as one constant
         n_parameters -= 1
     ways = [CodedColumns(way.codes, way.size) for way in ways_of(clusters.factor)]
-    behind = np.min([stage.weight_sums(way).count for way in ways], axis=0)
+    clusters_per_term = np.min([stage.weight_sums(way).count for way in ways], axis=0)
     correction = regression.small_sample_factor(clusters.count, n_parameters)
     effects = Effects(
-        estimates, clusters.from_scores(regression.effect_scores(stage), behind, "regression", correction)
+        estimates, clusters.from_scores(regression.effect_scores(stage), clusters_per_term, "regression", correction)
     )
-    return _joint_test(effects, int(behind.min()), clusters.count)
+    return _joint_test(effects, int(clusters_per_term.min()), clusters.count)
 
 
 def _joint_test(effects: Effects, n_treated: int, n_clusters: int) -> PretrendTest:

@@ -39,9 +39,9 @@ class TWFEWeights:
         ax, table = plot.axes(ax), self._frame["weight"]
         periods = table.index.levels[1]
         ax.axhline(0, color="black", linewidth=0.8)
-        for place, (_, own) in enumerate(table.groupby(level=0, sort=False)):
-            style = plot.style(place)
-            ax.plot(periods.get_indexer(own.index.get_level_values(1)), own.to_numpy(), **style)
+        for position, (_, of_cohort) in enumerate(table.groupby(level=0, sort=False)):
+            style = plot.style(position)
+            ax.plot(periods.get_indexer(of_cohort.index.get_level_values(1)), of_cohort.to_numpy(), **style)
         plot.label_ticks(ax.xaxis, periods)
         ax.set(xlabel="Period", ylabel="Weight in the TWFE estimate")
         if len(lines := ax.lines[-table.index.get_level_values(0).nunique() :]) <= 16:
@@ -96,13 +96,13 @@ def twfe_weights(
     sample = RowStatus(panel, kinds(usable, ~panel.treated, panel.treated), missing)
     sample.report()
     sample.require_treated()
-    mass, indicator = panel.weights_on(usable), panel.treated.astype(float)
-    net = mass * (indicator - least_squares(design, mass, design.widest).solve(indicator)[1])
-    if net @ indicator < 1e-10 * (mass @ indicator):
+    weight_sum, indicator = panel.weights_on(usable), panel.treated.astype(float)
+    net = weight_sum * (indicator - least_squares(design, weight_sum, design.widest).solve(indicator)[1])
+    if net @ indicator < 1e-10 * (weight_sum @ indicator):
         raise NotIdentifiedError(
             "Treatment is collinear with the fixed effects and covariates, so TWFE has no estimate."
         )
-    weight, share, count = (np.bincount(grid.codes, x * indicator, len(grid.cohort)) for x in (net, mass, usable))
+    weight, share, count = (np.bincount(grid.codes, x * indicator, len(grid.cohort)) for x in (net, weight_sum, usable))
     cells = np.flatnonzero(count)[np.lexsort((grid.period[count > 0], grid.cohort[count > 0]))]
     index = pd.MultiIndex(
         [panel.cohort.labels, panel.period.labels], [grid.cohort[cells], grid.period[cells]], names=["cohort", "period"]

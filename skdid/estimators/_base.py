@@ -13,20 +13,18 @@ from skdid._codes import nests
 from skdid._compose.unwrap import FittedSteps, Reporter
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.records import Uncertainty
-from skdid._inference.clusters import Clusters
+from skdid._inference.clusters import Clusters, Variance
 from skdid._inference.effective import ClusterCounts
-from skdid._inference.effects import Variance, effects_of, effects_with
+from skdid._inference.effects import effects_of, effects_with
 from skdid._messages import counted, warns_once
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel, read_score_groups
 from skdid._panel.table import Data, Vector
 from skdid._types import Bools, Cluster, Column, Floats, Ints
-from skdid.base import _contract as contract
 from skdid.base._aggregation import Aggregation, aggregate
-from skdid.base._eligible import learn_and_report
 from skdid.base._imputation import Imputation, timing_of
-from skdid.base._model import Model, PanelFit, roles_of
+from skdid.base._model import Model, PanelFit, learn_and_report, record_columns, roles_of
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Means, Rule
 from skdid.base._status import CONTROL, OUTSIDE, UNUSED, ZERO_WEIGHT
@@ -72,7 +70,7 @@ class EstimatorFit(PanelFit, Variance):
         """With notes on the rows that the fit left out, since its warning does not travel with a result."""
         lost = [
             f"{counted(rows.n_rows, 'row')} ({reason})"
-            for reason, rows in self.account.dropped.items()
+            for reason, rows in self.row_counts.dropped.items()
             if reason not in (ZERO_WEIGHT, OUTSIDE)
         ]
         notes = (*aggregation.estimates.notes, *[f"Left out of every effect: {'; '.join(lost)}."] * bool(lost))
@@ -139,7 +137,7 @@ class BaseDiD(Reporter, Model):
         fit.status.require_treated()
         effects = effects_with(FittedSteps(self, fit), rule_for("att"), fit)
         self._fit, self.effects_, self.att_ = fit, effects, float(estimates_of(effects).values.iloc[0])
-        contract.record_columns(self, fit.panel.table)
+        record_columns(self, fit.panel.table)
         return self
 
     def aggregate(self, by: By = "att", **options: object) -> Effects:

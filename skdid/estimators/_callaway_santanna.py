@@ -24,10 +24,18 @@ from skdid.base._model import Model
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import effect_rows
 from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
+from skdid.estimators._left_out import without_known_start
 from skdid.estimators._limits import count_indicators
-from skdid.estimators._overlap import Overlap, cell_labels, named_cells, overlap_notes
-from skdid.estimators._two_by_two import NoOverlap, compare_two, fit_logit, with_constant
-from skdid.estimators._undated import without_known_start
+from skdid.estimators._two_by_two import (
+    NoOverlap,
+    Overlap,
+    cell_labels,
+    compare_two,
+    fit_logit,
+    named_cells,
+    overlap_notes,
+    with_constant,
+)
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -167,10 +175,10 @@ class _GroupTimeFit(CellFit):
         self._usable = usable = panel.present & ~missing & ~undated
         self.is_paired = self._is_panel(panel, panel.present & ~missing, model.panel)
         estimated, reference, failures = self._compare_cells(panel, model.trim)
-        mass = panel.weights_on(usable)
+        weight_sum = panel.weights_on(usable)
         if self.is_paired:  # a cohort's size then counts units, not rows
-            mass /= np.bincount(panel.unit.codes, usable).clip(1)[panel.unit.codes]
-        self._set_rows(panel, mass, estimated, reference)
+            weight_sum /= np.bincount(panel.unit.codes, usable).clip(1)[panel.unit.codes]
+        self._set_rows(panel, weight_sum, estimated, reference)
         if self._base_period == "varying":
             self.notes = ("Each lead is the change from the period before it, so leads share no reference.",)
             if panel.roles.anticipation:
@@ -210,7 +218,9 @@ class _GroupTimeFit(CellFit):
         self.cells = np.array([cell for cell in found if has_effect[cell]], dtype=int)
         self._effects_by_cell = np.array([found[cell][0] for cell in self.cells])
         self.influence = np.array([found.pop(cell)[1] for cell in self.cells]).T
-        self.caveats = overlap_notes(panel, {cell: own for cell, own in overlaps.items() if has_effect[cell]}, trim)
+        self.caveats = overlap_notes(
+            panel, {cell: overlap for cell, overlap in overlaps.items() if has_effect[cell]}, trim
+        )
         failures = {
             f"{cause} in {named_cells(panel, cells, 10)}": panel.within(cells) for cause, cells in failed.items()
         }
@@ -228,8 +238,8 @@ class _GroupTimeFit(CellFit):
             chances.append(fit_logit(design, sample.treated, sample.weights).chance)
             cells.append(np.full(len(sample.rows), sample.cell))
             rows.append(sample.rows)
-        of_cells, places = cell_labels(panel, np.concatenate(cells)), np.concatenate(rows)
-        who = panel.unit.labels[panel.unit.codes[places]] if self.is_paired else panel.table.index[places]
+        of_cells, positions = cell_labels(panel, np.concatenate(cells)), np.concatenate(rows)
+        who = panel.unit.labels[panel.unit.codes[positions]] if self.is_paired else panel.table.index[positions]
         levels = [*map(of_cells.get_level_values, (0, 1)), who.to_flat_index()]
         index = pd.MultiIndex.from_arrays(levels, names=[*of_cells.names, "unit" if self.is_paired else "row"])
         return pd.Series(np.concatenate(chances), index, name="propensity")
@@ -251,7 +261,7 @@ class _GroupTimeFit(CellFit):
         # In this order the rows of a comparison lie together, and are read from the processor's cache.
         order = np.flatnonzero(usable)[np.argsort(panel.period.codes[usable], kind="stable")]
         units, cohorts, clusters = (factor.codes[order] for factor in (panel.unit, panel.cohort, self.all_clusters))
-        outcome, mass = panel.y[order], panel.weights_on(usable)[order]
+        outcome, weight_sum = panel.y[order], panel.weights_on(usable)[order]
         sizes = np.bincount(grid.codes[order], minlength=len(grid.lag))
         edges = np.append(0, sum_by(grid.period, sizes, panel.period.size).cumsum()).astype(int)
         for cell, base, members in self._comparisons(panel, sizes > 0):
@@ -265,7 +275,7 @@ class _GroupTimeFit(CellFit):
                 then = partner[units[now]]
                 now, then = now[then >= 0], then[then >= 0]
             is_own = [cohorts[rows] == int(grid.cohort[cell]) for rows in (now, then)]
-            if not all(0 < np.count_nonzero(own) < len(own) for own in is_own):
+            if not all(0 < np.count_nonzero(is_member) < len(is_member) for is_member in is_own):
                 continue
             if self.is_paired:
                 is_lead = now[0] < then[0]
@@ -274,7 +284,7 @@ class _GroupTimeFit(CellFit):
                 rows, treated = np.concatenate([now, then]), np.concatenate(is_own)
                 y, post = outcome[rows], np.arange(len(rows)) < len(now)
             own_rows = order[now[is_own[0]]], order[then[is_own[1]]]
-            yield _Sample(cell, order[rows], y, treated, post, mass[rows], clusters[rows], *own_rows)
+            yield _Sample(cell, order[rows], y, treated, post, weight_sum[rows], clusters[rows], *own_rows)
 
     def _comparisons(self, panel: Panel, occupied: Bools) -> Iterator[tuple[int, int, Bools]]:
         """Each cell, its base period, and the cohorts in its comparison."""
@@ -294,22 +304,24 @@ class _GroupTimeFit(CellFit):
                 members[cohort] = True
                 yield int(cell), int(earlier[-1]), members
 
-    def _set_rows(self, panel: Panel, mass: Floats, estimated: Bools, reference: Bools) -> None:
+    def _set_rows(self, panel: Panel, weight_sum: Floats, estimated: Bools, reference: Bools) -> None:
         """Weight the rows so that each cell counts as its cohort's size."""
         grid, clusters = panel.grid, self.all_clusters
         cohorts = CodedColumns(panel.cohort.codes, panel.cohort.size)
-        sizes = cohorts.sums(mass)
+        sizes = cohorts.sums(weight_sum)
         self._shares = cross(
             [CodedColumns(clusters.codes, clusters.size)],
             [cohorts],
-            mass * inverse(sizes)[panel.cohort.codes],
-            len(mass),
+            weight_sum * inverse(sizes)[panel.cohort.codes],
+            len(weight_sum),
         )
-        per_row = sizes[grid.cohort] * inverse(sum_by(grid.codes, mass * (estimated | reference), len(grid.cohort)))
+        per_row = sizes[grid.cohort] * inverse(
+            sum_by(grid.codes, weight_sum * (estimated | reference), len(grid.cohort))
+        )
         effects = np.zeros(len(grid.cohort))
         effects[self.cells] = self._effects_by_cell
         kind = kinds(estimated, np.zeros_like(estimated), panel.treated)
-        self.rows = effect_rows(panel, panel.within(effects), kind, reference, mass * panel.within(per_row))
+        self.rows = effect_rows(panel, panel.within(effects), kind, reference, weight_sum * panel.within(per_row))
 
     def estimate(self, shares: Floats) -> Floats:
         return self._effects_by_cell @ shares
@@ -327,7 +339,7 @@ class _GroupTimeFit(CellFit):
         gaps = aggregation.shares * (self._effects_by_cell[:, None] - aggregation.centre)
         np.add.at(by_cohort, self.panel.grid.cohort[self.cells], gaps)
         scores = self.influence @ aggregation.shares + self._shares @ by_cohort
-        return self.clusters.from_scores(scores, self.clusters.behind(aggregation), "influence function")
+        return self.clusters.from_scores(scores, self.clusters.clusters_per_term(aggregation), "influence function")
 
     def overall_uncertainty(self, parts: CellAverage, whole: CellAverage, weights: Floats, by: str) -> Uncertainty:
         spread = self.uncertainty(whole)

@@ -43,8 +43,8 @@ class CellFit(EstimatorFit):
             "Ask for fewer terms, for example with a window, or use DiDRegressor.",
             n_bytes=32 * len(self.cells) * n_terms,
         )
-        mass = dense(plain.stage.by_cluster(CodedColumns(grid.codes, len(grid.cohort)), None)[self.cells])
-        shares = plain.stage.gram.apply_bread(mass)
+        weight_sum = dense(plain.stage.by_cluster(CodedColumns(grid.codes, len(grid.cohort)), None)[self.cells])
+        shares = plain.stage.gram.apply_bread(weight_sum)
         values = pd.Series(self.estimate(shares), index=plain.estimates.values.index)
         return CellAverage(plain.rule, plain.rows, plain.stage, replace(plain.estimates, values=values), shares)
 

@@ -4,21 +4,27 @@ from collections.abc import Mapping
 
 from sklearn.base import BaseEstimator, clone
 
-from skdid._aggregators.named import By, as_aggregator
-from skdid._compose.parameters import configured, require_model
-from skdid._compose.unwrap import Reporter
+from skdid._aggregators.named import By, as_aggregator, rule_for
+from skdid._compose.parameters import configured, hide_cluster, is_same, require_model
+from skdid._compose.unwrap import FittedSteps, Reporter
 from skdid._effects.comparison import Comparison
-from skdid._inference.robust import ClusterRobust
+from skdid._effects.effects import Effects
+from skdid._inference.effective import WARN_BELOW
+from skdid._inference.effects import effects_with, lazy_inference
+from skdid._inference.wrapper import ClusterRobust
 from skdid._messages import warns_once
+from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Vector
 from skdid._regressor import DiDRegressor
 from skdid._types import Cluster, Column, Columns
+from skdid.base._imputer import BaseImputer, keep_fit
+from skdid.base._model import learn_and_report, roles_of
+from skdid.estimators._base import BaseDiD
 from skdid.estimators._callaway_santanna import CallawaySantAnna
 from skdid.estimators._flex import FLEX
 from skdid.estimators._roth_santanna import RothSantAnna
-from skdid.estimators._shared import SharedPanel
 from skdid.estimators._stacked import StackedDiD
 from skdid.estimators._sun_abraham import SunAbraham
 from skdid.estimators._twfe import TWFE
@@ -42,7 +48,7 @@ def _configure(estimator: BaseEstimator, settings: dict[str, object]) -> BaseEst
     """A clone that has standard errors, and in which ``settings`` fill the parameters that are unset."""
     estimator = clone(estimator if isinstance(estimator, Reporter) else ClusterRobust(estimator, method="auto"))
     (prefix, model), outer = require_model(estimator), estimator.get_params(deep=False)
-    own, effective = model.get_params(deep=False), configured(model).get_params(deep=False)
+    settings_given, effective = model.get_params(deep=False), configured(model).get_params(deep=False)
     has_timing = effective.get("cohort") is not None or effective.get("treatment") is not None
     for name, value in settings.items():
         if value is None or (has_timing and name in ("cohort", "treatment", "never_treated")):
@@ -50,9 +56,9 @@ def _configure(estimator: BaseEstimator, settings: dict[str, object]) -> BaseEst
         if name == "cluster" and name in outer:
             if outer[name] is None:
                 estimator.set_params(cluster=value)
-        elif name not in own:
+        elif name not in settings_given:
             raise InputError(f"{type(model).__name__} does not take {name}.")
-        elif own[name] is None and effective.get(name) is None:
+        elif settings_given[name] is None and effective.get(name) is None:
             estimator.set_params(**{prefix + name: value})
     return estimator
 
@@ -116,3 +122,41 @@ def compare(
     if not effects:
         raise NotIdentifiedError(" ".join(["No estimator could run.", *(f"{k}: {v}" for k, v in failures.items())]))
     return Comparison(effects, failures)
+
+
+class SharedPanel:
+    """``panel`` was read under ``roles``."""
+
+    def __init__(self, panel: Panel, roles: Roles) -> None:
+        self.panel, self._roles = panel, roles
+        self._imputer: BaseImputer | None = None
+
+    def effects(self, estimator: BaseEstimator, by: By) -> Effects | None:
+        """What ``estimator.fit(X, y).aggregate(by)`` gives, or None if it has to read the frame in its own way."""
+        if not is_same(vars(roles_of(estimator)), vars(self._roles)):
+            return None
+        if type(estimator) is DiDRegressor and estimator.imputer is None:
+            _, inference = lazy_inference(self._first_stage(estimator), estimator.cluster, estimator.inference)
+            return inference.effects(rule_for(by))
+        self._imputer = None  # it is as large as the frame, so it is kept only from one regressor to the next
+        kind = type(estimator)
+        if isinstance(estimator, BaseDiD) and (kind.fit, kind.aggregate) == (BaseDiD.fit, BaseDiD.aggregate):
+            return self._without_overall_effect(estimator, by)
+        return None
+
+    def _first_stage(self, regressor: DiDRegressor) -> BaseImputer:
+        imputer = hide_cluster(configured(regressor), regressor.cluster)
+        if self._imputer is None or not is_same(self._imputer.get_params(), imputer.get_params()):
+            self._imputer = None
+            fit = learn_and_report(imputer.__skdid_learn__, imputer.get_params(deep=False), self.panel)
+            keep_fit(imputer, fit)
+            self._imputer = imputer
+        return self._imputer
+
+    def _without_overall_effect(self, estimator: BaseDiD, by: By) -> Effects:
+        fit = learn_and_report(estimator.__skdid_learn__, estimator.get_params(deep=False), self.panel)
+        fit.status.require_treated()
+        steps = FittedSteps(estimator, fit)
+        if fit.clusters.sides.effective.min() < WARN_BELOW:
+            effects_with(steps, rule_for("att"), fit)  # for its warning, which bears on every other term too
+        return effects_with(steps, rule_for(by), fit)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from skdid._effects.effects import Effects
 from skdid._effects.records import WaldTest
-from skdid._linear.families import LOGIT, POISSON
+from skdid._linear.glm import LOGIT, POISSON
 from skdid._messages import check_choice, counted, warn
 from skdid._panel.panel import Panel
 from skdid._types import Column, Columns, FixedEffects

@@ -10,14 +10,13 @@ import pandas as pd
 from skdid._codes import pair_codes
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates
-from skdid._inference.analytic.contrasts import Contrasts
+from skdid._inference.analytic.coefficients import Contrasts
 from skdid._limits import check_cost
 from skdid._linear.columns import inverse, sum_by
 from skdid._linear.compress import variables_of
 from skdid._linear.second_stage import SecondStage
 from skdid._messages import Unavailable, counted, plain_text
-from skdid._panel.crossed import ways_of
-from skdid._panel.factor import factorize
+from skdid._panel.factor import factorize, ways_of
 from skdid._types import Bools, Floats, Ints
 from skdid.base._status import CONTROL, HELD_OUT, TREATED
 from skdid.estimators._flex_design import Dimension
@@ -33,7 +32,7 @@ class _Block(NamedTuple):
     n_clusters: Ints
 
     def times(self, name: Hashable, variable: Floats) -> "_Block":
-        names = [f"{own}:{name}" if own else str(name) for own in self.names]
+        names = [f"{existing}:{name}" if existing else str(name) for existing in self.names]
         return self._replace(names=names, contrasts=self.contrasts.slope(variable))
 
 
@@ -95,7 +94,7 @@ class FlexCoefficients:
 
     def counts(self) -> pd.Series:
         columns, kind, levels = self.columns, self.fit.status.kind, self.regression.fit.basis.levels
-        lags, leads = (len(np.unique(self.cells.codes[kind == own])) for own in (TREATED, HELD_OUT))
+        lags, leads = (len(np.unique(self.cells.codes[kind == wanted])) for wanted in (TREATED, HELD_OUT))
         usable = self.panel.present & ~columns.missing
         n_levels, n_periods = (int(by.factor.seen(usable).sum()) for by in (columns.level, columns.period))
         n_indicators = sum(int(factor.seen(usable).sum()) - 1 for factor in columns.categories.values())
@@ -103,7 +102,9 @@ class FlexCoefficients:
             "covariates": len(columns.sloped) + len(columns.additive) + n_indicators,
             "lags": lags,
             "leads": leads,
-            "fixed_effects": sum(np.count_nonzero(level.mass) - 1 for level in levels[: max(1, len(columns.effects))]),
+            "fixed_effects": sum(
+                np.count_nonzero(level.weight_sum) - 1 for level in levels[: max(1, len(columns.effects))]
+            ),
             "covariates_x_lags": len(columns.interacted) * lags,
             "covariates_x_leads": len(columns.interacted) * leads,
             "covariates_x_fixed_effects": len(columns.sloped) * (n_levels + n_periods - 2),
@@ -134,8 +135,8 @@ class FlexCoefficients:
     @cached_property
     def _cell_rows(self) -> Ints:
         """A row from each cell."""
-        places, rows = self.regression.places, np.zeros(self.cells.size - 1, dtype=int)
-        rows[self.cells.codes[places]] = places
+        cell_rows, rows = self.regression.cell_rows, np.zeros(self.cells.size - 1, dtype=int)
+        rows[self.cells.codes[cell_rows]] = cell_rows
         return rows
 
     def _cell_block(self) -> _Block:
@@ -166,10 +167,10 @@ class FlexCoefficients:
                 yield block.times("trend", columns.trend)
             yield from (block.times(name, x) for name, x in columns.sloped.items())
         yield from (origin.times(name, x) for name, x in {**columns.sloped, **columns.additive}.items())
-        for place, (name, factor) in enumerate(columns.categories.items(), columns.n_absorbed):
+        for position, (name, factor) in enumerate(columns.categories.items(), columns.n_absorbed):
             codes = np.flatnonzero(factor.seen(used))[1:]
             names, start = [f"{name}[{label}]" for label in factor.labels[codes]], self._origin(len(codes))
-            yield _Block(names, start.moved({place: codes}) - start, *self._behind(factor.codes, codes))
+            yield _Block(names, start.moved({position: codes}) - start, *self._behind(factor.codes, codes))
         if columns.has_default_effects:
             yield origin._replace(names=["constant"])
 
@@ -258,8 +259,8 @@ class FlexCoefficients:
         group = np.where(known[of_row] & (weights > 0), np.append(groups, n_groups)[of_row], n_groups)
         stage = SecondStage.means(group, n_groups, weights)
         by_row = np.append(contrasts.estimates(regression.fit, regression.coefficients), 0.0)[of_row]
-        values, mass = stage.estimate(by_row), (sum_by(of_row, weights, len(known)) * known)[:-1]
-        shares = mass * inverse(stage.gram.matrix)[groups]
+        values, weight_sum = stage.estimate(by_row), (sum_by(of_row, weights, len(known)) * known)[:-1]
+        shares = weight_sum * inverse(stage.gram.matrix)[groups]
         scores = contrasts.combined(groups, shares, n_groups).scores(regression.influence)
         if not self.fit.averaging.is_conditional:
             scores += stage.gram.apply_bread(stage.deviations(clusters, by_row, values))

@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skdid._imputers.linear.specification import Specification, check_dense, numeric_columns
-from skdid._limits import check_cost
-from skdid._linear.basis import Design, spans
-from skdid._linear.compress import ROWS_PER_POINT, Grouping, few_cells
-from skdid._linear.identical import identical_rows
-from skdid._linear.levels import DesignFactor
+from skdid._imputers.linear.specification import Specification, numeric_columns
+from skdid._limits import check_cost, check_dense
+from skdid._linear.basis import Design, DesignFactor, spans
+from skdid._linear.compress import ROWS_PER_POINT, Grouping, few_cells, identical_rows
 from skdid._messages import counted, listing
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
@@ -121,7 +119,7 @@ def read_flex_design(
         factors += [replace(factor, slopes=slopes, intercept=spans(factors, factor)) for factor in plain.values()]
         keys += plain
     by_level, by_period = (
-        Dimension(name, factor, [place for place, key in enumerate(keys) if key == (name,)])
+        Dimension(name, factor, [position for position, key in enumerate(keys) if key == (name,)])
         for name, factor in dimensions.items()
     )
     return FlexDesign(

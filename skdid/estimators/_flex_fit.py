@@ -11,13 +11,11 @@ from skdid._aggregators.dynamic import EventTimes
 from skdid._effects.records import Uncertainty
 from skdid._imputers.linear.glm_model import check_outcome, separation, warn_of_incidental_bias
 from skdid._inference.analytic.cell_regression import CellGLM, CellRegression
-from skdid._linear.basis import spans
+from skdid._linear.basis import DesignFactor, spans
 from skdid._linear.columns import inverse, sum_by
-from skdid._linear.families import LOGIT, Family
-from skdid._linear.levels import DesignFactor
+from skdid._linear.glm import LOGIT, Family
 from skdid._messages import counted, is_repeat, listing, warn
-from skdid._panel.crossed import main_way, ways_of
-from skdid._panel.factor import Factor, factorize
+from skdid._panel.factor import Factor, factorize, main_way, ways_of
 from skdid._panel.panel import Panel
 from skdid._panel.values import read_indicator
 from skdid._types import Bools, Column, Floats, Ints
@@ -25,9 +23,9 @@ from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._control_check import ControlCheck
 from skdid.base._rule import Rule, with_note
 from skdid.base._status import CONTROL, TREATED
-from skdid.estimators._absorbed import absorbed_notes
 from skdid.estimators._base import effect_rows
 from skdid.estimators._flex_design import FlexDesign
+from skdid.estimators._left_out import absorbed_notes
 from skdid.estimators._saturated import SaturatedFit
 from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError, SpecificationWarning
 
@@ -90,7 +88,7 @@ class FlexFit(SaturatedFit):
             chosen = self._subpopulation((kind > CONTROL) | reference)
             kind, reference = kind * chosen, reference & chosen
         fitted = panel.y.copy()
-        fitted[regression.places] = regression.inside.values
+        fitted[regression.cell_rows] = regression.inside.values
         weights = (
             panel.weights_on(self.status.used) * self._group_weights() if self.averaging.by_group else panel.weights
         )
@@ -129,7 +127,7 @@ class FlexFit(SaturatedFit):
         occupied = sum_by(grid.codes, used, len(grid.cohort)) > 0
         expected = np.bincount(grid.cohort[occupied], minlength=panel.cohort.size)[cohort]
         if len(partly_seen := unit.labels[((n_periods > 0) & (n_periods < expected))[:-1]]):
-            others = [own for own in self.columns.effects if own not in ("did_cohort", panel.roles.cohort)]
+            others = [effect for effect in self.columns.effects if effect not in ("did_cohort", panel.roles.cohort)]
             self.notes += (
                 f"The panel is unbalanced: {counted(len(partly_seen), 'unit')} ({listing(partly_seen, 3)}) "
                 f"{'lacks' if len(partly_seen) == 1 else 'lack'} periods that others of the same cohort have. Without "
@@ -189,8 +187,10 @@ class FlexFit(SaturatedFit):
     def _residuals(self) -> Floats:
         """Of the rows in a cell, under the regression's weights; 0 elsewhere."""
         regression, residuals = self.regression, np.zeros(len(self.panel))
-        places = regression.places
-        residuals[places] = regression.weights[places] * (self.panel.y[places] - regression.fitted_means(places))
+        cell_rows = regression.cell_rows
+        residuals[cell_rows] = regression.weights[cell_rows] * (
+            self.panel.y[cell_rows] - regression.fitted_means(cell_rows)
+        )
         return residuals
 
     def _pools_what_the_terms_split(self, aggregation: Aggregation) -> bool:
@@ -209,7 +209,7 @@ class FlexFit(SaturatedFit):
         scores = self.regression.effect_scores(aggregation.stage, centre=aggregation.centre)
         if not self.averaging.is_conditional:
             scores += self._share_scores(aggregation)
-        spread = self.from_scores(scores, self.clusters.behind(aggregation), self.method)
+        spread = self.from_scores(scores, self.clusters.clusters_per_term(aggregation), self.method)
         if not self.averaging.on_link:
             return spread
         bias, errors = aggregation.stage.estimate(self._link_bias), np.linalg.norm(spread.root, axis=0)
@@ -226,11 +226,11 @@ class FlexFit(SaturatedFit):
     def _link_bias(self) -> Floats:
         """The link of a cell's noisy mean is off by half its variance times the curvature, and averaging keeps that."""
         regression, bias = self.regression, np.zeros(len(self.panel))
-        places, cells = regression.places, regression.design.factors[-1].codes[regression.places]
-        weights, means = regression.weights[places], regression.fitted_means(places)
+        cell_rows, cells = regression.cell_rows, regression.design.factors[-1].codes[regression.cell_rows]
+        weights, means = regression.weights[cell_rows], regression.fitted_means(cell_rows)
         slopes, curvature = (means * (1 - means), 1 - 2 * means) if self.family is LOGIT else (means, 1.0)
-        variance = sum_by(cells, self._residuals[places] ** 2) * inverse(sum_by(cells, weights * slopes) ** 2)
-        bias[places] = -variance[cells] * curvature / 2
+        variance = sum_by(cells, self._residuals[cell_rows] ** 2) * inverse(sum_by(cells, weights * slopes) ** 2)
+        bias[cell_rows] = -variance[cells] * curvature / 2
         return bias
 
     @property
@@ -241,8 +241,8 @@ class FlexFit(SaturatedFit):
     def link_note(self) -> str:
         return f"Terms are on the scale of the {'log odds' if self.family is LOGIT else 'logarithm of the mean'}."
 
-    def from_scores(self, scores: Floats, behind: Ints, method: str) -> Uncertainty:
-        return self.clusters.from_scores(scores, behind, method, self._small_sample_factor)
+    def from_scores(self, scores: Floats, clusters_per_term: Ints, method: str) -> Uncertainty:
+        return self.clusters.from_scores(scores, clusters_per_term, method, self._small_sample_factor)
 
     @cached_property
     def _small_sample_factor(self) -> float:

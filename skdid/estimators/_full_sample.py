@@ -20,10 +20,9 @@ from skdid.base._control_check import ControlCheck
 from skdid.base._imputation import Imputation
 from skdid.base._rule import Rule, with_note
 from skdid.base._status import TREATED
-from skdid.estimators._absorbed import absorbed_notes
 from skdid.estimators._base import BaseDiD, EstimatorFit
+from skdid.estimators._left_out import absorbed_notes, note_on_undated, without_known_start
 from skdid.estimators._saturated import cell_factor
-from skdid.estimators._undated import note_on_undated, without_known_start
 
 
 class FullSampleTwoStage(BaseDiD):
@@ -87,7 +86,7 @@ class _FullSampleFit(EstimatorFit):
         self._regression = CellRegression(design, cells, panel.y, panel.weights_on(usable), self.all_clusters)
         self._untreated = self._regression.without_cells(self._regression.design)
         y0 = self._untreated.predict(self._regression.coefficients)
-        imputation = Imputation(panel, y0, ~panel.treated & ~missing, missing, self._untreated.flaws)
+        imputation = Imputation(panel, y0, ~panel.treated & ~missing, missing, self._untreated.reason_codes)
         self._rows, self.status = imputation.rows, imputation.status
         if by_period:
             self.notes = ("The first stage takes effects within a period to be the same in every cohort.",)
@@ -117,4 +116,4 @@ class _FullSampleFit(EstimatorFit):
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         scores = gmm_scores(self, aggregation.stage, self.clusters.columns, aggregation.centre, self._rows.effect)
-        return self.clusters.from_scores(scores, self.clusters.behind(aggregation), "GMM")
+        return self.clusters.from_scores(scores, self.clusters.clusters_per_term(aggregation), "GMM")

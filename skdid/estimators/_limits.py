@@ -7,9 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from skdid._linear.basis import Design
-from skdid._linear.gram import MAX_DENSE
-from skdid._linear.levels import DesignFactor, LevelBasis
+from skdid._linear.basis import Design, DesignFactor, LevelBasis
+from skdid._linear.elimination import MAX_DENSE
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._types import Column, Floats
@@ -23,7 +22,7 @@ def count_indicators(panel: Panel, covariates: Iterable[Column]) -> dict[Column,
 
 def check_rank(design: Design, weights: Floats, remedy: str) -> None:
     """A small-sample factor needs the design's rank, so see that it can be found before anything is solved."""
-    others = [factor for place, factor in enumerate(design.factors) if place != design.widest]
+    others = [factor for position, factor in enumerate(design.factors) if position != design.widest]
     if sum(factor.width for factor in others) <= MAX_DENSE:
         return
     if (n_columns := sum(_n_columns(factor, weights) for factor in others)) > MAX_DENSE:

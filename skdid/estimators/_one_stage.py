@@ -10,23 +10,22 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._imputers.linear.fixed_effects import FixedEffectImputer
-from skdid._imputers.linear.index_imputer import index_model
+from skdid._imputers.linear.fixed_effects import FixedEffectImputer, index_model
 from skdid._limits import check_cost
 from skdid._messages import check_choice, counted, repeating
 from skdid._panel.panel import Panel
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Columns, FixedEffects, Floats, Ints, Matrix
-from skdid.base import _contract as contract
 from skdid.base._imputation import Imputation
 from skdid.base._imputer import impute_rows
+from skdid.base._model import NeedsOutcome, input_names, record_columns
 from skdid.exceptions import InputError, NotIdentifiedError
 
 _AFTER = 0.75
 """The key of rows that follow a spell of treatment and are no controls. No other key has this fraction."""
 
 
-class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
+class OneStageFeatures(NeedsOutcome, TransformerMixin, BaseEstimator):
     r"""The sparse design :math:`[D, W, D (W - \bar W_1)]` of the one-stage regression.
 
     :math:`W` holds the fixed-effect indicators and covariates, and :math:`\bar W_1` is its weighted mean over treated
@@ -102,7 +101,7 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
         status.require_treated()
         if (status.missing | status.unidentified).any():
             raise NotIdentifiedError(
-                f"Some rows cannot enter the one-stage regression. {'; '.join(status.account.dropped_lines())}. "
+                f"Some rows cannot enter the one-stage regression. {'; '.join(status.row_counts.dropped_lines())}. "
                 f"Drop them first: row_status_ marks them in a FixedEffectImputer with fixed_effects={effects!r} and "
                 "your other options."
             )
@@ -119,7 +118,7 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
             centred_terms.append((key, columns, means[columns]))
             centred_names += [f"{label}:{names[column]}" for column in columns]
         self._imputer, self._terms, self._names = imputer, centred_terms, [*labels.values(), *names, *centred_names]
-        contract.record_columns(self, panel.table)
+        record_columns(self, panel.table)
         return self
 
     def _assign(self, imputation: Imputation) -> Floats:
@@ -163,7 +162,7 @@ class OneStageFeatures(contract.NeedsOutcome, TransformerMixin, BaseEstimator):
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
         """The terms, the columns of W, and ``term:column`` for the centred ones."""
-        contract.input_names(self, input_features)
+        input_names(self, input_features)
         return np.array(self._names, dtype=object)
 
 
@@ -174,13 +173,13 @@ def _design(imputer: FixedEffectImputer, panel: Panel) -> tuple[sparse.csr_array
         imputer.__skdid_fitted__().with_rows("OneStageFeatures").panel,
         len(panel),
     )
-    specification, rows = model.recipe.specification, model.recipe.apply(panel)
-    unknown = np.logical_or.reduce([rows.incomplete, *(own.codes == own.size - 1 for own in rows.design.factors)])
+    specification, rows = model.builder.specification, model.builder.apply(panel)
+    unknown = np.logical_or.reduce([rows.incomplete, *(coded.codes == coded.size - 1 for coded in rows.design.factors)])
     if unknown.any():
         raise InputError(f"X has {counted(int(unknown.sum()), 'row')} with a missing value or a level not seen at fit.")
     parts, names = [], []
-    for place, (key, factor) in enumerate(zip(specification.keys, rows.design.factors, strict=True)):
-        kept = np.flatnonzero(model.basis.levels[place].mass)[min(place, 1) :]
+    for position, (key, factor) in enumerate(zip(specification.keys, rows.design.factors, strict=True)):
+        kept = np.flatnonzero(model.basis.levels[position].weight_sum)[min(position, 1) :]
         indicators = sparse.csr_array((np.ones(n_rows), (np.arange(n_rows), factor.codes)), (n_rows, factor.size))
         parts.append(indicators[:, kept])
         labels = fitted.relabel(specification.levels[key], key)[kept]
@@ -206,8 +205,8 @@ def _varying(design: sparse.csr_array) -> Ints:
 
 def _in_rows(block: Floats, rows: Ints, n_rows: int) -> sparse.csc_array:
     """Stored by column, so that a term takes room only for its own rows."""
-    own = sparse.csc_array(block)
-    return sparse.csc_array((own.data, rows[own.indices], own.indptr), (n_rows, block.shape[1]))
+    by_column = sparse.csc_array(block)
+    return sparse.csc_array((by_column.data, rows[by_column.indices], by_column.indptr), (n_rows, block.shape[1]))
 
 
 def _independent(columns: Floats) -> Ints:

@@ -10,20 +10,18 @@ from skdid._aggregators.att import Overall
 from skdid._aggregators.dynamic import EventTimes
 from skdid._effects.records import Uncertainty
 from skdid._inference.analytic.cell_regression import CellRegression
-from skdid._linear.basis import Design
-from skdid._linear.levels import DesignFactor
+from skdid._linear.basis import Design, DesignFactor
 from skdid._panel.cohort_table import CohortTable
 from skdid._panel.factor import Factor
 from skdid._types import Bools, Column, Floats, Ints, Scalar
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
 from skdid.base._status import kinds
-from skdid.estimators._absorbed import absorbed_notes
 from skdid.estimators._base import EstimatorFit, effect_rows
+from skdid.estimators._left_out import absorbed_notes, note_on_undated
 from skdid.estimators._limits import check_rank
 from skdid.estimators._saturated import cell_factor
 from skdid.estimators._table_regression import TableRegression
-from skdid.estimators._undated import note_on_undated
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -34,7 +32,7 @@ class Stack:
     design: Design
     source: Ints
     weights: Floats
-    own: Bools
+    in_cohort: Bools
     """Rows that stand for their own cohort, and not as another's control."""
     clusters: Factor
     table: CohortTable | None = None
@@ -50,10 +48,10 @@ class Stack:
         indicator = DesignFactor(rows[self.source].astype(np.intp), 2)
         return replace(self, design=Design([*self.design.factors, indicator], self.design.covariates))
 
-    def on_panel(self, places: Ints | Bools, values: NDArray[Scalar], n_rows: int) -> NDArray[Scalar]:
-        """The ``values`` at some ``places`` of the stack, on the panel's rows. Other rows get zero."""
+    def on_panel(self, positions: Ints | Bools, values: NDArray[Scalar], n_rows: int) -> NDArray[Scalar]:
+        """The ``values`` at some ``positions`` of the stack, on the panel's rows. Other rows get zero."""
         placed = np.zeros(n_rows, dtype=values.dtype)
-        placed[self.source[places]] = values[places]
+        placed[self.source[positions]] = values[positions]
         return placed if self.table is None else self.table.spread(placed[self.table.rows])
 
 
@@ -91,7 +89,7 @@ class PooledFit(EstimatorFit):
                 f"serve {rule.aggregator!r}. Use DiDRegressor, which has an effect for every row."
             )
         panel, stack = self.panel, self.stack
-        enters = stack.own & (stack.weights > 0)
+        enters = stack.in_cohort & (stack.weights > 0)
         usable = stack.on_panel(enters, enters, len(panel))
         by_event_time = isinstance(rule, EventTimes) or self.averages_event_study or rule.horizon is not None
         keys, reference, treated = np.zeros_like(panel.grid.cohort), np.zeros(len(panel), dtype=bool), panel.treated
@@ -111,9 +109,9 @@ class PooledFit(EstimatorFit):
         remedy = "Use coarser periods or effects" + ", or a window with bin_endpoints=True" * by_event_time + "."
         check_rank(Design([*stack.design.factors, cells]), stack.weights, remedy)
         regression = stack.regress(cells, panel.y, self.all_clusters)
-        if regression.flaws.any():
+        if regression.reason_codes.any():
             raise NotIdentifiedError(self._not_identified(by_event_time))
-        effect = stack.on_panel(regression.places, regression.effect, len(panel))
+        effect = stack.on_panel(regression.cell_rows, regression.effect, len(panel))
         rows = effect_rows(panel, effect, kinds(usable, ~in_cell, treated), reference, panel.weights)
         plain = self.aggregate_cells(rule, rows)
         notes += plain.estimates.notes + absorbed_notes(panel, self.covariates, regression, stack.source)
@@ -125,4 +123,4 @@ class PooledFit(EstimatorFit):
         scores = regression.effect_scores(aggregation.stage, self.stack.source)
         n_parameters = regression.n_parameters(self.counts_nested_effects)
         factor = regression.small_sample_factor(self.clusters.count, n_parameters)
-        return self.clusters.from_scores(scores, self.clusters.behind(aggregation), "regression", factor)
+        return self.clusters.from_scores(scores, self.clusters.clusters_per_term(aggregation), "regression", factor)

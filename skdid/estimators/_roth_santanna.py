@@ -95,12 +95,17 @@ class _EfficientFit(CellFit):
         self._set_outcomes(panel, usable, period)
         seen = panel.period.seen(panel.present)
         self._starts = np.append(np.searchsorted(panel.period.positions[seen], panel.cohort.positions), n_periods + 1)
-        place = np.append(np.cumsum(seen) - 1, 0)[grid.period]
+        number = np.append(np.cumsum(seen) - 1, 0)[grid.period]
         start, last = self._starts[grid.cohort], self._starts[self._sizes > 0].max()
-        estimable = (np.bincount(grid.codes, usable, len(place)) > 0) & (start > 0) & (np.maximum(start, place) < last)
-        self.cells = np.flatnonzero(estimable & (place != start - 1))
-        self._cohorts, self._periods = grid.cohort[self.cells], place[self.cells]
-        estimated, reference = usable & panel.within(estimable), usable & panel.within(estimable & (place == start - 1))
+        estimable = (
+            (np.bincount(grid.codes, usable, len(number)) > 0) & (start > 0) & (np.maximum(start, number) < last)
+        )
+        self.cells = np.flatnonzero(estimable & (number != start - 1))
+        self._cohorts, self._periods = grid.cohort[self.cells], number[self.cells]
+        estimated, reference = (
+            usable & panel.within(estimable),
+            usable & panel.within(estimable & (number == start - 1)),
+        )
         kind = kinds(estimated, np.zeros_like(usable), panel.treated)
         self.rows = effect_rows(panel, np.zeros(len(kind)), kind, reference, None)
         reasons = {
@@ -130,9 +135,11 @@ class _EfficientFit(CellFit):
         cohort[unit.codes[usable]] = panel.cohort.codes[usable]
         self._means, self._deviations = np.zeros((len(self._sizes), outcomes.shape[1])), {}
         for code in np.flatnonzero(self._sizes):
-            own = outcomes[cohort == code]
-            self._means[code] = own.mean(axis=0)
-            self._deviations[code] = triangle(own - self._means[code]) / np.sqrt(len(own) * (len(own) - 1))
+            of_cohort = outcomes[cohort == code]
+            self._means[code] = of_cohort.mean(axis=0)
+            self._deviations[code] = triangle(of_cohort - self._means[code]) / np.sqrt(
+                len(of_cohort) * (len(of_cohort) - 1)
+            )
 
     def _loadings(self, shares: Floats) -> tuple[Floats, Floats]:
         """The weights, by cohort, period and term, of the raw comparison and of the adjusted one."""
@@ -193,4 +200,6 @@ class _EfficientFit(CellFit):
             kept = 1 - self._adjustment(raw[:, :, terms], first) * inverse((root[:, terms] ** 2).sum(axis=0))
             # An adjustment that exceeds the whole variance is noise; Neyman's bound still holds.
             root[:, terms] *= np.sqrt(np.where(kept > 0, kept, 1.0))
-        return self.clusters.from_root(root, self.clusters.behind(aggregation), f"design-based ({self._variance})")
+        return self.clusters.from_root(
+            root, self.clusters.clusters_per_term(aggregation), f"design-based ({self._variance})"
+        )

@@ -9,13 +9,11 @@ from skdid._aggregators.dynamic import EventTimes
 from skdid._codes import pair_codes
 from skdid._inference.analytic.cell_regression import CellRegression
 from skdid._limits import check_cost
-from skdid._linear.basis import Design
+from skdid._linear.basis import Design, DesignFactor
 from skdid._linear.columns import inverse, sum_by
-from skdid._linear.levels import DesignFactor
 from skdid._messages import OWN_ERRORS, warn
 from skdid._panel.cohort_table import CohortTable
-from skdid._panel.crossed import main_way, ways_of
-from skdid._panel.factor import Factor, factorize
+from skdid._panel.factor import Factor, factorize, main_way, ways_of
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Floats, Ints
 from skdid.base._aggregation import Aggregation
@@ -67,26 +65,26 @@ class SaturatedFit(EstimatorFit):
         undated = np.zeros_like(missing) if undated is None else undated
         self._has_leads, usable = leads, panel.present & ~(missing | undated)
         early, reference = self._leads(panel, usable) if leads else (np.zeros_like(usable),) * 2
-        in_cell, flaws = panel.exposed | early, np.zeros(len(usable), dtype=np.int8)
+        in_cell, reason_codes = panel.exposed | early, np.zeros(len(usable), dtype=np.int8)
         separated = np.zeros_like(usable)
         while True:
             # Rows whose effect is not identified leave the regression, so that they cannot count in N or K.
             rows = slice(None) if table is None else table.rows
             cells = cell_factor(keys[rows], in_cell[rows] & usable[rows], slopes)
-            own = design if table is None else design.take(table.rows)
-            weights = panel.weights_on(usable) if table is None else table.mass * usable[rows]
-            check_rank(Design([*own.factors, cells]), weights, _FEWER_COLUMNS)
+            regressors = design if table is None else design.take(table.rows)
+            weights = panel.weights_on(usable) if table is None else table.weight_sum * usable[rows]
+            check_rank(Design([*regressors.factors, cells]), weights, _FEWER_COLUMNS)
             if table is None:
-                self.regression = regression(own, cells, panel.y, weights, self.all_clusters)
-                found, separated = self.regression.flaws, separated | self.regression.lost
+                self.regression = regression(regressors, cells, panel.y, weights, self.all_clusters)
+                found, separated = self.regression.reason_codes, separated | self.regression.lost
             else:
-                self.regression = TableRegression(table, table.rows, own, cells, weights, self.all_clusters)
-                found = table.spread(self.regression.flaws)
-            flaws, usable = np.maximum(flaws, found), usable & (found == 0)
+                self.regression = TableRegression(table, table.rows, regressors, cells, weights, self.all_clusters)
+                found = table.spread(self.regression.reason_codes)
+            reason_codes, usable = np.maximum(reason_codes, found), usable & (found == 0)
             if not found.any() or not usable.any():
                 break
         reasons = {"always treated": undated, self.separation: separated}
-        self.status = RowStatus(panel, kinds(usable, ~in_cell, panel.treated), missing, flaws, reasons)
+        self.status = RowStatus(panel, kinds(usable, ~in_cell, panel.treated), missing, reason_codes, reasons)
         return reference & usable
 
     def _leads(self, panel: Panel, usable: Bools) -> tuple[Bools, Bools]:
@@ -133,8 +131,8 @@ class SaturatedFit(EstimatorFit):
             return
         codes = level.codes[treated]
         pairs = factorize(pair_codes(codes, clusters.codes[treated], clusters.size)).labels.to_numpy()
-        mass = sum_by(codes, self.panel.weights_on(treated)[treated], level.size)
-        lost = mass @ inverse(np.bincount(pairs // clusters.size, minlength=level.size)) / mass.sum()
+        weight_sum = sum_by(codes, self.panel.weights_on(treated)[treated], level.size)
+        lost = weight_sum @ inverse(np.bincount(pairs // clusters.size, minlength=level.size)) / weight_sum.sum()
         if lost > _MOST_FITTED_AWAY:
             self.notes += (
                 f"The treated cells hold so few clusters that they fit about {lost:.0%} of those clusters' variance "

@@ -9,18 +9,17 @@ from skdid._aggregators.dynamic import window_ends
 from skdid._codes import pair_codes
 from skdid._imputers.linear.specification import read_design
 from skdid._limits import check_cost
-from skdid._linear.basis import Design
+from skdid._linear.basis import Design, DesignFactor
 from skdid._linear.columns import inverse, sum_by
-from skdid._linear.levels import DesignFactor
 from skdid._messages import check_choice
 from skdid._panel.factor import Factor, factorize
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Cluster, Column, Columns, Floats, Ints
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import BaseDiD, EstimatorFit
+from skdid.estimators._left_out import without_known_start
 from skdid.estimators._pooled import PooledFit, Stack
 from skdid.estimators._table_regression import table_for
-from skdid.estimators._undated import without_known_start
 from skdid.exceptions import InputError, NotIdentifiedError
 
 _SHORTER = "Use a shorter window, or coarser periods."
@@ -129,7 +128,7 @@ class _StackedFit(PooledFit):
     def _pile(self, panel: Panel, clusters: Factor, stacks: dict[int, Ints], extra: Design) -> Stack:
         source = np.concatenate(list(stacks.values()))
         cohort = np.repeat(list(stacks), [len(rows) for rows in stacks.values()])
-        own, weights = panel.cohort.codes[source] == cohort, panel.weights_on(panel.present)[source]
+        in_cohort, weights = panel.cohort.codes[source] == cohort, panel.weights_on(panel.present)[source]
         period = _factor(cohort * panel.period.size + panel.period.codes[source])
         factors = [_factor(cohort * panel.unit.size + panel.unit.codes[source]), period]
         self.counts_nested_effects = not self._is_corrective
@@ -137,16 +136,16 @@ class _StackedFit(PooledFit):
             event_time = panel.period.at(panel.period.codes[source]) - panel.cohort.at(cohort)
             by_event_time = _factor(event_time.astype(np.intp))
             shares = []
-            for side in (own, ~own):
-                mass = [sum_by(factor.codes, weights * side)[factor.codes] for factor in (period, by_event_time)]
-                shares.append(mass[0] * inverse(mass[1]))
+            for side in (in_cohort, ~in_cohort):
+                weight_sum = [sum_by(factor.codes, weights * side)[factor.codes] for factor in (period, by_event_time)]
+                shares.append(weight_sum[0] * inverse(weight_sum[1]))
             # The authors' two small effects remove unit levels only if a unit weighs the same in all its periods.
             if _is_balanced(factors[0], by_event_time, weights):
-                factors, self.counts_nested_effects = [_factor(own.astype(np.intp)), by_event_time], True
-            weights = weights * np.where(own, 1.0, shares[0] * inverse(shares[1]))
+                factors, self.counts_nested_effects = [_factor(in_cohort.astype(np.intp)), by_event_time], True
+            weights = weights * np.where(in_cohort, 1.0, shares[0] * inverse(shares[1]))
         extra = extra.take(source)
         design = Design([*factors, *extra.factors], extra.covariates)
-        return Stack(design, source, weights, own, clusters.take(source))
+        return Stack(design, source, weights, in_cohort, clusters.take(source))
 
     def _stacks(
         self, panel: Panel, usable: Bools, low: float, high: float, not_yet: bool, n_columns: int
@@ -170,14 +169,14 @@ class _StackedFit(PooledFit):
         for cohort, start in enumerate(panel.cohort.positions):
             near = in_time[np.searchsorted(positions, start + low) : np.searchsorted(positions, start + high, "right")]
             starts, period = panel.cohort.at(grid.cohort[near]), grid.period[near]
-            own, clean = grid.cohort[near] == cohort, np.isnan(starts) | not_yet & (starts > start + high)
-            shared = np.intersect1d(period[own], period[clean])
+            in_cohort, clean = grid.cohort[near] == cohort, np.isnan(starts) | not_yet & (starts > start + high)
+            shared = np.intersect1d(period[in_cohort], period[clean])
             seen = panel.period.at(shared) - start
             whole = (
                 len(seen) and seen[0] < low + step and seen[-1] > high - step and np.diff(seen).max(initial=0) <= step
             )
             if len(seen) and seen[0] < 0 <= seen[-1] and (whole or not self._is_corrective):
-                yield cohort, near[(own | clean) & np.isin(period, shared)]
+                yield cohort, near[(in_cohort | clean) & np.isin(period, shared)]
 
 
 def _ranges(ends: Ints, lengths: Ints) -> Ints:

@@ -12,11 +12,10 @@ from skdid._panel.panel import Panel
 from skdid._types import Cluster, Column, Columns
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
-from skdid.estimators._absorbed import absorbed_notes
 from skdid.estimators._base import BaseDiD, EstimatorFit, effect_rows
+from skdid.estimators._left_out import absorbed_notes, without_known_start
 from skdid.estimators._saturated import SaturatedFit
 from skdid.estimators._table_regression import table_for
-from skdid.estimators._undated import without_known_start
 
 
 class SunAbraham(BaseDiD):
@@ -88,7 +87,7 @@ class _InteractionFit(SaturatedFit):
         self.check_terms(aggregation.stage.n_terms)
         scores = self.regression.effect_scores(aggregation.stage)
         factor = self.regression.small_sample_factor(self.clusters.count)
-        spread = self.clusters.from_scores(scores, self.clusters.behind(aggregation), "regression", factor)
+        spread = self.clusters.from_scores(scores, self.clusters.clusters_per_term(aggregation), "regression", factor)
         if self._has_fixed_shares:
             return spread
         shares = self.clusters.from_scores(self._share_scores(aggregation), spread.n_treated_clusters, "regression")

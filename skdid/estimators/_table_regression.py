@@ -13,13 +13,11 @@ from scipy import sparse
 from skdid._codes import nests
 from skdid._inference.analytic.cell_regression import CellRegression
 from skdid._limits import check_scores
-from skdid._linear.basis import Design
+from skdid._linear.basis import Design, DesignFactor
 from skdid._linear.least_squares import small_sample_factor
-from skdid._linear.levels import DesignFactor
 from skdid._linear.second_stage import SecondStage
 from skdid._panel.cohort_table import CohortTable
-from skdid._panel.crossed import Crossed
-from skdid._panel.factor import Factor, factorize
+from skdid._panel.factor import Crossed, Factor, factorize
 from skdid._panel.panel import Panel
 from skdid._types import Floats, Ints
 
@@ -53,15 +51,19 @@ class TableRegression(CellRegression):
         units = factorize(design.factors[0].codes)
         design = Design([DesignFactor(units.codes, units.size), *design.factors[1:]])
         each_cell = Factor(self._cell, pd.RangeIndex(len(table)))
-        super().__init__(design, cells, table.means[self._cell], table.mass[self._cell] * (weights > 0), each_cell)
+        super().__init__(
+            design, cells, table.means[self._cell], table.weight_sum[self._cell] * (weights > 0), each_cell
+        )
 
     def effect_scores(self, stage: SecondStage, source: Ints | None = None, centre: Floats | None = None) -> Floats:
         table = self._table
         check_scores(self._real_clusters.size, stage.n_terms, stage.n_rows)
-        stage = replace(stage.take(table.rows), weights=table.mass)
+        stage = replace(stage.take(table.rows), weights=table.weight_sum)
         # With residuals of one, a cell's score is the weight that the estimate puts on its mean.
         ones = replace(self.influence.first, residuals=np.ones(len(self._cell))).influence(self.influence.clusters)
-        loadings, scores = (self._scores(own, stage, self._cell, centre)[:-1] for own in (ones, self.influence))
+        loadings, scores = (
+            self._scores(influence, stage, self._cell, centre)[:-1] for influence in (ones, self.influence)
+        )
         return by_cluster(table, self._real_clusters, loadings, scores)
 
     def n_parameters(self, count_nested: bool = False, n_effects: int | None = None) -> int:

@@ -11,9 +11,9 @@ from skdid._panel.roles import as_list
 from skdid._types import Bools, Cluster, Column, Columns, FixedEffects
 from skdid.base._status import RowStatus, kinds
 from skdid.estimators._base import BaseDiD, EstimatorFit
+from skdid.estimators._left_out import without_known_start
 from skdid.estimators._pooled import PooledFit, Stack
 from skdid.estimators._table_regression import table_for
-from skdid.estimators._undated import without_known_start
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -75,7 +75,7 @@ class _TwoWayFit(PooledFit):
         if table is None:
             rows, weights, clusters = np.arange(len(panel)), panel.weights_on(usable), self.all_clusters
         else:
-            rows, weights, clusters = table.rows, table.mass, self.all_clusters.take(table.rows)
+            rows, weights, clusters = table.rows, table.weight_sum, self.all_clusters.take(table.rows)
             design = design.take(rows)
         self.stack = Stack(design, rows, weights, np.ones(len(rows), dtype=bool), clusters, table)
         self.status = RowStatus(panel, kinds(usable, ~panel.treated, panel.treated), missing)

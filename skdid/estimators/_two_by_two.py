@@ -4,15 +4,22 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
-from skdid._linear.basis import Design
+from skdid._inference.effective import WARN_BELOW
+from skdid._linear.basis import Design, DesignFactor
+from skdid._linear.columns import sum_by
 from skdid._linear.least_squares import LeastSquares, least_squares
-from skdid._linear.levels import DesignFactor
-from skdid._types import Bools, Floats
+from skdid._messages import counted, listing, warn
+from skdid._panel.panel import Panel
+from skdid._types import Bools, Floats, Ints
+from skdid.exceptions import OverlapWarning
 
 _MAX_UNTRIMMED = 0.999
 _APART = "no overlap in covariates"
+_ENOUGH_CONTROLS = 50
+_MAX_UNMATCHED = 0.1
 
 
 class NoOverlap(Exception):
@@ -84,7 +91,7 @@ def _plan(treated: Bools, post: Bools | None, method: str) -> tuple[list[_Mean],
         return means[: 1 if method == "reg" else 2], {} if method == "ipw" else {"control": ~treated}
     means, models = [], {}
     for sign, rows in ((1, post), (-1, ~post)):
-        control, own = f"control{sign}", f"treated{sign}"
+        control, adopters = f"control{sign}", f"treated{sign}"
         if method == "ipw":
             means += [_Mean(sign, treated & rows, {"y": 1}), _Mean(-sign, ~treated & rows, {"y": 1}, True)]
         elif method == "reg":
@@ -92,9 +99,12 @@ def _plan(treated: Bools, post: Bools | None, method: str) -> tuple[list[_Mean],
             models[control] = ~treated & rows
         else:
             # The locally efficient form; its term in the treated rows' own residuals has mean zero but not no variance.
-            means += [_Mean(sign, treated & rows, {"y": 1, own: -1}), _Mean(sign, treated, {own: 1, control: -1})]
+            means += [
+                _Mean(sign, treated & rows, {"y": 1, adopters: -1}),
+                _Mean(sign, treated, {adopters: 1, control: -1}),
+            ]
             means += [_Mean(-sign, ~treated & rows, {"y": 1, control: -1}, True)]
-            models |= {control: ~treated & rows, own: treated & rows}
+            models |= {control: ~treated & rows, adopters: treated & rows}
     return means, models
 
 
@@ -113,7 +123,7 @@ def compare_two(
     values, fits, odds = {"y": y}, {}, np.ones(len(y))
     for name, rows in models.items():
         fits[name] = least_squares(design, weights * rows, 0, unit_weights=True)
-        if fits[name].rows.flaws[treated].any():
+        if fits[name].rows.reason_codes[treated].any():
             raise NoOverlap(_APART)
         values[name] = fits[name].solve(y)[1]
     reweights = len(covariates) > 0 and method != "reg"
@@ -128,11 +138,79 @@ def compare_two(
         share /= share.sum()
         total = sum(factor * values[name] for name, factor in parts.items())
         mean = float(share @ total)
-        own = sign * share * (total - mean)
+        deviation = sign * share * (total - mean)
         estimate += sign * mean
-        influence += own
+        influence += deviation
         for name in parts.keys() - {"y"}:
             influence += sign * parts[name] * fits[name].weights * (y - values[name]) * _leverage(fits[name], share)
         if by_odds and reweights:
-            influence += weights * (treated - logit.chance) * _leverage(logit.fit, own)
+            influence += weights * (treated - logit.chance) * _leverage(logit.fit, deviation)
     return TwoByTwo(estimate, influence, odds if reweights else None)
+
+
+class Overlap(NamedTuple):
+    """Of one comparison. Effective clusters are ``(sum w)^2 / sum w^2`` over the control clusters' weights."""
+
+    effective: float
+    without_odds: float
+    n_trimmed: int
+    unmatched: float
+    """The share of the treated rows' weight at propensities where controls are trimmed."""
+
+    @classmethod
+    def of(cls, treated: Bools, post: Bools | None, weights: Floats, odds: Floats, clusters: Ints) -> "Overlap":
+        sides = [~treated] if post is None else [~treated & post, ~treated & ~post]
+
+        def effective(weight_sum: Floats) -> float:
+            totals = [sum_by(clusters[rows], weight_sum[rows]) for rows in sides]
+            return min(float(total.sum() ** 2 / (total @ total)) for total in totals)
+
+        beyond = odds == 0
+        unmatched = weights[treated & beyond].sum() / weights[treated].sum()
+        return cls(effective(weights * odds), effective(weights), int((~treated & beyond).sum()), unmatched)
+
+    @property
+    def is_thin(self) -> bool:
+        """Controls that are few whatever the covariates are a matter for the count of clusters."""
+        enough = min(max(self.without_odds / 10, WARN_BELOW), _ENOUGH_CONTROLS)
+        return self.effective < min(enough, 0.75 * self.without_odds)
+
+
+def cell_labels(panel: Panel, cells: Ints | Bools) -> pd.MultiIndex:
+    labels = panel.cohort.labels[panel.grid.cohort[cells]], panel.period.labels[panel.grid.period[cells]]
+    return pd.MultiIndex.from_arrays(labels, names=["cohort", "period"])
+
+
+def named_cells(panel: Panel, cells: Ints | Bools, most: int = 5) -> str:
+    return f"the (cohort, period) cells {listing(cell_labels(panel, cells), most)}"
+
+
+def overlap_notes(panel: Panel, overlaps: dict[int, Overlap], trim: float | None) -> tuple[str, ...]:
+    """Say what was trimmed, and warn of the cells whose controls hardly stand for their treated rows."""
+    notes, doubts = [], []
+    if trimmed := {cell: overlap.n_trimmed for cell, overlap in overlaps.items() if overlap.n_trimmed}:
+        notes.append(
+            f"Controls with a propensity of {trim:g} or more get no weight: up to {max(trimmed.values()):,} in "
+            f"{named_cells(panel, np.array(list(trimmed)))}."
+        )
+    if thin := {cell: overlap for cell, overlap in overlaps.items() if overlap.is_thin}:
+        worst = min(thin.values())
+        doubts.append(
+            f"Few controls carry {named_cells(panel, np.array(list(thin)))}: at worst, the propensities make "
+            f"{counted(round(worst.without_odds), 'effective control cluster')} count as {worst.effective:,.1f}."
+        )
+    if unmatched := {
+        cell: overlap.unmatched for cell, overlap in overlaps.items() if overlap.unmatched > _MAX_UNMATCHED
+    }:
+        doubts.append(
+            f"Up to {max(unmatched.values()):.0%} of the treated in {named_cells(panel, np.array(list(unmatched)))} "
+            f"have a propensity of {trim:g} or more, where no control stands for them."
+        )
+    if doubts:
+        notes.append(f"Poor overlap. {' '.join(doubts)} The intervals may not cover.")
+        warn(
+            f"{notes[-1]} See propensity_. Drop covariates that only predict adoption, keep the units that have "
+            "counterparts, or extrapolate with method='reg'.",
+            OverlapWarning,
+        )
+    return tuple(notes)

@@ -12,11 +12,9 @@ from sklearn.pipeline import make_pipeline
 from skdid._aggregators.moderators import moderators_among
 from skdid._aggregators.regression import Regression, restrict
 from skdid._effects.effects import Effects
-from skdid._imputers.linear.fixed_effects import FixedEffectImputer
-from skdid._imputers.linear.index_imputer import index_model
+from skdid._imputers.linear.fixed_effects import FixedEffectImputer, index_model
 from skdid._inference.bootstrap import ClusterBootstrap
-from skdid._inference.robust import ClusterRobust
-from skdid._inference.wrapper import InferenceWrapper
+from skdid._inference.wrapper import ClusterRobust, InferenceWrapper
 from skdid._messages import ABSORBED, is_repeat, listing, silenced, warn, warns_once
 from skdid._panel.factor import Factor, factorize, interact
 from skdid._panel.role_columns import require
@@ -94,8 +92,10 @@ class _ByFormula(Regression):
         """The variables that multiply the treatment."""
         terms = [variables_of(term, rows.columns.table) for term in Formula(self.formula).terms]
         interacted = [term for term in terms if any(variable.name == self.treatment for variable in term)]
-        columns: dict[Column, Floats | Factor] = {own.name: own.values for term in interacted for own in term}
-        return [replace(own, cure="Add it to first_stage.") for own in moderators_among(rows, columns)]
+        columns: dict[Column, Floats | Factor] = {
+            variable.name: variable.values for term in interacted for variable in term
+        }
+        return [replace(moderator, cure="Add it to first_stage.") for moderator in moderators_among(rows, columns)]
 
     def regressors(self, rows: RowEffects) -> list[Regressor]:
         formula, table = Formula(self.formula), rows.columns.table

@@ -8,9 +8,8 @@ import numpy as np
 
 from skdid._messages import counted
 from skdid._panel.factor import Factor
-from skdid._panel.labels import read_labels
 from skdid._panel.table import Table
-from skdid._panel.values import read_covariate, read_numbers
+from skdid._panel.values import read_covariate, read_labels, read_numbers
 from skdid._types import Floats
 from skdid.exceptions import InputError
 from skdid.formula._parse import unsupported

@@ -64,7 +64,10 @@ class Entry:
 
     def columns(self, panel: Panel, names: Sequence[Column]) -> dict[Column, list[Floats]]:
         """What each candidate adds to a linear design; 0 where it is missing."""
-        found = {name: list(map(np.nan_to_num, own.values())) for name, own in numeric_columns(panel, names).items()}
+        found = {
+            name: list(map(np.nan_to_num, by_level.values()))
+            for name, by_level in numeric_columns(panel, names).items()
+        }
         for name in set(found) & set(self.by_period):
             found[name] = [
                 x * (panel.period.codes == period) for x in found[name] for period in range(panel.period.size - 1)
@@ -80,8 +83,8 @@ def is_constant_within_units(panel: Panel, name: Column) -> bool:
     """And yet not the same for all units."""
     values = panel.covariate(name)
     known = panel.present & ~(values.missing if isinstance(values, Factor) else np.isnan(values))
-    own, units = (values.codes if isinstance(values, Factor) else values)[known], panel.unit.codes[known]
-    return bool(len(own) and np.ptp(own) > 0 and nests(units, panel.unit.size, own))  # type: ignore[arg-type]
+    known_values, units = (values.codes if isinstance(values, Factor) else values)[known], panel.unit.codes[known]
+    return bool(len(known_values) and np.ptp(known_values) > 0 and nests(units, panel.unit.size, known_values))  # type: ignore[arg-type]
 
 
 def imbalance(

@@ -9,13 +9,13 @@ from sklearn.base import BaseEstimator
 from skdid._compose.parameters import weights_as_parameters
 from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._imputers.linear.index_model import IndexModel
+from skdid._linear.basis import noise_floor
 from skdid._linear.columns import inverse
-from skdid._linear.levels import noise_floor
 from skdid._messages import repeating
 from skdid._panel.table import Data, Table
 from skdid._types import Column, Floats, Ints
-from skdid.base import _contract as contract
 from skdid.base._imputation import Imputation
+from skdid.base._prediction import r2
 from skdid.model_selection._candidates import Entry
 
 
@@ -36,8 +36,8 @@ class Fold:
 
     def _choose_rows(self, base: Imputation) -> None:
         self.scored = base.control & base.panel.present
-        self.mass = base.panel.weights_on(self.scored) * (1 if self.weights is None else self.weights[self.test])
-        contract.r2(base.panel.y, base.prediction(), self.mass, np.zeros_like(self.scored), self.scored, self.scored)
+        self.weight_sum = base.panel.weights_on(self.scored) * (1 if self.weights is None else self.weights[self.test])
+        r2(base.panel.y, base.prediction(), self.weight_sum, np.zeros_like(self.scored), self.scored, self.scored)
 
     @cached_property
     def _train_rows(self) -> Data:
@@ -62,7 +62,7 @@ class Fold:
 
     def score(self, names: Sequence[Column]) -> float:
         imputation, rows = self._impute(self._fit(names)), self.scored
-        return contract.r2(imputation.panel.y, imputation.prediction(), self.mass, np.zeros_like(rows), rows, rows)
+        return r2(imputation.panel.y, imputation.prediction(), self.weight_sum, np.zeros_like(rows), rows, rows)
 
 
 class LinearFold(Fold):
@@ -84,17 +84,20 @@ class LinearFold(Fold):
         edges = np.cumsum([0, *map(len, groups.values())])
         self._places = {name: np.arange(edges[k], edges[k + 1]) for k, name in enumerate(groups)}
         columns = [x for group in groups.values() for x in group]
-        held_out = fit.basis.expand(model.recipe.apply(base.panel).design)
+        held_out = fit.basis.expand(model.builder.apply(base.panel).design)
         train, test = np.empty((len(columns) + 1, len(self.train))), np.empty((len(columns) + 1, len(self.test)))
         train[-1], test[-1] = fitted.imputation.rows.effect, base.panel.y - base.y0
         floors, share = np.empty(len(columns)), fit.weights / fit.weights.sum()
-        for place, values in enumerate(columns):
-            own = values[self.train]
-            mean = share @ own
-            own -= mean
-            coefficients, explained = fit.solve(own)
-            train[place], test[place] = own - explained, values[self.test] - mean - held_out.predict(coefficients)
-            floors[place] = noise_floor(np.sqrt(share @ own**2), mean)
+        for position, values in enumerate(columns):
+            training = values[self.train]
+            mean = share @ training
+            training -= mean
+            coefficients, explained = fit.solve(training)
+            train[position], test[position] = (
+                training - explained,
+                values[self.test] - mean - held_out.predict(coefficients),
+            )
+            floors[position] = noise_floor(np.sqrt(share @ training**2), mean)
         train *= np.sqrt(share)
         gram = train @ train.T
         size = np.sqrt(gram.diagonal())
@@ -102,14 +105,14 @@ class LinearFold(Fold):
         self._train = gram * scale * scale[:, None]
         if candidates and np.linalg.eigvalsh(self._train[:-1, :-1])[0] < 1e-9:
             self.scored &= self._impute(self._fit(candidates)).known
-        mass, y = self.mass * self.scored, base.panel.y
-        test *= scale[:, None] * np.sqrt(mass)
+        weight_sum, y = self.weight_sum * self.scored, base.panel.y
+        test *= scale[:, None] * np.sqrt(weight_sum)
         del self._train_rows, self._test_rows
-        self._test = test @ test.T / (mass @ (y - np.average(y, weights=mass)) ** 2)
+        self._test = test @ test.T / (weight_sum @ (y - np.average(y, weights=weight_sum)) ** 2)
         return self
 
     def score(self, names: Sequence[Column]) -> float:
-        places = np.concatenate([*(self._places[name] for name in names), [-1]])
-        gram = self._train[np.ix_(places, places)]
+        positions = np.concatenate([*(self._places[name] for name in names), [-1]])
+        gram = self._train[np.ix_(positions, positions)]
         residual = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-12)[0], 1.0)
-        return float(1 - residual @ self._test[np.ix_(places, places)] @ residual)
+        return float(1 - residual @ self._test[np.ix_(positions, positions)] @ residual)

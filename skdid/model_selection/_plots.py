@@ -38,9 +38,11 @@ def draw_imbalance(imbalance: pd.Series, selected: Sequence[Column], beside: Axe
     colors = [plot.COLORS[1] if name in selected else _GREY for name in sizes.index]
     ax.barh(np.arange(len(sizes)), sizes, height=0.3, color=colors)
     # The figure's layout makes no room for tick labels on these axes, so the names go inside.
-    for place, name in enumerate(sizes.index):
+    for position, name in enumerate(sizes.index):
         label = plot.label(name) + (", kept" if name in selected else "")
-        ax.text(0.02, place + 0.17, label, transform=ax.get_yaxis_transform(), va="bottom", size="small", clip_on=True)
+        ax.text(
+            0.02, position + 0.17, label, transform=ax.get_yaxis_transform(), va="bottom", size="small", clip_on=True
+        )
     ax.axvline(IMBALANCED, color="black", linestyle="--", linewidth=1)
     ax.set(yticks=[], ylim=(-0.4, len(sizes) - 0.2))
     ax.spines[["top", "right"]].set_visible(False)

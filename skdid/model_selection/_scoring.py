@@ -6,9 +6,9 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skdid._compose.unwrap import unwrap
 from skdid._messages import counted, warn
+from skdid._panel.role_columns import read_vector
 from skdid._panel.table import Data, Table, Vector
-from skdid._panel.vectors import read_vector
-from skdid.base._contract import score_weights
+from skdid.base._prediction import score_weights
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
 
 

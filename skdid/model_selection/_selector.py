@@ -32,7 +32,7 @@ from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Table, Vector
 from skdid._types import Bools, Column, Columns, Floats
-from skdid.base import _contract as contract
+from skdid.base._model import record_columns
 from skdid.exceptions import DroppedRowsWarning, InputError, NotIdentifiedError, SpecificationWarning, TooLargeError
 from skdid.model_selection._candidates import IMBALANCED, Entry, imbalance, is_constant_within_units
 from skdid.model_selection._folds import Fold, LinearFold
@@ -160,7 +160,7 @@ class CovariateSelectorCV(MetaEstimator):
         _report(barred, entry, lacking)
         self.candidates_, self.selected_, self.cv_results_, self.best_estimator_ = candidates, selected, results, best
         self.imbalance_, self._n_predictive = statistics, len(predictive)
-        contract.record_columns(self, table)
+        record_columns(self, table)
         return self
 
     def _template(self) -> BaseEstimator:
@@ -225,7 +225,7 @@ class CovariateSelectorCV(MetaEstimator):
             "n_selected": np.arange(len(scores)),
             "mean_test_score": scores.mean(axis=1),
             "std_test_score": scores.std(axis=1),
-            **{f"split{fold}_test_score": own for fold, own in enumerate(scores.T)},
+            **{f"split{fold}_test_score": fold_scores for fold, fold_scores in enumerate(scores.T)},
             "gap": gap,
             "gap_std_error": error,
         }

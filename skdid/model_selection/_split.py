@@ -18,7 +18,7 @@ from skdid._panel.roles import Roles, as_list
 from skdid._panel.table import Data, Table, Vector
 from skdid._panel.unit_periods import UnitPeriods
 from skdid._types import Bools, Column, Columns, FixedEffects, Ints, Scalar, Seed, Slopes
-from skdid.base._contract import seeds
+from skdid.base._model import seeds
 from skdid.exceptions import InputError, NotIdentifiedError
 
 
@@ -42,7 +42,7 @@ class _ControlCells:
         unknown, training = test, self.rows & ~test
         if training.any():
             fit = least_squares(self.design, training.astype(float), self.design.widest, unit_weights=True)
-            unknown = fit.rows.flaws > 0
+            unknown = fit.rows.reason_codes > 0
         held = held.copy()
         held[self.index.of_row[unknown[self.rows]]] = False
         test[self.rows] = held[self.index.of_row]
@@ -179,11 +179,11 @@ class UntreatedKFold(_RandomSplit):
     """
 
     def _folds(self, unit: Ints, cohort: Ints, generator: np.random.Generator) -> Ints:
-        sizes, place = np.bincount(unit)[unit], np.empty(len(unit), dtype=int)
-        place[np.lexsort((generator.random(len(unit)), unit))] = _place_within(unit)
+        sizes, position = np.bincount(unit)[unit], np.empty(len(unit), dtype=int)
+        position[np.lexsort((generator.random(len(unit)), unit))] = _place_within(unit)
         # Dealing each unit's shuffled periods out in turn keeps the folds even, within units and overall.
-        folds = (place + np.searchsorted(unit, unit) + generator.integers(self.n_splits)) % self.n_splits
-        return np.where(place // self.n_splits < sizes - self.min_train_periods, folds, -1)
+        folds = (position + np.searchsorted(unit, unit) + generator.integers(self.n_splits)) % self.n_splits
+        return np.where(position // self.n_splits < sizes - self.min_train_periods, folds, -1)
 
 
 class PlaceboSplit(_RandomSplit):
@@ -222,12 +222,14 @@ class PlaceboSplit(_RandomSplit):
 
     def _folds(self, unit: Ints, cohort: Ints, generator: np.random.Generator) -> Ints:
         check_count("horizon", self.horizon, 1)
-        place, sizes = _place_within(unit), np.bincount(unit)
-        eligible = np.flatnonzero(place == self.min_train_periods)
+        position, sizes = _place_within(unit), np.bincount(unit)
+        eligible = np.flatnonzero(position == self.min_train_periods)
         fold_of_unit = np.full(len(sizes), -1)
         order = np.lexsort((generator.random(len(eligible)), cohort[eligible]))
         fold_of_unit[unit[eligible[order]]] = np.arange(len(eligible)) % self.n_splits
-        return np.where(place >= np.maximum(sizes[unit] - self.horizon, self.min_train_periods), fold_of_unit[unit], -1)
+        return np.where(
+            position >= np.maximum(sizes[unit] - self.horizon, self.min_train_periods), fold_of_unit[unit], -1
+        )
 
 
 class BacktestSplit(_UntreatedSplit):
@@ -295,13 +297,13 @@ class BacktestSplit(_UntreatedSplit):
                 "No unit adopts within the sample after an untreated period, so there is nothing to backtest. Check "
                 "the cohorts, or use PlaceboSplit."
             )
-        sizes, place = np.bincount(unit, is_early).astype(int), _place_within(unit)
+        sizes, number = np.bincount(unit, is_early).astype(int), _place_within(unit)
         if self.horizons is None:
             horizons, keep = _default_horizons(sizes[sizes > 0], int(lag[panel.treated].max(initial=0)) + 1)
         else:
             horizons, keep = self._given_horizons(), 1
         keep = max(keep, self.min_train_periods)
-        return [is_early & (place >= np.maximum(sizes[unit] - horizon, keep)) for horizon in horizons]
+        return [is_early & (number >= np.maximum(sizes[unit] - horizon, keep)) for horizon in horizons]
 
 
 def _default_horizons(n_before: Ints, n_after: int) -> tuple[list[int], int]:

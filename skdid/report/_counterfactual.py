@@ -79,9 +79,11 @@ def _draw_outcomes(ax: Axes, rows: RowEffects, periods: TimeAxis, smooth: int) -
     cohort, period = rows.timing.cohort, rows.timing.period
     is_adopter = np.append(cohort.seen(rows.kind == TREATED), False)[cohort.codes]
     weights = rows.weights_on(is_adopter & (rows.kind != UNUSED))
-    mass, y, y0 = (pd.Series(sum_by(period.codes, weights * x, period.size)[:-1]) for x in (1.0, rows.y, rows.y0))
+    weight_sum, y, y0 = (pd.Series(sum_by(period.codes, weights * x, period.size)[:-1]) for x in (1.0, rows.y, rows.y0))
     dots = {} if len(periods.places) >= MANY_TERMS else {"marker": "o", "markersize": 3.5}
-    observed, imputed = ((total / mass.where(mass > 0)).rolling(smooth, center=True).mean() for total in (y, y0))
+    observed, imputed = (
+        (total / weight_sum.where(weight_sum > 0)).rolling(smooth, center=True).mean() for total in (y, y0)
+    )
     ax.plot(periods.places, observed, color=plot.COLORS[0], linewidth=1.3, label="Observed", **dots)
     ax.plot(periods.places, imputed, "--", color=plot.COLORS[1], linewidth=1.3, label="Without treatment, Y(0)")
     over = f"\n(means of {smooth} {rows.timing.names.time_unit or 'periods'})" if smooth > 1 else ""
@@ -91,12 +93,12 @@ def _draw_outcomes(ax: Axes, rows: RowEffects, periods: TimeAxis, smooth: int) -
 def _draw_effects(ax: Axes, effects: Effects, periods: TimeAxis, level: float, width: int) -> None:
     (estimates, spread), frame = records_of(effects), effects.to_frame(level)
     first, thin = periods.labels.get_indexer(frame.index), display.thin(estimates, spread)
-    places = (periods.places[first] + periods.places[(first + width - 1).clip(max=len(periods.places) - 1)]) / 2
+    positions = (periods.places[first] + periods.places[(first + width - 1).clip(max=len(periods.places) - 1)]) / 2
     ax.axhline(np.ravel(estimates.null)[0], color="black", linewidth=0.8)
     if len(periods.places) >= MANY_TERMS and len(frame) > 2:
-        plot.line_with_band(ax, places, frame, thin, plot.COLORS[0], None)
+        plot.line_with_band(ax, positions, frame, thin, plot.COLORS[0], None)
     else:
-        plot.whiskers(ax, places, frame, False, thin, color=plot.COLORS[0])
+        plot.whiskers(ax, positions, frame, False, thin, color=plot.COLORS[0])
     if spread is not None and thin.any() and not estimates.cumulative:
         plot.explain_thin(ax, spread.thin_below)
     name = "Running total" if estimates.cumulative else quantity(estimates)

@@ -19,8 +19,7 @@ from skdid._linear.columns import inverse, sum_by
 from skdid._messages import counted, repeating
 from skdid._panel.roles import as_list
 from skdid.base._imputation import Imputation
-from skdid.base._imputer_fit import ImputedPanel, ImputerFit
-from skdid.base._model import PanelFit
+from skdid.base._model import ImputedPanel, ImputerFit, PanelFit
 from skdid.base._status import CONTROL, HELD_OUT, TREATED, UNUSED
 from skdid.diagnostics._pretend_start import pretend_start
 from skdid.estimators import TWFE, RothSantAnna
@@ -216,8 +215,8 @@ class Findings:
         return Check(question, PASSED, finding, meaning)
 
     def _check_rows(self) -> Check:
-        account = self.steps.fit.account
-        used, marked = int(account.counts[TREATED]), account.n_marked
+        row_counts = self.steps.fit.row_counts
+        used, marked = int(row_counts.counts[TREATED]), row_counts.n_marked
         return Check(
             "Does the result cover all the treated rows?",
             PASSED if used >= 0.95 * marked else DOUBT,
@@ -260,12 +259,12 @@ class Findings:
         return float(high / low) if low > 0 else 1.0
 
     def sample(self) -> pd.Series:
-        account = self.steps.fit.account
+        row_counts = self.steps.fit.row_counts
         counts = {
-            "Rows given": account.counts.sum(),
-            "Untreated rows that the comparison is built from": account.counts[CONTROL],
-            "Treated rows that the result averages": account.counts[TREATED],
-            "Untreated rows set aside": account.counts[HELD_OUT] or None,
-            "Rows left out": account.counts[UNUSED],
+            "Rows given": row_counts.counts.sum(),
+            "Untreated rows that the comparison is built from": row_counts.counts[CONTROL],
+            "Treated rows that the result averages": row_counts.counts[TREATED],
+            "Untreated rows set aside": row_counts.counts[HELD_OUT] or None,
+            "Rows left out": row_counts.counts[UNUSED],
         }
         return pd.Series({name: f"{count:,}" for name, count in counts.items() if count is not None})

@@ -16,7 +16,7 @@ from skdid._effects.effects import Effects, estimates_of, records_of
 from skdid._effects.plot import Axes
 from skdid._inference.effects import effects_of, effects_with
 from skdid._messages import import_extra, plain_text, repeating, warns_once
-from skdid.base._imputer_fit import ImputerFit
+from skdid.base._model import ImputerFit
 from skdid.exceptions import InputError
 from skdid.report._counterfactual import plot_counterfactual
 from skdid.report._findings import CANNOT, DOUBT, PASSED, Check, Figure, Findings
@@ -183,9 +183,9 @@ def _tables(findings: Findings) -> Iterable[str]:
             continue
         rows = []
         for (term, row), is_thin in zip(frame.iterrows(), display.thin(*records_of(effects)), strict=True):
-            own = figure._replace(low=row.get("conf_low", np.nan), high=row.get("conf_high", np.nan))
-            interval = (own.interval or "unknown") + f" {display.THIN_MARK}" * bool(is_thin)
-            rows.append([plain_text(term), own.write(row["estimate"]), interval])
+            of_term = figure._replace(low=row.get("conf_low", np.nan), high=row.get("conf_high", np.nan))
+            interval = (of_term.interval or "unknown") + f" {display.THIN_MARK}" * bool(is_thin)
+            rows.append([plain_text(term), of_term.write(row["estimate"]), interval])
         yield _tag("h2", heading)
         yield _table(rows, ["Adopted" if rule.kind == "cohort" else "Term", "Effect", "95% interval"])
         notes = [note for note in effects.notes if note not in findings.overall.notes or display.THIN_MARK in note]
@@ -229,7 +229,7 @@ def _caveats(findings: Findings) -> Iterable[str]:
 def _sample(findings: Findings) -> Iterable[str]:
     yield _tag("h2", "The sample")
     yield _table(findings.sample().items())
-    if lines := findings.steps.fit.account.dropped_lines():
+    if lines := findings.steps.fit.row_counts.dropped_lines():
         yield f"<p>Why rows were dropped:</p><ul>{''.join(_tag('li', line) for line in lines)}</ul>"
 
 

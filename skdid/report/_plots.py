@@ -117,18 +117,20 @@ def plot_imputation(model: object, *, cohorts: Sequence[Hashable] | None = None,
     if len(panels) < len(chosen):
         raise InputError(f"ax must hold one axes for each of the {len(chosen)} cohorts; got {len(panels)}.")
     grid = rows.timing.grid
-    mass, observed, effect = (np.bincount(grid.codes, weights * x, len(grid.cohort)) for x in (1, rows.y, rows.effect))
+    weight_sum, observed, effect = (
+        np.bincount(grid.codes, weights * x, len(grid.cohort)) for x in (1, rows.y, rows.effect)
+    )
     periods, names = TimeAxis.of(rows.timing.period.labels), rows.timing.names
     smooth = usual_smoothing(rows.timing)
     line: dict[str, object] = {"linewidth": 1.0} if len(periods.places) >= MANY_TERMS else {}
     for panel, label in zip(map(plot.axes, panels), chosen, strict=False):
-        cells = np.flatnonzero((grid.cohort == known[label]) & (mass > 0))
+        cells = np.flatnonzero((grid.cohort == known[label]) & (weight_sum > 0))
         cells = cells[np.argsort(grid.period[cells])]
-        places, totals = periods.places[grid.period[cells]], (observed[cells], observed[cells] - effect[cells])
-        mean, y0 = (pd.Series(total / mass[cells]).rolling(smooth, center=True).mean() for total in totals)
+        indices, totals = periods.places[grid.period[cells]], (observed[cells], observed[cells] - effect[cells])
+        mean, y0 = (pd.Series(total / weight_sum[cells]).rolling(smooth, center=True).mean() for total in totals)
         dots = line or {"marker": "o", "markersize": 3.5}
-        panel.plot(places, mean, color=plot.COLORS[0], label="Observed", **dots)
-        panel.plot(places, y0, "--", color=plot.COLORS[1], label="Imputed Y(0)", **line)
+        panel.plot(indices, mean, color=plot.COLORS[0], label="Observed", **dots)
+        panel.plot(indices, y0, "--", color=plot.COLORS[1], label="Imputed Y(0)", **line)
         start = np.searchsorted(rows.timing.period.positions, rows.timing.cohort.positions[known[label]])
         plot.mark_start(panel, periods.before(int(start)))
         panel.set_title(f"Cohort {plot.label(label)}", fontsize="medium")
@@ -163,10 +165,10 @@ def plot_cohort_time(model: object, *, ax: Axes | None = None) -> Axes:
     extent, limits = (*time.ends, len(values) - 0.5, -0.5), {"vmin": null - reach, "vmax": null + reach}
     image = ax.imshow(values, colors, aspect="auto", interpolation="nearest", extent=extent, **limits)
     if len(values) <= 14 and len(periods) <= plot.room_for(ax.xaxis, 3):
-        places = np.linspace(time.places[0], time.places[-1], len(periods))
+        positions = np.linspace(time.places[0], time.places[-1], len(periods))
         for i, j, value in zip(row, column, estimates.values, strict=True):
             shade, text = "white" if abs(value - null) > 0.6 * reach else "black", f"{value:,.{_decimals(reach)}f}"
-            ax.text(places[j], i, text, ha="center", va="center", fontsize="small", color=shade)
+            ax.text(positions[j], i, text, ha="center", va="center", fontsize="small", color=shade)
     plot.label_ticks(ax.yaxis, index.levels[0][cohorts], 14)
     time.mark(ax.xaxis)
     ax.set(xlabel=plot.label(estimates.names.time or "Period"), ylabel="Cohort")

@@ -66,7 +66,7 @@ class ResultsTable:
         # A Styler needs unique labels, so the rows are numbered and then relabelled.
         labels = self._cells.index
         styler = self._cells.reset_index(drop=True).style.format(escape).format_index(escape, axis="columns")
-        return styler.format_index(lambda place: escape(labels[place]))
+        return styler.format_index(lambda position: escape(labels[position]))
 
     @property
     def style(self) -> Any:
@@ -148,7 +148,7 @@ def _column(effects: Effects, digits: int, stars: bool, level: float | None) -> 
 
 
 def _footer(model: object, effects: Effects) -> dict[str, str]:
-    lines = {} if isinstance(model, Effects) else {"Observations": unwrap(model).fit.account.n_used}
+    lines = {} if isinstance(model, Effects) else {"Observations": unwrap(model).fit.row_counts.n_used}
     estimates, spread = records_of(effects)
     lines["Rows in the terms"] = estimates.n_obs.sum()
     if spread is not None:

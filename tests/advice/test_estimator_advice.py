@@ -571,7 +571,7 @@ def test_an_unbalanced_panel_can_be_decomposed_in_two_ways():
 
 def test_too_many_cohorts_can_be_decomposed_in_two_ways(monkeypatch):
     df = panel(cohorts=(0, 3, 4, 5, 6))
-    monkeypatch.setattr("skdid.diagnostics._bacon._MAX_COHORTS", 3)
+    monkeypatch.setattr("skdid.diagnostics._bacon.MAX_BACON_COHORTS", 3)
     refusal(bacon_decomposition, df, "y", **ROLES, match="coarser periods, or twfe_weights")
     assert bacon_decomposition(coarser(df), "y", **ROLES).estimate == pytest.approx(1, abs=0.15)
     assert twfe_weights(df, "y", **ROLES).to_frame()["weight"].sum() == pytest.approx(1)

@@ -5,13 +5,7 @@ import pytest
 from dense import ROLES, random_panel
 from sklearn.pipeline import make_pipeline
 
-from skdid import (
-    ATTAggregator,
-    DiDRegressor,
-    DynamicAggregator,
-    FixedEffectImputer,
-    GroupAggregator,
-)
+from skdid import ATTAggregator, DiDRegressor, DynamicAggregator, FixedEffectImputer, GroupAggregator
 from skdid.datasets import make_panel
 from skdid.estimators import FLEX, TWFE, CallawaySantAnna, RothSantAnna, StackedDiD, SunAbraham
 from skdid.exceptions import InputError, NotIdentifiedError

@@ -8,11 +8,7 @@ import pytest
 from dense import ROLES
 from sklearn.pipeline import make_pipeline
 
-from skdid import (
-    ATTAggregator,
-    DiDRegressor,
-    FixedEffectImputer,
-)
+from skdid import ATTAggregator, DiDRegressor, FixedEffectImputer
 from skdid.datasets import make_panel
 from skdid.diagnostics import permutation_test
 from skdid.exceptions import DroppedRowsWarning, InputError

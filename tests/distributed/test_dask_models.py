@@ -188,7 +188,7 @@ def test_poisson(df, options):
     models = fits(df, "count", **{"imputer": PoissonImputer()} | options)
     assert_agree(models, "dynamic", ATTAggregator(scale="ratio"), GroupAggregator("region"))
     np.testing.assert_allclose(*(model.predict(df) for model in models), rtol=1e-8)
-    found, expected = (dict(model.imputer_.__skdid_fitted__().account.dropped) for model in models)
+    found, expected = (dict(model.imputer_.__skdid_fitted__().row_counts.dropped) for model in models)
     assert {why: own.n_rows for why, own in found.items()} == {why: own.n_rows for why, own in expected.items()}
 
 

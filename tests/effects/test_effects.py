@@ -7,11 +7,7 @@ import pytest
 from dense import ROLES
 from scipy import stats
 
-from skdid import (
-    ClusterBootstrap,
-    DiDRegressor,
-    report,
-)
+from skdid import ClusterBootstrap, DiDRegressor, report
 from skdid.datasets import make_panel
 from skdid.exceptions import InputError, NotIdentifiedError
 

@@ -7,7 +7,8 @@ import pytest
 from dense import ROLES, assert_matches, assert_same, random_panel
 
 from skdid import DiDRegressor, DynamicAggregator, FixedEffectImputer, RegressionAggregator, _codes, _threads
-from skdid._linear import columns, compress, gram
+from skdid._linear import columns, compress
+from skdid._linear import elimination as gram
 from skdid._linear.basis import MixedRows
 from skdid.datasets import make_panel
 from skdid.estimators import FLEX, CallawaySantAnna, SunAbraham

@@ -6,14 +6,9 @@ import pytest
 from dense import ROLES, assert_same
 from spellings import assert_same_study, study
 
-from skdid import (
-    DiDRegressor,
-)
+from skdid import DiDRegressor
 from skdid.estimators import FLEX
-from skdid.exceptions import (
-    DroppedRowsWarning,
-    NotIdentifiedError,
-)
+from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
 
 
 def test_always_treated_are_left_to_the_rank_test(df):

@@ -7,13 +7,8 @@ import pytest
 from dense import ROLES
 
 from skdid.datasets import make_panel
-from skdid.estimators import (
-    CallawaySantAnna,
-    RothSantAnna,
-)
-from skdid.exceptions import (
-    DroppedRowsWarning,
-)
+from skdid.estimators import CallawaySantAnna, RothSantAnna
+from skdid.exceptions import DroppedRowsWarning
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skdid.exceptions.InferenceWarning", "ignore::skdid.exceptions.SpecificationWarning"

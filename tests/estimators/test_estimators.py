@@ -7,13 +7,7 @@ import pytest
 from dense import ROLES, assert_same, random_panel
 from sklearn.pipeline import make_pipeline
 
-from skdid import (
-    ATTAggregator,
-    DiDRegressor,
-    DynamicAggregator,
-    FixedEffectImputer,
-    GroupAggregator,
-)
+from skdid import ATTAggregator, DiDRegressor, DynamicAggregator, FixedEffectImputer, GroupAggregator
 from skdid.datasets import make_panel
 from skdid.estimators import (
     FLEX,
@@ -26,12 +20,7 @@ from skdid.estimators import (
     SunAbraham,
     compare,
 )
-from skdid.exceptions import (
-    DroppedRowsWarning,
-    InputError,
-    SpecificationWarning,
-    TooLargeError,
-)
+from skdid.exceptions import DroppedRowsWarning, InputError, SpecificationWarning, TooLargeError
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skdid.exceptions.InferenceWarning", "ignore::skdid.exceptions.SpecificationWarning"

@@ -10,13 +10,8 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
 from skdid import DiDRegressor
-from skdid.estimators import (
-    FullSampleTwoStage,
-    OneStageFeatures,
-)
-from skdid.exceptions import (
-    NotIdentifiedError,
-)
+from skdid.estimators import FullSampleTwoStage, OneStageFeatures
+from skdid.exceptions import NotIdentifiedError
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skdid.exceptions.InferenceWarning", "ignore::skdid.exceptions.SpecificationWarning"

@@ -5,20 +5,10 @@ import numpy as np
 import pytest
 from dense import ROLES, assert_same, random_panel
 
-from skdid import (
-    DynamicAggregator,
-)
+from skdid import DynamicAggregator
 from skdid.datasets import make_panel
-from skdid.estimators import (
-    TWFE,
-    StackedDiD,
-    SunAbraham,
-)
-from skdid.exceptions import (
-    DroppedRowsWarning,
-    InferenceWarning,
-    NotIdentifiedError,
-)
+from skdid.estimators import TWFE, StackedDiD, SunAbraham
+from skdid.exceptions import DroppedRowsWarning, InferenceWarning, NotIdentifiedError
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skdid.exceptions.InferenceWarning", "ignore::skdid.exceptions.SpecificationWarning"

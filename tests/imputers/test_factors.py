@@ -26,9 +26,9 @@ from skdid import (
     MatrixCompletionImputer,
     SyntheticImputer,
 )
-from skdid._imputers.latent.factor_draws import FactorDraws
-from skdid._imputers.latent.linked import linked_columns
-from skdid._imputers.synthetic import simplex
+from skdid._imputers.latent.replicator import FactorDraws
+from skdid._imputers.latent.two_way import linked_columns
+from skdid._imputers.synthetic import weights as simplex
 from skdid.exceptions import (
     ConvergenceError,
     DroppedRowsWarning,

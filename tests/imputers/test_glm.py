@@ -25,9 +25,8 @@ from skdid import (
 )
 from skdid._inference.resampling import refits
 from skdid._linear import glm
-from skdid._linear.basis import Design
-from skdid._linear.families import LOGIT, POISSON
-from skdid._linear.levels import DesignFactor
+from skdid._linear.basis import Design, DesignFactor
+from skdid._linear.glm import LOGIT, POISSON
 from skdid.exceptions import ConvergenceError, DroppedRowsWarning, InputError, NotIdentifiedError, SpecificationWarning
 
 IMPUTERS = {"sales": PoissonImputer(exposure="visits"), "bought": LogitImputer()}

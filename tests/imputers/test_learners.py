@@ -8,11 +8,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
-from skdid import (
-    ATTAggregator,
-    CrossFitImputer,
-    DiDRegressor,
-)
+from skdid import ATTAggregator, CrossFitImputer, DiDRegressor
 from skdid.exceptions import DroppedRowsWarning
 
 

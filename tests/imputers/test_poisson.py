@@ -7,12 +7,7 @@ import statsmodels.api as sm
 from dense import ROLES, random_panel
 from sklearn.pipeline import make_pipeline
 
-from skdid import (
-    ATTAggregator,
-    ClusterBootstrap,
-    ClusterRobust,
-    PoissonImputer,
-)
+from skdid import ATTAggregator, ClusterBootstrap, ClusterRobust, PoissonImputer
 
 quiet = pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
 

@@ -5,16 +5,10 @@ import numpy as np
 import pytest
 from dense import ROLES, assert_same, random_panel
 
-from skdid import (
-    DiDRegressor,
-    RegressionAggregator,
-)
+from skdid import DiDRegressor, RegressionAggregator
 from skdid.datasets import make_panel
 from skdid.estimators import CallawaySantAnna
-from skdid.exceptions import (
-    FewClustersWarning,
-    InferenceWarning,
-)
+from skdid.exceptions import FewClustersWarning, InferenceWarning
 
 
 def test_one_treated_cluster(df):

@@ -24,10 +24,7 @@ from skdid import (
 )
 from skdid.base import BaseImputer
 from skdid.datasets import make_panel
-from skdid.exceptions import (
-    InputError,
-    SpecificationWarning,
-)
+from skdid.exceptions import InputError, SpecificationWarning
 from skdid.model_selection import CovariateSelectorCV, PlaceboSplit, UntreatedKFold
 
 

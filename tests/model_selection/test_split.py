@@ -10,14 +10,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, RandomizedSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
-from skdid import (
-    ATTAggregator,
-    ClusterRobust,
-    CrossFitImputer,
-    DiDRegressor,
-    FixedEffectImputer,
-    PoissonImputer,
-)
+from skdid import ATTAggregator, ClusterRobust, CrossFitImputer, DiDRegressor, FixedEffectImputer, PoissonImputer
 from skdid.exceptions import DroppedRowsWarning, InferenceWarning, NotIdentifiedError
 from skdid.model_selection import CovariateSelectorCV, PlaceboSplit, UntreatedKFold
 

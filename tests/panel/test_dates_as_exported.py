@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
 from skdid import DiDRegressor
-from skdid._panel.time.calendar import Calendar
+from skdid._panel.time.scales import Calendar
 from skdid.datasets import make_panel
 from skdid.exceptions import InputError, InputWarning
 

@@ -10,18 +10,8 @@ from hypothesis import strategies as st
 from sklearn.pipeline import make_pipeline
 from spellings import BY_TREATMENT, MONTHS, PERIODS, WORDS, assert_same_study, relabel, study
 
-from skdid import (
-    ClusterBootstrap,
-    ClusterRobust,
-    DiDRegressor,
-    DynamicAggregator,
-    FixedEffectImputer,
-    GroupAggregator,
-)
-from skdid.exceptions import (
-    InputError,
-    TooLargeError,
-)
+from skdid import ClusterBootstrap, ClusterRobust, DiDRegressor, DynamicAggregator, FixedEffectImputer, GroupAggregator
+from skdid.exceptions import InputError, TooLargeError
 
 
 def test_outcome_in_another_order(df):

@@ -9,19 +9,9 @@ from dense import ROLES, assert_same
 from sklearn.pipeline import make_pipeline
 from spellings import BY_TREATMENT, MONTHS, PERIODS, WORDS, assert_same_study, relabel, study
 
-from skdid import (
-    ATTAggregator,
-    CohortAggregator,
-    DiDRegressor,
-    DynamicAggregator,
-    FixedEffectImputer,
-    GroupAggregator,
-)
+from skdid import ATTAggregator, CohortAggregator, DiDRegressor, DynamicAggregator, FixedEffectImputer, GroupAggregator
 from skdid.datasets import make_panel
-from skdid.exceptions import (
-    EventTimeWarning,
-    InputError,
-)
+from skdid.exceptions import EventTimeWarning, InputError
 
 
 @pytest.mark.parametrize("kind", PERIODS)

@@ -11,16 +11,9 @@ from dense import ROLES
 from sklearn.pipeline import make_pipeline
 from spellings import BY_TREATMENT, assert_same_study, study
 
-from skdid import (
-    ClusterBootstrap,
-    DiDRegressor,
-)
+from skdid import ClusterBootstrap, DiDRegressor
 from skdid.datasets import make_panel
-from skdid.exceptions import (
-    DroppedRowsWarning,
-    EventTimeWarning,
-    InputError,
-)
+from skdid.exceptions import DroppedRowsWarning, EventTimeWarning, InputError
 
 
 def test_missing_values_are_counted_once_at_the_callers_line(df):

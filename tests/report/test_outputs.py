@@ -4,11 +4,7 @@ import numpy as np
 import pytest
 from dense import ROLES
 
-from skdid import (
-    DiDRegressor,
-    GroupAggregator,
-    report,
-)
+from skdid import DiDRegressor, GroupAggregator, report
 from skdid.estimators import TWFE, compare
 
 NASTY = r"<b>&amp;</b> 5% $x_1^2$ #{~} \input|*"

@@ -11,8 +11,7 @@ from skdid._blocks.dask.fit import fit_partitions, fit_with_errors
 from skdid._blocks.dask.routing import Shard, Shards
 from skdid._panel.table import Data, Vector
 from skdid._types import Column, Floats
-from skdid.base._imputer_fit import BACKENDS, ImputerFit
-from skdid.base._model import Model
+from skdid.base._model import BACKENDS, ImputerFit, Model
 from skdid.base._prediction import Prediction
 
 __all__ = ["fit_with_errors"]

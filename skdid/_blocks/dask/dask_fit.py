@@ -13,8 +13,7 @@ from skdid._blocks.gmm import SharedProducts
 from skdid._blocks.leave_one_out import JackknifeSums
 from skdid._messages import Unavailable
 from skdid._panel.table import Table
-from skdid.base._imputer_fit import ImputedPanel
-from skdid.base._model import Model
+from skdid.base._model import ImputedPanel, Model
 from skdid.base._rule import Rule
 from skdid.exceptions import InputError
 
@@ -41,7 +40,7 @@ class DaskFit(BlockFit):
         return dask_module("dask.dataframe").from_delayed(parts, meta, verify_meta=False)
 
     def shards(self) -> Shards:
-        return Shards(_shard(self.blocks.empty), self.blocks.each(_shard), self.units, self.sums.reach.n_units)
+        return Shards(_shard(self.blocks.empty), self.blocks.each(_shard), self.units, self.sums.used.n_units)
 
     def stacked(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
         return stack(*parts)

@@ -20,21 +20,18 @@ from skdid._blocks.leave_one_out import BlockJackknife
 from skdid._blocks.sums import Levels
 from skdid._blocks.text import Texts
 from skdid._compose.unwrap import FittedSteps
-from skdid._imputers.linear.fixed_effects import FixedEffectImputer
-from skdid._imputers.linear.index_imputer import IndexImputer, recipe_for
+from skdid._imputers.linear.fixed_effects import FixedEffectImputer, IndexImputer, builder_for
 from skdid._imputers.linear.poisson import PoissonImputer
 from skdid._imputers.linear.specification import Key, Specification, check_types
 from skdid._inference.effects import Inference
-from skdid._linear import gram
+from skdid._linear import elimination as gram
 from skdid._linear.least_squares import span_widely, weight_range
 from skdid._panel.factor import in_order, union
-from skdid._panel.labels import read_labels
 from skdid._panel.reading import learn_timeline
-from skdid._panel.role_columns import Census, check_finite, read_role_columns, require
+from skdid._panel.role_columns import Census, check_finite, name_of, read_role_columns, require
 from skdid._panel.roles import Roles, as_list
 from skdid._panel.table import Table, Vector
-from skdid._panel.values import is_typed
-from skdid._panel.vectors import name_of
+from skdid._panel.values import is_typed, read_labels
 from skdid._types import Cluster, Column
 from skdid.base._imputer import BaseImputer, keep_fit
 from skdid.base._model import Model, roles_of
@@ -52,7 +49,7 @@ def fit_with_errors(
     if method not in ("auto", "gmm", "jackknife", None):
         raise InputError(f"Not supported on a Dask frame: inference={method!r} (use 'gmm' or 'jackknife').")
     fit = fit_partitions(imputer, X, y, sample_weight, None if method is None else cluster, method)
-    if not fit.account.counts[TREATED]:
+    if not fit.row_counts.counts[TREATED]:
         raise no_treated_rows(fit.blocks.empty.panel)
     keep_fit(imputer, fit)
     steps = FittedSteps(imputer, fit)
@@ -98,7 +95,7 @@ def fit_partitions(
     )
     if isinstance(outcome, dask_module("dask.dataframe").Series):
         blocks = blocks.sharing(outcome_name=name_of(outcome.name))
-    return DaskFit(clone(imputer), _with_recipe(blocks, imputer, no_rows(frame)), method, frame, header, units)
+    return DaskFit(clone(imputer), _with_builder(blocks, imputer, no_rows(frame)), method, frame, header, units)
 
 
 def _covariate_groups(imputer: IndexImputer) -> list[object]:
@@ -131,17 +128,19 @@ def _survey(frame: "DataFrame", roles: Roles, texts: list[Column]) -> tuple[Whol
     return whole_units(frame, raw, survey.extents, roles), shared
 
 
-def _with_recipe(blocks: Blocks, imputer: IndexImputer, all_columns: pd.DataFrame) -> Blocks:
+def _with_builder(blocks: Blocks, imputer: IndexImputer, all_columns: pd.DataFrame) -> Blocks:
     """Settle the model's factors. One that lies within units is eliminated, and the others' levels are shared."""
-    recipe, roles = recipe_for(imputer, Block(blocks.shared, all_columns).panel), blocks.shared.roles
-    specification = recipe.specification
+    builder, roles = builder_for(imputer, Block(blocks.shared, all_columns).panel), blocks.shared.roles
+    specification = builder.specification
     within_units = [key for key in specification.keys if roles.unit in key]
     eliminated = max(within_units, key=lambda key: (key in specification.slopes, len(key)), default=None)
     if blocks.shared.is_poisson and eliminated in specification.slopes:
         raise InputError("Not supported on a Dask frame: PoissonImputer with slopes by the unit (fit in memory).")
     known = [eliminated, (), (roles.time,), ("did_cohort",)]
     levels: dict[Key, pd.Index] = {
-        (name,): own for name, own in blocks.shared.categories.items() if own is not None and name != roles.unit
+        (name,): categories
+        for name, categories in blocks.shared.categories.items()
+        if categories is not None and name != roles.unit
     }
     if unknown := [key for key in specification.keys if key not in known and key not in levels]:
         labels = blocks.total(partial(_levels, specification, unknown), "Reading the levels").labels
@@ -149,7 +148,7 @@ def _with_recipe(blocks: Blocks, imputer: IndexImputer, all_columns: pd.DataFram
     specification = replace(specification, levels=levels)
     absorb = None if eliminated is None else specification.keys.index(eliminated)
     _check_size(specification, absorb, blocks.empty)
-    return blocks.sharing(recipe=replace(recipe, specification=specification), absorb=absorb)
+    return blocks.sharing(builder=replace(builder, specification=specification), absorb=absorb)
 
 
 def _levels(specification: Specification, keys: list[Key], block: Block) -> Levels:
@@ -159,7 +158,7 @@ def _levels(specification: Specification, keys: list[Key], block: Block) -> Leve
 
 def _check_size(specification: Specification, absorb: int | None, empty: Block) -> None:
     design, _ = specification.design(specification.read(empty.panel))
-    shared = [factor for place, factor in enumerate(design.factors) if place != absorb]
+    shared = [factor for position, factor in enumerate(design.factors) if position != absorb]
     # Slopes may yet get intercepts.
     if (count := sum((factor.size - 1) * (1 + len(factor.slopes)) for factor in shared)) > gram.MAX_DENSE:
         raise TooLargeError(

@@ -9,12 +9,11 @@ from skdid._blocks.block import OUTCOME
 from skdid._blocks.dask.pairing import vector_of, warn_if_labels_may_repeat, with_column
 from skdid._blocks.dask.partitions import Partitions, no_rows, project
 from skdid._blocks.dask.routing import Job, Shard, Shards
+from skdid._panel.role_columns import read_vector
 from skdid._panel.table import Data, Table, Vector, is_dask_frame
-from skdid._panel.vectors import read_vector
 from skdid._types import Column, Floats
-from skdid.base._contract import ScoreSums
 from skdid.base._imputation import warn_of_unpredicted
-from skdid.base._prediction import Prediction, ScoredRows
+from skdid.base._prediction import Prediction, ScoredRows, ScoreSums
 
 _WEIGHT = "did_sample_weight"
 
@@ -49,11 +48,13 @@ def _apply(
     """Run the ``job`` on the rows, with the ``vectors`` as further columns."""
     if not is_dask_frame(X):
         table = Table(X)
-        values: dict[Column, Vector] = {name: read_vector(own, table, what) for name, (own, what) in vectors.items()}
+        values: dict[Column, Vector] = {
+            name: read_vector(vector, table, what) for name, (vector, what) in vectors.items()
+        }
         return shards.apply(job, Table(table.assign(values)).to_pandas())
     header, frame = Table(no_rows(X)), X
-    for name, (own, what) in vectors.items():
-        frame = with_column(frame, name, vector_of(frame, own, header, what), what)
+    for name, (vector, what) in vectors.items():
+        frame = with_column(frame, name, vector_of(frame, vector, header, what), what)
     frame = frame if columns is None else project(frame, [*columns, *vectors])
     # A score's rows are only summed, so they need not line up with those of X.
     return shards.route(job, frame) if vectors else shards.apply_lazily(job, frame)

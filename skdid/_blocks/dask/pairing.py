@@ -39,9 +39,9 @@ def with_column(X: "DataFrame", name: str, values: "Series", what: str) -> "Data
     if needs_no_alignment or (X.known_divisions and values.known_divisions):
         return assigned
     dask, column = dask_module(), values.to_frame(name)
-    rows, own = Partitions.of(X).parts, Partitions.of(column).parts
-    if len(rows) == len(own) and all(dask.compute(*map(dask.delayed(_have_one_index), rows, own))):
-        parts = list(map(dask.delayed(partial(_beside, name)), rows, own))
+    rows, column_parts = Partitions.of(X).parts, Partitions.of(column).parts
+    if len(rows) == len(column_parts) and all(dask.compute(*map(dask.delayed(_have_one_index), rows, column_parts))):
+        parts = list(map(dask.delayed(partial(_beside, name)), rows, column_parts))
         return dask_module("dask.dataframe").from_delayed(parts, no_rows(assigned), verify_meta=False)
     if any(dask.compute(*(frame.index.to_series().nunique() < frame.index.size for frame in (X, column)))):
         raise InputError(

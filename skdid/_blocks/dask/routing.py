@@ -14,15 +14,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skdid._blocks.dask.declared import as_declared
-from skdid._blocks.dask.partitions import Partitions, constant, dask_module, no_rows
+from skdid._blocks.dask.partitions import Partitions, as_declared, constant, dask_module, no_rows
 from skdid._blocks.dask.whole_units import Directory, WholeUnits, stack
 from skdid._blocks.text import BlockReader, Categories
 from skdid._messages import repeating
 from skdid._panel.unit_periods import UnitPeriods
 from skdid._types import Ints
 from skdid.base._imputation import Imputation
-from skdid.base._imputer_fit import Predictor
+from skdid.base._model import Predictor
 from skdid.base._status import TREATED
 from skdid.exceptions import InputError
 
@@ -57,7 +56,7 @@ Job = Callable[[Shard, pd.DataFrame], pd.DataFrame]
 
 class _Parcel(NamedTuple):
     origin: int
-    places: Ints
+    positions: Ints
     """Of the rows in their partition."""
     rows: pd.DataFrame
 
@@ -76,7 +75,7 @@ class Shards:
         if self.units is None or not len(rows):
             return job(self.example, rows)
         dask, parcels = dask_module(), _deal(self.units.directory.compute(), 0, rows)
-        served = [dask.delayed(partial(_serve, job, [own]))(self.parts[block]) for block, own in parcels.items()]
+        served = [dask.delayed(partial(_serve, job, [sent]))(self.parts[block]) for block, sent in parcels.items()]
         return _in_order([parcel for parcels in dask.compute(*served) for parcel in parcels])
 
     def goes_to(self, X: "DataFrame") -> bool:
@@ -108,8 +107,10 @@ class Shards:
         shared, blank = constant(job), constant(meta)
         if (sources := self.units.sources_of(X, len(parts))) is not None:
             results = [
-                delayed(_in_place)(shared, self.units.directory, {block: self.parts[block] for block in own}, part)
-                for part, own in zip(parts, sources, strict=True)
+                delayed(_in_place)(
+                    shared, self.units.directory, {block: self.parts[block] for block in source_blocks}, part
+                )
+                for part, source_blocks in zip(parts, sources, strict=True)
             ]
         else:
             sent = [delayed(_send)(self.units.directory, origin, part) for origin, part in enumerate(parts)]
@@ -152,28 +153,36 @@ def _deal(directory: Directory, origin: int, rows: pd.DataFrame, spare: int = 0)
     """The rows by block. Any block serves those without a unit, so they go to the ``spare`` one."""
     blocks = directory.blocks_of(rows)
     by_block = pd.Series(blocks).groupby(np.where(blocks < 0, spare, blocks)).indices
-    return {int(block): _Parcel(origin, places, rows.take(places)) for block, places in by_block.items()}
+    return {int(block): _Parcel(origin, positions, rows.take(positions)) for block, positions in by_block.items()}
 
 
 def _serve(job: Job, parcels: Sequence[_Parcel], shard: Shard) -> list[_Parcel]:
     """All at once, since a unit's rows in one parcel may tell when those in another began treatment."""
     if not parcels:
         return []
-    results, ends = _run(job, shard, stack(*(own.rows for own in parcels))), np.cumsum([len(p.rows) for p in parcels])
-    return [own._replace(rows=results.iloc[end - len(own.rows) : end]) for own, end in zip(parcels, ends, strict=True)]
+    results, ends = (
+        _run(job, shard, stack(*(parcel.rows for parcel in parcels))),
+        np.cumsum([len(p.rows) for p in parcels]),
+    )
+    return [
+        parcel._replace(rows=results.iloc[end - len(parcel.rows) : end])
+        for parcel, end in zip(parcels, ends, strict=True)
+    ]
 
 
 def _in_order(parcels: Sequence[_Parcel]) -> pd.DataFrame:
     if len(parcels) == 1:
         return parcels[0].rows
-    return stack(*(own.rows for own in parcels)).take(np.argsort(np.concatenate([own.places for own in parcels])))
+    return stack(*(parcel.rows for parcel in parcels)).take(
+        np.argsort(np.concatenate([parcel.positions for parcel in parcels]))
+    )
 
 
 def _in_place(job: Job, directory: Directory, shards: Mapping[int, Shard], rows: pd.DataFrame) -> pd.DataFrame:
     parcels = _deal(directory, 0, rows, spare := max(shards))
     if not parcels.keys() <= shards.keys():
         raise InputError("A partition holds other units than it did during the fit. Fit again, or persist() the frame.")
-    served = [parcel for block, own in parcels.items() for parcel in _serve(job, [own], shards[block])]
+    served = [parcel for block, sent in parcels.items() for parcel in _serve(job, [sent], shards[block])]
     return _in_order(served) if served else _run(job, shards[spare], rows)
 
 

@@ -39,10 +39,10 @@ class Directory:
             return np.append(self.blocks, -1)[_buckets(self.unit, len(self.blocks), rows)]
         units = factorize(Table(rows).column(self.unit))
         try:
-            places = self.highs[:-1].searchsorted(plain(units.labels))
+            positions = self.highs[:-1].searchsorted(plain(units.labels))
         except TypeError:  # labels of another type, which no block knows
             return np.full(len(rows), -1)
-        return np.append(self.blocks[places], -1)[units.codes]
+        return np.append(self.blocks[positions], -1)[units.codes]
 
 
 @dataclass(frozen=True)
@@ -67,19 +67,21 @@ class WholeUnits:
 def whole_units(frame: "DataFrame", raw: Partitions, extents: Sequence[Extent], roles: Roles) -> WholeUnits:
     """From the frame's ``raw`` partitions. Rows that are sorted by unit, or in files of separate units, stay put."""
     dask, parts, unit = dask_module(), raw.parts, roles.unit
-    ranges = sorted((*ends, place) for place, ends in enumerate(extents) if ends)
+    ranges = sorted((*ends, position) for position, ends in enumerate(extents) if ends)
     if any(first[1] > second[0] for first, second in pairwise(ranges)):
         return _shuffled(frame, roles)
     # Ranges that only touch share one unit, which goes to the first partition that has it.
-    pieces, sources = [[part] for part in parts], [{place} for place in range(len(parts))]
+    pieces, sources = [[part] for part in parts], [{position} for position in range(len(parts))]
     home: dict[Hashable, int] = {}
-    for low, high, place in ranges:
+    for low, high, position in ranges:
         if low in home:
-            pieces[home[low]].append(dask.delayed(partial(_select, unit, low, True))(parts[place]))
-            pieces[place][0] = dask.delayed(partial(_select, unit, low, False))(parts[place])
-            sources[place].add(home[low])
-        home.setdefault(high, place)
-    blocks = Partitions([own[0] if len(own) == 1 else dask.delayed(stack)(*own) for own in pieces])
+            pieces[home[low]].append(dask.delayed(partial(_select, unit, low, True))(parts[position]))
+            pieces[position][0] = dask.delayed(partial(_select, unit, low, False))(parts[position])
+            sources[position].add(home[low])
+        home.setdefault(high, position)
+    blocks = Partitions(
+        [block_pieces[0] if len(block_pieces) == 1 else dask.delayed(stack)(*block_pieces) for block_pieces in pieces]
+    )
     directory = Directory(unit, np.array(list(home.values())), pd.Index(list(home)))
     return WholeUnits(blocks, constant(directory), roles, _origin(frame, roles), sources)
 

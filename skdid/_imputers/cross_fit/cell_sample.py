@@ -1,29 +1,99 @@
 """A panel as a learner works on it: one cell for each unit and period, net of the two-way effects."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
 from skdid._codes import nests
-from skdid._imputers.cross_fit.covariate_means import CovariateMeans
-from skdid._imputers.cross_fit.differences import indicators
+from skdid._imputers.cross_fit.correction import indicators
 from skdid._imputers.linear.specification import ModelColumns, Specification
-from skdid._linear.basis import Basis, Coefficients
+from skdid._learning.features import named_frame, with_features
+from skdid._limits import check_dense
+from skdid._linear.basis import Basis, Coefficients, UnidentifiedReason
 from skdid._linear.columns import inverse, sum_by
 from skdid._linear.least_squares import least_squares
-from skdid._linear.levels import Flaw
 from skdid._messages import listing
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_clusters
+from skdid._panel.unit_periods import UnitPeriods
 from skdid._types import Bools, Column, Floats, Ints, Scalar
 from skdid.base._imputation import Imputation
 from skdid.base._imputer import no_control_rows
-from skdid.exceptions import NotIdentifiedError
+from skdid.exceptions import InputError, NotIdentifiedError
+
+
+@dataclass(frozen=True)
+class CovariateMeans:
+    """Unit-periods, sorted by unit and period, with the means of their rows; NaN where no row has a value."""
+
+    index: UnitPeriods
+    covariates: pd.DataFrame
+    period: Ints
+    """The number of the period among those observed."""
+    lacking: Sequence[str]
+    """The columns that some row has no value for, which a mean over several rows may hide."""
+
+    @classmethod
+    def of(
+        cls, panel: Panel, columns: ModelColumns, categorical: Sequence[Column], rows: Bools, is_encoded: bool
+    ) -> "CovariateMeans":
+        """A learner that ``is_encoded`` picks columns by name and encodes categories, so both stay as they are."""
+        index = UnitPeriods(panel, rows)
+        weights = np.ones(len(index.of_row)) if panel.weights is None else panel.weights[rows]
+        weights = np.where(np.bincount(index.of_row, weights)[index.of_row] > 0, weights, 1.0)
+
+        def mean(name: Column, values: Floats) -> Floats:
+            if name not in columns.missing:
+                return index.means(values, weights)
+            return _mean_of_known(index, values, weights * ~columns.missing[name][rows])
+
+        by_name: dict[Column, Floats | pd.Categorical] = {
+            name: mean(name, x[rows]) for name, x in columns.numbers.items()
+        }
+        shares, share_of = [], []
+        for name in categorical:
+            factor = Factor(columns.factors[name].codes[rows], columns.factors[name].labels)
+            if is_encoded:
+                by_name[name] = _category_of_cells(index, factor, name)
+            else:
+                check_dense(len(factor.labels), len(index.keys))
+                levels = enumerate(factor.labels)
+                shares += [(f"{name}_{label}", mean(name, 1.0 * (factor.codes == code))) for code, label in levels]
+                share_of += [name] * len(factor.labels)
+        frame = with_features(named_frame(by_name, len(index.keys), keeps_names=is_encoded), shares)
+        gappy = [name for name, absent in columns.missing.items() if absent[rows].any()]
+        lacking = [column for column, name in zip(frame, [*by_name, *share_of], strict=True) if name in gappy]
+        period = panel.timeline.calendar.rank(panel.period.at(index.any_of(panel.period.codes[rows])))
+        return cls(index, frame, period.astype(int), lacking)
+
+    def varying(self) -> list[str]:
+        """The numeric covariates that change within a unit."""
+        by_unit = self.covariates.select_dtypes("number").groupby(self.index.unit)
+        changes = (by_unit.max() > by_unit.min()).any()
+        return list(changes.index[changes.to_numpy(dtype=bool)])
+
+
+def _mean_of_known(index: UnitPeriods, values: Floats, weights: Floats) -> Floats:
+    anchor = np.full(len(index.keys), np.nan)
+    anchor[index.of_row[weights > 0]] = values[weights > 0]
+    gaps = np.nan_to_num(values - anchor[index.of_row])
+    return anchor + sum_by(index.of_row, weights * gaps) * inverse(sum_by(index.of_row, weights))
+
+
+def _category_of_cells(index: UnitPeriods, factor: Factor, name: Column) -> pd.Categorical:
+    codes = index.any_of(factor.codes)
+    if (codes[index.of_row] != factor.codes).any():
+        raise InputError(
+            f"The categorical covariate {name!r} varies within a unit and period, so its shares are needed. "
+            "Use a learner without an encoder, or pass its indicators as numbers."
+        )
+    return pd.Categorical(Factor(codes, factor.labels).values(), categories=list(factor.labels))
 
 
 @dataclass(frozen=True)
@@ -44,8 +114,13 @@ class CellReader:
         rows = self.basis.expand(self.two_way.design(self.two_way.read(panel))[0])
         for name, factor in columns.factors.items():
             is_unseen = ~np.append(self.supported[name], False)[factor.codes]
-            rows.flag(Flaw.COVARIATE, is_unseen & ~columns.missing[name] if name in columns.missing else is_unseen)
-        return Imputation(panel, rows.predict(self.effects), ~(panel.exposed | incomplete), incomplete, rows.flaws)
+            rows.flag(
+                UnidentifiedReason.COVARIATE,
+                is_unseen & ~columns.missing[name] if name in columns.missing else is_unseen,
+            )
+        return Imputation(
+            panel, rows.predict(self.effects), ~(panel.exposed | incomplete), incomplete, rows.reason_codes
+        )
 
     def cells(self, panel: Panel, columns: ModelColumns, rows: Bools) -> CovariateMeans:
         return CovariateMeans.of(panel, columns, self.covariates.categorical, rows, self.is_encoded)
@@ -62,7 +137,7 @@ class CellSample:
     control: Bools
     """The panel's control rows."""
     cells: CovariateMeans
-    control_mass: Floats
+    control_weight: Floats
     residual: Floats
     """The mean of ``y`` less the two-way model on a cell's control rows; 0 if it has none."""
     shares: Floats
@@ -88,14 +163,22 @@ class CellSample:
         effects, y0 = fit.solve(panel.y)
         supported = {name: factor.seen(control) for name, factor in columns.factors.items()}
         reader = CellReader(two_way, fit.basis, effects, covariates, supported, is_encoded)
-        rows = panel.present & ~incomplete & (fit.rows.flaws == 0)
+        rows = panel.present & ~incomplete & (fit.rows.reason_codes == 0)
         ordered = replace(panel, unit=panel.unit.sorted()) if by_label else panel
         cells, weights = reader.cells(ordered, columns, rows), panel.weights_on(control)[rows]
-        mass = sum_by(cells.index.of_row, weights)
+        weight_sum = sum_by(cells.index.of_row, weights)
         gaps, cell = (panel.y - y0)[rows] * control[rows], cells.index.of_row
-        residual = sum_by(cell, weights * gaps) * inverse(mass)
+        residual = sum_by(cell, weights * gaps) * inverse(weight_sum)
         return cls(
-            panel, reader, rows, control, cells, mass, residual, weights * inverse(mass)[cell], gaps - residual[cell]
+            panel,
+            reader,
+            rows,
+            control,
+            cells,
+            weight_sum,
+            residual,
+            weights * inverse(weight_sum)[cell],
+            gaps - residual[cell],
         )
 
     @property
@@ -126,19 +209,19 @@ class CellSample:
         return Factor(self.by_cell(by_row.codes), by_row.labels)
 
     @cached_property
-    def mass(self) -> Floats:
-        return self.mass_of(self.rows)
+    def weight_sum(self) -> Floats:
+        return self.weight_sum_of(self.rows)
 
     @cached_property
-    def treated_mass(self) -> Floats:
-        return self.mass_of(self.panel.treated)
+    def treated_weight(self) -> Floats:
+        return self.weight_sum_of(self.panel.treated)
 
-    def mass_of(self, rows: Bools) -> Floats:
+    def weight_sum_of(self, rows: Bools) -> Floats:
         return sum_by(self.cells.index.of_row, self.panel.weights_on(rows)[self.rows])
 
     def comparison(self, ends: Ints, weights: Floats, chosen: Bools) -> Floats:
         """Share the treated weight of the ``chosen`` cells, period by period, among the ``ends`` with these weights."""
-        period, needed = self.period[ends], sum_by(self.period, self.treated_mass * chosen)
+        period, needed = self.period[ends], sum_by(self.period, self.treated_weight * chosen)
         return sum_by(ends, weights * needed[period] * inverse(sum_by(period, weights))[period], len(chosen))
 
     def by_cell(self, values: NDArray[Scalar]) -> NDArray[Scalar]:

@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from skdid._imputers.cross_fit.covariate_means import CovariateMeans
-from skdid._imputers.cross_fit.differences import ChangeRegression, Differences, averaging
+from skdid._imputers.cross_fit.cell_sample import CovariateMeans
+from skdid._imputers.cross_fit.correction import ChangeRegression, Differences, averaging
 from skdid._learning.features import AsNumbers, with_features
 from skdid._linear.columns import inverse
 from skdid._types import Floats, Ints
@@ -63,11 +63,11 @@ class Changes(ABC):
         return self.differences.of(values) / examples.scale
 
     @abstractmethod
-    def between_controls(self, mass: Floats) -> Differences:
+    def between_controls(self, weight_sum: Floats) -> Differences:
         """Changes that join all the control cells of each unit."""
 
     @abstractmethod
-    def weights(self, differences: Differences, mass: Floats) -> Floats:
+    def weights(self, differences: Differences, weight_sum: Floats) -> Floats:
         """Each change's weight in a regression, given the cells' weights."""
 
     @abstractmethod
@@ -113,12 +113,12 @@ class Consecutive(Changes):
     def fitted_examples(self) -> Examples:
         return self.examples(self.cells, self.differences.ends, self.differences.origins)
 
-    def between_controls(self, mass: Floats) -> Differences:
-        return Differences.successive(np.flatnonzero(mass > 0), self.cells.index.unit)
+    def between_controls(self, weight_sum: Floats) -> Differences:
+        return Differences.successive(np.flatnonzero(weight_sum > 0), self.cells.index.unit)
 
-    def weights(self, differences: Differences, mass: Floats) -> Floats:
+    def weights(self, differences: Differences, weight_sum: Floats) -> Floats:
         # With these weights a change across a gap counts as its steps would, so noise in between still cancels.
-        end, start = mass[differences.ends], mass[differences.origins]
+        end, start = weight_sum[differences.ends], weight_sum[differences.origins]
         return end * start * inverse(end + start) / differences.of(self.cells.period.astype(float))
 
     def path(self, changes: Floats) -> Floats:
@@ -143,12 +143,12 @@ class FromBaseline(Changes):
     least_stretch = 0.0
 
     @classmethod
-    def learn(cls, cells: CovariateMeans, mass: Floats, first_exposed: int) -> "FromBaseline":
+    def learn(cls, cells: CovariateMeans, weight_sum: Floats, first_exposed: int) -> "FromBaseline":
         """The baseline is as long as the time before anyone adopts, so that it is the same for all where it can be."""
         unit, length = cells.index.unit, max(first_exposed, 1)
-        number = pd.Series(mass > 0).groupby(unit).cumsum().to_numpy()
+        number = pd.Series(weight_sum > 0).groupby(unit).cumsum().to_numpy()
         is_sampled = (cells.period % -(-length // _MAX_BASELINE) == 0) | (number == 1)
-        inside = (mass > 0) & (number <= length) & is_sampled
+        inside = (weight_sum > 0) & (number <= length) & is_sampled
         averages = averaging(unit, unit.max() + 1, 1.0 * inside)
         numbers = cells.covariates.select_dtypes("number")
         known = averages @ numbers.notna().to_numpy(dtype=float)
@@ -175,12 +175,12 @@ class FromBaseline(Changes):
         effects, _ = replace(regression, covariates=examples.linear(examples.numbers())).fit(values)
         return self.differences.of(values - effects[self.cells.period])
 
-    def between_controls(self, mass: Floats) -> Differences:
-        controls = np.flatnonzero(mass > 0)
+    def between_controls(self, weight_sum: Floats) -> Differences:
+        controls = np.flatnonzero(weight_sum > 0)
         return Differences(controls, self.cells.index.unit[controls], self.differences.averages)
 
-    def weights(self, differences: Differences, mass: Floats) -> Floats:
-        return mass[differences.ends]
+    def weights(self, differences: Differences, weight_sum: Floats) -> Floats:
+        return weight_sum[differences.ends]
 
     def path(self, changes: Floats) -> Floats:
         return changes

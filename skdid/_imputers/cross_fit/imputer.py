@@ -1,31 +1,26 @@
 """Y(0) from any regressor, which learns within-unit changes."""
 
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.model_selection import BaseCrossValidator
 
-from skdid._imputers.cross_fit.cell_sample import CellSample
+from skdid._imputers.cross_fit.cell_sample import CellReader, CellSample
 from skdid._imputers.cross_fit.changes import MAX_SHORT_PANEL, Changes, Consecutive, FromBaseline
-from skdid._imputers.cross_fit.model import CrossFitModel
-from skdid._imputers.cross_fit.overlap import Overlap
-from skdid._imputers.cross_fit.paths import correct, learn_paths
-from skdid._imputers.cross_fit.propensity import Propensities, learn_propensities
-from skdid._imputers.linear.specification import Specification
+from skdid._imputers.cross_fit.paths import Paths, correct, learn_paths
+from skdid._imputers.cross_fit.propensity import Overlap, Propensities, learn_propensities
+from skdid._imputers.linear.specification import ModelColumns, Specification
 from skdid._learning.folds import Folds, FoldsByCluster, deal_folds
-from skdid._learning.learners import (
-    RefusesMissing,
-    check_learner,
-    encodes_categories,
-)
+from skdid._learning.learners import RefusesMissing, check_learner, encodes_categories
 from skdid._messages import check_choice
 from skdid._panel.panel import Panel
 from skdid._types import Cluster, Column, Columns, Seed
-from skdid.base._contract import seeds
+from skdid.base._imputation import Imputation
 from skdid.base._imputer import BaseImputer
-from skdid.base._imputer_fit import ImputedPanel
+from skdid.base._model import ImputedPanel, Model, OutcomeModel, seeds
 
 
 class CrossFitImputer(FoldsByCluster, BaseImputer):
@@ -179,5 +174,51 @@ class CrossFitImputer(FoldsByCluster, BaseImputer):
         is_short = np.ptp(sample.period) <= MAX_SHORT_PANEL
         if self.changes == Consecutive.name or (self.changes == "auto" and is_short):
             return Consecutive.learn(sample.cells)
-        first_exposed = sample.period[sample.control_mass < sample.mass].min(initial=sample.period.max())
-        return FromBaseline.learn(sample.cells, sample.control_mass, int(first_exposed - sample.period.min()))
+        first_exposed = sample.period[sample.control_weight < sample.weight_sum].min(initial=sample.period.max())
+        return FromBaseline.learn(sample.cells, sample.control_weight, int(first_exposed - sample.period.min()))
+
+
+@dataclass(frozen=True)
+class CrossFitModel(OutcomeModel):
+    reader: CellReader
+    paths: Paths
+    keeps_missing: bool
+    """False once the learner is known to refuse missing values."""
+    folds: Folds
+    propensities: Propensities | None = None
+    overlap: Overlap | None = None
+
+    @property
+    def attributes(self) -> Mapping[str, object]:
+        shown: dict[str, object] = {"estimators_": self.paths.estimators}
+        if self.overlap is not None:
+            shown |= {"overlap_": self.overlap.table, "control_weights_": self.overlap.weights}
+        return shown
+
+    def template(self, imputer: Model) -> Model:
+        return clone(imputer).set_params(cv=self.folds, propensity=self.propensities, changes=self.paths.changes.name)
+
+    def describe(self) -> str:
+        names = ", ".join(map(str, [*self.reader.covariates.covariates, *self.reader.covariates.categorical]))
+        learner = f"cross-fitted {type(self.paths.estimators[0]).__name__}" + (f" on {names}" if names else "")
+        if self.overlap is not None:
+            learner += "; orthogonal correction" + (f" ({self.overlap.describe()})" if len(self.overlap.table) else "")
+        return f"{self.reader.two_way.describe()}; {learner}"
+
+    def impute(self, panel: Panel) -> Imputation:
+        columns = self.reader.covariates.read(panel)
+        if self.keeps_missing:
+            with suppress(RefusesMissing):
+                return self._impute(panel, columns, keeps_missing=True)
+        return self._impute(panel, columns, keeps_missing=False)
+
+    def _impute(self, panel: Panel, columns: ModelColumns, keeps_missing: bool) -> Imputation:
+        two_way, index = self.reader.impute(panel, columns, keeps_missing), self.paths.changes.cells.index
+        y0, (near, is_fitted) = two_way.y0.copy(), index.latest(panel)
+        # A unit-period that was not fitted lies next to the fitted one before it, or else to the unit's first.
+        near = np.where(near < 0, np.searchsorted(index.unit, panel.unit.recode(index.units).codes), near)
+        old, new = two_way.known & is_fitted, two_way.known & ~is_fitted
+        y0[old] += self.paths.at_fitted(near[old], two_way.control[old])
+        if new.any():
+            y0[new] += self.paths.at_new(self.reader.cells(panel, columns, new), near[new], two_way.control[new])
+        return replace(two_way, untreated=y0)

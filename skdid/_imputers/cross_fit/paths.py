@@ -7,11 +7,9 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.parallel import Parallel, delayed
 
-from skdid._imputers.cross_fit.cell_sample import CellSample
+from skdid._imputers.cross_fit.cell_sample import CellSample, CovariateMeans
 from skdid._imputers.cross_fit.changes import Changes, Examples
-from skdid._imputers.cross_fit.correction import Anchors, Correction
-from skdid._imputers.cross_fit.covariate_means import CovariateMeans
-from skdid._imputers.cross_fit.differences import ChangeRegression
+from skdid._imputers.cross_fit.correction import Anchors, ChangeRegression, Correction
 from skdid._imputers.cross_fit.propensity import Odds
 from skdid._learning.features import AsNumbers
 from skdid._learning.learners import fit_learner, out_of_fold, require_accepts_missing, weights_for
@@ -68,7 +66,7 @@ def learn_paths(
 ) -> Paths:
     """The out-of-fold paths, stretched and centred on all the controls."""
     residual, fold_of_change = sample.residual, fold[changes.differences.ends]
-    weights = changes.weights(changes.differences, sample.control_mass)
+    weights = changes.weights(changes.differences, sample.control_weight)
     training = [(weights > 0) & (fold_of_change != number) for number in range(fold.max() + 1)]
     if not all(map(np.any, training)):
         raise NotIdentifiedError(
@@ -78,15 +76,15 @@ def learn_paths(
     features, targets = examples.features, _rounded(changes.targets(residual, examples, regression))
     given = weights_for(learner, weights * examples.scale**2, sample.panel.weights is not None)
     estimators = Parallel(n_jobs)(
-        delayed(fit_learner)(learner, features[own], targets[own], None if given is None else given[own], seed)
-        for own in training
+        delayed(fit_learner)(learner, features[train], targets[train], None if given is None else given[train], seed)
+        for train in training
     )
     require_accepts_missing(estimators[0], features, sample.cells.lacking)
     path = changes.path(out_of_fold(estimators, features, fold_of_change) * examples.scale)
     stretch = float(np.clip(_slope(regression, path, residual), changes.least_stretch, _MAX_STRETCH))
     errors = residual - stretch * path
     effects = regression.period_effects(errors)
-    is_control, last_control = sample.control_mass > 0, np.zeros(sample.unit.max() + 1, dtype=int)
+    is_control, last_control = sample.control_weight > 0, np.zeros(sample.unit.max() + 1, dtype=int)
     np.maximum.at(last_control, sample.unit, sample.period * is_control)
     ends_run = is_control & ~np.append(is_control[1:], False)
     return Paths(
@@ -119,7 +117,7 @@ def _slope(regression: ChangeRegression, path: Floats, residual: Floats) -> floa
 
 
 def _anchors(sample: CellSample, changes: Changes) -> Anchors:
-    return Anchors.of(sample.unit, sample.control_mass, changes.anchors_on_last)
+    return Anchors.of(sample.unit, sample.control_weight, changes.anchors_on_last)
 
 
 def correct(
@@ -127,9 +125,9 @@ def correct(
 ) -> tuple[Paths, Correction]:
     """Add to each group's paths the errors of the controls that resemble it."""
     changes, group, numbers = paths.changes, odds.group, examples.numbers() if linearly else None
-    covariates, links = changes.path(examples.linear(numbers)), changes.between_controls(sample.control_mass)
+    covariates, links = changes.path(examples.linear(numbers)), changes.between_controls(sample.control_weight)
     # With nearly as many covariates as clusters, unpenalised slopes would fit the errors away.
-    weights, penalty = changes.weights(links, sample.control_mass), covariates.shape[1] / len(sample.clusters.labels)
+    weights, penalty = changes.weights(links, sample.control_weight), covariates.shape[1] / len(sample.clusters.labels)
     regressions = [
         ChangeRegression(links, weights * odds.for_group(number)[links.ends], sample.periods, covariates, penalty)
         for number in range(odds.probabilities.shape[1])
@@ -144,7 +142,10 @@ def correct(
         regressions=regressions,
         fitted=fitted,
         comparisons=np.array(
-            [sample.comparison(links.ends, own.weights, group == number) for number, own in enumerate(regressions)]
+            [
+                sample.comparison(links.ends, regression.weights, group == number)
+                for number, regression in enumerate(regressions)
+            ]
         ),
         group=group,
         unit=sample.unit,

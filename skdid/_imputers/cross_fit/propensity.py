@@ -1,4 +1,4 @@
-"""Odds that make the controls resemble each cohort, from a cross-fitted classifier."""
+"""Odds that make the controls resemble each cohort, from a cross-fitted classifier, and how well they do."""
 
 from dataclasses import dataclass
 
@@ -10,12 +10,13 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from skdid._codes import nests, pair_codes
 from skdid._imputers.cross_fit.cell_sample import CellSample
-from skdid._imputers.cross_fit.changes import Examples
+from skdid._imputers.cross_fit.changes import Changes, Examples
 from skdid._learning.features import AsNumbers
 from skdid._learning.learners import encodes_categories, fit_learner, weights_for
 from skdid._linear.columns import inverse, sum_by
+from skdid._messages import listing, plain_text, warn
 from skdid._types import Bools, Floats, Ints
-from skdid.exceptions import InputError
+from skdid.exceptions import InputError, OverlapWarning
 
 _MIN_UNTREATED = 0.01
 """The floor under the denominator of the odds."""
@@ -23,6 +24,9 @@ _MIN_PROBABILITY = 1e-6
 _MAX_EXAMPLES = 100_000
 """The default classifier's shallow trees gain nothing from more."""
 _MAX_GROUPS, _MIN_GROUP_CLUSTERS = 8, 10
+_SCARCE = 0.1
+"""Controls are scarce where they are this much rarer than in the sample, or where the odds leave this part of them."""
+_MAX_UNSUPPORTED = 0.1
 
 
 def pool_cohorts(cohort: Ints, cluster: Ints, is_exposed: Bools, size: int) -> Ints:
@@ -122,16 +126,18 @@ class Propensities:
 
     def serve(self, sample: CellSample) -> bool:
         """False if the sample has other cells or, as a placebo has, other adopters."""
-        places = self._places(sample)
-        return np.array_equal(self.keys[places], sample.keys) and np.array_equal(
-            self.cohorts[places], sample.cohort.codes
+        positions = self._places(sample)
+        return np.array_equal(self.keys[positions], sample.keys) and np.array_equal(
+            self.cohorts[positions], sample.cohort.codes
         )
 
     def odds(self, sample: CellSample) -> "Odds":
         probabilities, group = self.probabilities[self._places(sample)], self.group_of_cohort[sample.cohort.codes]
         shape = sample.period.max() + 1, probabilities.shape[1]
         pair = sample.period * shape[1] + group
-        controls, everyone = (sum_by(pair, mass, shape[0] * shape[1]) for mass in (sample.control_mass, sample.mass))
+        controls, everyone = (
+            sum_by(pair, weight_sum, shape[0] * shape[1]) for weight_sum in (sample.control_weight, sample.weight_sum)
+        )
         # Of each group, in each period. It is 0 or 1, unless groups pool cohorts or treatment switches off.
         untreated_share = (controls * inverse(everyone)).reshape(shape)
         return Odds(group, probabilities, np.einsum("cg,cg->c", probabilities, untreated_share[sample.period]))
@@ -148,15 +154,15 @@ def learn_propensities(
 ) -> Propensities:
     """Classify the changes that lead to the cells ``ends`` by their group, on what the learner knows of them."""
     cohort, clusters = sample.cohort, sample.clusters
-    groups = pool_cohorts(cohort.codes, clusters.codes, sample.control_mass < sample.mass, cohort.size)
+    groups = pool_cohorts(cohort.codes, clusters.codes, sample.control_weight < sample.weight_sum, cohort.size)
     units, first, unit = np.unique(sample.unit[ends], return_index=True, return_inverse=True)
-    features, weights = examples.features.iloc[:, : len(examples.traits) + 1], sample.mass[ends]
+    features, weights = examples.features.iloc[:, : len(examples.traits) + 1], sample.weight_sum[ends]
     cells, example = ends, np.arange(len(ends))
-    own = features[sample.cells.covariates.columns]
+    covariates = features[sample.cells.covariates.columns]
     is_complete = len(sample.unit) == len(units) * len(np.unique(sample.period))
-    if is_complete and own.equals(own.iloc[first[unit]].reset_index(drop=True)):
+    if is_complete and covariates.equals(covariates.iloc[first[unit]].reset_index(drop=True)):
         # What is known of a unit is the same in every period, so one example of it is enough.
-        features, weights, cells, example = own.iloc[first], sum_by(unit, weights), ends[first], unit
+        features, weights, cells, example = covariates.iloc[first], sum_by(unit, weights), ends[first], unit
     group, n_groups = groups[cohort.codes[cells]], groups.max() + 1
     # A unit's first cell ends no change. It keeps the shares of the groups.
     probabilities = np.tile(sum_by(group, weights, n_groups) / weights.sum(), (len(sample.unit), 1))
@@ -187,3 +193,67 @@ class Odds:
     def for_group(self, group: int) -> Floats:
         # No control's weight is quite zero, so that all periods stay connected.
         return np.maximum(self.probabilities[:, group], _MIN_PROBABILITY) / np.maximum(self.untreated, _MIN_UNTREATED)
+
+
+@dataclass(frozen=True)
+class Overlap:
+    table: pd.DataFrame
+    """One row for each group of cohorts."""
+    weights: pd.DataFrame
+    """Each control unit's share of each group's comparison."""
+    poor: pd.Index
+
+    @classmethod
+    def of(cls, sample: CellSample, changes: Changes, odds: Odds) -> "Overlap":
+        links = changes.between_controls(sample.control_weight)
+        unit, period, group, ends = sample.unit, sample.period, odds.group, links.ends
+        plain = changes.weights(links, sample.control_weight)
+        in_sample = sum_by(period, sample.control_weight) * inverse(sum_by(period, sample.weight_sum))
+        is_unsupported = odds.untreated < _SCARCE * in_sample[period]
+
+        def unit_shares(by_cell: Floats) -> Floats:
+            return sum_by(unit, by_cell, len(sample.cells.index.units)) / (by_cell.sum() or 1.0)
+
+        rows, shares, poor = {}, {}, []
+        for number in np.unique(group[sample.treated_weight > 0]):
+            treated = sample.treated_weight * (group == number)
+            cohorts = sample.cohort.labels_in(treated > 0)
+            label = cohorts[0] if len(cohorts) == 1 else f"{plain_text(cohorts[0])} to {plain_text(cohorts[-1])}"
+            shares[label], before = (
+                unit_shares(sample.comparison(ends, weights, group == number))
+                for weights in (plain * odds.for_group(number)[ends], plain)
+            )
+            effective, at_best = inverse(np.array([shares[label] @ shares[label], before @ before]))
+            unsupported = treated @ is_unsupported / treated.sum()
+            rows[label] = {
+                "n_treated": len(np.unique(unit[treated > 0])),
+                "n_controls": np.count_nonzero(before),
+                "effective_controls": effective,
+                "largest_weight": shares[label].max(),
+                "unsupported": unsupported,
+            }
+            if effective < _SCARCE * at_best or unsupported > _MAX_UNSUPPORTED:
+                poor.append(label)
+        names = ["n_treated", "n_controls", "effective_controls", "largest_weight", "unsupported"]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=names).rename_axis("cohort")
+        weights = pd.DataFrame(shares, index=sample.cells.index.units).rename_axis(index="unit", columns="cohort")
+        return cls(table, weights[weights.to_numpy().any(axis=1)], pd.Index(poor))
+
+    def describe(self) -> str:
+        return (
+            f"at least {self.table['effective_controls'].min():,.0f} effective controls for each cohort, largest "
+            f"weight {self.table['largest_weight'].max():.1%}" + (", poor overlap" if len(self.poor) else "")
+        )
+
+    def report(self) -> None:
+        if not len(self.poor):
+            return
+        worst = self.table.loc[self.poor].sort_values("effective_controls").iloc[0]
+        warn(
+            f"Poor overlap for cohort {listing(self.poor)}: {worst['n_controls']:,.0f} controls count as "
+            f"{worst['effective_controls']:,.1f}, the largest weight is {worst['largest_weight']:.0%}, and "
+            f"{worst['unsupported']:.0%} of the treated rows have hardly any control with similar covariates. The "
+            "estimate leans on the learner's extrapolation, and its interval may not cover. See overlap_ and "
+            "control_weights_; drop covariates that only predict adoption, or keep the units that have counterparts.",
+            OverlapWarning,
+        )

@@ -7,10 +7,10 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from skdid._imputers.cell_means import CellMeans, cell_of_rows, check_table, part
-from skdid._imputers.latent.linked import linked_columns
-from skdid._imputers.latent.two_way import Additive
+from skdid._imputers.cell_means import CellMeans, cell_of_rows, part
+from skdid._imputers.latent.two_way import Additive, linked_columns
 from skdid._imputers.linear.specification import Key, ModelColumns, Specification
+from skdid._limits import check_table
 from skdid._messages import counted, is_repeat
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Column, Columns, Floats, Ints
@@ -88,7 +88,7 @@ class ControlTable:
         cls, panel: Panel, covariates: CovariateRows, donors: Bools | None, n_factors: int, min_periods: int, model: str
     ) -> "ControlTable":
         """``donors`` are the units that may give what is shared; None for all."""
-        check_table(panel, len(covariates.names), model)
+        check_table(len(panel.unit.labels), len(panel.period.labels), len(covariates.names), model)
         rows = panel.present & ~(panel.exposed | covariates.columns.any_missing(panel.incomplete))
         if not rows.any():
             raise no_control_rows()
@@ -116,10 +116,10 @@ class ControlTable:
         givers &= linked >= need
         units = givers | (linked >= least)
         lost_units["too few control rows in the periods that can be used"] = (n_periods >= least) & ~units
-        y, weights = part(means.of(panel.y), units, periods), part(means.mass, units, periods)
+        y, weights = part(means.of(panel.y), units, periods), part(means.weight_sum, units, periods)
         stack = np.empty((len(covariates.names), *y.shape))
-        for place, values in enumerate(covariates):
-            stack[place] = part(means.of(values), units, periods)
+        for position, values in enumerate(covariates):
+            stack[position] = part(means.of(values), units, periods)
         shared_from, every_period = givers[units], periods[periods]
         additive = Additive.of(part(weights, shared_from, every_period), part(stack, shared_from, every_period))
         return cls(y, weights, stack, units, periods, shared_from, additive, lost_units, lost_periods)
@@ -140,7 +140,7 @@ def _linked_periods(panel: Panel, observed: Bools, givers: Bools, need: int) -> 
     candidates = list(linked_columns(observed[givers], need))
     if len(candidates) < 2:
         return candidates[0] if candidates else None
-    treated = CellMeans(panel, cell_of_rows(panel), panel.treated & panel.present).mass
+    treated = CellMeans(panel, cell_of_rows(panel), panel.treated & panel.present).weight_sum
 
     def worth(periods: Bools) -> tuple[float, int]:
         units = observed[:, periods].sum(axis=1) >= need

@@ -7,13 +7,12 @@ from skdid._imputers.latent.control_table import ControlTable, CovariateRows
 from skdid._imputers.latent.interactive_effects import NoMinimum, fit_factors, project_units, wild_cells
 from skdid._imputers.latent.low_rank import LowRankImputer, Surface
 from skdid._imputers.latent.replicator import FactorFit
+from skdid._limits import MAX_FACTOR_WORK
 from skdid._messages import check_choice, check_count, counted, listing
 from skdid._panel.panel import Panel
 from skdid._types import Column, Columns, Ints
-from skdid.base._imputer_fit import ImputedPanel
+from skdid.base._model import ImputedPanel
 from skdid.exceptions import ConvergenceError, TooLargeError
-
-_MAX_WORK = 2_000_000_000
 
 
 class FactorImputer(LowRankImputer):
@@ -91,7 +90,7 @@ class FactorImputer(LowRankImputer):
         donors = never_treated_units(panel) if self.factors_from == "never_treated" else None
         covariates = CovariateRows.learn(panel, self.covariates)
         table = ControlTable.of(panel, covariates, donors, n_factors, self.min_periods, type(self).__name__)
-        if max(table.y.size, 40 * sum(table.y.shape)) * (n_factors + 1) ** 2 > _MAX_WORK:
+        if max(table.y.size, 40 * sum(table.y.shape)) * (n_factors + 1) ** 2 > MAX_FACTOR_WORK:
             raise TooLargeError(
                 f"{n_factors:,} factors are too many for {len(table.y):,} units by {table.y.shape[1]:,} periods. Use "
                 "fewer, or MatrixCompletionImputer."
@@ -104,12 +103,12 @@ class FactorImputer(LowRankImputer):
         except NoMinimum as error:
             worst = np.flatnonzero(table.shared_from)[error.sizes >= error.sizes.max() / 10]
             raise self._refusal(panel, table, worst, "the fit keeps improving while Y(0) drifts away") from None
-        own = table.net_of_covariates(shared.coefficients) - shared.period_effects
-        values, determined = project_units(own, table.weights, shared.paths)
-        if shared.paths.size and (wild := wild_cells(own, table.weights, shared.paths, values)).any():
+        net_outcomes = table.net_of_covariates(shared.coefficients) - shared.period_effects
+        values, determined = project_units(net_outcomes, table.weights, shared.paths)
+        if shared.paths.size and (wild := wild_cells(net_outcomes, table.weights, shared.paths, values)).any():
             exposed = CellMeans(panel, cell_of_rows(panel), panel.present & panel.exposed).observed
             if (wild := wild & part(exposed, table.units, table.periods) & determined[:, None]).any():
-                y0 = (values + table.y - own)[wild]
+                y0 = (values + table.y - net_outcomes)[wild]
                 symptom = (
                     f"the factors barely move in some control periods, so noise there takes Y(0) to "
                     f"{y0[np.abs(values[wild]).argmax()]:.4g}, far beyond the control outcomes"
@@ -121,7 +120,9 @@ class FactorImputer(LowRankImputer):
         if rank < self.n_factors:
             description += f", which leave nothing for the other {self.n_factors - rank} to explain"
             # For a unit that these factors do not fit exactly, an arbitrary further one would matter.
-            inexact = np.average((own - values) ** 2, axis=1, weights=table.weights) > (100 * shared.rounding) ** 2
+            inexact = (
+                np.average((net_outcomes - values) ** 2, axis=1, weights=table.weights) > (100 * shared.rounding) ** 2
+            )
             lost[f"the controls support only {counted(rank, 'factor')}"] = inexact
             determined = determined & ~inexact
         values += shared.period_effects

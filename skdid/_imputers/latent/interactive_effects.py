@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdid._imputers.latent.fixed_point import descend
-from skdid._imputers.latent.singular_vectors import leading_columns, orthonormal
+from skdid._imputers.latent.iteration import descend, leading_columns, orthonormal
 from skdid._imputers.latent.two_way import Additive
-from skdid._linear.levels import noise_floor
+from skdid._linear.basis import noise_floor
 from skdid._types import Bools, Floats
 
 _TOLERANCE = 1e-9
@@ -173,10 +172,10 @@ def project_units(table: Floats, weights: Floats, paths: Floats) -> tuple[Floats
     design = _orthonormal(paths)
     fitted, determined = table @ design @ design.T, np.ones(len(table), dtype=bool)
     if len(rows := np.flatnonzero((weights != weights[:, :1]).any(axis=1))):
-        own = weights[rows]
-        values, vectors = np.linalg.eigh(grams(own, design))
+        row_weights = weights[rows]
+        values, vectors = np.linalg.eigh(grams(row_weights, design))
         determined[rows] = values[:, 0] > 1e-12 * values[:, -1]
-        along = (((own * table[rows]) @ design)[:, None] @ vectors)[:, 0]
+        along = (((row_weights * table[rows]) @ design)[:, None] @ vectors)[:, 0]
         along /= np.where(determined[rows, None], values, np.inf)
         fitted[rows] = (vectors @ along[:, :, None])[:, :, 0] @ design.T
     return fitted, determined

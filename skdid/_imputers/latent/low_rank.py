@@ -13,11 +13,11 @@ from skdid._effects.plot import Axes
 from skdid._imputers import plots
 from skdid._imputers.cell_means import Margins
 from skdid._imputers.latent.control_table import ControlTable, CovariateRows
+from skdid._imputers.latent.iteration import leading_columns
 from skdid._imputers.latent.replicator import FactorFit, FactorReplicator
-from skdid._imputers.latent.singular_vectors import leading_columns
 from skdid._imputers.linear.specification import Specification
+from skdid._linear.basis import UnidentifiedReason
 from skdid._linear.columns import inverse, sum_by
-from skdid._linear.levels import Flaw
 from skdid._messages import listing
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
@@ -26,8 +26,7 @@ from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.base._imputation import Imputation
 from skdid.base._imputer import BaseImputer
-from skdid.base._imputer_fit import ImputedPanel, OutcomeModel
-from skdid.base._model import Model
+from skdid.base._model import ImputedPanel, Model, OutcomeModel
 from skdid.base._shortcuts import Shortcut
 
 
@@ -138,8 +137,8 @@ class _Redundancy:
         if (np.abs(gap) > 1).any():
             # The model is one of cell means, so a cell's rows may differ among themselves.
             group, weights = 2 * cell + panel.exposed, panel.weights_on(~(incomplete | panel.missing))
-            mass = sum_by(group, weights)
-            gap = np.where(mass[group] > 0, (sum_by(group, weights * gap) * inverse(mass))[group], gap)
+            weight_sum = sum_by(group, weights)
+            gap = np.where(weight_sum[group] > 0, (sum_by(group, weights * gap) * inverse(weight_sum))[group], gap)
         return np.isinf(expected) | (np.abs(gap) > 1)
 
 
@@ -190,18 +189,18 @@ class _LowRankModel(OutcomeModel):
     def impute_rows(self, panel: Panel, covariates: CovariateRows) -> Imputation:
         incomplete, (unit, period) = covariates.columns.any_missing(panel.incomplete), self.margins.locate(panel)
         cell = pair_codes(unit, period, self.values.shape[1])
-        y0, flaws, reasons = self.values.take(cell), np.zeros(len(panel), dtype=np.int8), dict[str, Bools]()
+        y0, reason_codes, reasons = self.values.take(cell), np.zeros(len(panel), dtype=np.int8), dict[str, Bools]()
         if len(self.coefficients):
             y0 += covariates.combine(self.coefficients)
         for factor in covariates.columns.factors.values():
-            flaws[factor.missing] = Flaw.COVARIATE
+            reason_codes[factor.missing] = UnidentifiedReason.COVARIATE
         for redundancy in self.redundancies:
-            flaws[redundancy.fails(panel, covariates, cell, incomplete)] = Flaw.COVARIATE
+            reason_codes[redundancy.fails(panel, covariates, cell, incomplete)] = UnidentifiedReason.COVARIATE
         if (unknown := np.isnan(y0)).any():
-            y0[unknown], flaws[unknown] = 0.0, Flaw.DISCONNECTED
+            y0[unknown], reason_codes[unknown] = 0.0, UnidentifiedReason.DISCONNECTED
             for codes, lost in ((unit, self.lost_units), (period, self.lost_periods)):
                 reasons |= {reason: np.append(levels, False)[codes] for reason, levels in lost.items()}
-        return Imputation(panel, y0, ~(panel.exposed | incomplete), incomplete, flaws, reasons)
+        return Imputation(panel, y0, ~(panel.exposed | incomplete), incomplete, reason_codes, reasons)
 
     def template(self, imputer: Model) -> Model:
         penalty = self.own_attributes.get("penalty_")

@@ -7,16 +7,13 @@ import pandas as pd
 
 from skdid._imputers.latent.control_table import ControlTable, CovariateRows
 from skdid._imputers.latent.low_rank import LowRankImputer, Surface
-from skdid._imputers.latent.nuclear import NuclearNorm
-from skdid._imputers.latent.penalty_path import held_out_errors
+from skdid._imputers.latent.nuclear import NuclearNorm, held_out_errors
+from skdid._limits import check_completion
 from skdid._messages import check_count
 from skdid._panel.panel import Panel
 from skdid._types import Column, Columns
-from skdid.base._imputer_fit import ImputedPanel
-from skdid.exceptions import InputError, NotIdentifiedError, TooLargeError
-
-MAX_WORK, MAX_WORK_CV = 4_000_000_000, 1_000_000_000
-"""Limits on the cells times the shorter side, which is the cost of a step."""
+from skdid.base._model import ImputedPanel
+from skdid.exceptions import InputError, NotIdentifiedError
 
 
 class MatrixCompletionImputer(LowRankImputer):
@@ -95,7 +92,7 @@ class MatrixCompletionImputer(LowRankImputer):
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         given = self._given_penalty()
         check_count("min_periods", self.min_periods, 1)
-        _check_work(len(panel.unit.labels), len(panel.period.labels), is_tuned=given is None)
+        check_completion(len(panel.unit.labels), len(panel.period.labels), is_tuned=given is None)
         covariates = CovariateRows.learn(panel, self.covariates)
         table = ControlTable.of(panel, covariates, None, 0, self.min_periods, type(self).__name__)
         problem, attributes = NuclearNorm(table.y, table.additive), dict[str, object]()
@@ -128,13 +125,3 @@ class MatrixCompletionImputer(LowRankImputer):
                 "penalty='cv' found no control cell that the others could predict. Pass a number as the penalty."
             )
         return pd.Series(errors, name="mean_squared_error").rename_axis("penalty")
-
-
-def _check_work(n_units: int, n_periods: int, is_tuned: bool) -> None:
-    limit = MAX_WORK_CV if is_tuned else MAX_WORK
-    if n_units * n_periods * min(n_units, n_periods) > limit:
-        raise TooLargeError(
-            f"Matrix completion on {n_units:,} units by {n_periods:,} periods would run for minutes: the cells times "
-            f"the shorter side may be {MAX_WORK:,}, or {MAX_WORK_CV:,} with penalty='cv'. Use coarser units or "
-            "periods, a number as the penalty, or FactorImputer."
-        )

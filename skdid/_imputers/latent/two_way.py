@@ -5,12 +5,13 @@ that takes a few passes of arithmetic, where the general solver would count thro
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from skdid._linear.basis import noise_floor, visible
 from skdid._linear.columns import inverse
-from skdid._linear.levels import noise_floor, visible
 from skdid._types import Bools, Floats
 
 _REDUNDANT = 1e-12
@@ -28,9 +29,9 @@ class TwoWay:
             return
         # The longer side is eliminated, which leaves one equation for each level of the shorter.
         tall = weights.T if self._is_wide else weights
-        self._per_row, mass = inverse(tall.sum(axis=1)), tall.sum(axis=0)
-        scale = np.sqrt(inverse(mass))
-        gram = np.diag(mass) - (tall.T * self._per_row) @ tall
+        self._per_row, weight_sum = inverse(tall.sum(axis=1)), tall.sum(axis=0)
+        scale = np.sqrt(inverse(weight_sum))
+        gram = np.diag(weight_sum) - (tall.T * self._per_row) @ tall
         values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
         root = (vectors * scale[:, None])[:, values > _REDUNDANT] / np.sqrt(values[values > _REDUNDANT])
         self._inverse = root @ root.T
@@ -87,12 +88,12 @@ class Additive:
         basis, sizes, least = np.empty((count, weights.size)), np.zeros(count), np.ones(count)
         if not count:
             return cls(two_way, basis, np.empty((0, 0)), np.empty((0, 0)), sizes > 0, sizes > 0)
-        for place, table in enumerate(covariates):
+        for position, table in enumerate(covariates):
             table, mean = two_way.centred(table)
             net, spread = two_way.residuals(table), two_way.size(table)
-            size, basis[place] = two_way.size(net), net.ravel()
-            sizes[place] = size if size > noise_floor(spread, 10 * mean) else 0.0
-            least[place] = visible(np.array(spread), np.array(10 * mean)) or 1e-100
+            size, basis[position] = two_way.size(net), net.ravel()
+            sizes[position] = size if size > noise_floor(spread, 10 * mean) else 0.0
+            least[position] = visible(np.array(spread), np.array(10 * mean)) or 1e-100
         varies, identity = sizes > 0, np.eye(count)
         scaled = identity[:, varies] / sizes[varies]
         gram = (basis * weights.ravel()) @ basis.T / two_way.total
@@ -116,3 +117,38 @@ class Additive:
         on_basis = self.basis @ (self.weights * residuals).ravel() / self.two_way.total
         residuals -= (on_basis @ self.basis).reshape(table.shape)
         return residuals, on_basis
+
+
+def linked_columns(observed: Bools, need: int) -> Iterator[Bools]:
+    """Sets of columns that the observed cells tie together, with ``need`` parameters in each row and column.
+
+    A complete square of that size fixes its own rows and columns. So is any row that has ``need`` cells in fixed
+    columns, and any column that has as many in fixed rows. With ``need=1`` these sets are the connected components;
+    beyond that the condition is sufficient, and only contrived patterns are determined without meeting it.
+    """
+    counts = observed.sum(axis=0)
+    untried = counts >= need
+    if np.count_nonzero(untried) < need:
+        return
+    if np.count_nonzero(observed.sum(axis=1) == np.count_nonzero(counts)) >= need:
+        yield untried
+        return
+    cells = observed.astype(np.float32)
+    while untried.any():
+        first = int(np.argmax(counts * untried))
+        untried[first] = False
+        if (columns := _complete_square(cells, first, need)) is None:
+            continue
+        while not np.array_equal(grown := (cells @ columns >= need) @ cells >= need, columns):
+            columns = grown
+        untried &= ~columns
+        yield columns
+
+
+def _complete_square(cells: np.ndarray, first: int, need: int) -> Bools | None:
+    """``need`` columns, ``first`` among them, in all of which as many rows are observed; found greedily."""
+    columns, rows = np.arange(cells.shape[1]) == first, cells[:, first]
+    for _ in range(need - 1):
+        best = np.argmax(np.where(columns, -1, rows @ cells))
+        columns[best], rows = True, rows * cells[:, best]
+    return columns if rows.sum() >= need else None

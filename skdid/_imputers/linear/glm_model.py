@@ -5,15 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skdid._imputers.linear.index_model import DesignRows, IndexModel, Recipe
+from skdid._imputers.linear.index_model import DesignBuilder, DesignRows, IndexModel
 from skdid._imputers.linear.specification import Specification
-from skdid._linear.basis import Design
+from skdid._linear.basis import Design, DesignFactor
 from skdid._linear.columns import sum_by
-from skdid._linear.compress import Grouping, variables_of
-from skdid._linear.families import LOGIT, Family
-from skdid._linear.glm import FittedMeans, GLMFit, fit_glm
-from skdid._linear.identical import identical_rows, one_of_each
-from skdid._linear.levels import DesignFactor
+from skdid._linear.compress import Grouping, identical_rows, one_of_each, variables_of
+from skdid._linear.glm import LOGIT, Family, FittedMeans, GLMFit, fit_glm
 from skdid._linear.separation import Limits
 from skdid._messages import counted, listing, warn
 from skdid._panel.factor import Factor, interact
@@ -47,11 +44,11 @@ class GLMModel(IndexModel):
 
     def impute(self, panel: Panel) -> Imputation:
         panel = with_exposure(panel, self.exposure)[0]
-        rows = self.recipe.apply(panel)
+        rows = self.builder.apply(panel)
         expanded = self.basis.expand(rows.design)
         index = expanded.predict(self.coefficients)
         return self.imputation(
-            panel, rows, FittedMeans.of(self.family, rows.design, index, expanded.flaws, self.limits)
+            panel, rows, FittedMeans.of(self.family, rows.design, index, expanded.reason_codes, self.limits)
         )
 
     def imputation(
@@ -60,7 +57,9 @@ class GLMModel(IndexModel):
         exposure = with_exposure(panel, self.exposure)[1]
         y0 = means.mean if exposure is None else means.mean * exposure
         reasons = {separation(self.family): means.lost}
-        return Imputation(panel, y0, rows.control, rows.incomplete, rows.with_stranded(means.flaws), reasons, first)
+        return Imputation(
+            panel, y0, rows.control, rows.incomplete, rows.with_stranded(means.reason_codes), reasons, first
+        )
 
     def shortcut(self, imputation: Imputation, aggregation: Aggregation, clusters: Factor) -> Shortcut | None:
         """Pool the rows that neither the model, the clusters nor the terms tell apart, if that leaves few."""
@@ -81,41 +80,41 @@ class GLMModel(IndexModel):
         A row has its set's total weight and mean outcome and exposure, so the fit and every weighted sum of effects
         are those of ``panel``. None if the sets are not few.
         """
-        if self.recipe.frozen:  # their values pass from one row to another
+        if self.builder.frozen:  # their values pass from one row to another
             return None
-        rows = self.recipe.apply(panel)
+        rows = self.builder.apply(panel)
         usable, design = panel.present & ~rows.incomplete, rows.design
         keys = [Grouping(factor.codes, factor.size) for factor in design.factors]
         # Timing does not tell the controls: under carryover, they depend on when each unit's own spell ended.
         kind = Grouping(panel.treated + 2 * rows.control + 4 * usable, 8)
         keys += [Grouping(panel.grid.codes, len(panel.grid.lag)), kind, *groupings]
-        if self.recipe.references is not None:
+        if self.builder.references is not None:
             keys.append(Grouping(panel.unit.codes, panel.unit.size))
         if (sets := identical_rows(keys, [*variables_of(design).values(), *values])) is None:
             return None
         weights, taken = panel.weights_on(usable), one_of_each(sets)
         kept = usable[taken]
-        mass = sum_by(sets.codes, weights, sets.size)[kept]
+        weight_sum = sum_by(sets.codes, weights, sets.size)[kept]
 
         def means(of: Floats) -> Floats:
-            return sum_by(sets.codes, weights * of, sets.size)[kept] / mass
+            return sum_by(sets.codes, weights * of, sets.size)[kept] / weight_sum
 
-        pooled = replace(panel.resample(taken[kept], None), y=means(panel.y), weights=mass)
+        pooled = replace(panel.resample(taken[kept], None), y=means(panel.y), weights=weight_sum)
         if (exposure := with_exposure(panel, self.exposure)[1]) is not None:
             # About one of the set's own values, so that an exposure which is also a label stays exactly that label.
-            own = exposure[taken]
-            mean = np.maximum(own[kept] + means(exposure - own[sets.codes]), 0.0)
+            anchor = exposure[taken]
+            mean = np.maximum(anchor[kept] + means(exposure - anchor[sets.codes]), 0.0)
             pooled = pooled.with_table(Table(pooled.table.assign({self.exposure: mean})))
         return PooledRows(pooled, taken[kept])
 
 
 def fit_index(
-    family: Family, panel: Panel, recipe: Recipe, rows: DesignRows, column: Column = None
+    family: Family, panel: Panel, builder: DesignBuilder, rows: DesignRows, column: Column = None
 ) -> tuple[GLMModel, Imputation]:
     """Fit the control rows by quasi-likelihood, and impute all rows. ``column`` holds any exposure."""
     name = None if column is None else panel.columns.header.resolve(column)
     weights, exposure = panel.weights_on(rows.control & panel.present), checked_exposure(family, panel, name)
-    return glm_imputation(family, panel, recipe, rows, fit_glm(family, rows.design, panel.y, weights, exposure), name)
+    return glm_imputation(family, panel, builder, rows, fit_glm(family, rows.design, panel.y, weights, exposure), name)
 
 
 def checked_exposure(family: Family, panel: Panel, exposure_name: Column) -> Floats | None:
@@ -132,13 +131,13 @@ def checked_exposure(family: Family, panel: Panel, exposure_name: Column) -> Flo
 
 
 def glm_imputation(
-    family: Family, panel: Panel, recipe: Recipe, rows: DesignRows, glm: GLMFit, exposure_name: Column
+    family: Family, panel: Panel, builder: DesignBuilder, rows: DesignRows, glm: GLMFit, exposure_name: Column
 ) -> tuple[GLMModel, Imputation]:
     weights, exposure = panel.weights_on(rows.control & panel.present), with_exposure(panel, exposure_name)[1]
     first = FirstStage.of_glm(glm, rows.design, panel.y, weights, exposure)
     if family is LOGIT and glm.separated.any():
-        warn_of_incidental_bias(panel, rows.design, recipe.specification, weights > 0)
-    model = GLMModel(recipe, glm.fit.basis, glm.coefficients, family, glm.limits, exposure_name)
+        warn_of_incidental_bias(panel, rows.design, builder.specification, weights > 0)
+    model = GLMModel(builder, glm.fit.basis, glm.coefficients, family, glm.limits, exposure_name)
     return model, model.imputation(panel, rows, glm.means, first)
 
 
@@ -195,18 +194,18 @@ def warn_of_incidental_bias(
     def typical(factor: Factor | DesignFactor) -> float:
         return float(np.median(sum_by(factor.codes, fitted, factor.size)[factor.codes[treated]]))
 
-    sizes = {place: typical(own) for place, own in enumerate(design.factors) if own.intercept}
-    if not (thin := [place for place, size in sizes.items() if size < FEW_BINARY_ROWS]):
+    sizes = {position: typical(factor) for position, factor in enumerate(design.factors) if factor.intercept}
+    if not (thin := [position for position, size in sizes.items() if size < FEW_BINARY_ROWS]):
         return
     coarser = {
-        place: tuple("did_cohort" if place in thin and name == panel.roles.unit else name for name in key)
-        for place, key in enumerate(specification.keys)
+        position: tuple("did_cohort" if position in thin and name == panel.roles.unit else name for name in key)
+        for position, key in enumerate(specification.keys)
         if key and key in specification.intercepts and not set(key) <= set(specification.categorical)
     }
     cure = "Use a linear model, or fixed effects and categories that hold more rows."
     if all(
-        place in coarser and typical(interact([panel.factor(name) for name in coarser[place]])) >= FEW_BINARY_ROWS
-        for place in thin
+        position in coarser and typical(interact([panel.factor(name) for name in coarser[position]])) >= FEW_BINARY_ROWS
+        for position in thin
     ):
         effects = [key if len(key) > 1 else key[0] for key in dict.fromkeys(coarser.values())]
         cure = f"Use coarser effects: {also}fixed_effects={effects!r}."

@@ -8,20 +8,63 @@ import numpy as np
 import pandas as pd
 
 from skdid._codes import wide
-from skdid._imputers.linear.frozen import History, freeze
 from skdid._imputers.linear.replicator import LinearReplicator
 from skdid._imputers.linear.specification import ModelColumns, Specification
-from skdid._linear.basis import Basis, Coefficients, Design
-from skdid._linear.levels import Flaw
+from skdid._linear.basis import Basis, Coefficients, Design, UnidentifiedReason
 from skdid._messages import check_choice, listing
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.roles import Roles
-from skdid._types import Bools, Column, Ints
+from skdid._panel.unit_periods import UnitPeriods
+from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.base._imputation import Imputation
-from skdid.base._imputer_fit import OutcomeModel
+from skdid.base._model import OutcomeModel
 from skdid.base._shortcuts import Shortcut
+from skdid.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class History:
+    """A covariate's value in each untreated unit-period: the rows' weighted mean, or the code of their category."""
+
+    name: Column
+    cells: UnitPeriods
+    values: Floats | Ints
+
+    @classmethod
+    def learn(cls, panel: Panel, columns: ModelColumns, name: Column) -> "History":
+        rows = panel.present & ~panel.exposed
+        rows = rows & ~columns.missing[name] if name in columns.missing else rows
+        cells = UnitPeriods(panel, rows)
+        if name in columns.numbers:
+            return cls(name, cells, cells.means(columns.numbers[name][rows], panel.weights_on(rows)[rows]))
+        codes = columns.factors[name].codes[rows]
+        chosen = cells.any_of(codes)
+        if (differs := chosen[cells.of_row] != codes).any():
+            units = cells.units[np.unique(cells.unit[cells.of_row[differs]])]
+            raise InputError(
+                f"The frozen covariate {name!r} has several categories within a period of units {listing(units)}, "
+                "so it has no last value. Pass its indicators as numbers."
+            )
+        return cls(name, cells, chosen)
+
+
+def freeze(panel: Panel, columns: ModelColumns, histories: Sequence[History]) -> tuple[ModelColumns, Bools]:
+    """The columns with exposed rows' values replaced, and the exposed rows that have no earlier value to take."""
+    factors, numbers, missing = dict(columns.factors), dict(columns.numbers), dict(columns.missing)
+    stranded = np.zeros(len(panel), dtype=bool)
+    for history in histories:
+        name, (position, _) = history.name, history.cells.latest(panel)
+        stranded |= panel.exposed & (position < 0)
+        last = np.append(history.values, 0)[position]
+        if name in numbers:
+            numbers[name] = np.where(panel.exposed, last, numbers[name])
+        else:
+            factors[name] = Factor(np.where(panel.exposed, last, factors[name].codes), factors[name].labels)
+        if name in missing:
+            missing[name] = missing[name] & ~panel.exposed
+    return ModelColumns(factors, numbers, missing, len(panel)), stranded
 
 
 @dataclass(frozen=True)
@@ -34,12 +77,12 @@ class DesignRows:
     stranded: Bools
     """Rows that have no earlier value of a frozen covariate."""
 
-    def with_stranded(self, flaws: Ints) -> Ints:
-        return np.maximum(flaws, self.stranded * np.int8(Flaw.COVARIATE))
+    def with_stranded(self, reason_codes: Ints) -> Ints:
+        return np.maximum(reason_codes, self.stranded * np.int8(UnidentifiedReason.COVARIATE))
 
 
 @dataclass(frozen=True)
-class Recipe:
+class DesignBuilder:
     """How any rows become a design and a set of controls."""
 
     specification: Specification
@@ -52,7 +95,7 @@ class Recipe:
     def __post_init__(self) -> None:
         check_choice("controls", self.controls, ("not_yet_treated", "never_treated"))
 
-    def learn(self, panel: Panel, *, is_whole: bool = True) -> tuple["Recipe", DesignRows]:
+    def learn(self, panel: Panel, *, is_whole: bool = True) -> tuple["DesignBuilder", DesignRows]:
         """The recipe with the histories of these whole units, and their rows. They may not be the whole sample."""
         columns = self.specification.read(panel)
         histories = [History.learn(panel, columns, name) for name in self.frozen]
@@ -65,8 +108,8 @@ class Recipe:
         else:
             self.specification.check_sizes(columns)
             design, specification = self.specification.design(columns)
-        recipe = replace(self, specification=specification, histories=histories, references=references)
-        return recipe, recipe.rows(panel, columns, design, stranded)
+        builder = replace(self, specification=specification, histories=histories, references=references)
+        return builder, builder.rows(panel, columns, design, stranded)
 
     def apply(self, panel: Panel) -> DesignRows:
         columns, stranded = freeze(panel, self.specification.read(panel), self.histories)
@@ -90,13 +133,13 @@ def _last_clean_period(panel: Panel, rows: Bools) -> pd.Series:
 
 @dataclass(frozen=True)
 class IndexModel(OutcomeModel):
-    recipe: Recipe
+    builder: DesignBuilder
     basis: Basis
     coefficients: Coefficients
 
     def describe(self) -> str:
-        controls = f"{self.recipe.controls.replace('_', '-')} controls"
-        return "; ".join(filter(None, [self.recipe.specification.describe(), controls]))
+        controls = f"{self.builder.controls.replace('_', '-')} controls"
+        return "; ".join(filter(None, [self.builder.specification.describe(), controls]))
 
     @property
     def absorbed(self) -> list[Column]:
@@ -104,13 +147,13 @@ class IndexModel(OutcomeModel):
         return self.absorbed_in(self.basis)
 
     def absorbed_in(self, basis: Basis) -> list[Column]:
-        specification = self.recipe.specification
+        specification = self.builder.specification
         names = list(compress(specification.covariates, basis.covariates.absorbed))
         for name in specification.categorical:
             if sum(name in key for key in specification.keys) == 1:
-                place = specification.keys.index((name,))
-                unknown = basis.unknown_gaps(place)[basis.levels[place].mass > 0]
-                if len(unknown) > 1 and basis.levels[place].mass[0] > 0 and unknown[1:].all():
+                position = specification.keys.index((name,))
+                unknown = basis.unknown_gaps(position)[basis.levels[position].weight_sum > 0]
+                if len(unknown) > 1 and basis.levels[position].weight_sum[0] > 0 and unknown[1:].all():
                     names.append(name)
         return names
 
@@ -127,7 +170,7 @@ class IndexModel(OutcomeModel):
         return LinearReplicator.offered(imputation, aggregation, clusters)
 
     def impute(self, panel: Panel) -> Imputation:
-        rows = self.recipe.apply(panel)
+        rows = self.builder.apply(panel)
         expanded = self.basis.expand(rows.design)
         y0 = expanded.predict(self.coefficients)
-        return Imputation(panel, y0, rows.control, rows.incomplete, rows.with_stranded(expanded.flaws))
+        return Imputation(panel, y0, rows.control, rows.incomplete, rows.with_stranded(expanded.reason_codes))

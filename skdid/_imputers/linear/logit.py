@@ -1,9 +1,9 @@
 """A Y(0) between zero and one."""
 
+from skdid._imputers.linear.fixed_effects import IndexImputer
 from skdid._imputers.linear.glm_model import fit_index
-from skdid._imputers.linear.index_imputer import IndexImputer
-from skdid._imputers.linear.index_model import DesignRows, IndexModel, Recipe
-from skdid._linear.families import LOGIT
+from skdid._imputers.linear.index_model import DesignBuilder, DesignRows, IndexModel
+from skdid._linear.glm import LOGIT
 from skdid._panel.panel import Panel
 from skdid.base._imputation import Imputation
 
@@ -33,5 +33,5 @@ class LogitImputer(IndexImputer):
     0.01
     """
 
-    def _solve(self, panel: Panel, recipe: Recipe, rows: DesignRows) -> tuple[IndexModel, Imputation]:
-        return fit_index(LOGIT, panel, recipe, rows)
+    def _solve(self, panel: Panel, builder: DesignBuilder, rows: DesignRows) -> tuple[IndexModel, Imputation]:
+        return fit_index(LOGIT, panel, builder, rows)

@@ -1,13 +1,13 @@
 """A multiplicative Y(0)."""
 
+from skdid._imputers.linear.fixed_effects import IndexImputer
 from skdid._imputers.linear.glm_model import fit_index, with_exposure
-from skdid._imputers.linear.index_imputer import IndexImputer
-from skdid._imputers.linear.index_model import DesignRows, IndexModel, Recipe
-from skdid._linear.families import POISSON
+from skdid._imputers.linear.index_model import DesignBuilder, DesignRows, IndexModel
+from skdid._linear.glm import POISSON
 from skdid._panel.panel import Panel
 from skdid._types import Column, Columns, FixedEffects, Slopes
 from skdid.base._imputation import Imputation
-from skdid.base._imputer_fit import ImputedPanel
+from skdid.base._model import ImputedPanel
 
 
 class PoissonImputer(IndexImputer):
@@ -81,5 +81,5 @@ class PoissonImputer(IndexImputer):
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         return super().__skdid_learn__(with_exposure(panel, self.exposure)[0])
 
-    def _solve(self, panel: Panel, recipe: Recipe, rows: DesignRows) -> tuple[IndexModel, Imputation]:
-        return fit_index(POISSON, panel, recipe, rows, self.exposure)
+    def _solve(self, panel: Panel, builder: DesignBuilder, rows: DesignRows) -> tuple[IndexModel, Imputation]:
+        return fit_index(POISSON, panel, builder, rows, self.exposure)

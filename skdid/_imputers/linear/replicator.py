@@ -50,5 +50,5 @@ class LinearReplicator(Replicator):
         sums = self.sums
         if resamples.leaves_out_each:
             return map(sums.solve, sums.left_out())
-        multipliers = resamples.renumbered(sums.places).multipliers(sums.draws_per_batch)
+        multipliers = resamples.renumbered(sums.positions).multipliers(sums.draws_per_batch)
         return (sums.solve(sums.weighted(counts)) for counts in multipliers)

@@ -7,17 +7,16 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from skdid._linear.basis import Design, spans
-from skdid._linear.levels import DesignFactor
+from skdid._limits import check_dense
+from skdid._linear.basis import Design, DesignFactor, spans
 from skdid._messages import counted, listing, warn
 from skdid._panel.extremes import is_far_from_zero, outliers
 from skdid._panel.factor import Factor, interact
 from skdid._panel.panel import Panel
 from skdid._panel.roles import as_list
 from skdid._types import Bools, Column, Columns, Effect, FixedEffects, Floats, Slopes
-from skdid.exceptions import ConvergenceError, InputError, InputWarning, TooLargeError
+from skdid.exceptions import ConvergenceError, InputError, InputWarning
 
-MAX_DENSE_ENTRIES = 1_000_000_000
 Key: TypeAlias = tuple[Column, ...]
 """The columns whose interaction gives a factor of the design; none for the constant."""
 
@@ -118,9 +117,9 @@ class Specification:
             panel.check_not_outcome(name, panel.numbers(name))
         design, learned = self.design(columns)
         factors, intercepts = list(design.factors), set(self.intercepts)
-        for place, key in enumerate(self.keys):
-            if key not in intercepts and spans(factors, factors[place]):
-                factors[place] = replace(factors[place], intercept=True)
+        for position, key in enumerate(self.keys):
+            if key not in intercepts and spans(factors, factors[position]):
+                factors[position] = replace(factors[position], intercept=True)
                 intercepts.add(key)
         learned = replace(learned, intercepts=frozenset(intercepts))
         learned.check_sizes(columns)
@@ -173,14 +172,6 @@ def check_types(fixed_effects: FixedEffects, slopes: Slopes) -> None:
 def _key(panel: Panel, effect: Effect) -> Key:
     parts = effect if isinstance(effect, tuple | list) else (effect,)
     return tuple(dict.fromkeys(map(panel.resolve, parts)))
-
-
-def check_dense(n_columns: int, n_rows: int) -> None:
-    if n_columns * n_rows > MAX_DENSE_ENTRIES or n_columns > 5_000:
-        raise TooLargeError(
-            f"{n_columns:,} covariate and slope columns on {n_rows:,} rows are past the limit of 5,000 columns and "
-            f"{MAX_DENSE_ENTRIES:,} entries. Pass indicators as one fixed effect, use fewer columns, or use Dask."
-        )
 
 
 def numeric_columns(panel: Panel, names: Iterable[Column]) -> dict[Column, dict[Column, Floats]]:

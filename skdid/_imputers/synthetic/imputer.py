@@ -9,19 +9,18 @@ from sklearn.base import clone
 
 from skdid._effects.plot import Axes
 from skdid._imputers import plots
-from skdid._imputers.cell_means import CellMeans, Margins, cell_of_rows, check_table, never_treated_units
+from skdid._imputers.cell_means import CellMeans, Margins, cell_of_rows, never_treated_units
 from skdid._imputers.synthetic.weights import Donors, SyntheticControl
-from skdid._linear.levels import Flaw
+from skdid._limits import MAX_SYNTHETIC_PERIODS, MAX_SYNTHETIC_WORK, check_table
+from skdid._linear.basis import UnidentifiedReason
 from skdid._messages import counted
 from skdid._panel.panel import Panel
 from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._imputation import Imputation
 from skdid.base._imputer import BaseImputer, no_control_rows
-from skdid.base._imputer_fit import ImputedPanel, OutcomeModel
-from skdid.base._model import Model
+from skdid.base._model import ImputedPanel, Model, OutcomeModel
 from skdid.exceptions import NotIdentifiedError, TooLargeError
 
-MAX_PERIODS, MAX_WORK = 3_000, 40_000_000_000
 NO_DONOR = "a never-treated unit with gaps cannot be a donor"
 HAS_GAPS = "lacks a control period that others in its cohort have"
 TOO_SHORT = "fewer than 2 control periods"
@@ -71,34 +70,11 @@ class SyntheticImputer(BaseImputer):
     _noise: Mapping[float, float] | None = None
     """In a resample, the noise level that set each cohort's penalties in the fit, by the cohort's position."""
 
-    def __init__(
-        self,
-        *,
-        unit: Column = None,
-        time: Column = None,
-        cohort: Column = None,
-        treatment: Column = None,
-        never_treated: object = None,
-        weights: Column = None,
-        anticipation: int = 0,
-        carryover: int = 0,
-    ) -> None:
-        super().__init__(
-            unit=unit,
-            time=time,
-            cohort=cohort,
-            treatment=treatment,
-            never_treated=never_treated,
-            weights=weights,
-            anticipation=anticipation,
-            carryover=carryover,
-        )
-
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         panel.require_absorbing(type(self).__name__)
-        check_table(panel, 0, type(self).__name__)
+        check_table(len(panel.unit.labels), len(panel.period.labels), 0, type(self).__name__)
         table = _Table.of(panel)
-        never, observed, periods = table.never, table.mass > 0, table.periods
+        never, observed, periods = table.never, table.weight_sum > 0, table.periods
         is_donor, is_short = never & observed.all(axis=1), observed.sum(axis=1) < 2
         _check_donors(never, is_donor, int(periods.sum()), len(panel.cohort.labels))
         _check_histories(observed[panel.unit.seen(panel.treated & panel.present)].sum(axis=1))
@@ -109,11 +85,11 @@ class SyntheticImputer(BaseImputer):
             before = observed[members].sum(axis=0) > 0
             if not len(members := members[observed[members].sum(axis=1) == before.sum()]):
                 continue
-            own, shares = table.y[members][:, before], table.mass[members].sum(axis=1)
+            history, shares = table.y[members][:, before], table.weight_sum[members].sum(axis=1)
             after = _later_periods(before, table.exposed[members].sum(axis=0) > 0)
             noise = None if self._noise is None else self._noise.get(position)
-            control = donors.match(shares @ own / shares.sum(), len(members), before, after, noise)
-            values[members] = control.impute(own)
+            control = donors.match(shares @ history / shares.sum(), len(members), before, after, noise)
+            values[members] = control.impute(history)
             cohorts.append(_Cohort(panel.cohort.labels[code], position, control))
         has_gaps = np.isnan(values[:, 0]) & ~is_short
         margins = Margins.of(panel)
@@ -151,7 +127,7 @@ class _Table:
     """All units, in the ``periods`` that some never-treated unit has."""
 
     y: Floats
-    mass: Floats
+    weight_sum: Floats
     """The weight of each cell's control rows."""
     exposed: Bools
     periods: Bools
@@ -168,7 +144,12 @@ class _Table:
         cohort[panel.unit.codes[panel.present]] = panel.cohort.codes[panel.present]
         exposed = CellMeans(panel, cell, panel.present & panel.exposed).observed
         return cls(
-            means.of(panel.y)[:, periods], means.mass[:, periods], exposed[:, periods], periods, never, cohort[:-1]
+            means.of(panel.y)[:, periods],
+            means.weight_sum[:, periods],
+            exposed[:, periods],
+            periods,
+            never,
+            cohort[:-1],
         )
 
 
@@ -184,11 +165,12 @@ def _check_donors(never: Bools, is_donor: Bools, n_periods: int, n_cohorts: int)
             f"has all {n_periods:,} periods. Drop the periods that many lack, or use FactorImputer or "
             "MatrixCompletionImputer. In a search, split with BacktestSplit or PlaceboSplit, not UntreatedKFold."
         )
-    if n_periods > MAX_PERIODS or _work(n_cohorts, n_donors, n_periods) > MAX_WORK:
+    if n_periods > MAX_SYNTHETIC_PERIODS or _work(n_cohorts, n_donors, n_periods) > MAX_SYNTHETIC_WORK:
         raise TooLargeError(
             f"Synthetic controls for {counted(n_cohorts, 'cohort')} from {n_donors:,} donors and {n_periods:,} periods "
-            f"would run for minutes. The limits are {MAX_PERIODS:,} periods, and {MAX_WORK:,} for cohorts times "
-            "(donors + periods) times periods squared. Use coarser periods, or FactorImputer."
+            f"would run for minutes. The limits are {MAX_SYNTHETIC_PERIODS:,} periods, and "
+            f"{MAX_SYNTHETIC_WORK:,} for cohorts times (donors + periods) times periods squared. Use coarser periods, "
+            "or FactorImputer."
         )
 
 
@@ -244,8 +226,8 @@ class _SyntheticModel(OutcomeModel):
         names = pd.Index([cohort.label for cohort in self.cohorts], name=self.roles[2])
         by_unit, by_period = np.zeros((self.is_donor.sum(), len(names))), np.zeros((self.periods.sum(), len(names)))
         is_before = np.zeros(len(by_period), dtype=bool)
-        for place, control in enumerate(cohort.control for cohort in self.cohorts):
-            by_unit[:, place], by_period[control.before, place] = control.unit_weights, control.time_weights
+        for position, control in enumerate(cohort.control for cohort in self.cohorts):
+            by_unit[:, position], by_period[control.before, position] = control.unit_weights, control.time_weights
             is_before |= control.before
         units, periods = self.margins.units[self.is_donor], self.margins.periods[self.periods]
         return {
@@ -263,15 +245,15 @@ class _SyntheticModel(OutcomeModel):
     def impute_rows(self, panel: Panel, fills_gaps: bool) -> Imputation:
         unit, period = self.margins.locate(panel)
         control, values = ~(panel.exposed | panel.incomplete), self.values
-        y0, flaws, reasons = values[unit, period], np.zeros(len(panel), dtype=np.int8), {}
+        y0, reason_codes, reasons = values[unit, period], np.zeros(len(panel), dtype=np.int8), {}
         if fills_gaps and len(self.with_gaps):
             y0[control] = self._with_gaps_filled(unit[control], period[control])
         if (unknown := np.isnan(y0)).any():
-            y0[unknown], flaws[unknown] = 0.0, Flaw.DISCONNECTED
+            y0[unknown], reason_codes[unknown] = 0.0, UnidentifiedReason.DISCONNECTED
             reasons = {reason: np.append(units, False)[unit] for reason, units in self.lost_units.items()}
             has_controls = np.append(panel.period.seen(control & panel.present), False)[panel.period.codes]
             reasons["no donors in that period"] = has_controls & ~np.append(self.periods, False)[period]
-        return Imputation(panel, y0, control, panel.incomplete, flaws, reasons)
+        return Imputation(panel, y0, control, panel.incomplete, reason_codes, reasons)
 
     def _with_gaps_filled(self, unit: Ints, period: Ints) -> Floats:
         """A splitter makes gaps in order to score them, so each unit with gaps gets a synthetic control for those."""
@@ -280,11 +262,11 @@ class _SyntheticModel(OutcomeModel):
         asked = (is_asked[self.with_gaps, :-1][:, self.periods] & np.isnan(self.histories)).any(axis=1)
         units, histories = self.with_gaps[asked], self.histories[asked]
         patterns, pattern_of = np.unique(~np.isnan(histories), axis=0, return_inverse=True)
-        if _work(len(patterns), *self.donors.y.shape) > MAX_WORK:
+        if _work(len(patterns), *self.donors.y.shape) > MAX_SYNTHETIC_WORK:
             return values[unit, period]
         for number, before in enumerate(patterns):
             alike = pattern_of.ravel() == number
-            own = histories[alike][:, before]
-            control = self.donors.match(own.mean(axis=0), len(own), before, ~before)
-            values[np.ix_(units[alike], np.flatnonzero(self.periods)[~before])] = control.impute(own)[:, ~before]
+            history = histories[alike][:, before]
+            control = self.donors.match(history.mean(axis=0), len(history), before, ~before)
+            values[np.ix_(units[alike], np.flatnonzero(self.periods)[~before])] = control.impute(history)[:, ~before]
         return values[unit, period]

@@ -3,9 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
-from skdid._imputers.synthetic.simplex import simplex_weights
+from skdid._linear.columns import triangle
 from skdid._types import Bools, Floats
+from skdid.exceptions import ConvergenceError
+
+_FEW_COLUMNS = 150
+_MAX_NEWTON_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -45,3 +50,62 @@ class Donors:
         later = self.y[:, after].mean(axis=1) if n_after else earlier.mean(axis=1)
         time_weights = simplex_weights(earlier, later, 1e-6 * noise, is_sparse=True)
         return SyntheticControl(unit_weights, time_weights, before, unit_weights @ self.y, noise)
+
+
+def simplex_weights(columns: Floats, target: Floats, zeta: float, *, is_sparse: bool = False) -> Floats:
+    """Minimise ``mean((constant + columns @ w - target)^2) + zeta^2 |w|^2`` over the simplex.
+
+    ``is_sparse`` says that ``zeta`` only breaks ties, so that no more weights than rows will be above zero.
+    """
+    n_rows, count = columns.shape
+    if zeta == 0 or count == 1:
+        return np.full(count, 1 / count)
+    # As the weights sum to 1, the objective is in proportion to |gaps @ w|^2 + |w|^2.
+    gaps = columns - target[:, None]
+    gaps -= gaps.mean(axis=0)
+    gaps /= zeta * np.sqrt(n_rows)
+    if n_rows > 2 * count:
+        gaps = triangle(gaps)
+    return _by_least_squares(gaps) if is_sparse or count <= _FEW_COLUMNS else _by_newton(gaps)
+
+
+def _by_least_squares(gaps: Floats) -> Floats:
+    """With ``x = s w``, ``q(x) + (sum(x) - 1)^2`` is least at the ``w`` that minimises any quadratic form ``q``."""
+    count = gaps.shape[1]
+    size = np.sqrt(1 + np.einsum("ij,ij->j", gaps, gaps).min())
+    system, wanted = np.vstack([np.full(count, size), gaps, np.eye(count)]), np.zeros(1 + len(gaps) + count)
+    wanted[0] = size
+    found = nnls(system, wanted, maxiter=50 * count)[0]
+    return found / found.sum()
+
+
+def _by_newton(gaps: Floats) -> Floats:
+    """The dual has one unknown for each row and is quadratic in pieces, so Newton's method ends on the optimum."""
+
+    def at(dual: Floats) -> tuple[Floats, float]:
+        scores = dual @ gaps
+        weights = _onto_simplex(scores)
+        return weights, float(dual @ dual / 2 + scores @ weights - weights @ weights / 2)
+
+    dual = np.zeros(len(gaps))
+    weights, value = at(dual)
+    for _ in range(_MAX_NEWTON_STEPS):
+        support, gradient = weights > 0, dual + gaps @ weights
+        active = gaps[:, support]
+        active -= active.mean(axis=1, keepdims=True)
+        direction, length = -np.linalg.solve(np.eye(len(gaps)) + active @ active.T, gradient), 1.0
+        weights, lower = at(dual + direction)
+        if np.array_equal(weights > 0, support) or -gradient @ direction <= 1e-15 * abs(value):
+            return weights
+        while lower > value + 1e-4 * length * (gradient @ direction) and length > 1e-12:
+            length /= 2
+            weights, lower = at(dual + length * direction)
+        dual, value = dual + length * direction, lower
+    raise ConvergenceError("The synthetic control's weights did not settle. Check the outcome for extreme values.")
+
+
+def _onto_simplex(scores: Floats) -> Floats:
+    """The nearest point of the simplex."""
+    ordered = np.sort(scores)[::-1]
+    shifts = (np.cumsum(ordered) - 1) / np.arange(1, len(scores) + 1)
+    return np.maximum(scores - shifts[np.count_nonzero(ordered > shifts) - 1], 0.0)

@@ -6,16 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skdid._codes import nests
-from skdid._linear.basis import BasisRows, Coefficients, Design, spans
+from skdid._linear.basis import BasisRows, Coefficients, Design, DesignFactor, UnidentifiedReason, spans
 from skdid._linear.columns import CodedColumns
 from skdid._linear.compress import Grouping, compress, few_cells
-from skdid._linear.families import Family
-from skdid._linear.glm import FittedMeans, fit_glm
-from skdid._linear.least_squares import Loadings, least_squares, small_sample_factor
-from skdid._linear.levels import DesignFactor, Flaw
+from skdid._linear.glm import Family, FittedMeans, fit_glm
+from skdid._linear.least_squares import CrossProducts, least_squares, small_sample_factor
 from skdid._linear.second_stage import SecondStage
-from skdid._panel.crossed import ways_of
-from skdid._panel.factor import Factor
+from skdid._panel.factor import Factor, ways_of
 from skdid._two_stage import FirstStage, LeastSquaresInfluence
 from skdid._types import Bools, Floats, Ints
 
@@ -50,11 +47,13 @@ class CellRegression:
         """The rows that have a flaw because of separation."""
         self.points, self.coefficients, self.influence = self._solve(y)
         self.fit = self.influence.first.fit
-        self.places = np.flatnonzero((cells.codes < cells.size - 1) & (weights > 0))
-        self.flaws = np.zeros(len(y), dtype=np.int8)
+        self.cell_rows = np.flatnonzero((cells.codes < cells.size - 1) & (weights > 0))
+        self.reason_codes = np.zeros(len(y), dtype=np.int8)
         self.inside, self.outside = self._predict(y)
         self.effect = np.zeros(len(y))
-        self.effect[self.places] = np.where(self.flaws[self.places], 0.0, self.inside.values - self.outside.values)
+        self.effect[self.cell_rows] = np.where(
+            self.reason_codes[self.cell_rows], 0.0, self.inside.values - self.outside.values
+        )
 
     def _solve(self, y: Floats) -> tuple[Design, Coefficients, LeastSquaresInfluence]:
         """The points that were fitted, their coefficients, and each cluster's influence on the index."""
@@ -69,9 +68,9 @@ class CellRegression:
 
     def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
         """The rows in a cell as they are, and as if they were in none. This sets their flaws."""
-        design = self.design.take(self.places)
+        design = self.design.take(self.cell_rows)
         inside, outside = self.fit.basis.expand(design), self.without_cells(design)
-        coefficients, self.flaws[self.places] = self.coefficients, outside.flaws
+        coefficients, self.reason_codes[self.cell_rows] = self.coefficients, outside.reason_codes
         return Prediction(inside, inside.predict(coefficients)), Prediction(outside, outside.predict(coefficients))
 
     @property
@@ -97,8 +96,8 @@ class CellRegression:
     def _scores(
         self, influence: LeastSquaresInfluence, stage: SecondStage, source: Ints | None, centre: Floats | None
     ) -> Floats:
-        own = stage.take(self.places if source is None else source[self.places])
-        inside, outside = self._target(own, self.inside), self._target(own, self.outside)
+        in_cells = stage.take(self.cell_rows if source is None else source[self.cell_rows])
+        inside, outside = self._target(in_cells, self.inside), self._target(in_cells, self.outside)
         scores = np.zeros((self._clusters.size, stage.n_terms))
         self.fit.add_sandwich(scores, influence.moments, inside - outside, np.ones(stage.n_terms))
         if stage.baseline is not None:
@@ -106,11 +105,11 @@ class CellRegression:
             denominators = np.zeros_like(scores)
             self.fit.add_sandwich(denominators, influence.moments, outside, np.ones(stage.n_terms))
             scores -= denominators * centre
-            if stage.is_running:
+            if stage.is_cumulative:
                 scores += stage.gram.recentring(denominators, centre)
         return stage.gram.apply_bread(scores)
 
-    def _target(self, stage: SecondStage, of: Prediction) -> Loadings:
+    def _target(self, stage: SecondStage, of: Prediction) -> CrossProducts:
         if of.slope is not None:
             stage = replace(stage, weights=of.slope if stage.weights is None else stage.weights * of.slope)
         return self.influence.with_second_stage(stage, of.rows)
@@ -130,14 +129,14 @@ class CellRegression:
         ]
         # A factor that a finer one spans adds no rank, and would only cost a factorisation.
         nested.sort(key=lambda factor: -factor.size)
-        design = Design([factor for place, factor in enumerate(nested) if not spans(nested[:place], factor)])
+        design = Design([factor for position, factor in enumerate(nested) if not spans(nested[:position], factor)])
         nested_rank = least_squares(design, rows.astype(float), 0, unit_weights=True).rank if nested else 1
         return self.fit.rank - nested_rank + 1
 
     def small_sample_factor(self, n_clusters: int, n_parameters: int | None = None) -> float:
         count = self.n_parameters() if n_parameters is None else n_parameters
         # Separated controls say nothing of the coefficients, so they count no more than in fixest.
-        n_idle = np.count_nonzero(self.separated) - np.count_nonzero(self.separated[self.places])
+        n_idle = np.count_nonzero(self.separated) - np.count_nonzero(self.separated[self.cell_rows])
         return small_sample_factor(n_clusters, int(np.count_nonzero(self.weights) - n_idle), count)
 
 
@@ -167,18 +166,23 @@ class CellGLM(CellRegression):
 
     def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
         inside, outside = super()._predict(y)
-        family, places, flaws = self._family, self.places, outside.rows.flaws
-        y0 = FittedMeans.of(family, _outside_cells(self.design.take(places)), outside.values, flaws, self._limits)
-        separated = self.separated[places]
+        family, cell_rows, reason_codes = self._family, self.cell_rows, outside.rows.reason_codes
+        y0 = FittedMeans.of(
+            family, _outside_cells(self.design.take(cell_rows)), outside.values, reason_codes, self._limits
+        )
+        separated = self.separated[cell_rows]
         if self._on_link:
             # A mean at its bound has no finite index.
-            infinite = (y0.flaws == 0) & (separated | (flaws != 0))
-            self.lost[places], self.flaws[places[infinite]] = y0.lost | infinite, Flaw.UNEXPLAINED
+            infinite = (y0.reason_codes == 0) & (separated | (reason_codes != 0))
+            self.lost[cell_rows], self.reason_codes[cell_rows[infinite]] = (
+                y0.lost | infinite,
+                UnidentifiedReason.UNEXPLAINED,
+            )
             return inside, outside
         # Such rows do have an effect on the mean, and to leave them out would select on the outcome.
-        self.lost[places], self.flaws[places] = y0.lost, y0.flaws
+        self.lost[cell_rows], self.reason_codes[cell_rows] = y0.lost, y0.reason_codes
         slope = family.slope(np.where(separated, 0.0, inside.values)) * ~separated
-        return Prediction(inside.rows, self._means[places], slope), Prediction(outside.rows, y0.mean, y0.slope)
+        return Prediction(inside.rows, self._means[cell_rows], slope), Prediction(outside.rows, y0.mean, y0.slope)
 
     @property
     def absorbed(self) -> Bools:

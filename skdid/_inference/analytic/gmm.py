@@ -2,12 +2,11 @@
 
 from skdid._compose.unwrap import FittedSteps
 from skdid._effects.records import Uncertainty
-from skdid._inference.clusters import Clusters
-from skdid._inference.effects import Variance
+from skdid._inference.clusters import Clusters, Variance
 from skdid._two_stage import Linearisation, gmm_scores
 from skdid._types import Floats
 from skdid.base._aggregation import Aggregation
-from skdid.base._imputer_fit import ImputedPanel
+from skdid.base._model import ImputedPanel
 from skdid.exceptions import InputError
 
 
@@ -34,4 +33,4 @@ class GMM(Variance):
         return gmm_scores(self.influence, stage, self.clusters.columns, theta, effects, other_e2=residuals)
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
-        return self.clusters.from_scores(self.scores(aggregation), self.clusters.behind(aggregation), "GMM")
+        return self.clusters.from_scores(self.scores(aggregation), self.clusters.clusters_per_term(aggregation), "GMM")

@@ -13,7 +13,7 @@ from skdid._inference.resampling.jackknife import welch_df
 from skdid._linear.columns import CodedColumns, dense, inverse
 from skdid._linear.second_stage import SecondStage
 from skdid._messages import warn
-from skdid._panel.crossed import main_way, ways_of
+from skdid._panel.factor import main_way, ways_of
 from skdid._types import Floats
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
@@ -34,7 +34,7 @@ class Orthogonal(GMM):
         self.n_effective = round(min(correction.effective_controls(way.codes) for way in ways_of(clusters.factor)))
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
-        scores, treated = self.scores(aggregation), self.clusters.behind(aggregation)
+        scores, treated = self.scores(aggregation), self.clusters.clusters_per_term(aggregation)
         if aggregation.stage.is_means:
             scores /= 1 - self._leverage(aggregation.stage)
         spread = self.clusters.from_scores(scores, treated, "GMM")
@@ -63,7 +63,7 @@ class Orthogonal(GMM):
         """
         factor, status = self.clusters.factor, self.clusters.status
         main = main_way(ways_of(factor), status.panel.unit, status.used)
-        mass = stage.gram.cover(dense(stage.by_cluster(CodedColumns(main.codes, main.size), None)))
+        weight_sum = stage.gram.cumulate(dense(stage.by_cluster(CodedColumns(main.codes, main.size), None)))
         of_cell = np.full(factor.size, main.size - 1)
         of_cell[factor.codes[status.used]] = main.codes[status.used]
-        return np.minimum(mass * inverse(mass.sum(axis=0)), MAX_LEVERAGE)[of_cell]
+        return np.minimum(weight_sum * inverse(weight_sum.sum(axis=0)), MAX_LEVERAGE)[of_cell]

@@ -55,7 +55,9 @@ class BorusyakJaravelSpiess(GMM):
                 share = weights * stage.spread(bread).array()[imputed]
                 change = share * (bjs_residuals(effect, share, cells, clusters) - residuals[imputed])
                 scores[:, term] += np.bincount(clusters, change, len(scores))
-        return self.clusters.from_scores(scores, self.clusters.behind(aggregation), "Borusyak-Jaravel-Spiess")
+        return self.clusters.from_scores(
+            scores, self.clusters.clusters_per_term(aggregation), "Borusyak-Jaravel-Spiess"
+        )
 
 
 class OneStage(GMM):
@@ -63,7 +65,7 @@ class OneStage(GMM):
         super().__init__(steps, clusters, "one_stage")
         self.first, fit = _linear_first_stage(steps, "one_stage"), steps.imputed("'one_stage'")
         model = fit.predictor.model
-        if isinstance(model, IndexModel) and (fit.panel.roles.unit,) in model.recipe.specification.keys:
+        if isinstance(model, IndexModel) and (fit.panel.roles.unit,) in model.builder.specification.keys:
             warn(
                 "With unit fixed effects the one-stage regression fits each unit's treated residuals away, so its "
                 "standard errors are too small (Gardner's one-stage paper, footnote 14). Use cohort fixed effects, "
@@ -76,8 +78,10 @@ class OneStage(GMM):
         if stage.terms is None or stage.baseline is not None:
             raise InputError("'one_stage' covers mean differences only. For this aggregator use 'gmm' or 'jackknife'.")
         imputed = (rows.kind >= HELD_OUT) & stage.members()
-        own, rank = one_stage_residuals(self.first.design, rows.effect, rows.weights_on(imputed), stage.terms, imputed)
-        residuals = np.where(imputed, own, stage.residuals(rows.effect, aggregation.centre).array())
+        within_terms, rank = one_stage_residuals(
+            self.first.design, rows.effect, rows.weights_on(imputed), stage.terms, imputed
+        )
+        residuals = np.where(imputed, within_terms, stage.residuals(rows.effect, aggregation.centre).array())
         if (whole := _without_window(aggregation)) is not None:
             # A window picks terms to show. The regression has them all, and so have N and K.
             imputed = (rows.kind >= HELD_OUT) & whole.members()
@@ -86,7 +90,7 @@ class OneStage(GMM):
             rank += one_stage_residuals(self.first.design, rows.effect, rows.weights_on(hidden), whole.terms, hidden)[1]
         n_rows = np.count_nonzero(imputed | (rows.kind == CONTROL))
         factor = small_sample_factor(self.clusters.count, int(n_rows), self.first.fit.rank + rank)
-        scores, treated = self.scores(aggregation, residuals), self.clusters.behind(aggregation)
+        scores, treated = self.scores(aggregation, residuals), self.clusters.clusters_per_term(aggregation)
         return self.clusters.from_scores(scores, treated, "one-stage regression", factor)
 
 
@@ -122,14 +126,14 @@ def one_stage_residuals(
     residuals, rank = np.zeros(len(effect)), 0
     if not rows.any():
         return residuals, rank
-    places = np.flatnonzero(rows)
-    places = places[np.argsort(terms[places], kind="stable")]
-    for own in np.split(places, np.flatnonzero(np.diff(terms[places])) + 1):
-        part = design.take(own)
+    positions = np.flatnonzero(rows)
+    positions = positions[np.argsort(terms[positions], kind="stable")]
+    for term_rows in np.split(positions, np.flatnonzero(np.diff(terms[positions])) + 1):
+        part = design.take(term_rows)
         compact = [_compact(factor.codes) for factor in part.factors]
         factors = [replace(b, codes=codes, size=size) for b, (codes, size) in zip(part.factors, compact, strict=True)]
         part = Design(factors, part.covariates)
-        fit = least_squares(part, weights[own], part.widest)
-        residuals[own] = effect[own] - fit.solve(effect[own])[1]
+        fit = least_squares(part, weights[term_rows], part.widest)
+        residuals[term_rows] = effect[term_rows] - fit.solve(effect[term_rows])[1]
         rank += fit.rank
     return residuals, rank

@@ -38,8 +38,8 @@ def two_way_root(scores: Floats, ways: Sequence[Ints]) -> TwoWayRoot:
     root, is_repaired = np.zeros_like(covariance), False
     for terms in (~is_real, is_real):
         block = np.ix_(terms, terms)
-        own = _root(covariance[block], size[terms])
-        root[block], is_repaired = (_clipped(covariance[block]), True) if own is None else (own, False)
+        block_root = _root(covariance[block], size[terms])
+        root[block], is_repaired = (_clipped(covariance[block]), True) if block_root is None else (block_root, False)
     lost = (np.square(root).sum(axis=0) <= _ROUNDING * size**2) & (size > 0)
     root[:, lost] = np.nan
     return TwoWayRoot(root, is_repaired, lost & is_real, blind)

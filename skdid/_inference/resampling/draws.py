@@ -9,14 +9,13 @@ from skdid._codes import wide
 from skdid._effects.effects import root_of_draws
 from skdid._effects.records import Uncertainty
 from skdid._inference.analytic.gmm import GMM
-from skdid._inference.clusters import Clusters
-from skdid._inference.effects import Variance
+from skdid._inference.clusters import Clusters, Variance
 from skdid._inference.resampling.refits import Refits
 from skdid._limits import check_drawn
 from skdid._messages import counted, listing, plain_text, warn
 from skdid._types import Floats, Ints, Seed
 from skdid.base._aggregation import Aggregation
-from skdid.base._contract import seeds
+from skdid.base._model import seeds
 from skdid.base._shortcuts import Resamples
 from skdid.exceptions import FewClustersWarning
 
@@ -88,7 +87,9 @@ class PairsBootstrap(Variance):
                 "Each term uses the draws that have it.",
                 *resampled.notes,
             ]
-            fewest = min(self.clusters.behind(aggregation)[lost > 0].min(), self.clusters.sides.count[1] or np.inf)
+            fewest = min(
+                self.clusters.clusters_per_term(aggregation)[lost > 0].min(), self.clusters.sides.count[1] or np.inf
+            )
             remedy = f"Few treated or control clusters stand behind them. {self.clusters.advice(fewest)}"
             warn(" ".join([*notes, remedy]), FewClustersWarning)
         if singletons := sum(len(stratum) == 1 for stratum in self.plan.strata):
@@ -128,7 +129,9 @@ def _from_draws(
         clusters.describe(f"{scheme} bootstrap with {len(draws):,} draws", law),
         np.full(draws.shape[1], np.inf),
     )
-    spread = Uncertainty(root_of_draws(draws), df, method, clusters.count, clusters.behind(aggregation), draws)
+    spread = Uncertainty(
+        root_of_draws(draws), df, method, clusters.count, clusters.clusters_per_term(aggregation), draws
+    )
     return replace(
         spread, percentile=by.percentile, notes=tuple(notes), cluster_labels=clusters.labels, seeds=by.plan.seeds
     )

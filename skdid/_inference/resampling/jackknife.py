@@ -9,8 +9,7 @@ import pandas as pd
 
 from skdid._compose.unwrap import FittedSteps
 from skdid._effects.records import Uncertainty
-from skdid._inference.clusters import Clustering, Clusters
-from skdid._inference.effects import Variance
+from skdid._inference.clusters import Clustering, Clusters, Variance
 from skdid._inference.resampling.refits import Refits
 from skdid._inference.resampling.refitters import Source
 from skdid._messages import listing, warn
@@ -62,7 +61,7 @@ class Jackknife(Variance):
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         full, resampled = aggregation.estimates.values, self._of_all.estimates(aggregation)
-        deviations, treated = resampled.values - full.to_numpy(), self.clusters.behind(aggregation)
+        deviations, treated = resampled.values - full.to_numpy(), self.clusters.clusters_per_term(aggregation)
         return from_deviations(self.clusters, deviations, full.index, treated, resampled.notes)
 
     def of_heaviest(self, aggregation: Aggregation, analytic: Uncertainty) -> Uncertainty:

@@ -95,8 +95,8 @@ class Noise:
         relative = np.nan_to_num(self.control / usual)
         if not relative[1:].any():
             return usual
-        own = np.where(np.isnan(self.control), 1.0, relative / relative[1:][~np.isnan(self.control[1:])].mean())
-        return usual * (_USUAL_SHARE + (1 - _USUAL_SHARE) * own)
+        observed = np.where(np.isnan(self.control), 1.0, relative / relative[1:][~np.isnan(self.control[1:])].mean())
+        return usual * (_USUAL_SHARE + (1 - _USUAL_SHARE) * observed)
 
     def _deviance(self, squares: Floats, variance: Floats) -> float:
         """Of normal errors whose variance is a multiple of ``variance``, with one error for each stand-in."""

@@ -12,25 +12,21 @@ import numpy as np
 import pandas as pd
 
 from skdid._compose.unwrap import FittedSteps
-from skdid._effects.bands import t_quantile
 from skdid._effects.effects import root_of_draws
-from skdid._effects.records import Uncertainty
-from skdid._inference.clusters import Clusters
-from skdid._inference.effects import Variance
+from skdid._effects.records import Uncertainty, t_quantile
+from skdid._inference.clusters import Clusters, Variance
 from skdid._inference.resampling.batches import in_batches
 from skdid._inference.resampling.noise import Misfit, Noise
 from skdid._inference.resampling.refitters import Source, refitter_for
-from skdid._inference.resampling.stand_ins import StandIns
-from skdid._limits import check_refits
+from skdid._inference.resampling.stand_ins import PlaceboAssignments
+from skdid._limits import MAX_PLACEBO_ERRORS, check_refits
 from skdid._linear.columns import CodedColumns, inverse, sum_by
 from skdid._messages import counted, listing, repeating, warn
 from skdid._two_stage import FirstStage
 from skdid._types import Floats, Ints, Seed
 from skdid.base._aggregation import Aggregation, aggregate
-from skdid.base._contract import seeds
+from skdid.base._model import seeds
 from skdid.exceptions import FewClustersWarning, InferenceWarning, InputError, NotIdentifiedError, TooLargeError
-
-MAX_ERRORS = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -69,13 +65,14 @@ class Placebo(Variance):
             raise refusal
 
     @cached_property
-    def plan(self) -> StandIns:
-        plan = StandIns(self.clusters, self._imputation.y0, self.source.table, self._count, self._seed)
+    def plan(self) -> PlaceboAssignments:
+        plan = PlaceboAssignments(self.clusters, self._imputation.y0, self.source.table, self._count, self._seed)
         check_refits(plan.count, len(self._imputation.panel), self._n_jobs)
-        if (size := plan.count * len(plan.cells.keys)) > MAX_ERRORS:
+        if (size := plan.count * len(plan.cells.keys)) > MAX_PLACEBO_ERRORS:
             raise TooLargeError(
                 f"The placebo scheme would keep {size:,} errors, one for each draw and each unit-period of an "
-                f"adopter; the limit is {MAX_ERRORS:,}. Use fewer draws or, with so many adopters, another method."
+                f"adopter; the limit is {MAX_PLACEBO_ERRORS:,}. Use fewer draws or, with so many adopters, "
+                "another method."
             )
         return plan
 
@@ -94,7 +91,7 @@ class Placebo(Variance):
             root *= np.sqrt(1 - 1 / max(len(draws) - lost, 1))
         name = f"placebo with {f'all {count:,} assignments' if self.plan.is_exhaustive else f'{count:,} draws'}"
         method = self.clusters.describe(name, "percentile" if self.percentile else f"t({df})")
-        treated, dfs = self.clusters.behind(aggregation), np.full(draws.shape[1], float(df))
+        treated, dfs = self.clusters.clusters_per_term(aggregation), np.full(draws.shape[1], float(df))
         return Uncertainty(
             root, dfs, method, self.clusters.count, treated, draws, self.percentile, self.thin_below, tuple(notes)
         )
@@ -153,10 +150,12 @@ class Placebo(Variance):
     def _noise(self, errors: Floats, sizes: Floats) -> Noise:
         cells, rows, panel = self.plan.cells, self._imputation.rows, self._imputation.panel
         weights = rows.weights_on(self._imputation.status.used)[cells.rows]
-        mass = sum_by(cells.of_row, weights)
-        own = np.where(cells.is_treated, np.nan, sum_by(cells.of_row, weights * rows.effect[cells.rows]) / mass)
-        own *= self._out_of_sample()
-        squares, by_unit = np.vstack([own, errors]) ** 2, CodedColumns(cells.unit, len(self.plan.sizes))
+        weight_sum = sum_by(cells.of_row, weights)
+        residuals = np.where(
+            cells.is_treated, np.nan, sum_by(cells.of_row, weights * rows.effect[cells.rows]) / weight_sum
+        )
+        residuals *= self._out_of_sample()
+        squares, by_unit = np.vstack([residuals, errors]) ** 2, CodedColumns(cells.unit, len(self.plan.sizes))
         # An exact fit leaves only rounding, which says nothing of the noise.
         squares[squares <= (1e-7 * np.median(np.abs(rows.y[cells.rows])) + 1e-12 * np.abs(rows.y).max()) ** 2] = 0.0
 
@@ -165,7 +164,7 @@ class Placebo(Variance):
             seen = np.array([by_unit.sums(~np.isnan(draw) * weights) for draw in squares])
             return np.where(seen > 0, totals * inverse(seen), np.nan)
 
-        control, treated = means(mass * ~panel.exposed[cells.example]), means(mass * cells.is_treated)
+        control, treated = means(weight_sum * ~panel.exposed[cells.example]), means(weight_sum * cells.is_treated)
         return Noise(control, treated, np.vstack([self.plan.sizes, sizes]), min(len(self.plan.pool), len(errors)))
 
     def _out_of_sample(self) -> Floats | float:
@@ -182,8 +181,10 @@ class Placebo(Variance):
         stage, cells, values = aggregation.stage, self.plan.cells, aggregation.estimates.values.to_numpy()
         if aggregation.rule.is_ratio and not self._rescale:
             return self._proportional_ratios(aggregation)
-        own = stage.take(cells.rows)
-        changes = stage.gram.apply_bread(np.array([own.totals(draw[cells.of_row]) for draw in self._found.errors]))
+        of_adopters = stage.take(cells.rows)
+        changes = stage.gram.apply_bread(
+            np.array([of_adopters.totals(draw[cells.of_row]) for draw in self._found.errors])
+        )
         if aggregation.rule.is_ratio:
             changes *= _ratio_nearest_one(values, t_quantile(np.array([df]), 0.975) * changes.std(axis=0))
         return values - changes

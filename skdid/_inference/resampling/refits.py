@@ -16,7 +16,7 @@ from skdid._limits import check_refits, check_scores
 from skdid._messages import counted, repeating
 from skdid._types import Column, Floats, Ints
 from skdid.base._aggregation import Aggregation, aggregate
-from skdid.base._imputer_fit import ImputedPanel
+from skdid.base._model import ImputedPanel
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule
 from skdid.base._shortcuts import PooledRows, Replicator, Resamples

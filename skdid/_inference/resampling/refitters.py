@@ -13,14 +13,12 @@ from skdid._compose.parameters import is_same
 from skdid._compose.unwrap import FittedSteps, parts_of, unwrap
 from skdid._learning.folds import FoldsByCluster
 from skdid._panel.factor import Factor
-from skdid._panel.panel import Panel
-from skdid._panel.reader import ResampledReader, resample_table
+from skdid._panel.panel import Panel, ResampledReader, resample_table
 from skdid._panel.roles import SOURCE_UNIT, Roles
 from skdid._panel.table import Data, Table, Vector
-from skdid._types import Column, Floats, Ints
+from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._aggregator import BaseAggregator
-from skdid.base._imputer_fit import ImputedPanel
-from skdid.base._model import Model
+from skdid.base._model import ImputedPanel, Model
 from skdid.exceptions import InputError
 
 
@@ -167,14 +165,44 @@ def _keep_folds(estimator: BaseEstimator, steps: FittedSteps) -> None:
     """Give the fit's folds to each learner that would deal them alike, be it a step or a candidate of a search."""
     if not isinstance(fitted := steps.model, FoldsByCluster):
         return
-    own, folds = fitted.get_params(deep=False), steps.panel_fit.template(fitted).get_params(deep=False)["cv"]
+    settings, folds = fitted.get_params(deep=False), steps.panel_fit.template(fitted).get_params(deep=False)["cv"]
     pending: list[object] = [estimator]
     while pending:
         part = pending.pop()
         if isinstance(part, type(fitted)):
-            if is_same(part.get_params(deep=False)["cv"], own["cv"]):
+            if is_same(part.get_params(deep=False)["cv"], settings["cv"]):
                 part.set_params(cv=folds)
         elif isinstance(part, BaseEstimator):
             pending += part.get_params(deep=False).values()
         elif isinstance(part, Mapping | list | tuple):
             pending += part.values() if isinstance(part, Mapping) else part
+
+
+def made_from_cohort(table: Table, panel: Panel, rows: Bools) -> list[Column]:
+    """The columns that follow from the cohort and the period on these ``rows``, and not from the period alone."""
+    positions, present, roles = np.flatnonzero(rows), np.flatnonzero(panel.present), panel.roles.columns().values()
+    # Where no two units share a cohort, every column would seem to follow from it.
+    if panel.unit.seen(rows).sum() <= len(np.unique(panel.cohort.codes[positions])):
+        return []
+    by_cell, by_period = _first_alike(panel.grid.codes, positions), _first_alike(panel.period.codes, present)
+    return [
+        name
+        for name in table.names
+        if name not in roles
+        and _agrees(table, name, positions, by_cell)
+        and not _agrees(table, name, present, by_period)
+    ]
+
+
+def _first_alike(codes: Ints, rows: Ints) -> Ints:
+    """For each of the ``rows``, the first of them with the same code."""
+    _, first, group = np.unique(codes[rows], return_index=True, return_inverse=True)
+    return rows[first[group]]
+
+
+def _agrees(table: Table, name: Column, rows: Ints, others: Ints) -> bool:
+    try:
+        values = table.column(name)
+        return bool(values.take(rows).reset_index(drop=True).equals(values.take(others).reset_index(drop=True)))
+    except (TypeError, ValueError):  # No model reads a column that cannot be compared.
+        return False

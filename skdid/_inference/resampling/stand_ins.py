@@ -10,8 +10,7 @@ import pandas as pd
 
 from skdid._codes import wide
 from skdid._inference.clusters import Clusters
-from skdid._inference.resampling.cohort_columns import made_from_cohort
-from skdid._inference.resampling.refitters import NewDates, Refitter
+from skdid._inference.resampling.refitters import NewDates, Refitter, made_from_cohort
 from skdid._linear.columns import inverse, sum_by
 from skdid._messages import repeating
 from skdid._panel.panel import Panel
@@ -37,8 +36,10 @@ class _Groups:
     def take(self, groups: Ints) -> tuple[Ints, Ints]:
         """The members of these groups in turn, and for each the place of its group in ``groups``."""
         sizes = self.sizes(groups)
-        place = np.repeat(np.arange(len(groups)), sizes)
-        return self.members[(self.edges[groups] + sizes - np.cumsum(sizes))[place] + np.arange(len(place))], place
+        position = np.repeat(np.arange(len(groups)), sizes)
+        return self.members[
+            (self.edges[groups] + sizes - np.cumsum(sizes))[position] + np.arange(len(position))
+        ], position
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,13 @@ class _Stays:
         np.maximum.at(last, unit[used], period[used])
         return cls(first, last, start, np.unique(first * size + last, return_inverse=True)[1])
 
-    def misses_adoption(self, partners: Ints, own: Ints) -> Bools:
-        """Whether each partner is seen on only one side of an adoption that its ``own`` unit is seen across."""
+    def misses_adoption(self, partners: Ints, adopter_units: Ints) -> Bools:
+        """Whether each partner is seen on only one side of an adoption that its ``adopter_units`` unit is seen across."""
 
         def spans(units: Ints) -> Bools:
-            return (self.first[units] < self.start[own]) & (self.start[own] <= self.last[units])
+            return (self.first[units] < self.start[adopter_units]) & (self.start[adopter_units] <= self.last[units])
 
-        return spans(own) & ~spans(partners)
+        return spans(adopter_units) & ~spans(partners)
 
 
 def _among_equals(keys: Ints) -> tuple[Ints, Ints]:
@@ -86,22 +87,22 @@ class _Partners:
         """``units`` holds each cluster's, by stay and then by label."""
         self._units, self._stays, self._n_stays = units, stays, int(stays.rank.max()) + 1
         self._keys = (cluster_of_unit * self._n_stays + stays.rank)[units.members]
-        self.own, self._adopter = units.take(adopters)
-        place, n_alike = _among_equals(self._adopter * self._n_stays + stays.rank[self.own])
-        self._share, (self._place, self._size) = (place + 0.5) / n_alike, _among_equals(self._adopter)
+        self.adopter_units, self._adopter = units.take(adopters)
+        position, n_alike = _among_equals(self._adopter * self._n_stays + stays.rank[self.adopter_units])
+        self._share, (self._place, self._size) = (position + 0.5) / n_alike, _among_equals(self._adopter)
 
     def among(self, chosen: Ints) -> Ints:
-        """A unit for each of the adopters' ``own``, given the cluster that stands in for each adopter."""
+        """A unit for each of the adopters' ``adopter_units``, given the cluster that stands in for each adopter."""
         clusters = chosen[self._adopter]
         first, size = self._units.edges[clusters], self._units.sizes(clusters)
-        keys = clusters * self._n_stays + self._stays.rank[self.own]
+        keys = clusters * self._n_stays + self._stays.rank[self.adopter_units]
         low, high = np.searchsorted(self._keys, keys), np.searchsorted(self._keys, keys, "right")
         wanted = np.minimum(low - first + (self._share * (high - low)).astype(int), size - 1)
         # A unit whose choice is taken moves on to the next, but leaves enough for those that follow it.
         skipped = pd.Series(wanted - self._place).groupby(self._adopter).cummax().to_numpy()
         free = np.where(size < self._size, wanted, self._place + np.minimum(skipped, size - self._size))
         nearest, distinct = self._units.members[first + wanted], self._units.members[first + free]
-        return np.where(self._stays.misses_adoption(distinct, self.own), nearest, distinct)
+        return np.where(self._stays.misses_adoption(distinct, self.adopter_units), nearest, distinct)
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Errors:
     failure: ValueError | None = None
 
 
-class StandIns:
+class PlaceboAssignments:
     """Each draw drops the adopting clusters, and puts a different never-treated cluster in the place of each.
 
     Each of an adopter's units takes one of the stand-in's, so the two are equal in size. That unit keeps only the
@@ -155,7 +156,7 @@ class StandIns:
         never_treated = used & panel.cohort.missing
         self._moved = {name for table in {panel.table, raw} for name in made_from_cohort(table, panel, never_treated)}
         self._partners = _Partners(self._units, cluster_of_unit, stays, self.adopters)
-        rows, unit = self._rows.take(self._partners.own)
+        rows, unit = self._rows.take(self._partners.adopter_units)
         keys, first, of_row = np.unique(
             unit * self._n_periods + self._period[rows], return_index=True, return_inverse=True
         )
@@ -195,11 +196,13 @@ class StandIns:
         except ValueError as error:
             unknown = np.full(n_units, np.nan)
             return Errors(np.full(len(cells.keys), np.nan), unknown, unknown, error.with_traceback(None))
-        imputation, own = steps.imputed("A placebo").imputation, slice(len(rows))
-        y, y0 = imputation.panel.y[own], imputation.y0[own]
-        weights = imputation.known[own] * (1.0 if self._weights is None else self._weights[rows])
-        mass = sum_by(cell, weights, len(cells.keys))
-        errors = np.where(mass > 0, sum_by(cell, weights * (y - y0), len(mass)) * inverse(mass), np.nan)
+        imputation, stand_in_rows = steps.imputed("A placebo").imputation, slice(len(rows))
+        y, y0 = imputation.panel.y[stand_in_rows], imputation.y0[stand_in_rows]
+        weights = imputation.known[stand_in_rows] * (1.0 if self._weights is None else self._weights[rows])
+        weight_sum = sum_by(cell, weights, len(cells.keys))
+        errors = np.where(
+            weight_sum > 0, sum_by(cell, weights * (y - y0), len(weight_sum)) * inverse(weight_sum), np.nan
+        )
         theirs, its = (sum_by(unit, weights * level, n_units) for level in (self._y0[cell], y0))
         seen = sum_by(unit, weights, n_units)
         sizes = np.where(seen > 0, sum_by(unit, weights * np.abs(y0), n_units) * inverse(seen), np.nan)

@@ -1,28 +1,28 @@
-"""When each unit starts treatment, from a cohort column or from a treatment indicator."""
+"""When each unit starts treatment, and the cohort-by-period cells that follow from that."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from skdid._codes import look_up, wide
+from skdid._codes import look_up, pair_codes, wide
 from skdid._messages import counted, is_repeat, listing, plain_text
-from skdid._panel.factor import Factor, in_order, plain
-from skdid._panel.labels import MISSING_WORDS
+from skdid._panel.factor import Factor, factorize, in_order, plain
 from skdid._panel.roles import as_list
-from skdid._panel.time.calendar import Calendar
 from skdid._panel.time.dates import date_readings
-from skdid._panel.time.scale import PREPROCESSING
-from skdid._panel.time.serials import describe_serials, is_serial
-from skdid._panel.values import as_words, parse_numbers
+from skdid._panel.time.scale import PREPROCESSING, describe_serials, is_serial
+from skdid._panel.time.scales import Calendar
+from skdid._panel.values import MISSING_WORDS, as_words, parse_numbers
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError
 
-_NEVER_WORDS = MISSING_WORDS | {"never", "never treated", "never-treated", "never_treated"}
-_NEVER_WORDS |= {"0000-00-00", "0000-00-00 00:00:00", "00:00:00"}  # the zero dates of MySQL and Excel
 _CODES = (0, -1, -9, -77, -88, -97, -98, -99, -999, -9999, -99999, 99, 999, 9999, 99999)
 _CODES_OF_EPOCHS = (190001, 18991230, 18991231, 19000101, 19600101, 19700101)
+
+
+_NEVER_WORDS = MISSING_WORDS | {"never", "never treated", "never-treated", "never_treated"}
+_NEVER_WORDS |= {"0000-00-00", "0000-00-00 00:00:00", "00:00:00"}  # the zero dates of MySQL and Excel
 _EPOCHS = pd.DatetimeIndex(["1904-01-01", "1959-12-31", "1960-01-01", "1969-12-31", "1970-01-01"])
 """Day 0, or day -1, of Excel, Stata, SAS and Unix."""
 
@@ -177,3 +177,39 @@ def first_treated(unit: Factor, period: Dated, treated: Bools) -> Floats:
     first = np.full(unit.size, period.size - 1, period.codes.dtype)
     np.minimum.at(first, unit.codes[treated], period.codes[treated])
     return np.nan_to_num(period.at(first[:-1]), nan=np.inf)
+
+
+def compact_if_large(keys: Ints, size: int) -> tuple[Ints, Ints]:
+    """Codes for ``keys`` and the key of each code. Keys that do not occur are dropped only where that saves work."""
+    if size <= max(len(keys) // 8, 4096):
+        return keys, np.arange(size)
+    occurring = factorize(keys)
+    return occurring.codes, occurring.labels.to_numpy()
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Each row's cell, and each cell's timing. Times are NaN for the never treated."""
+
+    codes: Ints
+    cohort: Ints
+    period: Ints
+    event_time: Floats
+    """Time since adoption, in the calendar's units."""
+    lag: Floats
+    """Time since adoption, in observed periods."""
+
+    def take(self, rows: Ints) -> "Grid":
+        return replace(self, codes=self.codes[rows])
+
+    @classmethod
+    def build(cls, cohort: Dated, period: Dated, calendar: Calendar) -> "Grid":
+        codes = pair_codes(cohort.codes, period.codes, period.size, cohort.size)
+        codes, cells = compact_if_large(codes, cohort.size * period.size)
+        of_cohort, of_period = np.divmod(cells, period.size)
+        start_rank, rank = (np.append(calendar.rank(dated.positions), np.nan) for dated in (cohort, period))
+        event_time = period.at(of_period) - cohort.at(of_cohort)
+        lag = rank[of_period] - start_rank[of_cohort]
+        # They differ only across gaps in time, and a long panel has nearly as many cells as rows.
+        is_same = not (np.abs(lag - event_time) > 0).any()
+        return cls(codes, of_cohort, of_period, event_time, event_time if is_same else lag)

@@ -49,7 +49,7 @@ class Code:
         """The labels as dates, if they all have this form."""
         try:
             fields = self.fields(labels)
-            return None if fields is None else as_index([self._date(**own) for own in fields])
+            return None if fields is None else as_index([self._date(**field) for field in fields])
         except ValueError:
             return None
 
@@ -128,7 +128,7 @@ def rival_of(code: Code, labels: pd.Index) -> Code | None:
         return None
     if code.kind == "q":
         return replace(code, kind="m")
-    return replace(code, kind="w") if len({own["year"] for own in fields}) == 1 else None
+    return replace(code, kind="w") if len({field["year"] for field in fields}) == 1 else None
 
 
 def _year_first_code(labels: pd.Index) -> Code | None:
@@ -166,11 +166,11 @@ def _fitting(template: Code, labels: pd.Index) -> Iterator[Code]:
     if "day" not in fields[0]:
         kinds = {"q": ["h", "q"], "m": ["m"], "w": ["q", "m", "w"]}[template.kind]
         # Only a change of year shows how many periods a year has.
-        if len(kinds) > 1 and len({own["year"] for own in fields}) == 1:
+        if len(kinds) > 1 and len({field["year"] for field in fields}) == 1:
             kinds = kinds[1:]
     for kind in kinds:
         code = replace(template, kind=kind)
-        fits = "day" in fields[0] or max(own["part"] for own in fields) <= PARTS_PER_YEAR[kind]
+        fits = "day" in fields[0] or max(field["part"] for field in fields) <= PARTS_PER_YEAR[kind]
         if fits and code.read(labels) is not None:
             yield code
             return
@@ -178,7 +178,7 @@ def _fitting(template: Code, labels: pd.Index) -> Iterator[Code]:
 
 def _is_plausible(code: Code, labels: pd.Index, is_even: bool) -> bool:
     """Counts of days such as 42005 and 42012, and fractions of a year such as 2019.25, only look like codes."""
-    parts, years = ({own[name] for own in code.fields(labels) or ()} for name in ("part", "year"))
+    parts, years = ({field[name] for field in code.fields(labels) or ()} for name in ("part", "year"))
     if years == {1900, 2000}:
         return False  # 12.19 and 1.20, filled with zeros
     if code.name == "year.month, unpadded":
@@ -199,12 +199,12 @@ def _has_no_gap(dates: pd.DatetimeIndex | None) -> bool:
 def _with_its_weeks(code: Code, labels: pd.Index) -> Code:
     if code.kind != "w":
         return code
-    years, weeks = ([own[name] for own in code.fields(labels) or ()] for name in ("year", "part"))
+    years, weeks = ([field[name] for field in code.fields(labels) or ()] for name in ("year", "part"))
     return replace(code, kind="w52") if skips_week_53(years, weeks) else code
 
 
 def lost_its_zero(labels: pd.Index) -> bool:
     """Whether numbers are years with unpadded months, in which October, 2019.10, has become January, 2019.1."""
     fields = Code("", _YEAR + r"\.(?P<part>\d\d)", decimals=2).fields(labels)
-    parts = {own["part"] for own in fields or ()}
+    parts = {field["part"] for field in fields or ()}
     return bool(parts & {11, 12}) and max(parts) > 12 and parts <= {11, 12, *range(10, 100, 10)}

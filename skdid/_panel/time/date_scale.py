@@ -9,8 +9,7 @@ from skdid._messages import listing, plain_text
 from skdid._panel.time.date_codes import YEARS, Code, start_readings
 from skdid._panel.time.date_grid import DateGrid, Edge, Stamps
 from skdid._panel.time.dates import OBJECTS, PARTS_52, date_readings, first_instants, read_text
-from skdid._panel.time.scale import Scale, ambiguous, unreadable
-from skdid._panel.time.serials import is_serial, serial_dates
+from skdid._panel.time.scale import Scale, ambiguous, is_serial, serial_dates, unreadable
 from skdid._panel.values import parse_numbers
 from skdid._types import Bools, Floats
 from skdid.exceptions import InputError
@@ -102,8 +101,8 @@ class DateScale(Scale):
         if serial.all():
             return dates
         others = self._read(pd.Index(list(labels[~serial])), what)
-        places = np.append(np.flatnonzero(serial), np.flatnonzero(~serial))
-        return dates.tz_localize(others.tz).append(others)[np.argsort(places)]
+        positions = np.append(np.flatnonzero(serial), np.flatnonzero(~serial))
+        return dates.tz_localize(others.tz).append(others)[np.argsort(positions)]
 
     def _culprits(self, labels: pd.Index) -> pd.Index:
         """The labels that are no date even on their own; all of them, if it is their mix that cannot be read."""
@@ -161,11 +160,11 @@ class DateScale(Scale):
         if (local := self._in_zone_of(dates)) is not self:
             return local.locate(dates, what)
         stamps = self._stamps(dates)
-        places = self._grid.place(stamps)
+        positions = self._grid.place(stamps)
         if self._span is None or self._grid.edge is not Edge.FIRST or self._grid.step == 1:
-            return places
+            return positions
         # A Period says how long it is, so a start between two of them is in neither.
-        return places + (places == self._grid.place(stamps - np.timedelta64(1, "us")))
+        return positions + (positions == self._grid.place(stamps - np.timedelta64(1, "us")))
 
     def guess_in_starts(self, starts: pd.Index, what: str) -> str | None:
         dates = self._read(starts, what)

@@ -88,7 +88,9 @@ class Categories(Scale):
         if not is_numbered or len({stems[label] for label in periods}) > 1:
             return cls(categories, tuple(periods))
         numbers = {
-            label: int(own["number"]) for label, own in matches.items() if own and stems[label] == stems[periods[0]]
+            label: int(found_match["number"])
+            for label, found_match in matches.items()
+            if found_match and stems[label] == stems[periods[0]]
         }
         return cls(pd.Index(sorted(numbers, key=numbers.__getitem__)))
 
@@ -97,10 +99,10 @@ class Categories(Scale):
         return f"categories in the order {listing(self.categories, 4)}"
 
     def locate(self, labels: pd.Index, what: str) -> Floats:
-        places = self.categories.get_indexer(labels)
-        if (places < 0).any():
-            raise unreadable(labels[places < 0], what)
-        return places.astype(float)
+        positions = self.categories.get_indexer(labels)
+        if (positions < 0).any():
+            raise unreadable(labels[positions < 0], what)
+        return positions.astype(float)
 
     def guess_in_periods(self, periods: pd.Index, what: str) -> str | None:
         if len(self.doubtful) < 2:

@@ -1,10 +1,11 @@
-"""Finding the scale of a time column, and the scales of periods that are plain numbers."""
+"""The calendar of a time column: finding its scale, and the scales of periods that are plain numbers."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from skdid._limits import MAX_PERIODS
 from skdid._messages import listing
 from skdid._panel.factor import plain
 from skdid._panel.time.date_codes import codes_of, lost_its_zero, rival_of
@@ -12,19 +13,22 @@ from skdid._panel.time.date_scale import DateScale
 from skdid._panel.time.dates import QUARTERS, date_readings, read_text
 from skdid._panel.time.lookalikes import evenly_spaced, refuse_days_as_years, refuse_numbers_out_of_order
 from skdid._panel.time.named_scales import Categories, NamedYears
-from skdid._panel.time.scale import PREPROCESSING, Scale, ambiguous, unreadable
-from skdid._panel.time.serials import (
+from skdid._panel.time.scale import (
     CONVERSION,
+    PREPROCESSING,
+    Scale,
+    ambiguous,
     are_serial_periods,
     describe_serials,
     is_serial,
     serial_dates,
     serial_numbers,
+    unreadable,
 )
 from skdid._panel.time.strays import refuse_minority, refuse_stray_codes, refuse_strays
 from skdid._panel.values import parse_numbers
 from skdid._types import Floats
-from skdid.exceptions import InputError
+from skdid.exceptions import InputError, TooLargeError
 
 _OFF_GRID = 0.05
 _SCALED = 4
@@ -167,6 +171,8 @@ def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
     if np.isinf(numbers).any():
         raise InputError(f"{what} has infinite values. Correct or drop those rows.")
     ordered, whole = np.unique(numbers), bool((numbers == np.round(numbers)).all())
+    if whole and np.abs(ordered).max() < 10_000 and (np.diff(ordered) == 1).all():
+        return Numbers(ordered[0], ordered[-1])  # No way of writing dates in digits gives such a run.
     if whole and (named := (len(ordered) > 2 and NamedYears.of(labels)) or _Cycle.of(ordered)):
         return named
     refuse_stray_codes(labels, numbers, what)
@@ -193,8 +199,8 @@ def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
         return Numbers(ordered[0], ordered[-1])
     gaps = np.diff(ordered)
     step = (ordered[-1] - ordered[0]) / np.round(gaps / gaps.min()).sum()
-    places = (ordered - ordered[0]) / step
-    if np.abs(places - np.round(places)).max() > _OFF_GRID:
+    positions = (ordered - ordered[0]) / step
+    if np.abs(positions - np.round(positions)).max() > _OFF_GRID:
         raise InputError(
             f"{what} has fractional values on no regular grid: {listing(ordered)}. Number the periods. {PREPROCESSING}"
         )
@@ -251,3 +257,28 @@ def learn_scale(labels: pd.Index, what: str) -> Scale:
 def _is_alphabetical(labels: pd.Index) -> bool:
     is_text = labels.inferred_type == "string"
     return is_text and (labels.is_monotonic_increasing or labels.str.lower().is_monotonic_increasing)
+
+
+class Calendar:
+    """The observed periods, in order, and the scale that places any other period among them."""
+
+    def __init__(self, labels: pd.Index, what: str) -> None:
+        if len(labels) > MAX_PERIODS:
+            raise TooLargeError(
+                f"{what} has {len(labels):,} distinct values; the limit is {MAX_PERIODS:,} periods. Round timestamps "
+                "to the period at which treatment is assigned, for example with .dt.to_period('M')."
+            )
+        self.scale = learn_scale(labels, what)
+        self.positions, first = np.unique(self.locate(labels, what), return_index=True)
+        self.labels = labels[first]
+        self.step = float(np.diff(self.positions).min()) if len(self.positions) > 1 else 1.0
+        self.is_numeric = isinstance(self.scale, Numbers)
+
+    def locate(self, labels: pd.Index, what: str) -> Floats:
+        return self.scale.locate(plain(labels), what) if len(labels) else np.empty(0)
+
+    def rank(self, positions: Floats) -> Floats:
+        """The number of the first observed period at or after each position; steps continue past both ends."""
+        first, last = self.positions[[0, -1]]
+        inside = np.searchsorted(self.positions, np.clip(positions, first, last))
+        return inside.astype(float) + np.ceil((positions - np.clip(positions, first, last)) / self.step)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from skdid._panel.factor import Factor, union
 from skdid._panel.time.adoption import Dated
-from skdid._panel.time.calendar import Calendar
+from skdid._panel.time.scales import Calendar
 from skdid._types import Bools, Floats, Ints
 
 _SPAN = 2**32
@@ -32,8 +32,8 @@ class Spells:
 
     @classmethod
     def _sorted(cls, calendar: Calendar, units: pd.Index, keys: Ints, treated: Bools) -> "Spells":
-        keys, place = np.unique(keys, return_inverse=True)
-        return cls(calendar, units, keys, np.bincount(place, treated, len(keys)) > 0)
+        keys, position = np.unique(keys, return_inverse=True)
+        return cls(calendar, units, keys, np.bincount(position, treated, len(keys)) > 0)
 
     def continued(self, unit: Factor, period: Dated, treated: Bools, seen: Bools) -> "Spells":
         """With the ``seen`` rows that come after all that is known of their unit. What is known stays as it was."""

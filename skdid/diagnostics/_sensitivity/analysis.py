@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from skdid._effects import plot
 from skdid._effects.effects import Effects
 from skdid._effects.plot import Axes
+from skdid._limits import MAX_SENSITIVITY_BOUNDS
 from skdid._messages import check_choice, warn, warns_once
 from skdid._panel.roles import as_list
 from skdid._types import Floats
@@ -33,7 +34,6 @@ _AXIS_LABELS = {
     "relative_magnitudes": "Bound, times the largest earlier change",
     "smoothness": "Bound on the change in slope",
 }
-_MAX_BOUNDS = 500
 _SCANNED = 16
 _MANY_TERMS = 30
 _MATERIAL = 0.1
@@ -122,9 +122,9 @@ class Sensitivity:
         return f"<div><p><strong>{escape(title)}</strong></p>{table}<p><small>{footer}</small></p></div>"
 
 
-def _bars(ax: Axes, places: Floats, ends: Floats, color: str, label: str) -> None:
+def _bars(ax: Axes, positions: Floats, ends: Floats, color: str, label: str) -> None:
     line = np.column_stack([ends, np.full(len(ends), np.nan)]).ravel()
-    ax.plot(places.repeat(3), line, color=color, marker="_", markersize=10, markeredgewidth=1.5, label=label)
+    ax.plot(positions.repeat(3), line, color=color, marker="_", markersize=10, markeredgewidth=1.5, label=label)
 
 
 @warns_once()
@@ -215,26 +215,38 @@ def analyse(
         bar.update()
     intervals = pd.DataFrame(ends, pd.Index(chosen, name="bound"), ["conf_low", "conf_high"]) + target.null
     estimate, low, high = map(float, target.usual[["estimate", "conf_low", "conf_high"]])
-    own, remarks = (estimate, []) if replaced is None else _beside_the_refit(replaced, target, level)
+    of_model, remarks = (estimate, []) if replaced is None else _beside_the_refit(replaced, target, level)
     notes = notes + remarks + target.notes
     return Sensitivity(
-        breakdown, estimate, (low, high), effects, restriction, level, notes, own, intervals, target.name, target.null
+        breakdown,
+        estimate,
+        (low, high),
+        effects,
+        restriction,
+        level,
+        notes,
+        of_model,
+        intervals,
+        target.name,
+        target.null,
     )
 
 
 def _beside_the_refit(replaced: Effects, target: Target, level: float) -> tuple[float, list[str]]:
     """The model's own estimate of the target and notes on it, with a warning if the refit's is far from it."""
     row = replaced.contrast(target.weights).to_frame(level).iloc[0]
-    own, refit = float(row["estimate"]), float(target.usual["estimate"])
-    note = f"The analysis is of the refit's estimate, {refit:#.4g}; the model's own is {own:#.4g}."
+    of_model, refit = float(row["estimate"]), float(target.usual["estimate"])
+    note = f"The analysis is of the refit's estimate, {refit:#.4g}; the model's own is {of_model:#.4g}."
     interval = row if row.get("std_error", np.nan) > 0 else target.usual
-    if abs(refit - own) > max((interval["conf_high"] - interval["conf_low"]) / 2, _MATERIAL * abs(own - target.null)):
+    if abs(refit - of_model) > max(
+        (interval["conf_high"] - interval["conf_low"]) / 2, _MATERIAL * abs(of_model - target.null)
+    ):
         note += (
             " They differ by more than the margin of error, so these intervals say little about the model's own "
             "result. The two rest on different controls or earlier periods: the refit's event study is in effects."
         )
         warn(note, InferenceWarning, topic="refit differs")
-    return own, [note]
+    return of_model, [note]
 
 
 def _read_bounds(bounds: Sequence[float] | float) -> Floats:
@@ -242,8 +254,10 @@ def _read_bounds(bounds: Sequence[float] | float) -> Floats:
     are_numbers = all(isinstance(value, numbers.Real) and not isinstance(value, bool) for value in values)
     if not values or not are_numbers or not all(0 <= value < np.inf for value in values):
         raise InputError(f"bounds must be one or more finite numbers of at least 0, as in [0.5, 1, 2]; got {bounds!r}.")
-    if len(values) > _MAX_BOUNDS:
-        raise TooLargeError(f"{len(values):,} bounds are past the limit of {_MAX_BOUNDS}. breakdown needs no grid.")
+    if len(values) > MAX_SENSITIVITY_BOUNDS:
+        raise TooLargeError(
+            f"{len(values):,} bounds are past the limit of {MAX_SENSITIVITY_BOUNDS}. breakdown needs no grid."
+        )
     return np.unique(np.array(values, dtype=float))
 
 
@@ -271,5 +285,5 @@ def _breakdown(interval: Callable[[float], tuple[float, float]], first_guess: fl
         return np.inf
     # The intervals need not be nested, so a scan finds the first crossing before that is refined.
     grid = np.linspace(0, enough, _SCANNED + 1)
-    place = next(place for place in range(1, len(grid)) if clearance(grid[place]) <= 0)
-    return float(optimize.brentq(clearance, grid[place - 1], grid[place], xtol=1e-9 * enough))
+    position = next(position for position in range(1, len(grid)) if clearance(grid[position]) <= 0)
+    return float(optimize.brentq(clearance, grid[position - 1], grid[position], xtol=1e-9 * enough))

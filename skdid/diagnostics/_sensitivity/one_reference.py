@@ -1,25 +1,53 @@
 """The event study of a fitted model, with leads and lags measured from one reference period."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
+from skdid._aggregators.dynamic import EventTimes
 from skdid._aggregators.named import rule_for
 from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._effects.effects import Effects, estimates_of, records_of
 from skdid._effects.records import IN_SAMPLE, REFERENCE, Estimates
 from skdid._inference.effects import effects_of, effects_with
 from skdid._messages import Unavailable, listing, repeating
+from skdid._panel.factor import Factor
 from skdid._panel.roles import as_list
 from skdid._types import Bools
 from skdid.base._imputer import BaseImputer
 from skdid.base._model import Model
-from skdid.base._rule import Rule
+from skdid.base._rows import RowEffects, Timing, TimingCells
+from skdid.base._rule import Rule, with_note
 from skdid.base._status import TREATED, RowStatus
 from skdid.diagnostics._same_errors import with_same_errors
-from skdid.diagnostics._sensitivity.waves import Waves
 from skdid.exceptions import InputError, NotIdentifiedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Waves(EventTimes):
+    """Event time counts observed periods, so each cohort's last one before adoption falls in the same term."""
+
+    def assign(self, rows: RowEffects) -> Factor:
+        all_cells = None if rows.all_cells is None else _cells_in_waves(rows.all_cells)
+        return super().assign(replace(rows, timing=_in_waves(rows.timing), all_cells=all_cells))
+
+    def describe(self, estimates: Estimates, cells: TimingCells) -> Estimates:
+        return with_note(
+            super().describe(estimates, _cells_in_waves(cells)),
+            "The cohorts start at different distances from a wave, so event time counts from each one's first treated "
+            f"wave, in steps of {cells.timing.calendar.step:g}.",
+        )
+
+
+def _in_waves(timing: Timing) -> Timing:
+    return replace(timing, grid=replace(timing.grid, event_time=timing.grid.lag * timing.calendar.step))
+
+
+def _cells_in_waves(cells: TimingCells) -> TimingCells:
+    return replace(cells, timing=_in_waves(cells.timing))
+
 
 _OF_IMPUTERS: dict[str, object] = {"controls": "never_treated"}
 _OF_ESTIMATORS: dict[str, object] = {"leads": True, "base_period": "universal", "beta": 1}
@@ -62,9 +90,9 @@ def event_study(fitted: object) -> Study:
 
 def _symmetric_design(model: Model) -> dict[str, object]:
     """The change of parameters that gives the model one reference; none if it has one, or cannot have one."""
-    own = model.get_params(deep=False)
+    settings = model.get_params(deep=False)
     wanted = _OF_IMPUTERS if isinstance(model, BaseImputer) else _OF_ESTIMATORS
-    return {name: value for name, value in wanted.items() if name in own and own[name] != value}
+    return {name: value for name, value in wanted.items() if name in settings and settings[name] != value}
 
 
 def _with_one_reference(steps: FittedSteps, rule: Rule) -> Rule:
@@ -117,7 +145,7 @@ def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object])
     notes = [f"The model was refitted with {setting}."]
     if change:
         notes = [f"The model's own leads share no reference with its lags, so it was refitted with {setting}."]
-    before, after = (fit.account.counts[TREATED] for fit in (steps.fit, unwrap(model).fit))
+    before, after = (fit.row_counts.counts[TREATED] for fit in (steps.fit, unwrap(model).fit))
     if after != before:
         control_notes.append(f"The refit uses {after:,} treated rows, and the model {before:,}.")
     return model, notes + control_notes

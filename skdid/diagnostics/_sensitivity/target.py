@@ -11,9 +11,9 @@ from scipy import special
 
 from skdid._aggregators.dynamic import window_ends
 from skdid._effects import display
-from skdid._effects.bands import t_quantile
 from skdid._effects.effects import Effects, records_of
-from skdid._effects.records import MIXED, Estimates, Uncertainty
+from skdid._effects.records import MIXED, Estimates, Uncertainty, t_quantile
+from skdid._limits import MAX_SENSITIVITY_TERMS
 from skdid._messages import listing, warn
 from skdid._types import Ints
 from skdid.diagnostics._sensitivity.event_steps import EventSteps
@@ -21,7 +21,6 @@ from skdid.diagnostics._sensitivity.one_reference import references_of
 from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError, TooLargeError
 
 Term: TypeAlias = int | Mapping[int, float] | pd.Series
-MAX_TERMS = 400
 
 
 @dataclass(frozen=True)
@@ -50,10 +49,10 @@ class Target:
                 f"error. Here those are: {listing(times[times > reference], 12) or 'none'}."
             )
         # An omitted reference has the place -1, where a zero is appended.
-        places = estimates.values.index.get_indexer(times)
+        positions = estimates.values.index.get_indexer(times)
         df = float(spread.df[estimates.values.index.get_indexer(weights.index)].min())
         widening = float(t_quantile(np.array(df), (1 + level) / 2) / special.ndtri((1 + level) / 2))
-        values, root = np.append(estimates.centre, 0)[places], np.pad(spread.root, [(0, 0), (0, 1)])[:, places]
+        values, root = np.append(estimates.centre, 0)[positions], np.pad(spread.root, [(0, 0), (0, 1)])[:, positions]
         later = weights.reindex(times[times > reference], fill_value=0).to_numpy()
         steps = EventSteps.of(values, root * widening, times.get_loc(reference), later)
         if not steps.std_error > 0 or not np.linalg.norm(steps.root_after, axis=0).all():
@@ -64,7 +63,7 @@ class Target:
                 f"The errors are widened by {widening - 1:.1%}, the ratio of the t({df:.4g}) and normal quantiles."
             )
         notes += _caveats(
-            estimates, spread, places[times != reference], times[times < reference][-1], weights.index[-1]
+            estimates, spread, positions[times != reference], times[times < reference][-1], weights.index[-1]
         )
         null = float(np.ravel(estimates.null)[0] * weights.sum())
         return cls(steps, null, usual, weights, _name(weights, estimates.scale), notes)
@@ -145,8 +144,10 @@ def _run(estimates: Estimates, spread: Uncertainty, reference: int, window: obje
             f"No lead lies just before the reference, {reference}, with a standard error and inside the window, so "
             "nothing shows the trend before adoption. At least two periods before it must be observed."
         )
-    if len(times) > MAX_TERMS:
-        raise TooLargeError(f"{len(times):,} terms are past the limit of {MAX_TERMS}. Pass, say, window=(-50, 50).")
+    if len(times) > MAX_SENSITIVITY_TERMS:
+        raise TooLargeError(
+            f"{len(times):,} terms are past the limit of {MAX_SENSITIVITY_TERMS}. Pass, say, window=(-50, 50)."
+        )
     notes = [f"It uses event times {times[0]} to {times[-1]}, measured from {reference}."]
     if len(left_out := terms[wanted].difference(times)):
         notes.append(
@@ -158,20 +159,20 @@ def _run(estimates: Estimates, spread: Uncertainty, reference: int, window: obje
     return times, notes
 
 
-def _caveats(estimates: Estimates, spread: Uncertainty, places: Ints, first: int, last: int) -> list[str]:
+def _caveats(estimates: Estimates, spread: Uncertainty, positions: Ints, first: int, last: int) -> list[str]:
     """No window can do without the event times from ``first`` to ``last``."""
-    terms, notes = estimates.values.index[places], []
-    if len(mixed := terms[np.array(estimates.leads)[places] == MIXED]):
+    terms, notes = estimates.values.index[positions], []
+    if len(mixed := terms[np.array(estimates.leads)[positions] == MIXED]):
         notes.append(
             f"Some units lack the reference period and are measured from an earlier one ({listing(mixed)}), so the "
             "restriction holds for them only roughly."
         )
-    if len(thin := terms[display.thin(estimates, spread)[places]]):
+    if len(thin := terms[display.thin(estimates, spread)[positions]]):
         notes.append(
             f"Fewer than {spread.thin_below} treated clusters stand behind event times {listing(thin, 8)}, so the "
             "intervals may be too narrow."
         )
-    if len(alone := terms[spread.n_treated_clusters[places] == 1]):
+    if len(alone := terms[spread.n_treated_clusters[positions] == 1]):
         cure = "" if ((first <= alone) & (alone <= last)).any() else " Leave them out with window=."
         notes.append(
             f"Only 1 treated cluster stands behind event times {listing(alone)}, so their noise is taken for a trend "

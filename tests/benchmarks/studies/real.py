@@ -124,6 +124,13 @@ def with_imputers(names):
     return {name: DiDRegressor(**ROLES, imputer=IMPUTERS[name]) for name in names}
 
 
+def imputers(runs=6):
+    """Matrix completion is the slowest by far, so it gets a third of the runs."""
+    slow = "matrix completion"
+    found = rollouts(runs, with_imputers(name for name in IMPUTERS if name != slow))
+    report(pd.concat([found, rollouts(runs // 3, with_imputers([slow]))]), errors=True)
+
+
 def households(runs=200):
     """The Poisson lift, with a random half of all the households treated."""
     source = runpy.run_path(SOURCE)
@@ -138,6 +145,6 @@ def households(runs=200):
 STUDIES = {
     "real_default": lambda runs=64: report(rollouts(runs, with_imputers(["linear", "Poisson"]))),
     "real_inference": lambda runs=12: report(rollouts(runs, INFERENCE)),
-    "real_imputers": lambda runs=6: report(rollouts(runs, with_imputers(IMPUTERS)), errors=True),
+    "real_imputers": imputers,
     "real_households": households,
 }
