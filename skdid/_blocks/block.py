@@ -3,21 +3,22 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from skdid._blocks.newton import Newton, Rates
+from skdid._blocks.newton import PoissonState, Rates
 from skdid._blocks.text import BlockReader, Categories
 from skdid._imputers.linear.fixed_effects import linear_imputation
 from skdid._imputers.linear.glm_model import checked_exposure, glm_imputation, with_exposure
 from skdid._imputers.linear.index_model import DesignBuilder, DesignRows, IndexModel
-from skdid._linear.basis import Basis, LevelBasis
+from skdid._linear.basis import Coefficients, LevelBasis
 from skdid._linear.columns import CodedColumns, inverse
 from skdid._linear.elimination import Eliminated
 from skdid._linear.glm import POISSON
-from skdid._linear.least_squares import in_basis
+from skdid._linear.least_squares import LeastSquares, in_basis
+from skdid._linear.separation import Directions, Limits, random_outcomes
 from skdid._linear.solution import Solution
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel, Timeline
@@ -58,11 +59,13 @@ class Shared:
     builder: DesignBuilder | None = None
     absorb: int | None = None
     slope_bases: Mapping[int, tuple[LevelBasis, LevelBasis]] = field(default_factory=dict)
-    newton: Newton = field(default_factory=Newton)
-    is_support: bool = False
-    """Whether this is the unweighted regression that tells in which rows a Poisson model's Y(0) can be zero."""
+    poisson: PoissonState = field(default_factory=PoissonState)
+    auxiliary: Literal["support", "kept"] | None = None
+    """Whether this is one of the two unweighted regressions that tell in which rows a Poisson model's Y(0) is zero."""
     support: "Shared | None" = None
-    """That regression, solved, if any level is zero."""
+    """That on the separated rows and the others, solved, if any are separated."""
+    kept: "Shared | None" = None
+    """That on the others alone, solved, if a step ran away."""
     solution: Solution | None = None
     cells: TimingCells | None = None
 
@@ -110,40 +113,63 @@ class Block:
         if (exposure := checked_exposure(POISSON, panel, shared.exposure)) is not None:
             rate, weight_sum = rate * inverse(exposure), weight_sum * exposure
         return Rates(
-            self.design_rows.design, shared.absorb, np.where(weight_sum > 0, rate, 0.0), weight_sum, shared.newton
+            self.design_rows.design, shared.absorb, np.where(weight_sum > 0, rate, 0.0), weight_sum, shared.poisson
         )
 
     @property
     def weights(self) -> Floats:
         """Of the rows that the model learns from, and 0 for the others."""
-        if self.shared.is_support:
-            return self.rates.support
+        if self.shared.auxiliary is not None:
+            return self._auxiliary_weights(self.shared)
         return self.rates.weights if self.shared.is_poisson else self.panel.weights_on(self.fitted)
+
+    def _auxiliary_weights(self, shared: Shared) -> Floats:
+        return self.rates.support if shared.auxiliary == "support" else (self.rates.weights > 0).astype(float)
 
     @cached_property
     def eliminated(self) -> Eliminated:
-        shared, design = self.shared, self.design_rows.design
-        weights, outcome = self.rates.working() if shared.is_poisson else (self.weights, self.panel.y)
-        return Eliminated(design, weights, shared.absorb, shared.wide_weights, [outcome], shared.slope_bases)
+        return self._eliminated(self.shared)
+
+    def _eliminated(self, shared: Shared) -> Eliminated:
+        outcomes = [self.panel.y]
+        if shared.auxiliary is not None:
+            weights = self._auxiliary_weights(shared)
+            if shared.auxiliary == "support" and shared.poisson.runaways:
+                outcomes = random_outcomes(self.rates.weights > 0)
+            elif shared.support is not None:
+                whole, probes = self.regression(shared.support)
+                outcomes = list(map(whole.rows.predict, probes))
+        elif shared.is_poisson:
+            weights, outcomes[0] = POISSON.working(self.rates.rate, self.rates.weights, self.rates.index)
+        else:
+            weights = self.weights
+        design = self.design_rows.design
+        return Eliminated(design, weights, shared.absorb, shared.wide_weights, outcomes, shared.slope_bases)
+
+    def regression(self, solved: Shared) -> tuple[LeastSquares, list[Coefficients]]:
+        """This block's part of a regression that has been solved, and the coefficients of each outcome."""
+        assert solved.solution is not None
+        return in_basis(self.eliminated if solved is self.shared else self._eliminated(solved), solved.solution)
 
     @cached_property
     def _solved(self) -> tuple[IndexModel, Imputation]:
-        assert self.shared.solution is not None
-        (builder, rows), (fit, (coefficients,)) = self._designed, in_basis(self.eliminated, self.shared.solution)
+        (builder, rows), (fit, (coefficients,)) = self._designed, self.regression(self.shared)
         if self.shared.is_poisson:
-            glm = self.rates.as_fit(fit, coefficients, self._support_basis())
+            glm = self.rates.as_fit(fit, coefficients, self.limits)
             return glm_imputation(POISSON, self.panel, builder, rows, glm, self.shared.exposure)
         residuals = (self.panel.y - fit.rows.stream(coefficients)).array()
         first = FirstStage(fit, rows.design, fit.weights, fit.rows, residuals)
         return IndexModel(builder, fit.basis, coefficients), linear_imputation(self.panel, rows, first, coefficients)
 
-    def _support_basis(self) -> Basis | None:
-        if (shared := self.shared.support) is None:
+    @property
+    def limits(self) -> Limits | None:
+        if self.shared.support is None:
             return None
-        assert shared.solution is not None
-        design, outcomes = self.design_rows.design, [self.panel.y]
-        support = Eliminated(design, self.rates.support, shared.absorb, False, outcomes, shared.slope_bases)
-        return in_basis(support, shared.solution)[0].basis
+        (whole, probes), directions = self.regression(self.shared.support), None
+        if self.shared.kept is not None:
+            kept, indices = self.regression(self.shared.kept)
+            directions = Directions(kept.basis, list(zip(probes, indices, strict=True)), self.shared.poisson.upward)
+        return self.rates.limits(whole.basis, directions)
 
     @property
     def predictor(self) -> Predictor:

@@ -1,22 +1,22 @@
-"""Where Newton's method for a Poisson model stands, in terms that all blocks share.
+"""Where PoissonState's method for a Poisson model stands, in terms that all blocks share.
 
 Tasks keep no state, so no unit's effect is stored. Given the rest of the index it has a closed form, the logarithm of
 the unit's total outcome over its total predicted one, which each pass finds anew.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from skdid._linear.basis import Basis, Coefficients, Design
 from skdid._linear.columns import inverse, sum_by
-from skdid._linear.glm import POISSON, FittedMeans, GLMFit
+from skdid._linear.glm import POISSON, RUNNING, FittedMeans, GLMFit
 from skdid._linear.least_squares import LeastSquares
-from skdid._linear.separation import Limits, in_levels, needed_levels
-from skdid._types import Floats
+from skdid._linear.separation import Directions, Limits, in_levels, needed_levels, unexplained_levels
+from skdid._types import Bools, Floats
 
 
 class Iterate(NamedTuple):
@@ -27,13 +27,25 @@ class Iterate(NamedTuple):
     coefficients: Coefficients
 
 
+Point: TypeAlias = Sequence[Iterate]
+"""A value of the index, as the sum of its parts."""
+
+
 @dataclass(frozen=True)
-class Newton:
+class PoissonState:
     zero_levels: Sequence[Mapping[int, Floats]] = ({},)
     """The sides of the shared factors' levels, by place: the pure ones, and then each round of the needed ones."""
     mean_rate: float = 1.0
-    point: Sequence[Iterate] = ()
+    point: Point = ()
     """Nothing at the start."""
+    runaways: Sequence[tuple[Point, Point]] = ()
+    """The two ends of each step that ran away. The zeros whose index it lowered are separated."""
+    extremes: Floats | None = None
+    """With runaways: the ``covariate_extremes``."""
+    unexplained: Mapping[int, Floats] = field(default_factory=dict)
+    """With runaways: the shared factors' ``unexplained_levels``."""
+    upward: Floats = field(default_factory=lambda: np.empty(0))
+    """With runaways: the directions in which an index rises without end."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,7 @@ class Rates:
     absorb: int | None
     rate: Floats
     weight_sum: Floats
-    newton: Newton
+    state: PoissonState
 
     @cached_property
     def zero_levels(self) -> list[list[Floats]]:
@@ -58,7 +70,7 @@ class Rates:
             block_sides[self.absorb] -= (self._by_unit(self.weight_sum) > 0) & (
                 self._by_unit(self.weight_sum * self.rate) == 0
             )
-        for shared in self.newton.zero_levels:
+        for shared in self.state.zero_levels:
             rounds.append([shared.get(position, sides) for position, sides in enumerate(block_sides)])
             if any(sides.any() for sides in shared.values()):
                 block_sides = needed_levels(self.design, self.weight_sum > 0, rounds[0], rounds[-1])
@@ -66,7 +78,24 @@ class Rates:
 
     @cached_property
     def weights(self) -> Floats:
-        return self.weight_sum * ~in_levels(self.design, self.zero_levels[0])
+        """Zero on the separated rows."""
+        weights = self.weight_sum * ~in_levels(self.design, self.zero_levels[0])
+        for before, after in self.state.runaways:
+            step = self.index_at(after, weights) - self.index_at(before, weights)
+            weights = weights * ((self.rate > 0) | (step >= -RUNNING))
+        return weights
+
+    @property
+    def running(self) -> Bools:
+        """The separated rows that are in no level of zeros."""
+        return (self.weights < self.weight_sum) & ~in_levels(self.design, self.zero_levels[0])
+
+    @property
+    def infinite_levels(self) -> list[Floats]:
+        if self.state.extremes is None:
+            return self.zero_levels[-2]
+        in_block = unexplained_levels(self.design, self.weight_sum > 0, self.zero_levels[-2], self.state.extremes)
+        return [self.state.unexplained.get(position, sides) for position, sides in enumerate(in_block)]
 
     @cached_property
     def _undetermined(self) -> list[Floats]:
@@ -79,17 +108,17 @@ class Rates:
 
     @cached_property
     def index(self) -> Floats:
-        return self.index_at(self.newton.point)
+        return self.index_at(self.state.point, self.weights)
 
     def _by_unit(self, values: Floats) -> Floats:
         assert self.absorb is not None
         return sum_by(self.design.factors[self.absorb].codes, values, self.design.factors[self.absorb].size)
 
-    def index_at(self, point: Sequence[Iterate]) -> Floats:
+    def index_at(self, point: Point, weights: Floats) -> Floats:
         """On the fitted rows; 0 on the others."""
-        fitted, factors = self.weights > 0, list(self.design.factors)
+        fitted, factors = weights > 0, list(self.design.factors)
         if not point:
-            return np.where(fitted, POISSON.link((self.rate + self.newton.mean_rate) / 2), 0.0)
+            return np.where(fitted, POISSON.link((self.rate + self.state.mean_rate) / 2), 0.0)
         if self.absorb is not None:
             factors[self.absorb] = replace(factors[self.absorb], codes=np.zeros(len(fitted), dtype=np.intp), size=1)
         design, index = Design(factors, self.design.covariates), np.zeros(len(fitted))
@@ -100,18 +129,13 @@ class Rates:
             highest = np.full(unit.size, -np.inf)
             np.maximum.at(highest, unit.codes[fitted], index[fitted])
             index = np.where(fitted, index - highest[unit.codes], 0.0)  # so that no exponential overflows
-            ratio = self._by_unit(self.weights * self.rate) * inverse(self._by_unit(self.weights * np.exp(index)))
+            ratio = self._by_unit(weights * self.rate) * inverse(self._by_unit(weights * np.exp(index)))
             index += np.log(ratio, out=np.zeros(unit.size), where=ratio > 0)[unit.codes]
         return np.where(fitted, index, 0.0)
 
-    def working(self) -> tuple[Floats, Floats]:
-        """The weights and the outcome of the next regression."""
-        slope = POISSON.slope(self.index)
-        outcome = self.index + POISSON.residuals(self.rate, self.index) / slope
-        return self.weights * slope, np.where(self.weights > 0, outcome, 0.0)
+    def limits(self, support: Basis, directions: Directions | None) -> Limits:
+        return Limits(self.infinite_levels, self._undetermined, support, directions)
 
-    def as_fit(self, fit: LeastSquares, coefficients: Coefficients, support: Basis | None) -> GLMFit:
-        """From the last regression, and the basis of the ``support`` if any level is zero."""
-        limits = None if support is None else Limits(self.zero_levels[-2], self._undetermined, support)
+    def as_fit(self, fit: LeastSquares, coefficients: Coefficients, limits: Limits | None) -> GLMFit:
         means = FittedMeans.of(POISSON, self.design, fit.rows.predict(coefficients), fit.rows.reason_codes, limits)
         return GLMFit(fit, coefficients, self.design, None, means, self.weights < self.weight_sum, limits)

@@ -1,27 +1,25 @@
 """The passes that find the shared coefficients: one for least squares, and one an iteration for a Poisson model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from skdid._blocks.block import Block, Blocks
-from skdid._blocks.newton import Iterate, Newton
+from skdid._blocks.newton import Iterate, Point, PoissonState, Rates
 from skdid._blocks.slopes import with_slope_bases
 from skdid._blocks.sums import ControlRows, FirstStageSums
 from skdid._linear.columns import sum_by
 from skdid._linear.elimination import Eliminated, NormalEquations, Shift
-from skdid._linear.glm import POISSON, nothing_to_fit
-from skdid._linear.least_squares import in_basis, span_widely, weight_range
+from skdid._linear.glm import POISSON, irls, nothing_to_fit, runs_away
+from skdid._linear.least_squares import span_widely, weight_range
+from skdid._linear.separation import covariate_extremes
 from skdid._linear.solution import solve
 from skdid._types import Bools, Floats, Sum
-from skdid.exceptions import ConvergenceError
 
-_MAX_ITERATIONS = 50
-_LAST_STEP = 1e-5
-"""Newton's method squares its error, so a step this short leaves about 1e-10."""
-_RUNS = 3
+_LIMITS = "Finding where Y(0) is zero"
 
 
 @dataclass(frozen=True)
@@ -39,9 +37,13 @@ class _LeastSquaresBlocks:
 def solved(blocks: Blocks) -> tuple[Blocks, Bools]:
     """The blocks with the solution of their normal equations, and the periods that have control rows."""
     if blocks.shared.is_poisson:
-        return _by_newton(blocks)
+        totals = blocks.total(_Totals.of, "Summing the outcomes")
+        totals.controls.check()
+        newton = _InBlocks(blocks.sharing(poisson=totals.start()))
+        fitted = newton.solved_at(irls(POISSON, newton))
+        return _with_limits(fitted, totals.has_zero_units), totals.controls.periods
     blocks = with_slope_bases(blocks)
-    shift = Shift(np.zeros(len(blocks.empty.eliminated.numeric)))
+    shift = _no_shift(blocks)
     sums = blocks.total(partial(FirstStageSums.of, shift), "Fitting Y(0)")
     sums.controls.check()
     return blocks.sharing(solution=solve(sums.equations, shift, _LeastSquaresBlocks(blocks))), sums.controls.periods
@@ -74,45 +76,14 @@ class _Totals:
         has_zero_units = self.has_zero_units or other.has_zero_units
         return _Totals(self.controls + other.controls, self.overall + other.overall, by_level, has_zero_units)
 
-    def start(self) -> Newton:
+    def start(self) -> PoissonState:
         if not self.overall[1]:
             raise nothing_to_fit(POISSON)
         zero_levels = {
             position: -1.0 * ((weight_sum > 0) & (total == 0))
             for position, (weight_sum, total) in self.by_level.items()
         }
-        return Newton([zero_levels], float(self.overall[1] / self.overall[0]))
-
-
-@dataclass(frozen=True)
-class _NeededLevels:
-    """The next round of the shared factors' zero levels. A level is needed if any block needs it."""
-
-    sides: Mapping[int, Floats]
-
-    @classmethod
-    def of(cls, block: Block) -> "_NeededLevels":
-        return cls({position: block.rates.zero_levels[-1][position] for position in block.shared.newton.zero_levels[0]})
-
-    def __add__(self, other: "_NeededLevels") -> "_NeededLevels":
-        return _NeededLevels(
-            {position: np.minimum(mine, other.sides[position]) for position, mine in self.sides.items()}
-        )
-
-
-def _with_limits(blocks: Blocks, has_zero_units: bool) -> Blocks:
-    """Settle in which rows Y(0) is zero. Zero units cost one pass, and zero levels of other factors two more."""
-    has_zero_levels = any(sides.any() for sides in blocks.shared.newton.zero_levels[0].values())
-    if not (has_zero_units or has_zero_levels):
-        return blocks
-    for _ in range(2 if has_zero_levels else 0):
-        newton, needed = blocks.shared.newton, blocks.total(_NeededLevels.of, "Finding the levels of zeros")
-        blocks = blocks.sharing(newton=replace(newton, zero_levels=[*newton.zero_levels, needed.sides]))
-    support = with_slope_bases(blocks.sharing(is_poisson=False, is_support=True, wide_weights=False))
-    shift = Shift(np.zeros(len(support.empty.eliminated.numeric)))
-    equations = support.total(lambda block: block.eliminated.normal_equations(shift), "Finding where Y(0) is zero")
-    solution = solve(equations, shift, _LeastSquaresBlocks(support))
-    return blocks.sharing(support=support.sharing(solution=solution).shared)
+        return PoissonState([zero_levels], float(self.overall[1] / self.overall[0]))
 
 
 @dataclass(frozen=True)
@@ -129,9 +100,9 @@ class _Iteration:
     heaviest: float
 
     @classmethod
-    def of(cls, shift: Shift, before: Sequence[Iterate], block: Block) -> "_Iteration":
+    def of(cls, shift: Shift, before: Point, block: Block) -> "_Iteration":
         rates = block.rates
-        step = rates.index - rates.index_at(before)
+        step = rates.index - rates.index_at(before, rates.weights)
         falls = (rates.rate == 0) & (step < 0)
         fall, other_move = (float(np.abs(step).max(initial=0.0, where=rows)) for rows in (falls, ~falls))
         equations, loss = (
@@ -151,36 +122,110 @@ class _Iteration:
         )
 
 
-def _by_newton(blocks: Blocks) -> tuple[Blocks, Bools]:
-    totals = blocks.total(_Totals.of, "Summing the outcomes")
-    totals.controls.check()
-    blocks = with_slope_bases(_with_limits(blocks.sharing(newton=totals.start()), totals.has_zero_units))
-    shift = Shift(np.zeros(len(blocks.empty.eliminated.numeric)))
-    before: Sequence[Iterate] = ()
-    loss, runs = np.inf, 0
-    for number in range(1, _MAX_ITERATIONS + 1):
-        newton = blocks.shared.newton
-        sums = blocks.total(partial(_Iteration.of, shift, before), f"Fitting Y(0), iteration {number}")
-        step = max(sums.fall, sums.other_move)
-        if span_widely(sums.lightest, sums.heaviest) and not blocks.shared.wide_weights:
-            blocks = blocks.sharing(wide_weights=True)
-            continue
-        # As in memory, a step is halved until it raises the likelihood, as it must once no index moves by more than 1.
-        if before and step > 1 and not sums.loss <= loss:
-            halfway = [part._replace(share=part.share / 2) for part in (*before, *newton.point)]
-            blocks = blocks.sharing(newton=replace(newton, point=halfway))
-            continue
-        solution = solve(sums.equations, shift, _LeastSquaresBlocks(blocks))
-        if before and step < _LAST_STEP:
-            return blocks.sharing(solution=solution), totals.controls.periods
-        runs = runs + 1 if sums.fall > 0.5 and sums.other_move < _LAST_STEP else 0
-        if runs == _RUNS:
-            break
-        fit, (coefficients,) = in_basis(blocks.empty.eliminated, solution)
-        before, loss, shift = newton.point, sums.loss, Shift(solution.shift.centre)
-        blocks = blocks.sharing(newton=replace(newton, point=[Iterate(1.0, fit.basis, coefficients)]))
-    raise ConvergenceError(
-        "The Poisson fit does not converge. The usual cause is separation: a covariate, or several effects together, "
-        "single out control rows whose outcomes are all zero. A Dask frame serves only whole levels of zeros. If the "
-        "covariate is an indicator, convert it with astype('category'); otherwise drop it, or call X.compute()."
+def _no_shift(blocks: Blocks) -> Shift:
+    return Shift(np.zeros(len(blocks.empty.eliminated.numeric)))
+
+
+def _with_state(blocks: Blocks, **changes: Any) -> Blocks:
+    return blocks.sharing(poisson=replace(blocks.shared.poisson, **changes))
+
+
+class _InBlocks:
+    """Newton's method in passes. The pass that measures a step also sums the equations of the next."""
+
+    tolerance = 1e-5
+    """Newton's method squares its error, and one more step is solved without a pass, so this leaves about 1e-10."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self._unsolved, self._n_passes = blocks, 0
+
+    def start(self) -> Point:
+        self._blocks = with_slope_bases(self._unsolved)
+        self._shift, self._loss = _no_shift(self._blocks), np.inf
+        self.measure((), ())
+        return ()
+
+    def measure(self, before: Point, after: Point) -> tuple[float, bool]:
+        self._blocks, self._n_passes = _with_state(self._blocks, point=after), self._n_passes + 1
+        title = f"Fitting Y(0), iteration {self._n_passes}"
+        self._sums = sums = self._blocks.total(partial(_Iteration.of, self._shift, before), title)
+        if span_widely(sums.lightest, sums.heaviest) and not self._blocks.shared.wide_weights:
+            self._blocks = self._blocks.sharing(wide_weights=True)
+            return self.measure(before, after)
+        return max(sums.fall, sums.other_move), not sums.loss <= self._loss
+
+    def solved_at(self, point: Point) -> Blocks:
+        """The ``point`` is the one that was measured last."""
+        return self._blocks.sharing(
+            solution=solve(self._sums.equations, self._shift, _LeastSquaresBlocks(self._blocks))
+        )
+
+    def regress(self, at: Point) -> Point:
+        empty = self.solved_at(at).empty
+        fit, (coefficients,) = empty.regression(empty.shared)
+        assert empty.shared.solution is not None
+        self._loss, self._shift = self._sums.loss, Shift(empty.shared.solution.shift.centre)
+        return [Iterate(1.0, fit.basis, coefficients)]
+
+    def halfway(self, before: Point, after: Point) -> Point:
+        return [part._replace(share=part.share / 2) for part in (*before, *after)]
+
+    def drop_separated(self, before: Point, after: Point) -> bool:
+        if not runs_away(self._sums.fall, self._sums.other_move):
+            return False
+        without = _with_state(self._unsolved, runaways=[*self._unsolved.shared.poisson.runaways, (before, after)])
+        # A row that merely has an extreme covariate is not separated, and the other rows determine its index.
+        if _auxiliary(without, "kept").total(_count_determined, _LIMITS):
+            return False
+        self._unsolved = without
+        return True
+
+
+def _count_determined(block: Block) -> int:
+    return int(np.count_nonzero(block.rates.running & (block.regression(block.shared)[0].rows.reason_codes == 0)))
+
+
+def _auxiliary(blocks: Blocks, name: str) -> Blocks:
+    """The blocks of the named unweighted regression, solved."""
+    blocks = with_slope_bases(blocks.sharing(auxiliary=name, wide_weights=False))
+    shift = _no_shift(blocks)
+    equations = blocks.total(lambda block: block.eliminated.normal_equations(shift), _LIMITS)
+    return blocks.sharing(solution=solve(equations, shift, _LeastSquaresBlocks(blocks)))
+
+
+def _agreed(blocks: Blocks, levels_of: Callable[[Rates], list[Floats]]) -> dict[int, Floats]:
+    """The shared factors' levels that are at the lower bound in any block."""
+    found = blocks.total(
+        lambda block: [{k: levels_of(block.rates)[k] for k in block.shared.poisson.zero_levels[0]}], _LIMITS
     )
+    return {position: np.min([sides[position] for sides in found], axis=0) for position in found[0]}
+
+
+def _with_limits(blocks: Blocks, has_zero_units: bool) -> Blocks:
+    """Settle in which rows Y(0) is zero, as ``Limits.learn`` does. Only the steps that can matter take a pass."""
+    state = blocks.shared.poisson
+    has_zero_levels = any(sides.any() for sides in state.zero_levels[0].values())
+    if not (has_zero_units or has_zero_levels or state.runaways):
+        return blocks
+    for _ in range(2 if has_zero_levels else 0):
+        needed = _agreed(blocks, lambda rates: rates.zero_levels[-1])
+        blocks = _with_state(blocks, zero_levels=[*blocks.shared.poisson.zero_levels, needed])
+    blocks = blocks.sharing(support=_auxiliary(blocks, "support").shared)
+    if not state.runaways:
+        return blocks
+    blocks = _with_state(blocks, extremes=np.max(blocks.total(_extremes, _LIMITS), axis=0))
+    if has_zero_levels:
+        blocks = _with_state(blocks, unexplained=_agreed(blocks, lambda rates: rates.infinite_levels))
+    blocks = blocks.sharing(kept=_auxiliary(blocks, "kept").shared)
+    return _with_state(blocks, upward=np.unique(np.vstack(blocks.total(_upward, _LIMITS)), axis=0))
+
+
+def _extremes(block: Block) -> list[Floats]:
+    return [covariate_extremes(block.rates.design, block.rates.weights > 0, block.rates.running)]
+
+
+def _upward(block: Block) -> list[Floats]:
+    rates, limits = block.rates, block.limits
+    assert limits is not None and limits.directions is not None
+    rows = limits.outside_levels(rates.design, (rates.support > 0) & (rates.weights == 0))
+    return [limits.directions.upward_among(rates.design.take(rows), -np.ones(len(rows)), limits.basis)]

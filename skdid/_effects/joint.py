@@ -64,8 +64,8 @@ def equivalence(estimates: Estimates, spread: Uncertainty, positions: Ints, boun
         raise _no_standard_error(estimates, positions[unknown] if unknown.any() else positions)
     if estimates.leads and (fitted := np.isin(np.array(estimates.leads)[positions], [IN_SAMPLE, MIXED])).any():
         warn(
-            f"The terms {listing(estimates.values.index[positions[fitted]])} hold rows that Y(0) was fitted to, so they "
-            "shrink towards zero and pass this test too easily. Hold those rows out of the fit, "
+            f"The terms {listing(estimates.values.index[positions[fitted]])} hold rows that Y(0) was fitted to, so "
+            "they shrink towards zero and pass this test too easily. Hold those rows out of the fit, "
             "as anticipation= and carryover= do.",
             InferenceWarning,
         )

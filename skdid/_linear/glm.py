@@ -6,7 +6,7 @@ finite coefficients fit such rows, so they leave the regressions. ``separation``
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,9 +24,14 @@ _FAR = 300.0
 """An index beyond this is held there, so that no mean overflows and no slope is zero."""
 MAX_ITERATIONS = 200
 _SETTLED = 1e-5
-_RUNNING = 1e-3
+_ROUNDING = 1e-7
+RUNNING = 1e-3
+"""In a step that runs away, the rows whose index moves further towards their bound are separated."""
 _ARRIVED = 1e-12
 """A mean this close to its bound, relative to the other rows', cannot be told from it."""
+
+
+_Point = TypeVar("_Point")
 
 
 class Family(ABC):
@@ -51,6 +56,11 @@ class Family(ABC):
 
     def residuals(self, y: Floats, index: Floats) -> Floats:
         return y - self.mean(index)
+
+    def working(self, y: Floats, weights: Floats, index: Floats) -> tuple[Floats, Floats]:
+        """The weights and the outcome of the regression that gives Newton's next index."""
+        slope = self.slope(index)
+        return weights * slope, np.where(weights > 0, index + self.residuals(y, index) / slope, 0.0)
 
     def side(self, y: Floats) -> Floats:
         """-1 for an outcome at the lower bound, 1 for one at the upper bound, and 0 between them."""
@@ -163,7 +173,10 @@ def fit_glm(
         points = design.take(one_of_each(sets))
         total, weight_sum = sum_by(sets.codes, total, sets.size), sum_by(sets.codes, weight_sum, sets.size)
     rate = np.divide(total, weight_sum, out=np.zeros(len(weight_sum)), where=weight_sum > 0)
-    fit, coefficients, index, separated = _fit_points(family, points, rate, weight_sum)
+    newton = _InMemory(family, points, rate, weight_sum)
+    index, regression = irls(family, newton)
+    assert regression is not None
+    (fit, coefficients), separated = regression, newton.weights < weight_sum
     limits = None
     if separated.any():
         fitted = weight_sum > 0
@@ -178,20 +191,105 @@ def fit_glm(
     return GLMFit(fit, coefficients, points, sets, means, by_row(separated) & (weights > 0), limits)
 
 
-def _fit_points(
-    family: Family, design: Design, y: Floats, weights: Floats
-) -> tuple[LeastSquares, Coefficients, Floats, Bools]:
-    side, kept = family.side(y), weights > 0
-    while True:
+class Newton(Protocol[_Point]):
+    """The operations of Newton's method, on rows in memory or in blocks. A point is a value of the index."""
+
+    tolerance: float
+
+    def start(self) -> _Point: ...
+
+    def regress(self, at: _Point) -> _Point:
+        """The next point: the weighted regression of the working outcome."""
+
+    def measure(self, before: _Point, after: _Point) -> tuple[float, bool]:
+        """The largest move of any row's index, and whether the likelihood fell."""
+
+    def halfway(self, before: _Point, after: _Point) -> _Point: ...
+
+    def drop_separated(self, before: _Point, after: _Point) -> bool:
+        """Leave out any rows that this step shows to be separated, and say whether there were some."""
+
+
+def irls(family: Family, newton: Newton[_Point]) -> _Point:
+    """Iteratively reweighted least squares. It starts again whenever it has found separated rows."""
+    before, previous, is_first = newton.start(), np.inf, True
+    after = newton.regress(before)
+    for _ in range(MAX_ITERATIONS):
+        size, is_worse = newton.measure(before, after)
+        if size < newton.tolerance or previous <= size < _ROUNDING:
+            return after
+        # The starting values fit no coefficients, so the first step is neither a direction nor to be shortened.
+        if not is_first and is_worse and size > 1:
+            after = newton.halfway(before, after)
+        elif not is_first and newton.drop_separated(before, after):
+            return irls(family, newton)
+        else:
+            before, after, previous, is_first = after, newton.regress(after), size, False
+    raise ConvergenceError(
+        f"The {family.name} fit did not converge in {MAX_ITERATIONS} iterations. Look for extreme outcomes or "
+        "covariates, or use fewer fixed effects."
+    )
+
+
+def runs_away(outward: float, other: float) -> bool:
+    """Whether a step could go on for ever, from its largest move towards a row's bound and its largest other move."""
+    return outward > 0.5 and other < _SETTLED
+
+
+class _Index(NamedTuple):
+    values: Floats
+    regression: tuple[LeastSquares, Coefficients] | None = None
+
+
+class _InMemory:
+    tolerance = 1e-9
+
+    def __init__(self, family: Family, design: Design, y: Floats, weights: Floats) -> None:
+        self._family, self._design, self._y, self._side = family, design, y, family.side(y)
+        self.weights = weights
+        """Zero on the rows that are found to be separated."""
+
+    def start(self) -> _Index:
+        family, design, y, side, kept = self._family, self._design, self._y, self._side, self.weights > 0
         # Leaving out some pure levels can make others pure.
         while (side * kept).any() and (pure := kept & in_levels(design, pure_levels(design, side, kept))).any():
             kept = kept & ~pure
         if not kept.any():
             raise nothing_to_fit(family)
-        fit, coefficients, index, running = _iterate(family, design, y, weights * kept)
-        if not running.any():
-            return fit, coefficients, index, (weights > 0) & ~kept
-        kept = kept & ~running
+        self.weights = self.weights * kept
+        mean = _proportional_fit(design, y, self.weights) if family is POISSON else None
+        return _Index(family.link((y + np.average(y, weights=self.weights)) / 2 if mean is None else mean))
+
+    def regress(self, at: _Index) -> _Index:
+        weights, outcome = self._family.working(self._y, self.weights, at.values)
+        fit = least_squares(self._design, weights, self._design.widest)
+        coefficients, index = fit.solve(outcome)
+        return _Index(index, (fit, coefficients))
+
+    def _step(self, before: _Index, after: _Index) -> Floats:
+        return np.where(self.weights > 0, after.values - before.values, 0.0)
+
+    def measure(self, before: _Index, after: _Index) -> tuple[float, bool]:
+        size = float((np.abs(self._step(before, after)) / np.maximum(1.0, np.abs(before.values) / 100)).max())
+        if size <= 1:  # A step this short always raises the likelihood.
+            return size, False
+        change = self._family.loss(self._y, after.values) - self._family.loss(self._y, before.values)
+        return size, bool(self.weights @ change > 0)
+
+    def halfway(self, before: _Index, after: _Index) -> _Index:
+        return _Index((before.values + after.values) / 2)
+
+    def drop_separated(self, before: _Index, after: _Index) -> bool:
+        family, fitted, step = self._family, self.weights > 0, self._step(before, after)
+        nearness = np.abs(family.residuals(self._y, after.values)) / family.slope(after.values[fitted]).max()
+        suspects, outward = fitted & (self._side != 0) & (nearness < _ARRIVED), step * self._side
+        if runs_away(outward.max(), np.abs(step[outward <= 0]).max(initial=0.0)):
+            suspects |= outward > RUNNING
+        if suspects.any() and (rest := fitted & ~suspects).any():
+            # A row that merely has an extreme covariate is not separated, and the other rows determine its index.
+            suspects &= unweighted(self._design, rest).rows.reason_codes > 0
+        self.weights = self.weights * ~suspects
+        return bool(suspects.any())
 
 
 def nothing_to_fit(family: Family) -> NotIdentifiedError:
@@ -199,33 +297,6 @@ def nothing_to_fit(family: Family) -> NotIdentifiedError:
         f"The {family.name} model has nothing to fit: the outcome is "
         f"{'0' if np.isinf(family.highest) else 'always 0 or always 1'} in every control row, or the fixed "
         "effects and covariates predict it perfectly. Use coarser fixed effects, or a linear model."
-    )
-
-
-def _iterate(
-    family: Family, design: Design, y: Floats, weights: Floats
-) -> tuple[LeastSquares, Coefficients, Floats, Bools]:
-    """Newton's method, until it converges or shows rows to be separated. Those are returned last."""
-    fitted, side, previous = weights > 0, family.side(y), np.inf
-    start = _proportional_fit(design, y, weights) if isinstance(family, Poisson) else None
-    index = family.link((y + np.average(y, weights=weights)) / 2 if start is None else start)
-    slope, residuals = family.slope(index), family.residuals(y, index)
-    for iteration in range(MAX_ITERATIONS):
-        fit = least_squares(design, weights * slope, design.widest)
-        coefficients, proposed = fit.solve(np.where(fitted, index + residuals / slope, 0.0))
-        step = np.where(fitted, proposed - index, 0.0)
-        size = (np.abs(step) / np.maximum(1.0, np.abs(index) / 100)).max()
-        if size < 1e-9 or previous <= size < 1e-7:
-            return fit, coefficients, proposed, np.zeros(len(y), dtype=bool)
-        # The starting values fit no coefficients, so the first step is neither a direction nor to be shortened.
-        index = index + step * (_step_length(family, y, weights, index, step) if iteration else 1.0)
-        slope, residuals, previous = family.slope(index), family.residuals(y, index), size
-        arrived = fitted & (side != 0) & (np.abs(residuals) < _ARRIVED * slope[fitted].max())
-        if iteration and (separated := _left_free(design, fitted, arrived | _running(step, side))).any():
-            return fit, coefficients, proposed, separated
-    raise ConvergenceError(
-        f"The {family.name} fit did not converge in {MAX_ITERATIONS} iterations. Look for extreme outcomes or "
-        "covariates, or use fewer fixed effects."
     )
 
 
@@ -247,26 +318,3 @@ def _proportional_fit(design: Design, y: Floats, weights: Floats) -> Floats | No
         if change < 1e-11 or not change < 0.7 * previous:
             return mean if change < 0.01 else None
         previous = change
-
-
-def _running(step: Floats, side: Floats) -> Bools:
-    """The rows that a step moves towards their bounds, if it moves no other row: such steps could go on for ever."""
-    outward = step * side
-    others_have_settled = np.abs(step[outward <= 0]).max(initial=0.0) < _SETTLED
-    return (outward > _RUNNING) & others_have_settled & (outward.max() > 0.5)
-
-
-def _left_free(design: Design, fitted: Bools, suspects: Bools) -> Bools:
-    """The suspects that the other rows do not determine. One that merely has an extreme covariate is not separated."""
-    rest = fitted & ~suspects
-    return suspects & (unweighted(design, rest).rows.reason_codes > 0) if suspects.any() and rest.any() else suspects
-
-
-def _step_length(family: Family, y: Floats, weights: Floats, index: Floats, step: Floats) -> float:
-    """Halve a step until it raises the likelihood, as it must once no index moves by more than 1."""
-    length, longest = 1.0, np.abs(step).max()
-    if longest > 1:
-        loss = family.loss(y, index)
-        while length * longest > 1 and weights @ (family.loss(y, index + length * step) - loss) > 0:
-            length /= 2
-    return length

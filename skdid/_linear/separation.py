@@ -5,7 +5,7 @@ leave those rows out would select on the outcome. A *side* is -1 for the lower b
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from skdid._linear.basis import Basis, Coefficients, Design
 from skdid._linear.columns import inverse, sum_by
 from skdid._linear.least_squares import LeastSquares, least_squares
-from skdid._types import Bools, Floats
+from skdid._types import Bools, Floats, Ints
 
 _PROBES = 4
 _SAME_DIRECTION = 1e-6
@@ -58,18 +58,17 @@ class Directions:
     kept: Basis
     probes: Sequence[tuple[Coefficients, Coefficients]]
     """Random coefficients in the basis of all rows, and those that give the kept rows the same index in theirs."""
-    upward: Floats
+    upward: Floats = field(default_factory=lambda: np.empty(0))
     """The directions in which an index rises without end."""
 
     @classmethod
-    def learn(cls, design: Design, side: Floats, kept: Bools, whole: LeastSquares, running: Bools) -> "Directions":
-        fit, rng, probes = unweighted(design, kept), np.random.default_rng(0), []
-        for _ in range(_PROBES):
-            coefficients, index = whole.solve(rng.normal(size=design.n_rows) * ~kept)
-            probes.append((coefficients, fit.coefficients(index)))
-        found = cls(fit.basis, probes, np.empty(0))
-        upward = found._of(design.take(np.flatnonzero(running)), whole.basis) * side[running, None]
-        return replace(found, upward=np.unique(upward.round(9), axis=0))
+    def learn(cls, design: Design, kept: Bools, whole: LeastSquares) -> "Directions":
+        fit, solutions = unweighted(design, kept), map(whole.solve, random_outcomes(kept))
+        return cls(fit.basis, [(coefficients, fit.coefficients(index)) for coefficients, index in solutions])
+
+    def upward_among(self, design: Design, side: Floats, whole: Basis) -> Floats:
+        """The distinct directions that these separated rows show."""
+        return np.unique((self._of(design, whole) * side[:, None]).round(9), axis=0)
 
     def _of(self, design: Design, whole: Basis) -> Floats:
         in_whole, in_kept = whole.expand(design), self.kept.expand(design)
@@ -103,14 +102,18 @@ class Limits:
         levels = needed_levels(design, controls, pure, needed_levels(design, controls, pure, pure))
         undetermined = [sides - infinite for sides, infinite in zip(pure, levels, strict=True)]
         rows = kept | (controls & ~in_levels(design, undetermined))
-        if (explained := _by_covariates(design, kept, (side != 0) & ~in_levels(design, pure))).any():
-            # Zeros that a covariate explains say nothing of their level, so the directions must decide there.
-            levels = needed_levels(design, controls & ~explained, levels, [0 * sides for sides in levels])
+        extremes = covariate_extremes(design, kept, (side != 0) & ~in_levels(design, pure))
         whole = unweighted(design, rows)
-        limits = cls(levels, undetermined, whole.basis)
-        if not (running := rows & ~kept & (limits._by_level(design) == 0)).any():
+        limits = cls(unexplained_levels(design, controls, levels, extremes), undetermined, whole.basis)
+        if not len(running := limits.outside_levels(design, rows & ~kept)):
             return limits
-        return replace(limits, directions=Directions.learn(design, side, kept, whole, running))
+        directions = Directions.learn(design, kept, whole)
+        upward = directions.upward_among(design.take(running), side[running], whole.basis)
+        return replace(limits, directions=replace(directions, upward=upward))
+
+    def outside_levels(self, design: Design, separated: Bools) -> Ints:
+        """The separated rows that no infinite level accounts for."""
+        return np.flatnonzero(separated & (self._by_level(design) == 0))
 
     def _by_level(self, design: Design) -> Floats:
         """Levels that pull both ways decide nothing."""
@@ -126,14 +129,28 @@ class Limits:
         return sides, is_supported | in_levels(design, self.undetermined)
 
 
-def _by_covariates(design: Design, kept: Bools, running: Bools) -> Bools:
-    """The rows in which a covariate leaves the one value that it has in the kept rows, as in some ``running`` ones."""
-    rows = np.zeros(design.n_rows, dtype=bool)
-    for values in design.covariates:
-        differs = values != values[kept.argmax()]
-        if differs[running].any() and not differs[kept].any():
-            rows |= differs
-    return rows
+def random_outcomes(kept: Bools) -> list[Floats]:
+    generator = np.random.default_rng(0)
+    return [generator.normal(size=len(kept)) * ~kept for _ in range(_PROBES)]
+
+
+def covariate_extremes(design: Design, kept: Bools, running: Bools) -> Floats:
+    """The largest value of each covariate and of its negative: in the kept rows, then in the ``running`` ones."""
+    subsets = [(sign, rows) for rows in (kept, running) for sign in (1, -1)]
+    highest = [(sign * x[rows]).max(initial=-np.inf) for x in design.covariates for sign, rows in subsets]
+    return np.reshape(highest, (-1, 4))
+
+
+def unexplained_levels(design: Design, controls: Bools, levels: list[Floats], extremes: Floats) -> list[Floats]:
+    """Zeros that a covariate explains say nothing of their level, so keep only the ``levels`` that have others.
+
+    A covariate explains the rows in which it leaves its one value in the kept rows, if some running rows leave it.
+    """
+    rows = controls
+    for values, (high, negative_low, *running) in zip(design.covariates, extremes, strict=True):
+        if high == -negative_low and (running[0] > high or running[1] > negative_low):
+            rows = rows & (values == high)
+    return levels if rows is controls else needed_levels(design, rows, levels, [0 * sides for sides in levels])
 
 
 def unweighted(design: Design, rows: Bools) -> LeastSquares:

@@ -144,7 +144,8 @@ def warn_of_uncertain_starts(units: Collection[object]) -> None:
         warn(
             f"Event time is uncertain for {counted(len(units), 'unit')} ({listing(units)}): they are not "
             "observed in the period before their first treated row, so treatment may have begun earlier. The overall "
-            "ATT does not depend on this. Pass cohort= to state the start.",
+            "ATT does not depend on this. Pass cohort= to state the start. (In a fold of a search, which holds "
+            "rows out, this is harmless.)",
             EventTimeWarning,
         )
 

@@ -16,6 +16,7 @@ from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
+import skdid._limits
 from skdid import (
     ClusterRobust,
     CohortAggregator,
@@ -310,7 +311,7 @@ def test_the_advice_past_a_limit_lowers_the_cost(monkeypatch, name):
     def check_cost(text, remedy, n_bytes=0, seconds=0, n_indicators=0):
         if text.startswith(opening):
             costs.append(n_bytes or seconds)
-            _limits.check_cost(text, remedy, seconds=np.inf if costs[-1] > limit else 0)
+            skdid._limits.check_cost(text, remedy, seconds=np.inf if costs[-1] > limit else 0)
 
     monkeypatch.setattr(f"skdid.estimators._{module}.check_cost", check_cost)
     request()
@@ -332,25 +333,30 @@ def test_too_many_columns_for_a_rank(monkeypatch):
 @pytest.mark.parametrize(
     ("limit", "imputer", "advice", "others"),
     [
-        (("cell_means.MAX_CELLS", 500), FactorImputer(1), "coarser.*FixedEffectImputer", [FixedEffectImputer()]),
+        (("_limits.MAX_CELLS", 500), FactorImputer(1), "coarser.*FixedEffectImputer", [FixedEffectImputer()]),
         (
-            ("factor._MAX_WORK", 20_000),
+            ("_imputers.latent.factor.MAX_FACTOR_WORK", 20_000),
             FactorImputer(2),
             "fewer, or Matrix",
             [FactorImputer(1), MatrixCompletionImputer()],
         ),
         (
-            ("matrix_completion.MAX_WORK_CV", 5_000),
+            ("_limits.MAX_COMPLETION_WORK_CV", 5_000),
             MatrixCompletionImputer(),
             "coarser.*a number.*FactorImputer",
             [MatrixCompletionImputer(0.1), FactorImputer(1)],
         ),
-        (("synthetic.MAX_PERIODS", 10), SyntheticImputer(), "coarser periods, or FactorImputer", [FactorImputer(1)]),
+        (
+            ("_imputers.synthetic.imputer.MAX_SYNTHETIC_PERIODS", 10),
+            SyntheticImputer(),
+            "coarser periods, or FactorImputer",
+            [FactorImputer(1)],
+        ),
     ],
 )
 def test_a_table_that_is_too_large(monkeypatch, limit, imputer, advice, others):
     df = panel(40, 16, cohorts=(0, 13))
-    monkeypatch.setattr(f"skdid._imputers.{limit[0]}", limit[1])
+    monkeypatch.setattr(f"skdid.{limit[0]}", limit[1])
     refusal(impute, imputer, df, match=advice, kind=TooLargeError)
     assert all(is_right(impute(other, df)) for other in others)
     assert "coarser" not in advice or is_right(impute(imputer, coarser(df)))

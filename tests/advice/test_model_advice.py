@@ -27,7 +27,6 @@ from skdid._blocks.dask import routing
 from skdid.datasets import make_panel
 from skdid.estimators import FLEX
 from skdid.exceptions import (
-    ConvergenceError,
     DroppedRowsWarning,
     InferenceWarning,
     InputError,
@@ -275,13 +274,6 @@ def test_vectors_become_columns_of_the_dask_frame(df):
     assert_same(
         did(weights="w").fit(frame.repartition(npartitions=3), "y").effects_, did().fit(df, "y", df["w"]).effects_
     )
-
-
-def test_a_separating_indicator_becomes_a_category_on_dask(df):
-    df = df.assign(shut=1.0 * (df.index % 6 == 0)).eval("count = count * (1 - shut)")
-    frame, model = dd.from_pandas(df, 2), did(imputer=PoissonImputer(), covariates=["x1", "shut"])
-    assert "astype('category')" in said(ConvergenceError, model.fit, frame, "count")
-    assert_same(clone(model).fit(frame.astype({"shut": "category"}), "count").effects_, model.fit(df, "count").effects_)
 
 
 def test_text_with_too_many_values_becomes_numbers_or_fixed_effects(df, monkeypatch):

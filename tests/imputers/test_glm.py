@@ -23,7 +23,7 @@ from skdid import (
     PoissonImputer,
     RegressionAggregator,
 )
-from skdid._inference.resampling import refits
+from skdid._imputers.linear.glm_model import GLMModel
 from skdid._linear import glm
 from skdid._linear.basis import Design, DesignFactor
 from skdid._linear.glm import LOGIT, POISSON
@@ -94,16 +94,16 @@ def test_pooled_resamples_equal_those_of_the_rows(monkeypatch, y, options, clust
         fitted = ClusterBootstrap(model, n_resamples=3, random_state=1).fit(df, y)
         return np.hstack([fitted.aggregate(by).draws for by in asked])
 
-    pool, sizes = refits.pool, []
+    pool, sizes = GLMModel.shortcut, []
 
     def recording(*arguments):
         if (found := pool(*arguments)) is not None:
-            sizes.append(len(found.steps.fit.panel))
+            sizes.append(len(found.panel))
         return found
 
-    monkeypatch.setattr(refits, "pool", recording)
+    monkeypatch.setattr(GLMModel, "shortcut", recording)
     fast = draws()
-    monkeypatch.setattr(refits, "pool", lambda *_: None)
+    monkeypatch.setattr(GLMModel, "shortcut", lambda *_: None)
     np.testing.assert_allclose(fast, draws(), rtol=1e-7, atol=1e-9)
     assert len(sizes) == 3 and max(sizes) < len(df) / 3 and np.isfinite(fast).any(axis=0).all()
 

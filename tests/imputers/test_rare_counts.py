@@ -12,7 +12,8 @@ from dense import ROLES, assert_matches, assert_same, random_panel
 from scipy.optimize import linprog
 
 from skdid import ClusterBootstrap, DiDRegressor, GroupAggregator, LogitImputer, PoissonImputer
-from skdid._inference.resampling import refits
+from skdid._imputers.linear.glm_model import GLMModel
+from skdid._inference.resampling.refits import Refits
 from skdid.diagnostics import sensitivity
 from skdid.estimators import FLEX
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
@@ -136,10 +137,12 @@ def test_the_jackknife_on_dask_keeps_the_zeros():
     assert_matches(model.fit(dd.from_pandas(df, 2), "y").effects_, full, ((left_out - full) ** 2).sum() / 2, 1e-6)
 
 
-def test_pooled_resamples_keep_the_zeros_too(monkeypatch):
+def test_pooled_resamples_keep_the_zeros_too(monkeypatch, calls):
+    from_pooled_rows = calls(Refits, "_from_pooled_rows")
     df = rare(n_units=15, repeats=4).assign(y=lambda d: d["y"] * (d["d"] | (d["unit"] % 4 > 0)))
     pooled = ClusterBootstrap(poisson(), n_resamples=4, random_state=0).fit(df, "y").effects_.draws
-    monkeypatch.setattr(refits, "pool", lambda *_: None)
+    assert from_pooled_rows
+    monkeypatch.setattr(GLMModel, "shortcut", lambda *_: None)
     np.testing.assert_allclose(
         pooled, ClusterBootstrap(poisson(), n_resamples=4, random_state=0).fit(df, "y").effects_.draws
     )
@@ -184,6 +187,14 @@ def unit_that_was_always_shut(df):
     return df.assign(y=(df["y"] + 1) * ~shut, shut=1.0 * shut), {"covariates": ["shut"]}
 
 
+def two_separations(df):
+    """A covariate beside a period of zeros, and a value so extreme that it only looks like separation."""
+    df, options = unit_that_was_always_shut(df)
+    far = df.index == df.index[~df["d"] & (df["shut"] == 0)][0]
+    df = df.assign(y=df["y"] * (df["d"] | (df["time"] != 5)) * ~far, x1=df["x1"].mask(far, 1e6))
+    return df, {"covariates": [*options["covariates"], "x1"]}
+
+
 BY_LEVEL = [
     zero_unit_and_period,
     zero_category,
@@ -224,7 +235,7 @@ def test_rows_that_stay_undetermined_are_reported_with_their_cause(case, reason)
 @pytest.mark.parametrize(
     "more", [{}, {"slopes": {"region": ["x2"]}, "fixed_effects": ["unit", "state", "time"], "cluster": "cut"}], ids=len
 )
-@pytest.mark.parametrize("case", BY_LEVEL)
+@pytest.mark.parametrize("case", [*BY_LEVEL, covariate_that_separates, unit_that_was_always_shut, two_separations])
 def test_dask_agrees_with_memory(case, more):
     df, options = case(rare())
     found, expected = (poisson(**options, **more).fit(X, "y") for X in (dd.from_pandas(df, 3), df))

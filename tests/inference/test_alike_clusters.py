@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from skdid import ClusterBootstrap, DiDRegressor, DynamicAggregator, GroupAggregator, RegressionAggregator
-from skdid._inference.resampling import refits
+from skdid._imputers.linear.index_model import IndexModel
 from skdid._linear import cluster_sums as reweighting
 from skdid.datasets import make_panel
 
@@ -33,7 +33,7 @@ def test_shared_sums_give_the_refits(method, monkeypatch):
     shared = [model.aggregate(by).to_frame() for by in AGGREGATIONS]
     assert len(found) >= len(AGGREGATIONS)
     assert all(sets is not None and 3 < sets.size < 24 for sets in found)
-    monkeypatch.setattr(refits, "nested_fit", lambda *args: None)
+    monkeypatch.setattr(IndexModel, "shortcut", lambda *args: None)
     model.fit(df, "y")
     for by, frame in zip(AGGREGATIONS, shared, strict=True):
         pd.testing.assert_frame_equal(frame, model.aggregate(by).to_frame(), rtol=1e-8)

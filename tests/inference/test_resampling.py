@@ -110,7 +110,7 @@ def test_draws_are_refits_on_resampled_clusters(cluster):
         DiDRegressor(**ROLES, covariates=["x1"]), cluster=cluster, n_resamples=5, random_state=0
     ).fit(df, df["y"])
     for number, found in enumerate(boot.effects_.draws["ATT"]):
-        drawn = np.sort(df[cluster].unique())[boot._inference.method.plan.clusters(number)]
+        drawn = np.sort(df[cluster].unique())[boot._inference.variance.plan.clusters(number)]
         sample = pd.concat([df[df[cluster] == label] for label in drawn], ignore_index=True)
         assert found == pytest.approx(dense.did(sample, covariates=["x1"])[1][0], abs=1e-8)
 

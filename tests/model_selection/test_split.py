@@ -71,7 +71,7 @@ def test_treated_outcomes_reach_no_score_selection_or_y0(df, imputer):
 
 
 @pytest.mark.parametrize("search", [GridSearchCV, lambda *a, **k: RandomizedSearchCV(*a, n_iter=2, **k)])
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::skdid.exceptions.EventTimeWarning")
 def test_searches(df, search):
     roles = {"unit": "unit", "time": "time", "treatment": "treated"}
     found = search(

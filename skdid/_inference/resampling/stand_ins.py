@@ -62,7 +62,7 @@ class _Stays:
         return cls(first, last, start, np.unique(first * size + last, return_inverse=True)[1])
 
     def misses_adoption(self, partners: Ints, adopter_units: Ints) -> Bools:
-        """Whether each partner is seen on only one side of an adoption that its ``adopter_units`` unit is seen across."""
+        """Whether each partner is seen on only one side of an adoption that its adopter is seen across."""
 
         def spans(units: Ints) -> Bools:
             return (self.first[units] < self.start[adopter_units]) & (self.start[adopter_units] <= self.last[units])

@@ -28,7 +28,6 @@ from skdid._blocks import leave_one_out as jackknife
 from skdid._blocks.dask import routing
 from skdid.datasets import make_panel
 from skdid.exceptions import (
-    ConvergenceError,
     DroppedRowsWarning,
     FewClustersWarning,
     InferenceWarning,
@@ -211,9 +210,7 @@ def test_poisson_shortens_steps_that_overshoot(df):
 
 
 def test_poisson_names_what_it_cannot_fit(df):
-    frame = split(df.assign(closed=(df["count"] == 0) * (df.index % 2), nothing=0))
-    with pytest.raises(ConvergenceError, match="separation"):
-        PoissonImputer(**ROLES, covariates=["closed"]).fit(frame, "count")
+    frame = split(df.assign(nothing=0))
     with pytest.raises(NotIdentifiedError, match="nothing to fit"):
         PoissonImputer(**ROLES).fit(frame, "nothing")
     with pytest.raises(InputError, match="negative"):
