@@ -11,7 +11,7 @@ from skdid._aggregators.learned import LearnedGroupAggregator
 from skdid._aggregators.regression import RegressionAggregator
 from skdid._effects.effects import Effects
 from skdid._imputers.cross_fit.imputer import CrossFitImputer
-from skdid._imputers.latent.factor import FactorImputer
+from skdid._imputers.latent.factor_model import FactorImputer
 from skdid._imputers.latent.matrix_completion import MatrixCompletionImputer
 from skdid._imputers.linear.fixed_effects import FixedEffectImputer
 from skdid._imputers.linear.logit import LogitImputer

@@ -7,13 +7,12 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._aggregators.named import By, rule_for
 from skdid._blocks.dask.fit import fit_with_errors
 from skdid._compose.parameters import configured, hide_cluster
 from skdid._compose.unwrap import FittedSteps, Reporter
 from skdid._effects.effects import Effects, estimates_of
 from skdid._inference.analytic.coefficients import first_stage_table
-from skdid._inference.effects import METHODS, effects_of, lazy_inference
+from skdid._inference.driver import METHODS, effects_of, lazy_inference
 from skdid._messages import check_choice, warns_once
 from skdid._panel.table import Data, Vector, is_dask_frame
 from skdid._types import Cluster, Column, Columns, FixedEffects, Floats, Slopes
@@ -99,12 +98,7 @@ class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
         inference: str | None = "auto",
         imputer: BaseImputer | None = None,
     ) -> None:
-        self.unit = unit
-        self.time = time
-        self.cohort = cohort
-        self.treatment = treatment
-        self.never_treated = never_treated
-        self.weights = weights
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
         self.covariates = covariates
         self.fixed_effects = fixed_effects
         self.slopes = slopes
@@ -152,23 +146,6 @@ class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
     def effects_(self) -> Effects:
         """The average effect on the treated, with its uncertainty."""
         return effects_of(self, None)
-
-    def aggregate(self, by: By = "att", **options: object) -> Effects:
-        """Any aggregation of the same fit.
-
-        Parameters
-        ----------
-        by : {"att", "dynamic", "cohort", "calendar", "cohort_time", "exit"} or aggregator
-            Which averages to take.
-        **options
-            Parameters of that aggregator, as in ``aggregate("dynamic", window=(-5, 5))``.
-        """
-        return effects_of(self, rule_for(by, **options))
-
-    @property
-    def row_status_(self) -> pd.Series:
-        """What became of each fitted row: control, treated, held_out, missing or not_identified."""
-        return self.__skdid_steps__().fit.row_status()
 
     @property
     def coef_(self) -> pd.Series:

@@ -1,5 +1,6 @@
 """Type aliases shared by every layer."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Protocol, Self, TypeAlias, TypeVar
 
@@ -31,3 +32,11 @@ class Addable(Protocol):
 
 Sum = TypeVar("Sum", bound=Addable)
 """A record of sums over units. Those of two blocks of whole units add up to that of both."""
+
+
+class Additive:
+    """A dataclass of sums over a block of rows. Two blocks' records add up field by field, unless a field is None."""
+
+    def __add__(self, other: Self) -> Self:
+        pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in dataclasses.fields(self))  # type: ignore[arg-type]
+        return type(self)(*(None if mine is None or theirs is None else mine + theirs for mine, theirs in pairs))

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from skdid._aggregators.absent import absent_event_times
-from skdid._aggregators.att import Balanceable, no_balanced_unit
+from skdid._aggregators.att import Balanceable, absent_event_times, no_balanced_unit
 from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, Estimates
 from skdid._messages import check_count
 from skdid._panel.factor import Factor

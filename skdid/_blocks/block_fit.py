@@ -19,7 +19,7 @@ from skdid._inference.clusters import Clustering
 from skdid._linear.second_stage import StageGram
 from skdid._messages import CONTROL_CHECK, is_silenced, repeating
 from skdid._panel.factor import Factor
-from skdid._types import Floats
+from skdid._types import Additive, Floats
 from skdid.base._aggregation import Aggregation, TermSums, aggregate, estimate
 from skdid.base._model import ImputerFit, Model
 from skdid.base._rows import RowEffects
@@ -48,7 +48,7 @@ class _BlockAggregation(Aggregation):
 
 
 @dataclass(frozen=True)
-class _AggregationSums:
+class _AggregationSums(Additive):
     """One pass gives the estimates, and with them what the variance and the check on the control rows need."""
 
     terms: TermSums
@@ -64,11 +64,6 @@ class _AggregationSums:
             sums,
             0 if for_variance is None else for_variance(block),
             [] if shares is None else [_sample(block, *shares)],
-        )
-
-    def __add__(self, other: "_AggregationSums") -> "_AggregationSums":
-        return _AggregationSums(
-            self.terms + other.terms, self.for_variance + other.for_variance, self.sample + other.sample
         )
 
 

@@ -5,6 +5,7 @@ finds the total of their sums, and in the next each block leaves out its own uni
 """
 
 from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -126,7 +127,7 @@ class _Deviations:
 class BlockJackknife(Variance):
     fit: BlockFit
     clusters: BlockClusters
-    _refits: dict[Hashable, BlockFit | None] = field(default_factory=dict, repr=False, compare=False)
+    _refits: dict[Hashable, BlockFit] = field(default_factory=dict, repr=False, compare=False)
 
     def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
         rule, estimates, full = aggregation.rule, aggregation.estimates, aggregation.estimates.values.to_numpy()
@@ -161,19 +162,9 @@ class BlockJackknife(Variance):
             )
 
     def _refitted(self, label: Hashable, rule: Rule, full: Estimates) -> Floats:
-        """The estimates without one cluster; NaN for terms that it takes with it."""
-        try:
-            with repeating():
-                if label not in self._refits:
-                    self._refits[label] = self._refit(label)
-                if (fit := self._refits[label]) is not None:
-                    return on_terms(fit.aggregate(rule).estimates, full)
-        except NotIdentifiedError:
-            pass
+        """The estimates without one cluster; NaN for the terms that no other cluster identifies."""
+        with repeating(), suppress(NotIdentifiedError):
+            if label not in self._refits:
+                self._refits[label] = self.fit.without(label)
+            return on_terms(self._refits[label].aggregate(rule).estimates, full)
         return np.full(len(full.values), np.nan)
-
-    def _refit(self, label: Hashable) -> BlockFit | None:
-        try:
-            return self.fit.without(label)
-        except NotIdentifiedError:
-            return None

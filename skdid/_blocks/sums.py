@@ -11,7 +11,7 @@ from skdid._blocks.timing_scores import TimingScores, timing_scores
 from skdid._linear.elimination import NormalEquations, Shift
 from skdid._panel.factor import union
 from skdid._panel.panel import outcome_as_covariate
-from skdid._types import Bools, Column
+from skdid._types import Additive, Bools, Column
 from skdid.base._eligible import eligible_group_note, warn_of_eligible_group
 from skdid.base._imputer import no_control_rows
 from skdid.base._rows import CellSums
@@ -74,7 +74,7 @@ class ControlRows:
 
 
 @dataclass(frozen=True)
-class FirstStageSums:
+class FirstStageSums(Additive):
     equations: NormalEquations
     controls: ControlRows
 
@@ -82,12 +82,9 @@ class FirstStageSums:
     def of(cls, shift: Shift, block: Block) -> "FirstStageSums":
         return cls(block.eliminated.normal_equations(shift), ControlRows.of(block))
 
-    def __add__(self, other: "FirstStageSums") -> "FirstStageSums":
-        return FirstStageSums(self.equations + other.equations, self.controls + other.controls)
-
 
 @dataclass(frozen=True)
-class ResidualSums:
+class ResidualSums(Additive):
     """The last of a fit's sums."""
 
     row_counts: RowCounts
@@ -106,13 +103,4 @@ class ResidualSums:
             block.rows.cell_sums(),
             np.empty(0, dtype=bool) if is_by_unit else block.clusters.seen(status.used),
             timing_scores(block) if with_scores else None,
-        )
-
-    def __add__(self, other: "ResidualSums") -> "ResidualSums":
-        return ResidualSums(
-            self.row_counts + other.row_counts,
-            self.used + other.used,
-            self.cells + other.cells,
-            self.used_clusters | other.used_clusters,
-            None if self.scores is None or other.scores is None else self.scores + other.scores,
         )

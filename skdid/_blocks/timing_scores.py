@@ -18,7 +18,7 @@ from skdid._linear.columns import CodedColumns, Values, cross, dense, inverse, t
 from skdid._linear.least_squares import CrossProducts, LeastSquares
 from skdid._linear.second_stage import SecondStage, WeightSums
 from skdid._two_stage import share_of_y0
-from skdid._types import Bools, Floats, Ints, Matrix
+from skdid._types import Additive, Bools, Floats, Ints, Matrix
 from skdid.base._aggregation import Aggregation
 from skdid.base._rows import RowEffects
 from skdid.base._status import HELD_OUT, TREATED, UNUSED
@@ -44,21 +44,13 @@ def fits_in_memory(empty: Block) -> bool:
 
 
 @dataclass(frozen=True)
-class _Vectors:
+class _Vectors(Additive):
     """One row for each cluster, or any rows with the same cross-product."""
 
     weight_sum: Matrix
     effect: Matrix
     y0: Matrix
     moments: Floats
-
-    def __add__(self, other: "_Vectors") -> "_Vectors":
-        return _Vectors(
-            self.weight_sum + other.weight_sum,
-            self.effect + other.effect,
-            self.y0 + other.y0,
-            self.moments + other.moments,
-        )
 
 
 @dataclass(frozen=True)
@@ -96,13 +88,10 @@ def _compressed(vectors: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class TimingScores:
+class TimingScores(Additive):
     clusters: _Vectors | _Roots
     target: Floats
     """``A'wW`` with a term for each cell."""
-
-    def __add__(self, other: "TimingScores") -> "TimingScores":
-        return TimingScores(self.clusters + other.clusters, self.target + other.target)  # type: ignore[operator]
 
     def root(self, aggregation: Aggregation, fit: LeastSquares) -> Floats:
         """A root of the covariance of an aggregation of the cells' sums."""

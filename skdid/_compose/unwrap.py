@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from skdid._aggregators.named import rule_for
+from skdid._aggregators.named import By, rule_for
 from skdid._effects.effects import Effects
 from skdid._messages import listing
 from skdid._panel.table import Data, Table
@@ -32,6 +32,25 @@ class Reporter:
 
     def __skdid_steps__(self) -> "FittedSteps":
         raise NotImplementedError
+
+    def aggregate(self, by: By = "att", **options: object) -> Effects:
+        """Any aggregation of the same fit, with the same kind of standard errors.
+
+        Parameters
+        ----------
+        by : {"att", "dynamic", "cohort", "calendar", "cohort_time", "exit"} or aggregator
+            Which averages to take. One that the method does not define is refused.
+        **options
+            Parameters of that aggregator, as in ``aggregate("dynamic", window=(-5, 5))``.
+        """
+        rule, report = rule_for(by, **options), self.__skdid_steps__().report
+        assert report is not None
+        return report(rule)
+
+    @property
+    def row_status_(self) -> pd.Series:
+        """What became of each fitted row: control, treated, held_out, missing or not_identified."""
+        return self.__skdid_steps__().fit.row_status()
 
 
 @runtime_checkable

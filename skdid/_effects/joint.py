@@ -12,10 +12,11 @@ from skdid._effects.records import (
     Estimates,
     Uncertainty,
     WaldTest,
+    principal_axes,
+    root_of,
     t_quantile,
     two_sided_p,
 )
-from skdid._effects.spectrum import principal_axes, root_of
 from skdid._messages import listing, warn
 from skdid._types import Floats, Ints
 from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError

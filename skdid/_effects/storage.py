@@ -11,8 +11,17 @@ from typing import Any, TypeAlias, TypeVar, get_args
 import numpy as np
 import pandas as pd
 
-from skdid._effects.records import IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE, Estimates, Kind, Names, Uncertainty
-from skdid._effects.spectrum import root_of
+from skdid._effects.records import (
+    IN_SAMPLE,
+    MIXED,
+    OUT_OF_SAMPLE,
+    REFERENCE,
+    Estimates,
+    Kind,
+    Names,
+    Uncertainty,
+    root_of,
+)
 from skdid._linear.columns import triangle
 from skdid._types import Floats, Ints
 from skdid.exceptions import InputError

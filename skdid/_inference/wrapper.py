@@ -5,19 +5,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar, Self
 
-import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._aggregators.named import By, rule_for
 from skdid._compose.parameters import hide_cluster, share_cluster, weights_as_parameters, without_inference
 from skdid._compose.unwrap import FittedSteps, Reporter, unwrap
-from skdid._effects.effects import Effects
 from skdid._inference.clusters import Clusters, Variance
-from skdid._inference.effects import METHODS, Inference, effects_of, method_named
+from skdid._inference.driver import METHODS, Inference, method_named
 from skdid._inference.resampling.refitters import Source
 from skdid._messages import CONTROL_CHECK, OWN_ERRORS, check_choice, silenced, warns_once
 from skdid._panel.panel import ColumnReader
@@ -47,23 +44,6 @@ class MetaEstimator(NeedsOutcome, Reporter, MetaEstimatorMixin, BaseEstimator):
 
     def _inner(self) -> BaseEstimator:
         raise NotImplementedError
-
-    def aggregate(self, by: By = "att", **options: object) -> Effects:
-        """Any aggregation of the fitted model, with the same kind of standard errors.
-
-        Parameters
-        ----------
-        by : {"att", "dynamic", "cohort", "calendar", "cohort_time"} or aggregator
-            Which averages to take.
-        **options
-            Parameters of that aggregator, such as ``window``.
-        """
-        return effects_of(self, rule_for(by, **options))
-
-    @property
-    def row_status_(self) -> pd.Series:
-        """What became of each fitted row."""
-        return self.__skdid_steps__().fit.row_status()
 
     @available_if(_inner_has("predict"))
     def predict(self, X: Data) -> Floats:

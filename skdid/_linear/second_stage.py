@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from skdid._codes import count_codes
 from skdid._linear.columns import CodedColumns, Stream, Values, cross, dense, evaluate, inverse, sums, times, width
-from skdid._types import Bools, Floats, Ints, Matrix, Scalar
+from skdid._types import Additive, Bools, Floats, Ints, Matrix, Scalar
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class StageGram:
 
 
 @dataclass(frozen=True)
-class WeightSums:
+class WeightSums(Additive):
     """Sums of the clusters' weights in each term. Those of separate clusters add up."""
 
     count: Ints
@@ -61,9 +61,6 @@ class WeightSums:
         """From a table of clusters by terms."""
         squares = np.einsum("ck,ck->k", table, table) if isinstance(table, np.ndarray) else table.power(2).sum(axis=0)
         return cls((table != 0).sum(axis=0), table.sum(axis=0), squares)
-
-    def __add__(self, other: "WeightSums") -> "WeightSums":
-        return WeightSums(self.count + other.count, self.total + other.total, self.squares + other.squares)
 
     @property
     def effective(self) -> Floats:

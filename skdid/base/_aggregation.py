@@ -14,7 +14,7 @@ from skdid._linear.columns import sums as column_sums
 from skdid._linear.second_stage import SecondStage, StageGram
 from skdid._messages import listing, warn
 from skdid._two_stage import second_stage
-from skdid._types import Bools, Floats
+from skdid._types import Additive, Bools, Floats
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Layout, Regressor, Rule, with_note
 from skdid.base._status import CONTROL, TREATED
@@ -44,24 +44,21 @@ class Aggregation:
 
 
 @dataclass(frozen=True)
-class TermSums:
+class TermSums(Additive):
     gram: StageGram
     totals: Floats
-    reaches_controls: bool
+    n_in_terms: int
+    """The control rows that are in any term, for a rule that has a note on them."""
     n_controls: Floats
     """The control rows in each term, for a rule that tells samples apart."""
 
     @classmethod
     def of(cls, rule: Rule, stage: SecondStage, rows: RowEffects) -> "TermSums":
-        reaches = rule.note_on_controls is not None and bool((stage.members() & (rows.kind == CONTROL)).any())
+        in_terms = 0 if rule.note_on_controls is None else int((stage.members() & (rows.kind == CONTROL)).sum())
         n_controls = (
             column_sums(stage.columns, (rows.kind == CONTROL) * 1.0)[stage.keep] if rule.labels_leads else np.empty(0)
         )
-        return cls(stage.gram, stage.totals(rows.effect), reaches, n_controls)
-
-    def __add__(self, other: "TermSums") -> "TermSums":
-        reaches = self.reaches_controls or other.reaches_controls
-        return TermSums(self.gram + other.gram, self.totals + other.totals, reaches, self.n_controls + other.n_controls)
+        return cls(stage.gram, stage.totals(rows.effect), in_terms, n_controls)
 
 
 def aggregate(rule: Rule, rows: RowEffects) -> Aggregation:
@@ -127,7 +124,7 @@ def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> 
     estimates = replace(estimates, cumulative=rule.cumulative, names=cells.timing.names)
     for note in (*cells.timing.guesses, *layout.notes):
         estimates = with_note(estimates, note)
-    if sums.reaches_controls and rule.note_on_controls is not None:
+    if sums.n_in_terms and rule.note_on_controls is not None:
         estimates = with_note(estimates, rule.note_on_controls)
     if rule.labels_leads:
         samples = np.select(

@@ -17,7 +17,7 @@ from skdid.base._aggregation import aggregate
 from skdid.base._control_check import ControlCheck
 from skdid.base._imputation import ImputerOutput, read_y0, warn_of_unpredicted
 from skdid.base._model import input_names, record_columns
-from skdid.base._prediction import r2, score_weights
+from skdid.base._prediction import ScoreSums, score_weights
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Means, Rule
 from skdid.base._status import UNUSED
@@ -116,7 +116,7 @@ class BaseAggregator(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg
         output = ImputerOutput.read(X, y)
         weights = score_weights(output.table, output.weights, sample_weight)
         missing = (np.isnan(output.y) | np.isnan(output.weights)) & ~output.treated
-        return r2(output.y, output.y0, weights, missing, output.control, output.control)
+        return ScoreSums.of(output.y, output.y0, weights, missing, output.control, output.control).r2()
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
         """The input columns."""

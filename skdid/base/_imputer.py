@@ -82,12 +82,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
         anticipation: int = 0,
         carryover: int = 0,
     ) -> None:
-        self.unit = unit
-        self.time = time
-        self.cohort = cohort
-        self.treatment = treatment
-        self.never_treated = never_treated
-        self.weights = weights
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
         self.anticipation = anticipation
         self.carryover = carryover
 

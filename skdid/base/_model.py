@@ -26,7 +26,7 @@ from skdid._panel.roles import Roles
 from skdid._panel.table import Data, Table, Vector, is_dask_frame
 from skdid._panel.unit_periods import UnitPeriods
 from skdid._two_stage import FirstStage
-from skdid._types import Floats, Ints, Seed
+from skdid._types import Column, Floats, Ints, Seed
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._control_check import ControlCheck
 from skdid.base._eligible import eligible_group_note, warn_of_eligible_group
@@ -147,6 +147,12 @@ class ReadsRoles(NeedsOutcome, BaseEstimator):
     """An estimator whose parameters name the role columns. Other people's steps are none, whatever they have."""
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
+
+    def _set_roles(
+        self, unit: Column, time: Column, cohort: Column, treatment: Column, never_treated: object, weights: Column
+    ) -> None:
+        self.unit, self.time, self.cohort, self.treatment = unit, time, cohort, treatment
+        self.never_treated, self.weights = never_treated, weights
 
 
 class Model(ReadsRoles):

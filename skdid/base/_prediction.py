@@ -27,11 +27,6 @@ def score_weights(table: Table, weights: Floats | None, sample_weight: Vector | 
     return given if weights is None else given * weights
 
 
-def r2(y: Floats, predicted: Floats, weights: Floats | None, missing: Bools, control: Bools, scored: Bools) -> float:
-    """R² on the ``scored`` rows, under one rule for rows that cannot be scored."""
-    return ScoreSums.of(y, predicted, weights, missing, control, scored).r2()
-
-
 @dataclass(frozen=True)
 class ScoreSums:
     """All that R² needs of some rows."""

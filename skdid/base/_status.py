@@ -14,7 +14,7 @@ from skdid._messages import counted, is_repeat, listing, plain_text, warn
 from skdid._panel.panel import Panel
 from skdid._panel.reading import uncertain_starts, warn_of_uncertain_starts
 from skdid._panel.time.scale import PREPROCESSING
-from skdid._types import Bools, Ints
+from skdid._types import Additive, Bools, Ints
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
 
 UNUSED, CONTROL, HELD_OUT, TREATED = range(4)
@@ -262,7 +262,7 @@ class RowStatus:
 
 
 @dataclass(frozen=True)
-class UsedUnits:
+class UsedUnits(Additive):
     """The units and cohorts that have a used row."""
 
     n_units: int
@@ -271,9 +271,6 @@ class UsedUnits:
     @classmethod
     def of(cls, status: RowStatus) -> "UsedUnits":
         return cls(int(status.panel.unit.seen(status.used).sum()), status.panel.cohort.seen(status.used))
-
-    def __add__(self, other: "UsedUnits") -> "UsedUnits":
-        return UsedUnits(self.n_units + other.n_units, self.cohorts | other.cohorts)
 
 
 def describe_sample(row_counts: RowCounts, units: UsedUnits, panel: Panel) -> str:

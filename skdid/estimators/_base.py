@@ -1,21 +1,23 @@
 """What the estimators share: the door, the clusters and the way to ``Effects``."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._aggregators.named import By, rule_for
+from skdid._aggregators.named import rule_for
 from skdid._codes import nests
 from skdid._compose.unwrap import FittedSteps, Reporter
-from skdid._effects.effects import Effects, estimates_of
+from skdid._effects.effects import estimates_of
 from skdid._effects.records import Uncertainty
 from skdid._inference.clusters import Clusters, Variance
+from skdid._inference.driver import effects_with
 from skdid._inference.effective import ClusterCounts
-from skdid._inference.effects import effects_of, effects_with
+from skdid._linear.basis import Design, DesignFactor, LevelBasis
+from skdid._linear.elimination import MAX_DENSE
 from skdid._messages import counted, warns_once
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
@@ -28,7 +30,7 @@ from skdid.base._model import Model, PanelFit, learn_and_report, record_columns,
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Means, Rule
 from skdid.base._status import CONTROL, OUTSIDE, UNUSED, ZERO_WEIGHT
-from skdid.exceptions import InputError
+from skdid.exceptions import InputError, TooLargeError
 
 
 class EstimatorFit(PanelFit, Variance):
@@ -92,20 +94,8 @@ def _splits_cells(aggregation: Aggregation) -> bool:
 class BaseDiD(Reporter, Model):
     """A subclass holds the parameters, and makes an ``EstimatorFit`` of a panel."""
 
+    cluster: Cluster
     _fit: EstimatorFit
-
-    def _set_roles(
-        self,
-        unit: Column,
-        time: Column,
-        cohort: Column,
-        treatment: Column,
-        never_treated: object,
-        weights: Column,
-        cluster: Cluster,
-    ) -> None:
-        self.unit, self.time, self.cohort, self.treatment = unit, time, cohort, treatment
-        self.never_treated, self.weights, self.cluster = never_treated, weights, cluster
 
     def __skdid_learn__(self, panel: Panel) -> EstimatorFit:
         raise NotImplementedError
@@ -140,23 +130,6 @@ class BaseDiD(Reporter, Model):
         record_columns(self, fit.panel.table)
         return self
 
-    def aggregate(self, by: By = "att", **options: object) -> Effects:
-        """Another aggregation of the same fit.
-
-        Parameters
-        ----------
-        by : {"att", "dynamic", "cohort", "calendar", "cohort_time"} or aggregator
-            Which averages to take. One that the method does not define is refused.
-        **options
-            Parameters of that aggregator, such as ``window``.
-        """
-        return effects_of(self, rule_for(by, **options))
-
-    @property
-    def row_status_(self) -> pd.Series:
-        """What became of each fitted row."""
-        return self.__skdid_fitted__().row_status()
-
 
 def effect_rows(
     panel: Panel, effect: Floats, kind: Ints, reference: Bools, weights: Floats | None, fitted: Floats | None = None
@@ -171,3 +144,24 @@ def effect_rows(
     implied = Imputation(panel, y - effect, kind == CONTROL, panel.incomplete, (kind == UNUSED).view(np.int8))
     readers = implied.read_unit, implied.read_columns
     return RowEffects(effect, y, weights, kind, timing_of(panel), *readers, has_references=True)
+
+
+def count_indicators(panel: Panel, covariates: Iterable[Column]) -> dict[Column, int]:
+    """How many columns each categorical covariate would become."""
+    return {name: len(x.labels) - 1 for name in covariates if isinstance(x := panel.covariate(name), Factor)}
+
+
+def check_rank(design: Design, weights: Floats, remedy: str) -> None:
+    """A small-sample factor needs the design's rank, so see that it can be found before anything is solved."""
+    others = [factor for position, factor in enumerate(design.factors) if position != design.widest]
+    if sum(factor.width for factor in others) <= MAX_DENSE:
+        return
+    if (n_columns := sum(_n_columns(factor, weights) for factor in others)) > MAX_DENSE:
+        raise TooLargeError(
+            f"This regression has {n_columns:,} columns beside its largest set of fixed effects. Its small-sample "
+            f"factor needs their rank, which is found for up to {MAX_DENSE:,}. {remedy}"
+        )
+
+
+def _n_columns(factor: DesignFactor, weights: Floats) -> int:
+    return sum(int(np.count_nonzero(norm)) for norm in LevelBasis.learn(factor, weights)[0].norms)

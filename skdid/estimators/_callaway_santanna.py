@@ -22,13 +22,12 @@ from skdid._types import Bools, Cluster, Column, Columns, Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.base._model import Model
 from skdid.base._status import RowStatus, kinds
-from skdid.estimators._base import effect_rows
+from skdid.estimators._base import count_indicators, effect_rows
 from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
 from skdid.estimators._left_out import without_known_start
-from skdid.estimators._limits import count_indicators
 from skdid.estimators._two_by_two import (
+    ComparisonOverlap,
     NoOverlap,
-    Overlap,
     cell_labels,
     compare_two,
     fit_logit,
@@ -94,7 +93,8 @@ class CallawaySantAnna(CellEstimator):
         cluster: Cluster = None,
         trim: float | None = 0.995,
     ) -> None:
-        self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.cluster = cluster
         self.covariates = covariates
         self.controls = controls
         self.base_period = base_period
@@ -201,7 +201,7 @@ class _GroupTimeFit(CellFit):
         grid, estimated, reference = panel.grid, np.zeros_like(self._usable), np.zeros_like(self._usable)
         failed: dict[str, Bools] = defaultdict(lambda: np.zeros(len(grid.lag), dtype=bool))
         found: dict[int, tuple[float, Floats]] = {}
-        overlaps: dict[int, Overlap] = {}
+        overlaps: dict[int, ComparisonOverlap] = {}
         for cell, rows, y, treated, post, weights, clusters, now, then in self._samples(panel):
             covariates = [x[rows] for x in self._columns]
             try:
@@ -212,7 +212,7 @@ class _GroupTimeFit(CellFit):
             found[cell] = effect, sum_by(clusters, influence, self.all_clusters.size)
             estimated[now], reference[then] = True, self._base_period == "universal"
             if odds is not None and not is_repeat():
-                overlaps[cell] = Overlap.of(treated, post, weights, odds, clusters)
+                overlaps[cell] = ComparisonOverlap.of(treated, post, weights, odds, clusters)
         # As in R, a cohort with no effect of its own serves as a control only.
         has_effect = np.append(panel.cohort.seen(estimated & panel.treated), False)[grid.cohort]
         self.cells = np.array([cell for cell in found if has_effect[cell]], dtype=int)

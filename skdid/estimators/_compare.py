@@ -9,8 +9,8 @@ from skdid._compose.parameters import configured, hide_cluster, is_same, require
 from skdid._compose.unwrap import FittedSteps, Reporter
 from skdid._effects.comparison import Comparison
 from skdid._effects.effects import Effects
+from skdid._inference.driver import effects_with, lazy_inference
 from skdid._inference.effective import WARN_BELOW
-from skdid._inference.effects import effects_with, lazy_inference
 from skdid._inference.wrapper import ClusterRobust
 from skdid._messages import warns_once
 from skdid._panel.panel import Panel

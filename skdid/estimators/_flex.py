@@ -99,7 +99,8 @@ class FLEX(BaseDiD):
         subpopulation: Column = None,
         cluster: Column = None,
     ) -> None:
-        self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.cluster = cluster
         self.covariates = covariates
         self.cells = cells
         self.fixed_effects = fixed_effects

@@ -23,7 +23,7 @@ from skdid.estimators._flex_design import Dimension
 from skdid.estimators._flex_fit import FlexFit
 
 
-class _Block(NamedTuple):
+class _CoefficientBlock(NamedTuple):
     """Some coefficients, and the rows and clusters behind each."""
 
     names: Sequence[Hashable]
@@ -36,7 +36,7 @@ class _Block(NamedTuple):
         return self._replace(names=names, contrasts=self.contrasts.slope(variable))
 
 
-class _Means(NamedTuple):
+class _CovariateMeans(NamedTuple):
     values: Floats
     scores: Floats
     n_obs: Ints
@@ -71,7 +71,7 @@ class FlexCoefficients:
                 found[name] = mean
         if not found:
             raise Unavailable("No interacted covariate has an identified slope in any treated cell.")
-        means = _Means(*(np.concatenate(parts, axis=-1) for parts in zip(*found.values(), strict=True)))
+        means = _CovariateMeans(*(np.concatenate(parts, axis=-1) for parts in zip(*found.values(), strict=True)))
         return self._effects(means, pd.Index(list(found), name="covariate"), self.fit.describe_averaging())
 
     def trends(self) -> Effects:
@@ -89,7 +89,7 @@ class FlexCoefficients:
         values, scores = means.values[terms] - means.values[last], means.scores[:, terms] - means.scores[:, [last]]
         base = "the never treated" if last == cohort.size - 1 else f"cohort {plain_text(cohort.labels[last])}"
         note = f"Terms are changes for each step of event time, less that of {base}."
-        gaps = _Means(values, scores, means.n_obs[terms], means.n_clusters[terms])
+        gaps = _CovariateMeans(values, scores, means.n_obs[terms], means.n_clusters[terms])
         return self._effects(gaps, cohort.labels[terms].rename("cohort"), [note])
 
     def counts(self) -> pd.Series:
@@ -139,7 +139,7 @@ class FlexCoefficients:
         rows[self.cells.codes[cell_rows]] = cell_rows
         return rows
 
-    def _cell_block(self) -> _Block:
+    def _cell_block(self) -> _CoefficientBlock:
         """Each cell's effect at its mean covariates."""
         rows, weights, design = self._cell_rows, self.regression.weights, self.regression.design
         per_mass = inverse(sum_by(self.cells.codes, weights, self.cells.size))
@@ -150,15 +150,17 @@ class FlexCoefficients:
         outside = inside.moved({len(design.factors) - 1: self.cells.size - 1})
         level, period = (self._names(by, by.factor.codes[rows]) for by in (self.columns.level, self.columns.period))
         names = [f"{first}:{second}" for first, second in zip(level, period, strict=True)]
-        return _Block(names, inside - outside, *self._behind(self.cells.codes, np.arange(len(rows))))
+        return _CoefficientBlock(names, inside - outside, *self._behind(self.cells.codes, np.arange(len(rows))))
 
-    def _other_blocks(self) -> Iterator[_Block]:
+    def _other_blocks(self) -> Iterator[_CoefficientBlock]:
         """The fixed effects with their slopes, the common slopes, and the constant."""
         columns, used = self.columns, self.fit.status.used
-        origin = _Block([""], self._origin(1), *self._behind(np.zeros(len(used), dtype=int), np.zeros(1, dtype=int)))
+        origin = _CoefficientBlock(
+            [""], self._origin(1), *self._behind(np.zeros(len(used), dtype=int), np.zeros(1, dtype=int))
+        )
         for by in (columns.level, columns.period):
             codes = np.setdiff1d(np.flatnonzero(by.factor.seen(used)), self._baseline(by))
-            block = _Block(
+            block = _CoefficientBlock(
                 self._names(by, codes), self._against_origin(by, codes), *self._behind(by.factor.codes, codes)
             )
             if columns.has_default_effects:
@@ -170,7 +172,7 @@ class FlexCoefficients:
         for position, (name, factor) in enumerate(columns.categories.items(), columns.n_absorbed):
             codes = np.flatnonzero(factor.seen(used))[1:]
             names, start = [f"{name}[{label}]" for label in factor.labels[codes]], self._origin(len(codes))
-            yield _Block(names, start.moved({position: codes}) - start, *self._behind(factor.codes, codes))
+            yield _CoefficientBlock(names, start.moved({position: codes}) - start, *self._behind(factor.codes, codes))
         if columns.has_default_effects:
             yield origin._replace(names=["constant"])
 
@@ -228,7 +230,7 @@ class FlexCoefficients:
     def _identified(self, contrasts: Contrasts) -> Bools:
         return contrasts.identified(self.regression.fit, self.regression.points)
 
-    def _coefficients(self, blocks: Sequence[_Block], index: pd.Index) -> Effects:
+    def _coefficients(self, blocks: Sequence[_CoefficientBlock], index: pd.Index) -> Effects:
         regression, contrasts = self.regression, Contrasts.joined([block.contrasts for block in blocks])
         self.fit.check_terms(contrasts.n_terms)
         if not (known := self._identified(contrasts)).any():
@@ -247,9 +249,11 @@ class FlexCoefficients:
             contrasts.estimates(regression.fit, regression.coefficients),
             contrasts.scores(regression.influence),
         )
-        return self._effects(_Means(values, scores, n_obs, n_clusters), index[known], notes, "regression")
+        return self._effects(_CovariateMeans(values, scores, n_obs, n_clusters), index[known], notes, "regression")
 
-    def _means(self, contrasts: Contrasts, of_row: Ints, weights: Floats, groups: Ints, n_groups: int) -> _Means:
+    def _means(
+        self, contrasts: Contrasts, of_row: Ints, weights: Floats, groups: Ints, n_groups: int
+    ) -> _CovariateMeans:
         """Weighted means, over the rows of each group, of the identified coefficient that each row has.
 
         ``of_row`` gives a row's coefficient among the ``contrasts``, and ``groups`` each coefficient's group.
@@ -264,9 +268,11 @@ class FlexCoefficients:
         scores = contrasts.combined(groups, shares, n_groups).scores(regression.influence)
         if not self.fit.averaging.is_conditional:
             scores += stage.gram.apply_bread(stage.deviations(clusters, by_row, values))
-        return _Means(values, scores, *self._behind(group, np.arange(n_groups)))
+        return _CovariateMeans(values, scores, *self._behind(group, np.arange(n_groups)))
 
-    def _effects(self, found: _Means, index: pd.Index, notes: Sequence[str], method: str | None = None) -> Effects:
+    def _effects(
+        self, found: _CovariateMeans, index: pd.Index, notes: Sequence[str], method: str | None = None
+    ) -> Effects:
         if self.fit.family is not None:
             notes = [*notes, self.fit.link_note]
         estimates = Estimates(pd.Series(found.values, index=index), found.n_obs, "regression", notes=tuple(notes))

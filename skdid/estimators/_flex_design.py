@@ -14,7 +14,7 @@ from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.roles import as_list
 from skdid._types import Bools, Column, Columns, FixedEffects, Floats
-from skdid.estimators._limits import count_indicators
+from skdid.estimators._base import count_indicators
 from skdid.exceptions import InputError
 
 _ITERATIONS = 10

@@ -56,7 +56,8 @@ class FullSampleTwoStage(BaseDiD):
         interactions: str = "period",
         cluster: Cluster = None,
     ) -> None:
-        self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.cluster = cluster
         self.covariates = covariates
         self.fixed_effects = fixed_effects
         self.interactions = interactions

@@ -17,9 +17,8 @@ from skdid._types import Bools, Column, Floats, Ints, Scalar
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
 from skdid.base._status import kinds
-from skdid.estimators._base import EstimatorFit, effect_rows
+from skdid.estimators._base import EstimatorFit, check_rank, effect_rows
 from skdid.estimators._left_out import absorbed_notes, note_on_undated
-from skdid.estimators._limits import check_rank
 from skdid.estimators._saturated import cell_factor
 from skdid.estimators._table_regression import TableRegression
 from skdid.exceptions import InputError, NotIdentifiedError

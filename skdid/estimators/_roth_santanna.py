@@ -53,7 +53,8 @@ class RothSantAnna(CellEstimator):
         controls: str = "not_yet_treated",
         cluster: Column = None,
     ) -> None:
-        self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.cluster = cluster
         self.variance = variance
         self.beta = beta
         self.controls = controls

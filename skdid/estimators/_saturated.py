@@ -19,8 +19,7 @@ from skdid._types import Bools, Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule, with_note
 from skdid.base._status import TREATED, RowStatus, kinds
-from skdid.estimators._base import EstimatorFit
-from skdid.estimators._limits import check_rank
+from skdid.estimators._base import EstimatorFit, check_rank
 from skdid.estimators._table_regression import TableRegression
 from skdid.exceptions import InferenceWarning, NotIdentifiedError
 

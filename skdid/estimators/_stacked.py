@@ -61,7 +61,8 @@ class StackedDiD(BaseDiD):
         controls: str | None = None,
         cluster: Cluster = None,
     ) -> None:
-        self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.cluster = cluster
         self.covariates = covariates
         self.window = window
         self.weighting = weighting

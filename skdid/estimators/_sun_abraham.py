@@ -55,7 +55,8 @@ class SunAbraham(BaseDiD):
         leads: bool = True,
         cluster: Cluster = None,
     ) -> None:
-        self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.cluster = cluster
         self.covariates = covariates
         self.variance = variance
         self.anticipation = anticipation

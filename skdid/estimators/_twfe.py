@@ -49,7 +49,8 @@ class TWFE(BaseDiD):
         reference: int | Sequence[int] | None = None,
         cluster: Cluster = None,
     ) -> None:
-        self._set_roles(unit, time, cohort, treatment, never_treated, weights, cluster)
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.cluster = cluster
         self.covariates = covariates
         self.fixed_effects = fixed_effects
         self.reference = reference

@@ -48,14 +48,14 @@ def _leverage(fit: LeastSquares, direction: Floats) -> Floats:
     return direction.sum() / fit.weights.sum() + (fit.rows.covariates @ direction) @ fit.rows.covariates
 
 
-class Logit(NamedTuple):
+class PropensityLogit(NamedTuple):
     fit: LeastSquares
     chance: Floats
     has_overlap: bool
     """False if the covariates set some treated rows apart from all controls, so that the likelihood has no maximum."""
 
 
-def fit_logit(design: Design, treated: Bools, weights: Floats) -> Logit:
+def fit_logit(design: Design, treated: Bools, weights: Floats) -> PropensityLogit:
     index, chance, is_separated = np.zeros(len(weights)), np.full(len(weights), 0.5), False
     for _ in range(100):
         fit = least_squares(design, weights * chance * (1 - chance), 0, unit_weights=True)
@@ -67,14 +67,14 @@ def fit_logit(design: Design, treated: Bools, weights: Floats) -> Logit:
         is_separated |= bool(change < 1e-8 and step[treated].max() > 0.5)
         if change < 1e-11:
             break
-    return Logit(fit, chance, bool(change <= 1e-8) and not is_separated)
+    return PropensityLogit(fit, chance, bool(change <= 1e-8) and not is_separated)
 
 
 def with_constant(covariates: Sequence[Floats], n_rows: int) -> Design:
     return Design([DesignFactor(np.zeros(n_rows, dtype=np.intp), 1)], covariates)
 
 
-def _odds(logit: Logit, trim: float | None) -> Floats:
+def _odds(logit: PropensityLogit, trim: float | None) -> Floats:
     """Zero at or above ``trim``. Only the controls' odds are used, so no treated row is ever trimmed."""
     if not logit.has_overlap:
         raise NoOverlap(_APART)
@@ -148,7 +148,7 @@ def compare_two(
     return TwoByTwo(estimate, influence, odds if reweights else None)
 
 
-class Overlap(NamedTuple):
+class ComparisonOverlap(NamedTuple):
     """Of one comparison. Effective clusters are ``(sum w)^2 / sum w^2`` over the control clusters' weights."""
 
     effective: float
@@ -158,7 +158,9 @@ class Overlap(NamedTuple):
     """The share of the treated rows' weight at propensities where controls are trimmed."""
 
     @classmethod
-    def of(cls, treated: Bools, post: Bools | None, weights: Floats, odds: Floats, clusters: Ints) -> "Overlap":
+    def of(
+        cls, treated: Bools, post: Bools | None, weights: Floats, odds: Floats, clusters: Ints
+    ) -> "ComparisonOverlap":
         sides = [~treated] if post is None else [~treated & post, ~treated & ~post]
 
         def effective(weight_sum: Floats) -> float:
@@ -185,7 +187,7 @@ def named_cells(panel: Panel, cells: Ints | Bools, most: int = 5) -> str:
     return f"the (cohort, period) cells {listing(cell_labels(panel, cells), most)}"
 
 
-def overlap_notes(panel: Panel, overlaps: dict[int, Overlap], trim: float | None) -> tuple[str, ...]:
+def overlap_notes(panel: Panel, overlaps: dict[int, ComparisonOverlap], trim: float | None) -> tuple[str, ...]:
     """Say what was trimmed, and warn of the cells whose controls hardly stand for their treated rows."""
     notes, doubts = [], []
     if trimmed := {cell: overlap.n_trimmed for cell, overlap in overlaps.items() if overlap.n_trimmed}:

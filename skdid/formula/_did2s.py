@@ -67,7 +67,7 @@ def _regressor(variables: list[Variable]) -> tuple[Regressor, Bools]:
     return Regressor(values, Factor(factor.codes, pd.Index(labels, dtype=object)), name, may_drop_first=plain), missing
 
 
-class _SecondStage(BaseAggregator):
+class _FormulaAggregator(BaseAggregator):
     def __init__(self, formula: str, treatment: Column) -> None:
         self.formula = formula
         self.treatment = treatment
@@ -204,7 +204,7 @@ def did2s(
     # The formulas name no unit or period. The clusters stand in for the units, within a single period.
     frame = table.assign(columns | {"[unit]": table.column(cluster_var), "[period]": np.zeros(len(table), dtype=int)})
     imputer = FixedEffectImputer(unit="[unit]", time="[period]", treatment=treatment, weights=weights, **parameters)
-    pipeline = make_pipeline(imputer, _SecondStage(second_stage, treatment))
+    pipeline = make_pipeline(imputer, _FormulaAggregator(second_stage, treatment))
     if verbose:
         errors = f"{n_bootstraps} bootstrap draws" if bootstrap else "GMM standard errors"
         print(f"Two-stage difference-in-differences: {first_stage}, then {second_stage}; {errors}.", file=sys.stderr)

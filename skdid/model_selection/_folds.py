@@ -15,7 +15,7 @@ from skdid._messages import repeating
 from skdid._panel.table import Data, Table
 from skdid._types import Column, Floats, Ints
 from skdid.base._imputation import Imputation
-from skdid.base._prediction import r2
+from skdid.base._prediction import ScoreSums
 from skdid.model_selection._candidates import Entry
 
 
@@ -37,7 +37,9 @@ class Fold:
     def _choose_rows(self, base: Imputation) -> None:
         self.scored = base.control & base.panel.present
         self.weight_sum = base.panel.weights_on(self.scored) * (1 if self.weights is None else self.weights[self.test])
-        r2(base.panel.y, base.prediction(), self.weight_sum, np.zeros_like(self.scored), self.scored, self.scored)
+        ScoreSums.of(
+            base.panel.y, base.prediction(), self.weight_sum, np.zeros_like(self.scored), self.scored, self.scored
+        ).r2()
 
     @cached_property
     def _train_rows(self) -> Data:
@@ -62,7 +64,9 @@ class Fold:
 
     def score(self, names: Sequence[Column]) -> float:
         imputation, rows = self._impute(self._fit(names)), self.scored
-        return r2(imputation.panel.y, imputation.prediction(), self.weight_sum, np.zeros_like(rows), rows, rows)
+        return ScoreSums.of(
+            imputation.panel.y, imputation.prediction(), self.weight_sum, np.zeros_like(rows), rows, rows
+        ).r2()
 
 
 class LinearFold(Fold):

@@ -1,6 +1,7 @@
 """Forward selection of covariates."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +24,7 @@ from skdid._compose.parameters import (
 from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
-from skdid._inference.effects import effects_of, effects_with
+from skdid._inference.driver import effects_of, effects_with
 from skdid._inference.wrapper import MetaEstimator
 from skdid._messages import check_choice, counted, listing, repeating, warn, warns_once
 from skdid._panel.factor import Factor
@@ -237,7 +238,8 @@ class CovariateSelectorCV(MetaEstimator):
     def __skdid_steps__(self) -> FittedSteps:
         steps = unwrap(self._inner()).as_chosen(self.candidates_)
         # Those that entered by their slopes are not among the model's covariates.
-        return replace(steps, selected=list(dict.fromkeys([*(steps.selected or ()), *self.selected_])))
+        selected = list(dict.fromkeys([*(steps.selected or ()), *self.selected_]))
+        return replace(steps, selected=selected, report=partial(effects_of, self.best_estimator_))
 
     @property
     def effects_(self) -> Effects:

@@ -11,7 +11,7 @@ from skdid._effects.drawing import MANY_TERMS, quantity
 from skdid._effects.effects import Effects, records_of
 from skdid._effects.plot import Axes
 from skdid._effects.time_axis import TimeAxis
-from skdid._inference.effects import effects_of
+from skdid._inference.driver import effects_of
 from skdid._linear.columns import sum_by
 from skdid._messages import check_choice, check_count, warns_once
 from skdid.base._rows import RowEffects

@@ -14,14 +14,14 @@ from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._effects import display
 from skdid._effects.effects import Effects, estimates_of, records_of
 from skdid._effects.records import FEW_CLUSTERS, OUT_OF_SAMPLE
-from skdid._inference.effects import effects_of, effects_with
+from skdid._inference.driver import effects_of, effects_with
 from skdid._linear.columns import inverse, sum_by
 from skdid._messages import counted, repeating
 from skdid._panel.roles import as_list
 from skdid.base._imputation import Imputation
 from skdid.base._model import ImputedPanel, ImputerFit, PanelFit
 from skdid.base._status import CONTROL, HELD_OUT, TREATED, UNUSED
-from skdid.diagnostics._pretend_start import pretend_start
+from skdid.diagnostics._refit import pretend_start
 from skdid.estimators import TWFE, RothSantAnna
 from skdid.exceptions import ConvergenceError, InputError, NotIdentifiedError, TooLargeError
 

@@ -14,7 +14,7 @@ from skdid._aggregators.named import rule_for
 from skdid._effects import display
 from skdid._effects.effects import Effects, estimates_of, records_of
 from skdid._effects.plot import Axes
-from skdid._inference.effects import effects_of, effects_with
+from skdid._inference.driver import effects_of, effects_with
 from skdid._messages import import_extra, plain_text, repeating, warns_once
 from skdid.base._model import ImputerFit
 from skdid.exceptions import InputError

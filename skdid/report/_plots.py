@@ -13,7 +13,7 @@ from skdid._effects.drawing import MANY_TERMS, quantity
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
 from skdid._effects.time_axis import TimeAxis
-from skdid._inference.effects import effects_with
+from skdid._inference.driver import effects_with
 from skdid._linear.columns import inverse
 from skdid._messages import import_extra, listing, repeating
 from skdid._panel.reading import read_panel

@@ -13,7 +13,7 @@ from skdid._compose.unwrap import unwrap
 from skdid._effects import display
 from skdid._effects.comparison import Comparison
 from skdid._effects.effects import Effects, records_of
-from skdid._inference.effects import effects_of
+from skdid._inference.driver import effects_of
 from skdid._messages import check_count, import_extra, plain_text, warns_once
 from skdid.exceptions import InputError
 

@@ -50,7 +50,7 @@ from skdid.estimators import (
     RothSantAnna,
     StackedDiD,
     SunAbraham,
-    _limits,
+    _base,
 )
 from skdid.exceptions import (
     ConvergenceError,
@@ -322,7 +322,7 @@ def test_the_advice_past_a_limit_lowers_the_cost(monkeypatch, name):
 
 def test_too_many_columns_for_a_rank(monkeypatch):
     df, ends = panel(60, 12, cohorts=(0, 3, 9)), {"window": (-2, 2), "bin_endpoints": True}
-    monkeypatch.setattr(_limits, "MAX_DENSE", 22)
+    monkeypatch.setattr(_base, "MAX_DENSE", 22)
     refusal(fit(TWFE(), df).aggregate, "dynamic", match="coarser periods.*bin_endpoints=True")
     assert len(fit(TWFE(), df).aggregate("dynamic", **ends).to_frame()) == 5
     assert len(fit(TWFE(), coarser(df)).aggregate("dynamic").to_frame()) == 9

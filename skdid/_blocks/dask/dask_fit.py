@@ -9,8 +9,8 @@ from skdid._blocks.block_fit import BlockFit
 from skdid._blocks.dask.partitions import Partitions, dask_module, no_rows, project
 from skdid._blocks.dask.routing import Shard, Shards
 from skdid._blocks.dask.whole_units import WholeUnits, extent, stack, whole_units
-from skdid._blocks.gmm import SharedProducts
 from skdid._blocks.leave_one_out import JackknifeSums
+from skdid._blocks.scores import SharedProducts
 from skdid._messages import Unavailable
 from skdid._panel.table import Table
 from skdid.base._model import ImputedPanel, Model

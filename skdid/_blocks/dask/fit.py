@@ -15,15 +15,15 @@ from skdid._blocks.dask.dask_fit import DaskFit
 from skdid._blocks.dask.pairing import vector_of, with_column
 from skdid._blocks.dask.partitions import Partitions, dask_module, no_rows, project
 from skdid._blocks.dask.whole_units import Extent, WholeUnits, extent, whole_units
-from skdid._blocks.gmm import BlockGMM
 from skdid._blocks.leave_one_out import BlockJackknife
+from skdid._blocks.scores import BlockGMM
 from skdid._blocks.sums import Levels
 from skdid._blocks.text import Texts
 from skdid._compose.unwrap import FittedSteps
 from skdid._imputers.linear.fixed_effects import FixedEffectImputer, IndexImputer, builder_for
 from skdid._imputers.linear.poisson import PoissonImputer
 from skdid._imputers.linear.specification import Key, Specification, check_types
-from skdid._inference.effects import Inference
+from skdid._inference.driver import Inference
 from skdid._linear import elimination as gram
 from skdid._linear.least_squares import span_widely, weight_range
 from skdid._panel.factor import in_order, union

@@ -1,16 +1,18 @@
 """Running a function on every partition of a Dask frame, once it is found to hold the types that are declared."""
 
+import inspect
 import operator
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
+from tqdm.auto import tqdm
 
 from skdid._blocks.block import OUTCOME
-from skdid._blocks.dask.progress import compute_with_progress
 from skdid._messages import import_extra, listing, repeating
 from skdid._types import Column, Sum
 from skdid.exceptions import InputError
@@ -18,6 +20,7 @@ from skdid.exceptions import InputError
 _FAN_IN = 8
 _Result = TypeVar("_Result")
 _NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
+SETTING, _QUIET_SECONDS = "skdid.progress-after", 5.0
 
 
 if TYPE_CHECKING:
@@ -123,3 +126,34 @@ def _kind(values: pd.Series | pd.Index) -> str:
 def _holds_numbers(found: pd.Series | pd.Index, wanted: pd.Series | pd.Index) -> bool:
     is_objects = found.dtype == object
     return is_objects and _kind(wanted) == "numbers" and pd.api.types.infer_dtype(found, skipna=True) in _NUMBERS
+
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+
+
+def compute_with_progress(result: "Delayed", parts: Sequence["Delayed"], title: str) -> Any:
+    """Compute ``result``, and count off the ``parts`` that go into it, one for each partition."""
+    dask = import_extra("dask", "A Dask frame")
+    quiet = dask.config.get(SETTING, _QUIET_SECONDS)
+    # Any other thread is one of several, or belongs to a worker, which must not wait for others.
+    if quiet is None or threading.current_thread() is not threading.main_thread():
+        return result.compute()
+    with tqdm(total=len(parts), desc=title, unit="partition", delay=quiet, mininterval=1) as bar:
+        if inspect.ismethod(scheduler := dask.base.get_scheduler()):
+            distributed = import_extra("distributed", "A Dask cluster")
+            if isinstance(client := scheduler.__self__, distributed.Client):
+                # A future keeps its value alive, so each part is watched through a task that has none.
+                whole, *marks = client.compute([result, *map(dask.delayed(_forget), parts)])
+                for mark in distributed.as_completed(marks):
+                    if mark.status == "error":
+                        mark.result()
+                    bar.update()
+                return whole.result()
+        keys, callbacks = {part.key for part in parts}, import_extra("dask.callbacks", "A Dask frame")
+        with callbacks.Callback(posttask=lambda key, *_: bar.update(key in keys)):
+            return result.compute()
+
+
+def _forget(part: object) -> None:
+    return None

@@ -112,16 +112,9 @@ class CrossFitImputer(FoldsByCluster, BaseImputer):
         propensity: BaseEstimator | str | None = "auto",
         changes: str = "auto",
     ) -> None:
-        super().__init__(
-            unit=unit,
-            time=time,
-            cohort=cohort,
-            treatment=treatment,
-            never_treated=never_treated,
-            weights=weights,
-            anticipation=anticipation,
-            carryover=carryover,
-        )
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.anticipation = anticipation
+        self.carryover = carryover
         self.estimator = estimator
         self.covariates = covariates
         self.cluster = cluster

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._imputers.cell_means import CellMeans, cell_of_rows, part
-from skdid._imputers.latent.two_way import Additive, linked_columns
+from skdid._imputers.latent.two_way import AdditiveModel, linked_columns
 from skdid._imputers.linear.specification import Key, ModelColumns, Specification
 from skdid._limits import check_table
 from skdid._messages import counted, is_repeat
@@ -78,7 +78,7 @@ class ControlTable:
     periods: Bools
     shared_from: Bools
     """Which rows of the table give what all units share: the period effects, factors and coefficients."""
-    additive: Additive
+    additive: AdditiveModel
     """On those rows."""
     lost_units: Mapping[str, Bools]
     lost_periods: Mapping[str, Bools]
@@ -121,7 +121,7 @@ class ControlTable:
         for position, values in enumerate(covariates):
             stack[position] = part(means.of(values), units, periods)
         shared_from, every_period = givers[units], periods[periods]
-        additive = Additive.of(part(weights, shared_from, every_period), part(stack, shared_from, every_period))
+        additive = AdditiveModel.of(part(weights, shared_from, every_period), part(stack, shared_from, every_period))
         return cls(y, weights, stack, units, periods, shared_from, additive, lost_units, lost_periods)
 
     def shared(self, table: Floats) -> Floats:

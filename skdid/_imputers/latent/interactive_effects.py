@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdid._imputers.latent.iteration import descend, leading_columns, orthonormal
-from skdid._imputers.latent.two_way import Additive
+from skdid._imputers.latent.two_way import AdditiveModel
 from skdid._linear.basis import noise_floor
 from skdid._types import Bools, Floats
 
@@ -50,7 +50,7 @@ class _Sweep(NamedTuple):
     paths: Floats
 
 
-def fit_factors(y: Floats, covariates: Floats, additive: Additive, n_factors: int) -> Factors:
+def fit_factors(y: Floats, covariates: Floats, additive: AdditiveModel, n_factors: int) -> Factors:
     """Minimise ``sum w (y - unit - period - x'b - loadings' factors)^2``, starting from the two-way fit."""
     two_way, (y, level) = additive.two_way, additive.two_way.centred(y)
     net, on_basis = additive.fit(y)
@@ -66,7 +66,7 @@ def fit_factors(y: Floats, covariates: Floats, additive: Additive, n_factors: in
     return Factors(period_effects, paths, coefficients, rounding)
 
 
-def _fewest_that_serve(y: Floats, additive: Additive, n_factors: int, exact: float) -> _Sweep:
+def _fewest_that_serve(y: Floats, additive: AdditiveModel, n_factors: int, exact: float) -> _Sweep:
     """The fit with ``n_factors``, unless fewer fit exactly: one that has nothing to explain would be arbitrary."""
     found: _Sweep | NoMinimum
     try:
@@ -83,7 +83,7 @@ def _fewest_that_serve(y: Floats, additive: Additive, n_factors: int, exact: flo
     return found
 
 
-def _minimise(y: Floats, additive: Additive, n_factors: int) -> _Sweep:
+def _minimise(y: Floats, additive: AdditiveModel, n_factors: int) -> _Sweep:
     start = np.zeros(len(additive.basis))
     if additive.two_way.is_even:
         sweep = _PrincipalComponents(y, additive, n_factors)
@@ -110,7 +110,7 @@ def _converge(sweeps: Iterator[tuple[_Sweep, float]], y: Floats, weights: Floats
 class _PrincipalComponents:
     """On a complete, evenly weighted table: the best factors given the coefficients, then the reverse."""
 
-    def __init__(self, y: Floats, additive: Additive, n_factors: int) -> None:
+    def __init__(self, y: Floats, additive: AdditiveModel, n_factors: int) -> None:
         self.y, self.basis, self.n_factors = y, additive.basis, n_factors
 
     def __call__(self, on_basis: Floats) -> _Sweep:
@@ -126,7 +126,7 @@ class _PrincipalComponents:
 class _Alternation:
     """On any table: each unit's effect and loadings, then each period's effect and factors, then the coefficients."""
 
-    def __init__(self, y: Floats, additive: Additive) -> None:
+    def __init__(self, y: Floats, additive: AdditiveModel) -> None:
         self.y, self.basis, self.weights = y, additive.basis, additive.weights / additive.two_way.total
 
     def __call__(self, point: Floats) -> _Sweep:

@@ -12,7 +12,7 @@ _ROUNDING = 1e-13
 _MAX_MEMORY, _MIN_MEMORY, _MEMORY_ENTRIES = 20, 5, 10_000_000
 
 
-class Step(Protocol):
+class DescentStep(Protocol):
     @property
     def point(self) -> Floats:
         """Where the step has led."""
@@ -22,7 +22,7 @@ class Step(Protocol):
         """The objective there."""
 
 
-AnyStep = TypeVar("AnyStep", bound=Step)
+AnyStep = TypeVar("AnyStep", bound=DescentStep)
 
 
 def descend(step: Callable[[Floats], AnyStep], start: Floats) -> Iterator[tuple[AnyStep, float]]:

@@ -75,16 +75,9 @@ class MatrixCompletionImputer(LowRankImputer):
         anticipation: int = 0,
         carryover: int = 0,
     ) -> None:
-        super().__init__(
-            unit=unit,
-            time=time,
-            cohort=cohort,
-            treatment=treatment,
-            never_treated=never_treated,
-            weights=weights,
-            anticipation=anticipation,
-            carryover=carryover,
-        )
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.anticipation = anticipation
+        self.carryover = carryover
         self.penalty = penalty
         self.covariates = covariates
         self.min_periods = min_periods

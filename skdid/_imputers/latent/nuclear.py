@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdid._imputers.latent.iteration import descend, largest_singular_value, shrink
-from skdid._imputers.latent.two_way import Additive, linked_columns
+from skdid._imputers.latent.two_way import AdditiveModel, linked_columns
 from skdid._linear.basis import noise_floor
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import ConvergenceError
@@ -31,7 +31,7 @@ class Completion(NamedTuple):
     rank: int
 
 
-class _Step(NamedTuple):
+class _Shrinkage(NamedTuple):
     point: Floats
     """The low-rank part, moved towards the observed cells."""
     loss: float
@@ -44,7 +44,7 @@ class NuclearNorm:
     with the effects and ``b`` solved for exactly.
     """
 
-    def __init__(self, y: Floats, additive: Additive) -> None:
+    def __init__(self, y: Floats, additive: AdditiveModel) -> None:
         two_way, weights, (y, level) = additive.two_way, additive.weights, additive.two_way.centred(y)
         self._additive, (net, self._on_basis) = additive, additive.fit(y)
         size = two_way.size(net)
@@ -73,12 +73,12 @@ class NuclearNorm:
         return Completion(self._scale * residuals, coefficients, len(values))
 
     def _descend(self, threshold: float, tolerance: float) -> None:
-        def step(point: Floats) -> _Step:
+        def step(point: Floats) -> _Shrinkage:
             low_rank, values = shrink(point, threshold)
             residuals = self._additive.fit(self._y - low_rank)[0]
             pull = self._weights * residuals
             low_rank += pull
-            return _Step(low_rank, np.vdot(pull, residuals) / 2 + threshold * values.sum())
+            return _Shrinkage(low_rank, np.vdot(pull, residuals) / 2 + threshold * values.sum())
 
         # A step closes about this share of the distance that is left in the unobserved cells.
         short = tolerance * np.sqrt(self._y.size) * threshold / self._top
@@ -93,12 +93,12 @@ class NuclearNorm:
         )
 
 
-def held_out_errors(y: Floats, covariates: Floats, additive: Additive, largest: float) -> dict[float, float]:
+def held_out_errors(y: Floats, covariates: Floats, additive: AdditiveModel, largest: float) -> dict[float, float]:
     """The weighted mean squared error of each penalty from ``largest`` down, until it has stopped falling."""
     folds, n_held = [], 0
     for held in _held_out(additive.weights > 0, _data_order(y, additive)):
         if n_held < _ENOUGH_CELLS and held.any():
-            folds.append(_Fold(y, covariates, additive.weights, held))
+            folds.append(_HeldOutCells(y, covariates, additive.weights, held))
             n_held += len(folds[-1].cells)
     errors: dict[float, float] = {}
     if not (weight_sum := sum(fold.weights.sum() for fold in folds)):
@@ -115,7 +115,7 @@ def held_out_errors(y: Floats, covariates: Floats, additive: Additive, largest: 
     return errors
 
 
-def _data_order(y: Floats, additive: Additive) -> Ints:
+def _data_order(y: Floats, additive: AdditiveModel) -> Ints:
     """The units by the size of their two-way residuals, so that the folds depend neither on labels nor on a seed."""
     squares = (additive.weights * additive.fit(y)[0] ** 2).sum(axis=1)
     return np.argsort(np.round(squares / squares.max(), 10), kind="stable")
@@ -131,14 +131,14 @@ def _held_out(observed: Bools, order: Ints) -> Iterator[Bools]:
         yield observed & is_late & (fold == number)[:, None]
 
 
-class _Fold:
+class _HeldOutCells:
     def __init__(self, y: Floats, covariates: Floats, weights: Floats, held: Bools) -> None:
         training = weights * ~held
         periods = max(linked_columns(training > 0, 1), key=np.count_nonzero)
         scored = held & periods & (training[:, periods].sum(axis=1, keepdims=True) > 0)
         self.cells = np.flatnonzero(scored)
         self.weights = weights.take(self.cells)
-        self._problem = NuclearNorm(y, Additive.of(training, covariates))
+        self._problem = NuclearNorm(y, AdditiveModel.of(training, covariates))
 
     def squared_error(self, penalty: float) -> float:
         return float(self.weights @ self._problem.solve(penalty, ROUGH).residuals.take(self.cells) ** 2)

@@ -67,7 +67,7 @@ class TwoWay:
 
 
 @dataclass(frozen=True)
-class Additive:
+class AdditiveModel:
     """The two-way effects with covariates, which are made orthogonal to them and to each other."""
 
     two_way: TwoWay
@@ -83,7 +83,7 @@ class Additive:
     """Whether the effects leave nothing of it."""
 
     @classmethod
-    def of(cls, weights: Floats, covariates: Floats) -> "Additive":
+    def of(cls, weights: Floats, covariates: Floats) -> "AdditiveModel":
         two_way, count = TwoWay(weights), len(covariates)
         basis, sizes, least = np.empty((count, weights.size)), np.zeros(count), np.ones(count)
         if not count:

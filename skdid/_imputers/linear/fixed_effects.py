@@ -36,16 +36,9 @@ class IndexImputer(BaseImputer):
         carryover: int = 0,
         controls: str = "not_yet_treated",
     ) -> None:
-        super().__init__(
-            unit=unit,
-            time=time,
-            cohort=cohort,
-            treatment=treatment,
-            never_treated=never_treated,
-            weights=weights,
-            anticipation=anticipation,
-            carryover=carryover,
-        )
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.anticipation = anticipation
+        self.carryover = carryover
         self.covariates = covariates
         self.fixed_effects = fixed_effects
         self.slopes = slopes

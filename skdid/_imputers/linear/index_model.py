@@ -1,26 +1,30 @@
 """A fitted Y(0) that is a function of a linear index: which rows it learns from, their design, its predictions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from skdid._codes import wide
-from skdid._imputers.linear.replicator import LinearReplicator
+from skdid._codes import nests, wide
 from skdid._imputers.linear.specification import ModelColumns, Specification
 from skdid._linear.basis import Basis, Coefficients, Design, UnidentifiedReason
+from skdid._linear.cluster_sums import MAX_SUMS, ClusterSums
+from skdid._linear.columns import CodedColumns
+from skdid._linear.least_squares import LeastSquares
 from skdid._messages import check_choice, listing
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.roles import Roles
 from skdid._panel.unit_periods import UnitPeriods
+from skdid._two_stage import FirstStage
 from skdid._types import Bools, Column, Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.base._imputation import Imputation
 from skdid.base._model import OutcomeModel
-from skdid.base._shortcuts import Shortcut
+from skdid.base._shortcuts import Replicator, Resamples, Shortcut
+from skdid.base._status import TREATED
 from skdid.exceptions import InputError
 
 
@@ -174,3 +178,41 @@ class IndexModel(OutcomeModel):
         expanded = self.basis.expand(rows.design)
         y0 = expanded.predict(self.coefficients)
         return Imputation(panel, y0, rows.control, rows.incomplete, rows.with_stranded(expanded.reason_codes))
+
+
+def nested_fit(first: FirstStage, clusters: CodedColumns, used: Bools, n_terms: int) -> LeastSquares | None:
+    """The same model with a nested factor eliminated, or None if the sums would be too large."""
+    assert clusters.codes is not None
+    rows = slice(None) if used.all() else used
+    factors = first.design.factors
+    nested = [k for k, factor in enumerate(factors) if nests(factor.codes[rows], factor.size, clusters.codes[rows])]
+    absorb = max(nested, key=lambda k: factors[k].width, default=None)
+    rest = sum(factor.width for k, factor in enumerate(factors) if k != absorb) + len(first.design.covariates) + 1
+    if clusters.size * rest * (rest + n_terms) > MAX_SUMS or rest > 1_000:
+        return None
+    if rest**3 > 2_000 * len(used) + 30_000_000:
+        return None  # on a long, narrow panel the small solve costs more than a refit
+    return first.by_row(absorb)
+
+
+@dataclass(frozen=True)
+class LinearReplicator(Replicator):
+    sums: ClusterSums
+
+    @classmethod
+    def offered(cls, imputation: Imputation, aggregation: Aggregation, clusters: Factor) -> "LinearReplicator | None":
+        """None if the units do not nest in the clusters, or the sums would be too large."""
+        stage, rows, columns = aggregation.stage, aggregation.rows, CodedColumns(clusters.codes, clusters.size)
+        if imputation.least_squares is None or not imputation.panel.units_nest_in(clusters):
+            return None
+        n_sums = stage.n_terms if stage.is_means else stage.n_terms**2
+        if (fit := nested_fit(imputation.least_squares, columns, imputation.status.used, n_sums)) is None:
+            return None
+        return cls(ClusterSums(fit, rows.effect, rows.kind == TREATED, stage, columns))
+
+    def estimates(self, resamples: Resamples) -> Iterator[tuple[Floats, Bools]]:
+        sums = self.sums
+        if resamples.leaves_out_each:
+            return map(sums.solve, sums.left_out())
+        multipliers = resamples.renumbered(sums.positions).multipliers(sums.draws_per_batch)
+        return (sums.solve(sums.weighted(counts)) for counts in multipliers)

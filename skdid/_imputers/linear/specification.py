@@ -10,10 +10,10 @@ import pandas as pd
 from skdid._limits import check_dense
 from skdid._linear.basis import Design, DesignFactor, spans
 from skdid._messages import counted, listing, warn
-from skdid._panel.extremes import is_far_from_zero, outliers
 from skdid._panel.factor import Factor, interact
 from skdid._panel.panel import Panel
 from skdid._panel.roles import as_list
+from skdid._panel.values import is_far_from_zero, outliers
 from skdid._types import Bools, Column, Columns, Effect, FixedEffects, Floats, Slopes
 from skdid.exceptions import ConvergenceError, InputError, InputWarning
 

@@ -73,7 +73,7 @@ class SyntheticImputer(BaseImputer):
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         panel.require_absorbing(type(self).__name__)
         check_table(len(panel.unit.labels), len(panel.period.labels), 0, type(self).__name__)
-        table = _Table.of(panel)
+        table = _OutcomeTable.of(panel)
         never, observed, periods = table.never, table.weight_sum > 0, table.periods
         is_donor, is_short = never & observed.all(axis=1), observed.sum(axis=1) < 2
         _check_donors(never, is_donor, int(periods.sum()), len(panel.cohort.labels))
@@ -123,7 +123,7 @@ class SyntheticImputer(BaseImputer):
 
 
 @dataclass(frozen=True)
-class _Table:
+class _OutcomeTable:
     """All units, in the ``periods`` that some never-treated unit has."""
 
     y: Floats

@@ -17,7 +17,7 @@ from skdid._two_stage import FirstStage, LeastSquaresInfluence
 from skdid._types import Bools, Floats, Ints
 
 
-class Prediction(NamedTuple):
+class CellPrediction(NamedTuple):
     """Of the rows that are in a cell."""
 
     rows: BasisRows
@@ -66,12 +66,14 @@ class CellRegression:
         first = FirstStage(fit, points, weights, fit.rows, y - fitted)
         return points, coefficients, first.influence(CodedColumns(clusters.codes[rows], clusters.size))
 
-    def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
+    def _predict(self, y: Floats) -> tuple[CellPrediction, CellPrediction]:
         """The rows in a cell as they are, and as if they were in none. This sets their flaws."""
         design = self.design.take(self.cell_rows)
         inside, outside = self.fit.basis.expand(design), self.without_cells(design)
         coefficients, self.reason_codes[self.cell_rows] = self.coefficients, outside.reason_codes
-        return Prediction(inside, inside.predict(coefficients)), Prediction(outside, outside.predict(coefficients))
+        return CellPrediction(inside, inside.predict(coefficients)), CellPrediction(
+            outside, outside.predict(coefficients)
+        )
 
     @property
     def absorbed(self) -> Bools:
@@ -109,7 +111,7 @@ class CellRegression:
                 scores += stage.gram.recentring(denominators, centre)
         return stage.gram.apply_bread(scores)
 
-    def _target(self, stage: SecondStage, of: Prediction) -> CrossProducts:
+    def _target(self, stage: SecondStage, of: CellPrediction) -> CrossProducts:
         if of.slope is not None:
             stage = replace(stage, weights=of.slope if stage.weights is None else stage.weights * of.slope)
         return self.influence.with_second_stage(stage, of.rows)
@@ -164,7 +166,7 @@ class CellGLM(CellRegression):
         on_index = replace(FirstStage.of_glm(glm, self.design, y, self.weights), slope=None)
         return glm.points, glm.coefficients, on_index.influence(CodedColumns(self._clusters.codes, self._clusters.size))
 
-    def _predict(self, y: Floats) -> tuple[Prediction, Prediction]:
+    def _predict(self, y: Floats) -> tuple[CellPrediction, CellPrediction]:
         inside, outside = super()._predict(y)
         family, cell_rows, reason_codes = self._family, self.cell_rows, outside.rows.reason_codes
         y0 = FittedMeans.of(
@@ -182,7 +184,9 @@ class CellGLM(CellRegression):
         # Such rows do have an effect on the mean, and to leave them out would select on the outcome.
         self.lost[cell_rows], self.reason_codes[cell_rows] = y0.lost, y0.reason_codes
         slope = family.slope(np.where(separated, 0.0, inside.values)) * ~separated
-        return Prediction(inside.rows, self._means[cell_rows], slope), Prediction(outside.rows, y0.mean, y0.slope)
+        return CellPrediction(inside.rows, self._means[cell_rows], slope), CellPrediction(
+            outside.rows, y0.mean, y0.slope
+        )
 
     @property
     def absorbed(self) -> Bools:

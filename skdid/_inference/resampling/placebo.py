@@ -15,8 +15,8 @@ from skdid._compose.unwrap import FittedSteps
 from skdid._effects.effects import root_of_draws
 from skdid._effects.records import Uncertainty, t_quantile
 from skdid._inference.clusters import Clusters, Variance
-from skdid._inference.resampling.batches import in_batches
 from skdid._inference.resampling.noise import Misfit, Noise
+from skdid._inference.resampling.refits import in_batches
 from skdid._inference.resampling.refitters import Source, refitter_for
 from skdid._inference.resampling.stand_ins import PlaceboAssignments
 from skdid._limits import MAX_PLACEBO_ERRORS, check_refits

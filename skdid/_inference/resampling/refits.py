@@ -1,16 +1,18 @@
 """Estimates on resampled clusters: by the fit's own shortcut if it has one, and otherwise by refitting."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.parallel import Parallel, delayed
+from tqdm.auto import tqdm
 
 from skdid._compose.unwrap import FittedSteps
 from skdid._effects.records import Estimates
 from skdid._inference.clusters import Clusters
-from skdid._inference.resampling.batches import in_batches, progress_bar
 from skdid._inference.resampling.refitters import Refitter, Source, refitter_for
 from skdid._limits import check_refits, check_scores
 from skdid._messages import counted, repeating
@@ -23,6 +25,7 @@ from skdid.base._shortcuts import PooledRows, Replicator, Resamples
 from skdid.exceptions import NotIdentifiedError
 
 _MAX_KEPT = 2_000_000
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -202,3 +205,24 @@ class Refits:
         check_refits(len(numbers), aggregation.stage.n_rows, self._n_jobs)
         task = partial(self._job.run, rule=aggregation.rule, full=aggregation.estimates)
         return in_batches(task, numbers, self._n_jobs, self._verbose)
+
+
+def in_batches(
+    task: Callable[[Ints], list[_Result]], resamples: Ints, n_jobs: int | None, verbose: int, title: str = "Resampling"
+) -> list[_Result]:
+    """The results of ``task`` for all the ``resamples``, each a number or a row of them, in their order."""
+    batches = np.array_split(resamples, min(len(resamples), 50))
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # joblib's multiprocessing backend returns all its results at once.
+        parallel = Parallel(n_jobs)
+    results: list[_Result] = []
+    with progress_bar(len(resamples), verbose, title) as bar:
+        for batch in parallel(delayed(task)(batch) for batch in batches):
+            results += batch
+            bar.update(len(batch))
+    return results
+
+
+def progress_bar(total: int, verbose: int, title: str = "Resampling") -> tqdm:
+    return tqdm(total=total, desc=title, unit="draw", disable=not verbose)

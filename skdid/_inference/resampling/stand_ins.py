@@ -19,7 +19,7 @@ from skdid._types import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class _Groups:
+class _Members:
     """The members of each group, side by side."""
 
     members: Ints
@@ -83,7 +83,7 @@ class _Partners:
     stand-in is the smaller cluster, or if the next free one could show no effect.
     """
 
-    def __init__(self, units: _Groups, cluster_of_unit: Ints, stays: _Stays, adopters: Ints) -> None:
+    def __init__(self, units: _Members, cluster_of_unit: Ints, stays: _Stays, adopters: Ints) -> None:
         """``units`` holds each cluster's, by stay and then by label."""
         self._units, self._stays, self._n_stays = units, stays, int(stays.rank.max()) + 1
         self._keys = (cluster_of_unit * self._n_stays + stays.rank)[units.members]
@@ -148,8 +148,8 @@ class PlaceboAssignments:
         cluster_of_unit[panel.unit.codes[used]] = factor.codes[used]
         stays, units, rows = _Stays.of(panel, used), panel.unit.order(), np.flatnonzero(used)
         units = units[np.argsort(stays.rank[units], kind="stable")]
-        self._units = _Groups.of(units, cluster_of_unit[units], factor.size)
-        self._rows = _Groups.of(rows, panel.unit.codes[rows], panel.unit.size)
+        self._units = _Members.of(units, cluster_of_unit[units], factor.size)
+        self._rows = _Members.of(rows, panel.unit.codes[rows], panel.unit.size)
         self._period, self._n_periods = panel.period.codes, panel.period.size
         self._weights = panel.weights
         # A column that sets adopters apart from all the never treated must set their stand-ins apart too.

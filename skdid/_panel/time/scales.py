@@ -11,7 +11,14 @@ from skdid._panel.factor import plain
 from skdid._panel.time.date_codes import codes_of, lost_its_zero, rival_of
 from skdid._panel.time.date_scale import DateScale
 from skdid._panel.time.dates import QUARTERS, date_readings, read_text
-from skdid._panel.time.lookalikes import evenly_spaced, refuse_days_as_years, refuse_numbers_out_of_order
+from skdid._panel.time.lookalikes import (
+    evenly_spaced,
+    refuse_days_as_years,
+    refuse_minority,
+    refuse_numbers_out_of_order,
+    refuse_stray_codes,
+    refuse_strays,
+)
 from skdid._panel.time.named_scales import Categories, NamedYears
 from skdid._panel.time.scale import (
     CONVERSION,
@@ -25,7 +32,6 @@ from skdid._panel.time.scale import (
     serial_numbers,
     unreadable,
 )
-from skdid._panel.time.strays import refuse_minority, refuse_stray_codes, refuse_strays
 from skdid._panel.values import parse_numbers
 from skdid._types import Floats
 from skdid.exceptions import InputError, TooLargeError

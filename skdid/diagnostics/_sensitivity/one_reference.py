@@ -11,7 +11,7 @@ from skdid._aggregators.named import rule_for
 from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._effects.effects import Effects, estimates_of, records_of
 from skdid._effects.records import IN_SAMPLE, REFERENCE, Estimates
-from skdid._inference.effects import effects_of, effects_with
+from skdid._inference.driver import effects_of, effects_with
 from skdid._messages import Unavailable, listing, repeating
 from skdid._panel.factor import Factor
 from skdid._panel.roles import as_list
@@ -21,7 +21,7 @@ from skdid.base._model import Model
 from skdid.base._rows import RowEffects, Timing, TimingCells
 from skdid.base._rule import Rule, with_note
 from skdid.base._status import TREATED, RowStatus
-from skdid.diagnostics._same_errors import with_same_errors
+from skdid.diagnostics._refit import with_same_errors
 from skdid.exceptions import InputError, NotIdentifiedError
 
 

@@ -1,4 +1,4 @@
-"""A placebo in time: the effect that a model finds if adoption is taken to have come earlier."""
+"""Refitting a user's model with a change, and with the same kind of standard errors. A placebo in time is one use."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,32 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
-from skdid._compose.unwrap import unwrap
+from skdid._compose.unwrap import FittedSteps, parts_of, unwrap
 from skdid._effects.effects import Effects
-from skdid._inference.effects import effects_of
+from skdid._inference.driver import effects_of
+from skdid._inference.wrapper import InferenceWrapper
 from skdid._messages import repeating
 from skdid._panel.factor import Factor
+from skdid._regressor import DiDRegressor
+from skdid.base._imputer import BaseImputer
+from skdid.base._model import Model
 from skdid.base._rows import RowEffects, TimingCells
 from skdid.base._rule import Means
 from skdid.base._status import HELD_OUT, TREATED
-from skdid.diagnostics._same_errors import with_same_errors
 from skdid.exceptions import NotIdentifiedError
+
+
+def with_same_errors(fitted: BaseEstimator, model: Model, steps: FittedSteps) -> BaseEstimator:
+    """``model`` with the kind of standard errors that ``fitted`` has or, if it has none, the default kind."""
+    parts = list(parts_of(fitted).values())
+    if wrappers := [part for part in parts if isinstance(part, InferenceWrapper)]:
+        wrapper = clone(wrappers[0]).set_params(estimator=model, cluster=steps.cluster)
+        is_unseeded = wrapper.get_params(deep=False).get("random_state", 0) is None
+        return wrapper.set_params(random_state=0) if is_unseeded else wrapper
+    if not isinstance(model, BaseImputer):
+        return model
+    named = [part.inference for part in parts if isinstance(part, DiDRegressor) and part.inference is not None]
+    return DiDRegressor(imputer=model, cluster=steps.cluster, inference=named[-1] if named else "auto")
 
 
 @dataclass(frozen=True, kw_only=True)

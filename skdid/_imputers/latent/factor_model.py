@@ -68,16 +68,9 @@ class FactorImputer(LowRankImputer):
         anticipation: int = 0,
         carryover: int = 0,
     ) -> None:
-        super().__init__(
-            unit=unit,
-            time=time,
-            cohort=cohort,
-            treatment=treatment,
-            never_treated=never_treated,
-            weights=weights,
-            anticipation=anticipation,
-            carryover=carryover,
-        )
+        self._set_roles(unit, time, cohort, treatment, never_treated, weights)
+        self.anticipation = anticipation
+        self.carryover = carryover
         self.n_factors = n_factors
         self.factors_from = factors_from
         self.covariates = covariates

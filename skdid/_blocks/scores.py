@@ -13,13 +13,13 @@ from skdid._inference.effective import REFIT_BELOW, ClusterCounts, refused
 from skdid._linear.columns import dense, triangle
 from skdid._linear.second_stage import SecondStage, StageGram
 from skdid._two_stage import LeastSquaresInfluence, gmm_scores
-from skdid._types import Floats, Ints
+from skdid._types import Additive, Floats, Ints
 from skdid.base._aggregation import Aggregation
 from skdid.exceptions import TooLargeError
 
 
 @dataclass(frozen=True)
-class SharedProducts:
+class SharedProducts(Additive):
     """The parts of ``X2' w X1`` that belong to the effects and covariates which all blocks share."""
 
     effects: Floats
@@ -33,9 +33,6 @@ class SharedProducts:
     def of(cls, terms: Terms, block: Block) -> "SharedProducts":
         products = block.influence.with_second_stage(terms.stage(block), block.influence.first.rows)
         return cls(dense(products.effects), products.covariates)
-
-    def __add__(self, other: "SharedProducts") -> "SharedProducts":
-        return SharedProducts(self.effects + other.effects, self.covariates + other.covariates)
 
 
 @dataclass(frozen=True)
