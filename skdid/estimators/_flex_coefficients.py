@@ -31,7 +31,7 @@ class _CoefficientBlock(NamedTuple):
     n_obs: Ints
     n_clusters: Ints
 
-    def times(self, name: Hashable, variable: Floats) -> "_Block":
+    def times(self, name: Hashable, variable: Floats) -> "_CoefficientBlock":
         names = [f"{existing}:{name}" if existing else str(name) for existing in self.names]
         return self._replace(names=names, contrasts=self.contrasts.slope(variable))
 

@@ -335,7 +335,7 @@ def test_too_many_columns_for_a_rank(monkeypatch):
     [
         (("_limits.MAX_CELLS", 500), FactorImputer(1), "coarser.*FixedEffectImputer", [FixedEffectImputer()]),
         (
-            ("_imputers.latent.factor.MAX_FACTOR_WORK", 20_000),
+            ("_imputers.latent.factor_model.MAX_FACTOR_WORK", 20_000),
             FactorImputer(2),
             "fewer, or Matrix",
             [FactorImputer(1), MatrixCompletionImputer()],

@@ -135,7 +135,7 @@ class _OutcomeTable:
     cohort: Ints
 
     @classmethod
-    def of(cls, panel: Panel) -> "_Table":
+    def of(cls, panel: Panel) -> "_OutcomeTable":
         cell, rows = cell_of_rows(panel), panel.present & ~panel.exposed
         if not rows.any():
             raise no_control_rows()

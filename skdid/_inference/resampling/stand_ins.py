@@ -26,7 +26,7 @@ class _Members:
     edges: Ints
 
     @classmethod
-    def of(cls, members: Ints, group: Ints, count: int) -> "_Groups":
+    def of(cls, members: Ints, group: Ints, count: int) -> "_Members":
         edges = np.append(0, np.cumsum(np.bincount(group, minlength=count)))
         return cls(members[np.argsort(group, kind="stable")], edges)
 
