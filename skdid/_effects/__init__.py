@@ -1,1 +1,1 @@
-"""The one result type."""
+"""The ``Effects`` result type, with its tests, tables, plots and JSON format."""

@@ -93,7 +93,7 @@ def notes(estimates: Estimates, spread: Uncertainty | None) -> list[str]:
 
 
 def inherited_notes(estimates: Estimates, involved: Ints) -> tuple[str, ...]:
-    """What a combination of the ``involved`` terms must still say."""
+    """The notes that a contrast inherits from its ``involved`` terms."""
     kinds = np.array(estimates.leads)[involved] if estimates.leads else np.array([])
     terms = estimates.values.index[involved]
     leads = [

@@ -12,7 +12,7 @@ from skdid._effects.time_axis import TimeAxis
 from skdid._types import Bools, Floats
 
 MANY_TERMS = 45
-"""From this many on, a series is a line with a band."""
+"""A series with at least this many terms is drawn as a line with a band."""
 _EVENT_STYLES = {
     IN_SAMPLE: ("In-sample lead", "#777777", "o", "white"),
     MIXED: ("Partly in-sample lead", "#777777", "^", "white"),
@@ -59,7 +59,7 @@ def since(names: Names, event: str = "adoption") -> str:
 class Drawing:
     frame: pd.DataFrame
     band: pd.DataFrame | None
-    """The simultaneous limits, if they are to be shown."""
+    """The simultaneous confidence limits, or None to draw no band."""
     estimates: Estimates
     spread: Uncertainty | None
     level: float

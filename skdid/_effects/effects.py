@@ -284,7 +284,7 @@ class Effects:
 
 
 def records_of(effects: Effects) -> tuple[Estimates, Uncertainty | None]:
-    """What a result was made from, for skdid's tables and figures."""
+    """Give the rest of skdid access to a result's private records."""
     return effects._estimates, effects._uncertainty  # noqa: SLF001
 
 
@@ -293,7 +293,7 @@ def estimates_of(effects: Effects) -> Estimates:
 
 
 def root_of_draws(draws: Floats) -> Floats:
-    """Deviations scaled so that each term's variance is that of the draws which have it."""
+    """A covariance root from bootstrap draws, in which each term's variance uses only its non-missing draws."""
     counts = np.count_nonzero(~np.isnan(draws), axis=0)
     deviations = np.nan_to_num(draws - np.nansum(draws, axis=0) / np.maximum(counts, 1))
     return deviations / np.sqrt(np.where(counts > 1, counts - 1, np.nan))

@@ -102,7 +102,7 @@ def _root(covariance: Floats, times: pd.Index) -> Floats:
 
 
 def _omitted(times: pd.Index, zeros: list[int], reference: int | None) -> tuple[int, ...]:
-    """The reference, unless it is among the terms or cannot be told."""
+    """The omitted reference period; empty if it is among the terms or cannot be inferred."""
     if reference is not None:
         if isinstance(reference, bool) or not isinstance(reference, numbers.Integral) or reference > 0:
             raise InputError(f"reference must be a whole event time before adoption, such as -1; got {reference!r}.")

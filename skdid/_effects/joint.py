@@ -1,4 +1,4 @@
-"""Tests of several terms at once."""
+"""Joint tests of no effect, of equality and of equivalence."""
 
 import numbers
 
@@ -23,7 +23,7 @@ from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError
 
 
 def no_effect(estimates: Estimates, spread: Uncertainty, positions: Ints) -> WaldTest:
-    """Are the terms at ``positions`` all at their null value?"""
+    """Wald test that the terms at ``positions`` all equal their null value."""
     gap, root = estimates.centre[positions], root_of(spread.root, positions, "A joint test")
     error = _norms(root)
     if (unknown := np.isnan(error) | ((error == 0) & (gap != 0))).any() or not error.any():
@@ -33,7 +33,7 @@ def no_effect(estimates: Estimates, spread: Uncertainty, positions: Ints) -> Wal
 
 
 def equality(estimates: Estimates, spread: Uncertainty, positions: Ints) -> WaldTest:
-    """Are the terms at ``positions`` all the same?"""
+    """Wald test that the terms at ``positions`` equal each other."""
     positions = np.unique(positions)
     if len(positions) < 2:
         raise InputError(
@@ -44,7 +44,7 @@ def equality(estimates: Estimates, spread: Uncertainty, positions: Ints) -> Wald
     error = _norms(root)
     if np.isnan(error).any():
         raise _no_standard_error(estimates, positions[np.isnan(error)])
-    # Any base gives the same statistic, and the most precise one loses the fewest digits.
+    # The statistic is the same for any base term, and the most precise term gives the least rounding error.
     base = error.argmin()
     gap, root = values - values[base], root - root[:, [base]]
     varies = _norms(root) > 1e-9 * error
@@ -54,10 +54,7 @@ def equality(estimates: Estimates, spread: Uncertainty, positions: Ints) -> Wald
 
 
 def equivalence(estimates: Estimates, spread: Uncertainty, positions: Ints, bound: float) -> EquivalenceTest:
-    """Are the terms at ``positions`` all within ``bound`` of their null value?
-
-    Each gets two one-sided tests. All must reject, so the largest p-value needs no correction for their number.
-    """
+    """Two one-sided tests per term. All must reject, so the largest p-value needs no multiplicity correction."""
     if isinstance(bound, bool) or not isinstance(bound, numbers.Real) or not 0 < float(bound) < np.inf:
         raise InputError(f"bound must be positive, in the units of the terms; got {bound!r}.")
     size, error, df = np.abs(estimates.centre[positions]), _norms(spread.root[:, positions]), spread.df[positions]

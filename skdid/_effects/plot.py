@@ -1,4 +1,4 @@
-"""The style, and the strokes, that all of skdid's figures share."""
+"""The style and drawing helpers that all of skdid's figures share."""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -39,19 +39,19 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7, 4.2)) -> Axes:
 
 
 def label(term: object) -> str:
-    """A term as plain text: a dollar sign must not start mathematics."""
+    """A term as plain text, with dollar signs escaped so that matplotlib does not read them as mathematics."""
     return plain_text(term).replace("$", r"\$")
 
 
 def legend(ax: Axes, handles: Sequence[object], names: Sequence[str], **options: object) -> None:
-    """A legend of users' names. Matplotlib would leave out one that starts with an underscore."""
+    """Draw a legend that keeps names starting with an underscore, which matplotlib would leave out."""
     made = ax.legend(handles, ["name"] * len(names), frameon=False, **options)
     for text, name in zip(made.get_texts(), names, strict=True):
         text.set_text(name)
 
 
 def legend_above(ax: Axes) -> None:
-    """Above the axes, a legend covers no data."""
+    """Put the legend above the axes, where it covers no data."""
     names = ax.get_legend_handles_labels()[1]
     # The legend's letters are a fifth smaller than the ticks', and each entry has a handle.
     lengths, columns = [0.8 * len(name) + 5 for name in names], len(names)
@@ -59,14 +59,14 @@ def legend_above(ax: Axes) -> None:
         columns -= 1
     options = {"frameon": False, "fontsize": "small", "borderaxespad": 0.2, "columnspacing": 1.2}
     made = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **options)
-    # Matplotlib lifts a title over inset axes but not over a legend, so empty ones mark the legend's top.
+    # Matplotlib lifts a title over inset axes but not over a legend, so an empty inset marks the legend's top.
     inches = (1.65 * -(-len(names) // columns) + 0.3) * made.get_texts()[0].get_fontsize() / 72
     lifted = import_extra("matplotlib.transforms", "Plotting").ScaledTranslation(0, inches, ax.figure.dpi_scale_trans)
     ax.inset_axes((0, 0.99, 0.01, 0.01), transform=ax.transAxes + lifted).set_axis_off()
 
 
 def room_for(axis: Axis, n_letters: int) -> int:
-    """How many labels of that length fit along the axis."""
+    """How many labels of ``n_letters`` characters fit along the axis."""
     box, figure = axis.axes.get_position(), axis.axes.figure
     if axis is axis.axes.yaxis:
         return max(1, int(box.height * figure.bbox.height / figure.dpi / _INCHES_PER_LINE))
@@ -83,7 +83,7 @@ def label_ticks(axis: Axis, labels: pd.Index, most: int = 12, positions: Floats 
 
 
 def plain_numbers(axis: Axis) -> None:
-    """Large numbers get thousands separators, and no factor hides in a corner."""
+    """Write large tick labels in full, with thousands separators, instead of in scientific notation."""
     if np.abs(axis.get_view_interval()).max() >= 1e4 and np.ptp(axis.get_view_interval()) > 100:
         axis.set_major_formatter("{x:,.0f}")
         if axis is axis.axes.xaxis:
@@ -93,11 +93,11 @@ def plain_numbers(axis: Axis) -> None:
 def whiskers(
     ax: Axes, positions: Floats, frame: pd.DataFrame, horizontal: bool, thin: Bools | None = None, **style: object
 ) -> None:
-    """Estimates as dots on their intervals, which are dotted for ``thin`` terms."""
+    """Draw estimates with their intervals. ``thin`` terms, which have few treated clusters, get dotted ones."""
     thin = np.zeros(len(frame), dtype=bool) if thin is None else thin
     for rows, line in ((~thin, "-"), (thin, THIN)):
         if "conf_low" in frame and rows.any():
-            # One broken line, not a collection, because a legend finds its place by avoiding lines.
+            # The intervals form one line with gaps, because legend placement avoids lines but not collections.
             ends = frame.loc[rows, ["conf_low", "estimate", "conf_high"]].assign(gap=np.nan).to_numpy().ravel()
             across = (ends, positions[rows].repeat(4))[:: 1 if horizontal else -1]
             ax.plot(*across, color=style["color"], linewidth=1.2, linestyle=line)
@@ -110,7 +110,7 @@ def line_with_band(ax: Axes, positions: Floats, frame: pd.DataFrame, thin: Bools
     if "conf_low" in frame:
         low, high = frame["conf_low"].to_numpy(), frame["conf_high"].to_numpy()
         ax.fill_between(positions, low, high, where=~thin, color=color, alpha=0.25, linewidth=0)
-        # One term more on each side closes the gap to the solid band.
+        # Extending the pale band by one term on each side closes its gap to the solid band.
         wider = np.convolve(thin, [1, 1, 1], "same") > 0
         if thin.any():
             ax.fill_between(positions, low, high, where=wider, color=color, alpha=0.1, linewidth=0)
@@ -124,7 +124,7 @@ def event_axis(ax: Axes, times: Floats, name: str = "Time since adoption") -> No
         mark_start(ax, (times[times < 0].max() + times[times >= 0].min()) / 2)
     step = np.gcd.reduce(times.astype(int)) if (times % 1 == 0).all() else 1
     if step > 1:
-        # Bins, or data for every second year: ticks go where the terms are.
+        # With binned or biennial data, ticks must fall on the event times that exist.
         every = step * np.ceil((np.ptp(times) / step + 1) / room_for(ax.xaxis, 4))
         ax.xaxis.set_major_locator(import_extra("matplotlib.ticker", "Plotting").MultipleLocator(every))
     else:

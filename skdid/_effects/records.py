@@ -1,4 +1,4 @@
-"""What a result is made from: the estimates, their uncertainty, and the confidence limits that follow."""
+"""The records inside ``Effects``, and the confidence limits and covariance factorisations computed from them."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -25,12 +25,12 @@ Kind: TypeAlias = Literal["att", "dynamic", "exit", "cohort", "calendar", "group
 
 
 class Names(NamedTuple):
-    """Words for axes and reports, where they are known."""
+    """Variable names for axis labels and reports; None where unknown."""
 
     outcome: str | None = None
     time: str | None = None
     time_unit: str | None = None
-    """What event time counts, in the plural."""
+    """The unit of event time in the plural, such as "days"."""
 
 
 NO_NAMES = Names()
@@ -42,7 +42,7 @@ class Estimates:
     n_obs: Ints
     kind: Kind
     leads: tuple[str, ...] = ()
-    """For an event study, each term's kind of lead; empty for a lag. Around an exit, the untreated terms have one."""
+    """Each event-study term's kind of lead, or "" for a lag. After an exit, the untreated terms count as leads."""
     null: float | Floats = 0.0
     """The value that means no effect."""
     notes: tuple[str, ...] = ()
@@ -56,7 +56,7 @@ class Estimates:
 
     @property
     def centre(self) -> Floats:
-        """The estimates as distances from no effect, which is what a second stage solves for."""
+        """The estimates minus their null value, which is the scale on which the second stage is solved."""
         return self.values.to_numpy() - self.null
 
     def only(self, kept: Bools) -> "Estimates":
@@ -79,11 +79,11 @@ class Uncertainty:
     thin_below: int = FEW_CLUSTERS
     notes: tuple[str, ...] = ()
     effective_clusters: float = float("inf")
-    """On the thinner side, if they are few. A stored result has this in its notes alone."""
+    """The smaller of the effective numbers of treated and control clusters. Set only with its note; not in the JSON."""
     cluster_labels: pd.Index | None = None
-    """The clusters that the rows of ``root`` belong to or, with ``seeds``, that they were drawn from."""
+    """The cluster of each row of ``root`` or, for a bootstrap, the clusters that were resampled."""
     seeds: Ints | None = None
-    """For a bootstrap, the seed of each draw. With the labels, they tell which results have a joint covariance."""
+    """The seed of each bootstrap draw. Results with the same seeds and cluster labels have a joint covariance."""
 
     def only(self, kept: Bools) -> "Uncertainty":
         draws, treated = None if self.draws is None else self.draws[:, kept], self.n_treated_clusters[kept]

@@ -32,7 +32,6 @@ _Value = TypeVar("_Value")
 
 
 Json: TypeAlias = Any
-"""What ``json.loads`` gives, of which nothing is known until it is checked."""
 
 
 _LEADS = ("", IN_SAMPLE, MIXED, OUT_OF_SAMPLE, REFERENCE)
@@ -64,7 +63,7 @@ def to_json(estimates: Estimates, uncertainty: Uncertainty | None) -> str:
 
 
 def _write_uncertainty(spread: Uncertainty) -> Json:
-    # The root has a row for each cluster. Its triangle gives the same covariance, and shows none of them.
+    # The root's triangular factor gives the same covariance without revealing any cluster's score.
     root = root_of(spread.root, np.arange(spread.root.shape[1]), "Storing the covariance")
     root = np.where(np.isnan(root).any(axis=0), np.nan, triangle(np.nan_to_num(root)))
     return {
@@ -81,7 +80,7 @@ def _write_uncertainty(spread: Uncertainty) -> Json:
 
 
 def _write_numbers(values: Floats) -> Json:
-    """JSON has no NaN and no infinity."""
+    """Write NaN as null and infinity as text, because JSON has neither."""
     numbers = np.asarray(values, dtype=float)
     written = numbers.astype(object)
     written[np.isnan(numbers)], written[numbers == np.inf], written[numbers == -np.inf] = None, "inf", "-inf"
@@ -226,7 +225,7 @@ def write_label(label: object) -> Json:
 def _timestamp(stored: Json) -> pd.Timestamp:
     stamp = pd.Timestamp(stored["value"])
     if stored["zone"] is not None:
-        # A zone that this computer does not know leaves the offset, which names the same instant.
+        # If the time zone is unknown here, the stored UTC offset still gives the same instant.
         with suppress(KeyError, ValueError):
             return stamp.tz_convert(stored["zone"])
     return stamp
@@ -267,7 +266,7 @@ def read_index(stored: Json) -> pd.Index:
     labels, name = list(map(read_label, stored["labels"])), read_label(stored["name"])
     if "categories" in stored:
         return pd.CategoricalIndex(labels, read_index(stored["categories"]), stored["ordered"], name=name)
-    # The labels are whole without their storage type, which another version of pandas may lack.
+    # Another version of pandas may lack the stored dtype, and the labels are still correct without it.
     with suppress(TypeError, ValueError, KeyError, ImportError, NotImplementedError):
         return pd.Index(labels, dtype=stored["dtype"], name=name, tupleize_cols=False)
     return pd.Index(labels, name=name, tupleize_cols=False)

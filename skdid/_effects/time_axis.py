@@ -34,7 +34,7 @@ class TimeAxis:
 
     @classmethod
     def of(cls, labels: pd.Index) -> "TimeAxis":
-        """For periods in time order."""
+        """Build the axis from period labels, which must be in time order."""
         labels = plain(labels)
         dates = _as_dates(labels) if len(labels) > 1 else None
         if dates is None or not (dates.is_monotonic_increasing and dates.is_unique):
@@ -63,7 +63,7 @@ class TimeAxis:
         return self.places[0] - self.step / 2, self.places[-1] + self.step / 2
 
     def before(self, number: int) -> float:
-        """Half-way between a period and the one before it."""
+        """The position half-way between period ``number`` and the one before it."""
         edges = np.concatenate([[self.ends[0]], (self.places[1:] + self.places[:-1]) / 2, [self.ends[1]]])
         return float(edges[number])
 
@@ -74,7 +74,7 @@ class TimeAxis:
             return
         axis.axis_date()
         if np.diff(self.places).min() >= 28:
-            # A year that is dated 31 December would seem to be the next one.
+            # Ticks are labelled by period, because on a date axis 31 December would look like the next year.
             form = "%Y" if np.diff(self.places).min() > 360 else "%b %Y"
             has_periods = isinstance(self.labels, pd.PeriodIndex)
             label_ticks(

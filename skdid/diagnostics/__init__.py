@@ -1,4 +1,4 @@
-"""Tests of the design, and what two-way fixed effects would have done."""
+"""Pre-trend and permutation tests, power and sensitivity analysis, and decompositions of two-way fixed effects."""
 
 from skdid.diagnostics._bacon import BaconDecomposition, bacon_decomposition
 from skdid.diagnostics._permutation import PermutationTest, permutation_test

@@ -67,7 +67,7 @@ class BaconDecomposition:
 
 
 def _cohort_means(panel: Panel) -> tuple[Floats, Floats, Floats]:
-    """Each cohort's size and mean outcome by period, and those periods' positions."""
+    """Each cohort's size, its mean outcome by period, and the positions of the observed periods."""
     rows, seen = panel.present, panel.period.seen(panel.present)
     unit, period, weight_sum = panel.unit.codes[rows], panel.period.keep(seen).codes[rows], panel.weights_on(rows)[rows]
     cells, inverse = np.unique(unit * seen.sum() + period, return_inverse=True)

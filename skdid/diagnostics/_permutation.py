@@ -70,7 +70,7 @@ class PermutationTest:
 
 
 def _distinct_orders(codes: Ints) -> Iterator[Ints]:
-    """Every distinct way to deal out ``codes``."""
+    """Every distinct permutation of ``codes``."""
     values, counts = np.unique(codes, return_counts=True)
     order = np.argsort(counts)
 
@@ -110,13 +110,13 @@ def _dates(panel: Panel, clusters: Factor) -> Ints:
 
 
 class _Redating:
-    """The cohort or treatment column of some rows under other cohorts, with any columns that were made from it."""
+    """Rewrites the cohort or treatment column, and any column derived from it, for permuted adoption dates."""
 
     def __init__(self, panel: Panel, table: Table, rows: Ints) -> None:
         self._panel, self._table, self._period = panel, table, panel.period.codes[rows]
         present, example = np.flatnonzero(panel.present), np.full((panel.cohort.size, panel.period.size), np.nan)
         example[panel.cohort.codes[present], panel.period.codes[present]] = present
-        # A cohort that lacks a period lends a row of a neighbouring one.
+        # If a cohort is not observed in a period, its values are copied from a neighbouring period.
         self._example = pd.DataFrame(example).ffill(axis=1).bfill(axis=1).fillna(0).to_numpy(dtype=int)
         self._moved = made_from_cohort(table, panel, panel.present)
 

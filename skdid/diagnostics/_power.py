@@ -1,4 +1,4 @@
-"""Power, coverage and bias before a launch, from rollouts that are played on untreated history."""
+"""Power, coverage and bias before a launch, from rollouts simulated on untreated history."""
 
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
@@ -141,7 +141,7 @@ class _Player:
 
 
 def _seeded(estimator: BaseEstimator, seed: int) -> BaseEstimator:
-    """A clone in which the run's seed fills those that are unset."""
+    """A clone in which every unset ``random_state`` is ``seed``."""
     unset = [name for name, value in estimator.get_params().items() if name.endswith("random_state") and value is None]
     return clone(estimator).set_params(**dict.fromkeys(unset, int(seed)))
 
@@ -151,14 +151,14 @@ def _as_ratio(values: Floats | float, scale: str) -> Floats:
 
 
 def _shifted(found: Floats, effect: float, scale: str) -> Floats:
-    """What runs without an effect would have found with one. Y(0) never sees a treated outcome, so this is exact."""
+    """Add ``effect`` to the results of runs without one. This is exact because Y(0) uses no treated outcome."""
     if scale == "percent":
         return 100 * (_as_ratio(found, scale) * _as_ratio(effect, scale) - 1)
     return found * effect if scale == "ratio" else found + effect
 
 
 def _smallest_detected(lower_ends: Floats, scale: str) -> float:
-    """The effect that lifts the share ``_POWER`` of the intervals above no effect."""
+    """The smallest effect at which a share ``_POWER`` of the intervals lie above the null value."""
     end = float(np.quantile(lower_ends, 1 - _POWER, method="lower"))
     if scale in ("difference", "total"):
         return max(-end, 0.0)

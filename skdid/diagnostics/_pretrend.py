@@ -148,7 +148,7 @@ def pretrend_test(
     values = pd.Series(stage.estimate(regression.effect), index=terms.labels.astype(int).rename("event_time"))
     estimates = Estimates(values, stage.gram.counts, "dynamic", (OUT_OF_SAMPLE,) * len(values))
     n_parameters = regression.n_parameters()
-    if n_parameters < regression.fit.rank:  # nested effects count as zero here, not as one constant
+    if n_parameters < regression.fit.rank:  # Stata counts nested fixed effects as zero parameters, not one.
         n_parameters -= 1
     ways = [CodedColumns(way.codes, way.size) for way in ways_of(clusters.factor)]
     clusters_per_term = np.min([stage.weight_sums(way).count for way in ways], axis=0)

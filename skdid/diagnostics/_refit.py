@@ -1,4 +1,4 @@
-"""Refitting a user's model with a change, and with the same kind of standard errors. A placebo in time is one use."""
+"""Refits of a changed model that keep its kind of standard errors, and the placebo test in time."""
 
 from dataclasses import dataclass
 
@@ -53,9 +53,9 @@ class _HeldOutLeads(Means):
 
 
 def pretend_start(fitted: BaseEstimator, scale: str) -> tuple[Effects, int]:
-    """The mean effect in the last periods before adoption when Y(0) is learned without them, and their number.
+    """Hold out the last periods before adoption; return their placebo effect and how many they are.
 
-    They are as many as the treated periods, but at most half of those that the first cohort has before adoption.
+    Their number is that of the treated periods, but at most half of the first cohort's periods before adoption.
     """
     steps = unwrap(fitted)
     fit = steps.imputed("A placebo start").imputation

@@ -1,4 +1,4 @@
-"""Untreated history, and rollouts dealt over it at random."""
+"""Random assignments of adoption dates to untreated history, for power analysis."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ _NEW_COLUMN = "did_launch"
 @dataclass(frozen=True)
 class Rollouts:
     estimator: BaseEstimator
-    """It names the column that each rollout fills in."""
+    """Its cohort or treatment parameter names the column that each rollout overwrites."""
     table: Table
     y: Floats
     roles: Roles
@@ -33,12 +33,12 @@ class Rollouts:
     group: Ints
     """Each row's unit, or its cluster if whole clusters adopt together."""
     sizes: Ints
-    """The units in each group."""
+    """The number of units in each group."""
     starts: Ints
     counts: Ints
-    """For each wave, the code of its first period, and its number of units."""
+    """The number of units in each wave; ``starts`` holds the code of the wave's first period."""
     labels: pd.Series
-    """Each period as the time column writes it, and then a missing value for never."""
+    """Each period's value in the time column, followed by a missing value for the never treated."""
     notes: tuple[str, ...]
 
     @classmethod
@@ -83,10 +83,10 @@ class Rollouts:
         )
 
     def deal(self, seed: int) -> tuple[Data, Bools]:
-        """The history with one random rollout written in, and the rows that it treats."""
+        """The history with random adoption dates filled in, and a mask of the rows that they treat."""
         order = np.random.default_rng(seed).permutation(len(self.sizes))
         middles = np.cumsum(self.sizes[order]) - self.sizes[order] / 2
-        # A group goes to the wave that holds its middle unit, but no wave stays empty.
+        # A cluster that straddles two waves joins the one that holds its middle unit, but no wave stays empty.
         least = np.arange(1, len(self.counts) + 1)
         ends = np.maximum.accumulate(np.maximum(np.searchsorted(middles, np.cumsum(self.counts)) - least, 0)) + least
         start = np.empty(len(order), dtype=int)
@@ -101,7 +101,7 @@ class Rollouts:
 
 
 def _read(estimator: BaseEstimator, table: Table, y: Vector) -> tuple[BaseEstimator, Panel]:
-    """The rows, with a column that treats nobody if they have none for adoption."""
+    """Read the panel. If the data have no cohort or treatment column, add one in which nobody is treated."""
     roles = replace(Roles.among(model_parameters(estimator)), cluster=None)
     if roles.cohort is None and roles.treatment is None:
         estimator, roles = with_model_parameters(estimator, cohort=_NEW_COLUMN), replace(roles, cohort=_NEW_COLUMN)
@@ -121,7 +121,7 @@ def _cluster_of(estimator: BaseEstimator) -> Column:
 
 
 def _groups(estimator: BaseEstimator, panel: Panel, history: Bools, follows_real: bool) -> tuple[Factor, list[str]]:
-    """Clusters are dealt whole, unless they cut across units or the real rollout cuts across them."""
+    """The level of assignment: clusters, unless they split a unit or the real rollout that is copied splits them."""
     units, column = panel.unit.only(history).sorted(), _cluster_of(estimator)
     if column is None or panel.table.resolve(column) == panel.roles.unit:
         return units, []

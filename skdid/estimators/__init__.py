@@ -1,4 +1,4 @@
-"""Other estimators of staggered difference-in-differences, on the same input, engine and result type."""
+"""Other estimators of staggered difference-in-differences, with the same input, solver and result type."""
 
 from skdid._effects.comparison import Comparison
 from skdid.estimators._callaway_santanna import CallawaySantAnna

@@ -1,4 +1,4 @@
-"""What the estimators share: the door, the clusters and the way to ``Effects``."""
+"""The base classes of the estimators and their fits, with shared helpers for row effects and size checks."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -37,11 +37,11 @@ class EstimatorFit(PanelFit, Variance):
     """The fit of a method that has standard errors of its own. A subclass sets ``status``."""
 
     notes: tuple[str, ...] = ()
-    """On the method and its own standard errors."""
+    """Notes on the method, shown only with its own standard errors."""
     caveats: tuple[str, ...] = ()
-    """On the estimates, whichever standard errors they get."""
+    """Notes on the estimates, shown with any kind of standard errors."""
     has_totals = True
-    """Whether every treated row counts in an average, and with its own weight."""
+    """Whether ``scale="total"`` is valid, which needs every treated row to count with its own weight."""
 
     def __init__(self, name: str, panel: Panel) -> None:
         self.name = name
@@ -50,7 +50,7 @@ class EstimatorFit(PanelFit, Variance):
     @cached_property
     def clusters(self) -> Clusters:  # type: ignore[override]
         used = Clusters.read(self.panel.columns, self.panel.roles.cluster, self.status)
-        # Scores are taken over all clusters; those without a used row have none, and do not count.
+        # Scores are indexed by all clusters, but only clusters with a used row count towards their number.
         return replace(used, factor=self.all_clusters)
 
     def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
@@ -58,7 +58,7 @@ class EstimatorFit(PanelFit, Variance):
         return replace(spread, notes=spread.notes + self.notes), counts
 
     def aggregate_cells(self, rule: Rule, rows: RowEffects) -> Aggregation:
-        """Effects that are estimated by cohort and period say nothing about groups within such a cell."""
+        """Aggregate cohort-period effects. Refuse ratios, regressions and any rule that splits a cell."""
         if not isinstance(rule, Means) or rule.is_ratio:
             raise self._cannot_serve(rule, "")
         if rule.scale == "total" and not self.has_totals:
@@ -69,7 +69,7 @@ class EstimatorFit(PanelFit, Variance):
         return self.with_caveats(aggregation)
 
     def with_caveats(self, aggregation: Aggregation) -> Aggregation:
-        """With notes on the rows that the fit left out, since its warning does not travel with a result."""
+        """Add the caveats, and a note on dropped rows because the fit's warning is not stored with the result."""
         lost = [
             f"{counted(rows.n_rows, 'row')} ({reason})"
             for reason, rows in self.row_counts.dropped.items()
@@ -92,7 +92,7 @@ def _splits_cells(aggregation: Aggregation) -> bool:
 
 
 class BaseDiD(Reporter, Model):
-    """A subclass holds the parameters, and makes an ``EstimatorFit`` of a panel."""
+    """A subclass stores its parameters and returns an ``EstimatorFit`` from ``__skdid_learn__``."""
 
     cluster: Cluster
     _fit: EstimatorFit
@@ -134,9 +134,9 @@ class BaseDiD(Reporter, Model):
 def effect_rows(
     panel: Panel, effect: Floats, kind: Ints, reference: Bools, weights: Floats | None, fitted: Floats | None = None
 ) -> RowEffects:
-    """Rows whose effects are coefficients. Controls have none, except that the ``reference`` rows show as zero.
+    """Wrap estimated coefficients as row effects. Of the control rows only ``reference`` is kept, with effect zero.
 
-    Y(0) is the outcome less the effect, or the ``fitted`` outcome where the model has one.
+    Y(0) is the outcome, or the ``fitted`` outcome if given, minus the effect.
     """
     y = panel.y if fitted is None else fitted
     kind = np.where(reference, CONTROL, np.where(kind == CONTROL, UNUSED, kind)).astype(np.int8)
@@ -152,7 +152,7 @@ def count_indicators(panel: Panel, covariates: Iterable[Column]) -> dict[Column,
 
 
 def check_rank(design: Design, weights: Floats, remedy: str) -> None:
-    """A small-sample factor needs the design's rank, so see that it can be found before anything is solved."""
+    """Refuse, before solving, a design too wide to find its rank, which the small-sample factor needs."""
     others = [factor for position, factor in enumerate(design.factors) if position != design.widest]
     if sum(factor.width for factor in others) <= MAX_DENSE:
         return

@@ -129,7 +129,7 @@ class CallawaySantAnna(CellEstimator):
 
 
 def _check_size(panel: Panel, covariates: Sequence[Column], clusters: Factor) -> None:
-    """Every cohort and period is a comparison of up to two periods' rows, with a score for each cluster."""
+    """Check the cost of one two-period comparison per cohort and period, each with a score per cluster."""
     occupied = np.bincount(panel.grid.codes, minlength=len(panel.grid.lag)) > 0
     n_cells, indicators = int((occupied & ~np.isnan(panel.grid.lag)).sum()), count_indicators(panel, covariates)
     count = len(covariates) - len(indicators) + sum(indicators.values())
@@ -148,7 +148,7 @@ def _check_size(panel: Panel, covariates: Sequence[Column], clusters: Factor) ->
 
 
 class _Sample(NamedTuple):
-    """One cell's comparison. Rows are the panel's; with differences, those of the earlier period."""
+    """The data of one cell's 2x2 comparison. For differenced outcomes, ``rows`` are the earlier period's rows."""
 
     cell: int
     rows: Ints
@@ -160,7 +160,7 @@ class _Sample(NamedTuple):
     now: Ints
     """The cohort's rows in the cell's period."""
     then: Ints
-    """Its rows in the base period."""
+    """The cohort's rows in the base period."""
 
 
 class _GroupTimeFit(CellFit):
@@ -176,7 +176,7 @@ class _GroupTimeFit(CellFit):
         self.is_paired = self._is_panel(panel, panel.present & ~missing, model.panel)
         estimated, reference, failures = self._compare_cells(panel, model.trim)
         weight_sum = panel.weights_on(usable)
-        if self.is_paired:  # a cohort's size then counts units, not rows
+        if self.is_paired:  # In a panel, a cohort's size counts units, not rows.
             weight_sum /= np.bincount(panel.unit.codes, usable).clip(1)[panel.unit.codes]
         self._set_rows(panel, weight_sum, estimated, reference)
         if self._base_period == "varying":
@@ -197,7 +197,7 @@ class _GroupTimeFit(CellFit):
         return clone(model).set_params(panel=self.is_paired)
 
     def _compare_cells(self, panel: Panel, trim: float | None) -> tuple[Bools, Bools, dict[str, Bools]]:
-        """Estimate each cell. Return the rows that have an effect, their references, and those of failed cells."""
+        """Estimate each cell. Return masks of the estimated rows, the reference rows, and failed rows by cause."""
         grid, estimated, reference = panel.grid, np.zeros_like(self._usable), np.zeros_like(self._usable)
         failed: dict[str, Bools] = defaultdict(lambda: np.zeros(len(grid.lag), dtype=bool))
         found: dict[int, tuple[float, Floats]] = {}
@@ -258,7 +258,7 @@ class _GroupTimeFit(CellFit):
     def _samples(self, panel: Panel) -> Iterator[_Sample]:
         """The comparison of each cell that has both groups in both periods."""
         grid, usable = panel.grid, self._usable
-        # In this order the rows of a comparison lie together, and are read from the processor's cache.
+        # Sorting by period keeps each comparison's rows contiguous, which makes good use of the CPU cache.
         order = np.flatnonzero(usable)[np.argsort(panel.period.codes[usable], kind="stable")]
         units, cohorts, clusters = (factor.codes[order] for factor in (panel.unit, panel.cohort, self.all_clusters))
         outcome, weight_sum = panel.y[order], panel.weights_on(usable)[order]
@@ -305,7 +305,7 @@ class _GroupTimeFit(CellFit):
                 yield int(cell), int(earlier[-1]), members
 
     def _set_rows(self, panel: Panel, weight_sum: Floats, estimated: Bools, reference: Bools) -> None:
-        """Weight the rows so that each cell counts as its cohort's size."""
+        """Weight the rows so that each cell's total weight is its cohort's size."""
         grid, clusters = panel.grid, self.all_clusters
         cohorts = CodedColumns(panel.cohort.codes, panel.cohort.size)
         sizes = cohorts.sums(weight_sum)

@@ -26,7 +26,7 @@ class CellAverage(Aggregation):
 
 
 class CellFit(EstimatorFit):
-    """A subclass sets ``cells``, the grid's cells that it estimated, and ``rows``, weighted by cohort size."""
+    """A subclass sets ``cells``, the estimated cohort-period cells, and ``rows``, weighted by cohort size."""
 
     cells: Ints
     rows: RowEffects

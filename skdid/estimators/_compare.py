@@ -125,20 +125,20 @@ def compare(
 
 
 class SharedPanel:
-    """``panel`` was read under ``roles``."""
+    """Reads the data once for all estimators whose column roles equal ``roles``."""
 
     def __init__(self, panel: Panel, roles: Roles) -> None:
         self.panel, self._roles = panel, roles
         self._imputer: BaseImputer | None = None
 
     def effects(self, estimator: BaseEstimator, by: By) -> Effects | None:
-        """What ``estimator.fit(X, y).aggregate(by)`` gives, or None if it has to read the frame in its own way."""
+        """The result of ``estimator.fit(X, y).aggregate(by)``, or None if the estimator cannot use the shared panel."""
         if not is_same(vars(roles_of(estimator)), vars(self._roles)):
             return None
         if type(estimator) is DiDRegressor and estimator.imputer is None:
             _, inference = lazy_inference(self._first_stage(estimator), estimator.cluster, estimator.inference)
             return inference.effects(rule_for(by))
-        self._imputer = None  # it is as large as the frame, so it is kept only from one regressor to the next
+        self._imputer = None  # A fitted imputer is as large as the data, so free it once the regressors are done.
         kind = type(estimator)
         if isinstance(estimator, BaseDiD) and (kind.fit, kind.aggregate) == (BaseDiD.fit, BaseDiD.aggregate):
             return self._without_overall_effect(estimator, by)
@@ -158,5 +158,5 @@ class SharedPanel:
         fit.status.require_treated()
         steps = FittedSteps(estimator, fit)
         if fit.clusters.sides.effective.min() < WARN_BELOW:
-            effects_with(steps, rule_for("att"), fit)  # for its warning, which bears on every other term too
+            effects_with(steps, rule_for("att"), fit)  # Its few-clusters warning applies to every term.
         return effects_with(steps, rule_for(by), fit)

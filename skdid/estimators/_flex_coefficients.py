@@ -1,4 +1,4 @@
-"""What a fit of FLEX says besides its average effects: its coefficients, their means, and how many there are."""
+"""FLEX's coefficient table, cell slopes, covariate effects, trends and parameter counts."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
@@ -24,7 +24,7 @@ from skdid.estimators._flex_fit import FlexFit
 
 
 class _CoefficientBlock(NamedTuple):
-    """Some coefficients, and the rows and clusters behind each."""
+    """A set of coefficients, with the numbers of rows and clusters for each."""
 
     names: Sequence[Hashable]
     contrasts: Contrasts
@@ -85,7 +85,7 @@ class FlexCoefficients:
         means = self._means(slopes, level.factor.codes, weights, of_level, cohort.size)
         if len(seen := np.flatnonzero(means.n_obs)) < 2:
             raise Unavailable("Trends can be compared only between cohorts that have two periods before adoption.")
-        terms, last = seen[:-1], seen[-1]  # the never treated have the last code
+        terms, last = seen[:-1], seen[-1]  # The never treated have the last code.
         values, scores = means.values[terms] - means.values[last], means.scores[:, terms] - means.scores[:, [last]]
         base = "the never treated" if last == cohort.size - 1 else f"cohort {plain_text(cohort.labels[last])}"
         note = f"Terms are changes for each step of event time, less that of {base}."
@@ -114,7 +114,7 @@ class FlexCoefficients:
         return pd.Series({**counts, "total": total, "rank": self.regression.fit.rank}, name="parameters")
 
     def _check_size(self) -> None:
-        """Each coefficient takes up to four made-up rows, with all the variables."""
+        """Check the table's cost: each coefficient is a contrast of up to four synthetic rows of all variables."""
         design = self.regression.design
         n_variables = len(variables_of(design))
         count = self.cells.width + sum(factor.width for factor in design.factors[:-1] if factor.slopes) + n_variables
@@ -178,7 +178,7 @@ class FlexCoefficients:
 
     @cached_property
     def _origin_row(self) -> int:
-        """A control row of the level that is treated last or never, and that has the most control periods."""
+        """A control row of the baseline level: of those treated last or never, the one with most control periods."""
         level, period, rows = self.columns.level.factor, self.panel.period, self.fit.status.kind == CONTROL
         rows &= self.panel.cohort.codes == self.panel.cohort.codes[rows].max()
         seen = factorize(level.paired_with(period)[rows]).labels.to_numpy()
@@ -220,7 +220,7 @@ class FlexCoefficients:
         return [f"{self._name(by)}[{plain_text(label)}]" for label in self._labels(by, codes)]
 
     def _behind(self, codes: Ints, shown: Ints) -> tuple[Ints, Ints]:
-        """How many fitted rows have each of the ``shown`` codes, and how many clusters, in the way that has fewest."""
+        """Count fitted rows and clusters for each ``shown`` code. With two-way clusters, take the smaller count."""
         used, size, counts = self.fit.status.used, shown.max(initial=0) + 1, []
         for clusters in ways_of(self.fit.all_clusters):
             pairs = factorize(pair_codes(codes, clusters.codes, clusters.size)[used]).labels.to_numpy()
@@ -254,9 +254,9 @@ class FlexCoefficients:
     def _means(
         self, contrasts: Contrasts, of_row: Ints, weights: Floats, groups: Ints, n_groups: int
     ) -> _CovariateMeans:
-        """Weighted means, over the rows of each group, of the identified coefficient that each row has.
+        """Average the identified coefficients within groups, weighting each by the total weight of its rows.
 
-        ``of_row`` gives a row's coefficient among the ``contrasts``, and ``groups`` each coefficient's group.
+        ``of_row`` gives each row's coefficient among the ``contrasts``, and ``groups`` each coefficient's group.
         """
         regression, clusters = self.regression, self.fit.clusters.columns
         known = np.append(self._identified(contrasts), False)

@@ -1,4 +1,4 @@
-"""The columns of FLEX's regression, other than its cells, with what each stands for."""
+"""The design of FLEX's regression, apart from the treatment cells: fixed effects, covariates and trends."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,12 +23,10 @@ _ITERATIONS = 10
 
 @dataclass(frozen=True)
 class Covariates:
-    """The covariates by the part that they play."""
-
     sloped: Sequence[Column]
-    """Those with a slope for each level and period."""
+    """Covariates with a slope for each level and each period."""
     interacted: Sequence[Column]
-    """Those of them that also have one for each cell."""
+    """The sloped covariates that also have a slope for each treatment cell."""
     additive: Sequence[Column]
 
     @classmethod
@@ -46,7 +44,7 @@ class Covariates:
 
 @dataclass(frozen=True)
 class Dimension:
-    """The cells' level, or the period, and the places of the design's factors that go by it."""
+    """The level (cohort or unit) or the period. ``places`` are the positions of the design factors keyed on it."""
 
     name: Column
     factor: Factor
@@ -56,9 +54,9 @@ class Dimension:
 @dataclass(frozen=True)
 class FlexDesign:
     design: Design
-    """The fixed effects come first, and categorical covariates that are additive last."""
+    """The fixed effects come first, and additive categorical covariates last."""
     specification: Specification
-    """Of the fixed effects and trends."""
+    """Covers only the fixed effects and trends."""
     missing: Bools
     level: Dimension
     period: Dimension
@@ -73,7 +71,7 @@ class FlexDesign:
 
     @property
     def n_absorbed(self) -> int:
-        """The factors before the categorical covariates."""
+        """The number of design factors that precede the categorical covariates."""
         return len(self.design.factors) - len(self.categories)
 
 
@@ -139,7 +137,7 @@ def read_flex_design(
 
 
 def _check_size(panel: Panel, sloped: Sequence[Column], effects: Design, clusters: Factor, is_glm: bool) -> None:
-    """Each column is made orthogonal to the others in every cell, level and period, so the work goes by its square."""
+    """Check the cost, quadratic in the covariates because they are orthogonalised in every cell, level and period."""
     levels = count_indicators(panel, sloped)
     count = len(sloped) - len(levels) + sum(levels.values())
     fitted, n_passes = float(len(panel)), 1
@@ -151,9 +149,9 @@ def _check_size(panel: Panel, sloped: Sequence[Column], effects: Design, cluster
     elif count > 8 and (cells := few_cells(effects, Grouping(clusters.codes, clusters.size))):
         points = cells.size * (count + 1)
         fitted = 2 * points if points * ROWS_PER_POINT <= len(panel) else fitted
-    # Where a few points stand in for the rows, the treated rows are still predicted one by one.
+    # Even when the fit runs on compressed data, the treated rows are predicted one by one.
     predicted = len(panel) / 4 if fitted < len(panel) else 0
-    # In rows: the fixed cost of each step, of which separation among rare categories makes many.
+    # This fixed cost is measured in rows. It is large for a GLM, where separation in rare categories adds steps.
     overhead = 250_000 if is_glm else 5_000
     widest = max(levels, key=levels.__getitem__, default=None)
     check_cost(

@@ -1,4 +1,4 @@
-"""A fit of FLEX: its regression, which rows it averages and how, and the two variances."""
+"""A fit of FLEX: the regression, the averaging of its effects, and the conditional and unconditional variances."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ from skdid.estimators._saturated import SaturatedFit
 from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError, SpecificationWarning
 
 _VISIBLE_BIAS = 1 / 3
-"""In standard errors."""
+"""A link-scale bias above this many standard errors draws a warning."""
 _INFINITE_INDEX = (
     "separation (outcomes that are all at one bound have no finite index; to leave out rows for their outcomes biases "
     "the effects, so use effect_scale='response')"
@@ -39,7 +39,7 @@ _INFINITE_INDEX = (
 
 @dataclass(frozen=True)
 class Averaging:
-    """The choices that come after the regression."""
+    """Options for averaging the effects and for their variance."""
 
     on_link: bool
     by_group: bool
@@ -106,13 +106,13 @@ class FlexFit(SaturatedFit):
         return marks == 1
 
     def _group_weights(self) -> Floats:
-        """The rows that a level has in all periods over those that it has in this one."""
+        """Each row's weight: its level's number of rows in all periods, divided by that in the row's period."""
         level, period, used = self.columns.level.factor, self.panel.period, self.status.used
         cells = factorize(level.paired_with(period)).codes
         return sum_by(level.codes, used)[level.codes] * inverse(sum_by(cells, used))[cells]
 
     def _warn_if_unbalanced(self) -> None:
-        """Cohort effects compare different units over time if some enter or leave, and so mix in their levels."""
+        """Warn if units enter or leave without unit fixed effects, since their levels then count as effects."""
         panel, used = self.panel, self.status.used
         unit, period, grid = panel.unit, panel.period, panel.grid
         if spans(self.columns.design.factors, DesignFactor(unit.codes, unit.size)):
@@ -120,7 +120,7 @@ class FlexFit(SaturatedFit):
         keys = unit.paired_with(period)
         seen = factorize(keys if used.all() else keys[used]).labels.to_numpy()
         n_periods = np.bincount(seen // period.size, minlength=unit.size)
-        if n_periods[n_periods > 1].sum() < len(seen) / 2:  # the units are people in cross-sections
+        if n_periods[n_periods > 1].sum() < len(seen) / 2:  # The data are repeated cross-sections.
             return
         cohort = np.zeros(unit.size, dtype=int)
         cohort[unit.codes] = panel.cohort.codes
@@ -166,7 +166,7 @@ class FlexFit(SaturatedFit):
         return replace(aggregation, estimates=with_note(estimates, note))
 
     def _checked_on_controls(self, aggregation: Aggregation) -> Aggregation:
-        """With a note and a warning if what splits the effects also splits the residuals of the control rows."""
+        """Add a note and warn if the variable that splits the effects also predicts the control rows' residuals."""
         panel, kind, residuals = self.panel, self.status.kind, np.zeros(len(self.panel))
         controls = np.flatnonzero(kind == CONTROL)
         residuals[controls] = panel.y[controls] - self.regression.fitted_means(controls)
@@ -185,7 +185,7 @@ class FlexFit(SaturatedFit):
 
     @cached_property
     def _residuals(self) -> Floats:
-        """Of the rows in a cell, under the regression's weights; 0 elsewhere."""
+        """Weighted residuals of the rows in treatment cells; 0 elsewhere."""
         regression, residuals = self.regression, np.zeros(len(self.panel))
         cell_rows = regression.cell_rows
         residuals[cell_rows] = regression.weights[cell_rows] * (
@@ -194,7 +194,7 @@ class FlexFit(SaturatedFit):
         return residuals
 
     def _pools_what_the_terms_split(self, aggregation: Aggregation) -> bool:
-        """The residuals sum to zero in any set of rows that the regression gives an effect of its own."""
+        """Whether a term takes only part of a pooled effect's rows, which shows as residuals not summing to zero."""
         stage = replace(aggregation.stage, weights=None)
         rounding = 1e-7 * np.abs(self._residuals).sum() + 1e-12 * np.abs(self.panel.y) @ self.regression.weights
         sizes = [
@@ -224,7 +224,7 @@ class FlexFit(SaturatedFit):
 
     @cached_property
     def _link_bias(self) -> Floats:
-        """The link of a cell's noisy mean is off by half its variance times the curvature, and averaging keeps that."""
+        """Second-order bias of the link of a cell's mean: half its variance times the link's curvature."""
         regression, bias = self.regression, np.zeros(len(self.panel))
         cell_rows, cells = regression.cell_rows, regression.design.factors[-1].codes[regression.cell_rows]
         weights, means = regression.weights[cell_rows], regression.fitted_means(cell_rows)

@@ -80,7 +80,7 @@ class _FullSampleFit(EstimatorFit):
         design, missing = read_design(panel, model.covariates, model.fixed_effects)
         usable, by_period = panel.present & ~missing, model.interactions == "period"
         self._undated = without_known_start(panel) & panel.treated
-        # Units without a start belong to no cohort, so they have cells of their own.
+        # Always-treated units have no known cohort, so they get treatment cells of their own.
         periods = wide(panel.period.codes)
         keys = periods if by_period else np.where(self._undated, len(panel.grid.lag) + periods, wide(panel.grid.codes))
         cells = cell_factor(keys, panel.treated & usable)
@@ -110,7 +110,7 @@ class _FullSampleFit(EstimatorFit):
         return replace(found, estimates=with_note(found.estimates, f"{note} They are in none of these terms."))
 
     def subtract_from(self, scores: Floats, stage: SecondStage, share: Floats) -> None:
-        """The first stage's influence on its predictions without the treatment terms."""
+        """Subtract from ``scores`` the first stage's influence on Y(0), its prediction without treatment terms."""
         influence = self._regression.influence
         products = influence.with_second_stage(stage, self._untreated)
         self._regression.fit.add_sandwich(scores, influence.moments, products, -share)

@@ -17,7 +17,7 @@ BY_PERIOD = "FLEX(covariates=...) and CallawaySantAnna(covariates=...) let it sh
 
 
 def without_known_start(panel: Panel) -> Bools:
-    """With a treatment column, the rows of units that are treated when first seen. They have no event time."""
+    """Rows of units that are treated when first seen and, without a cohort column, have no event time."""
     if panel.roles.cohort is not None:
         return np.zeros(len(panel), dtype=bool)
     earlier = panel.within(panel.grid.event_time < 0) & (panel.weights_on(~panel.incomplete) > 0)
@@ -25,7 +25,7 @@ def without_known_start(panel: Panel) -> Bools:
 
 
 def note_on_undated(panel: Panel, undated: Bools, dated: Bools) -> str:
-    """Of the treated rows that an event study cannot place. It is refused if no ``dated`` one is left."""
+    """A note on the treated units that have no event time. Raise if no treated row has one."""
     if not dated.any():
         raise NotIdentifiedError(
             "Every treated unit is treated when it is first seen, so none has an event time. Pass cohort= with starts "
@@ -37,9 +37,9 @@ def note_on_undated(panel: Panel, undated: Bools, dated: Bools) -> str:
 def absorbed_notes(
     panel: Panel, names: Sequence[Column], regression: CellRegression, source: Ints | None = None, cure: str = BY_PERIOD
 ) -> tuple[str, ...]:
-    """Warn of the additive covariates ``names`` that control for nothing, and return that as a note.
+    """Warn of covariates among ``names`` that the fixed effects absorb, and return the warning as a note.
 
-    ``source`` gives each of the regression's rows its row in the panel, if they differ.
+    ``source`` maps the regression's rows to the panel's rows, if they differ.
     """
     if is_repeat() or not names:
         return ()
@@ -49,7 +49,7 @@ def absorbed_notes(
     absorbed = list(compress(numeric, regression.absorbed))
     for name, category in categories.items():
         codes = category.codes[fitted if source is None else source[fitted]]
-        # One of the factors is the category itself.
+        # The category is itself a design factor, so it is absorbed only if a second factor determines it.
         if (
             sum(
                 other.intercept and nests(other.codes[fitted], other.size, codes) for other in regression.design.factors

@@ -22,7 +22,7 @@ from skdid.base._model import NeedsOutcome, input_names, record_columns
 from skdid.exceptions import InputError, NotIdentifiedError
 
 _AFTER = 0.75
-"""The key of rows that follow a spell of treatment and are no controls. No other key has this fraction."""
+"""The term key of non-control rows after a spell of treatment. Other keys are multiples of 0.5, so none collides."""
 
 
 class OneStageFeatures(NeedsOutcome, TransformerMixin, BaseEstimator):
@@ -122,7 +122,7 @@ class OneStageFeatures(NeedsOutcome, TransformerMixin, BaseEstimator):
         return self
 
     def _assign(self, imputation: Imputation) -> Floats:
-        """A key for each row's term: NaN for controls, and a negative event time, less a half, for leads."""
+        """A key for each row's term: NaN for controls, and the event time minus 0.5 for leads."""
         panel, grid = imputation.panel, imputation.panel.grid
         lags = {
             "att": 0 * grid.lag,
@@ -157,7 +157,7 @@ class OneStageFeatures(NeedsOutcome, TransformerMixin, BaseEstimator):
             indicators.append(_in_rows(np.ones((len(rows), 1)), rows, len(terms)))
             centred.append(_in_rows(design[rows][:, columns].toarray() - means, rows, len(terms)))
         by_column = sparse.hstack([*indicators, sparse.csc_array(design), *centred], format="csc")
-        del centred  # the conversion makes a third copy
+        del centred  # Converting to CSR would otherwise hold three copies in memory.
         return sparse.csr_matrix(by_column)
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
@@ -189,7 +189,7 @@ def _design(imputer: FixedEffectImputer, panel: Panel) -> tuple[sparse.csr_array
 
 
 def _check_size(shapes: Sequence[tuple[int, int]]) -> None:
-    """Each term's centred columns are dense on its rows, and a QR factorisation finds the redundant ones."""
+    """Check the cost of each term's dense centred columns, and of the QR that finds the redundant ones."""
     entries = sum(rows * columns for rows, columns in shapes)
     check_cost(
         f"Centring, which fills in {entries:,} entries,",
@@ -204,7 +204,7 @@ def _varying(design: sparse.csr_array) -> Ints:
 
 
 def _in_rows(block: Floats, rows: Ints, n_rows: int) -> sparse.csc_array:
-    """Stored by column, so that a term takes room only for its own rows."""
+    """Place ``block`` at ``rows`` of a taller matrix, in CSC format so that the empty rows take no memory."""
     by_column = sparse.csc_array(block)
     return sparse.csc_array((by_column.data, rows[by_column.indices], by_column.indptr), (n_rows, block.shape[1]))
 

@@ -26,16 +26,16 @@ from skdid.exceptions import InputError, NotIdentifiedError
 
 @dataclass(frozen=True)
 class Stack:
-    """The rows of a regression: panel rows, each perhaps several times."""
+    """The rows of a regression. ``source`` maps them to panel rows, which may repeat."""
 
     design: Design
     source: Ints
     weights: Floats
     in_cohort: Bools
-    """Rows that stand for their own cohort, and not as another's control."""
+    """False for rows that serve as controls in another cohort's stack."""
     clusters: Factor
     table: CohortTable | None = None
-    """If given, each row stands for its whole cell in it."""
+    """If given, each row represents a whole cohort-period cell of this table."""
 
     def regress(self, cells: DesignFactor, y: Floats, all_clusters: Factor) -> CellRegression:
         if self.table is None:
@@ -43,12 +43,12 @@ class Stack:
         return TableRegression(self.table, self.source, self.design, cells, self.weights, all_clusters)
 
     def with_indicator(self, rows: Bools) -> "Stack":
-        """With a control for some of the panel's rows."""
+        """Add an indicator of the given panel rows to the design."""
         indicator = DesignFactor(rows[self.source].astype(np.intp), 2)
         return replace(self, design=Design([*self.design.factors, indicator], self.design.covariates))
 
     def on_panel(self, positions: Ints | Bools, values: NDArray[Scalar], n_rows: int) -> NDArray[Scalar]:
-        """The ``values`` at some ``positions`` of the stack, on the panel's rows. Other rows get zero."""
+        """Copy ``values[positions]`` from the stack to the panel's rows. Other rows get zero."""
         placed = np.zeros(n_rows, dtype=values.dtype)
         placed[self.source[positions]] = values[positions]
         return placed if self.table is None else self.table.spread(placed[self.table.rows])
@@ -68,11 +68,11 @@ class PooledFit(EstimatorFit):
     averages_event_study = False
 
     def _references(self) -> Bools:
-        """The grid's cells that have no coefficient in an event study."""
+        """The cohort-period cells that an event study omits as its reference."""
         return self.panel.grid.lag == -1
 
     def _undated(self) -> Bools:
-        """The rows of units that stay in an event study without any event time."""
+        """Rows of always-treated units, which stay in an event study but have no event time."""
         return np.zeros(len(self.panel), dtype=bool)
 
     def _not_identified(self, dynamic: bool) -> str:

@@ -16,7 +16,7 @@ from skdid.estimators._cells import CellAverage, CellEstimator, CellFit
 from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError
 
 _SMALL_COHORT = 20
-"""The variance takes beta as known, and the adjustment regresses within each cohort. Both need many units in it."""
+"""Smaller cohorts understate the variance, which takes beta as known and is adjusted by within-cohort regressions."""
 
 
 class RothSantAnna(CellEstimator):
@@ -129,7 +129,7 @@ class _EfficientFit(CellFit):
             )
 
     def _set_outcomes(self, panel: Panel, usable: Bools, period: Factor) -> None:
-        """Each cohort's mean path, and its units' deviations from it scaled so that they square to ``S / N``."""
+        """Store each cohort's mean outcomes and a root of their covariance ``S / N``."""
         unit = panel.unit.keep(panel.unit.seen(usable))
         outcomes, cohort = np.empty((len(unit.labels), len(period.labels))), np.empty(len(unit.labels), dtype=int)
         outcomes[unit.codes[usable], period.codes[usable]] = panel.y[usable]
@@ -143,7 +143,7 @@ class _EfficientFit(CellFit):
             )
 
     def _loadings(self, shares: Floats) -> tuple[Floats, Floats]:
-        """The weights, by cohort, period and term, of the raw comparison and of the adjusted one."""
+        """Weights on the means, by cohort, period and term, that give ``theta_0`` and ``theta_0 - beta X``."""
         n_terms, root_size = shares.shape[1], sum(root.size for root in self._deviations.values())
         check_cost(
             f"Weighting {self._means.size:,} cohort-period cells in {n_terms:,} terms",
@@ -173,7 +173,7 @@ class _EfficientFit(CellFit):
         return np.einsum("gt,gtk->k", self._means, self._loadings(shares)[1])
 
     def _adjustment(self, raw: Floats, first: int) -> Floats:
-        """The variance of effects that outcomes before period ``first`` explain, over the number of units."""
+        """The variance of effects explained by outcomes before period ``first``, divided by the number of units."""
         later = {
             code: root * np.sqrt(self._sizes[code])
             for code, root in self._deviations.items()

@@ -27,7 +27,7 @@ _FEWER_COLUMNS = (
     "Use fewer covariates, coarser periods or, in FLEX, cohort cells; or DiDRegressor, which has no such limit."
 )
 _MOST_FITTED_AWAY = 0.15
-"""The share of the treated clusters' variance that the cells may take before a conditional error is too small."""
+"""Warn of conditional standard errors if the cells absorb more than this share of the treated clusters' variance."""
 
 
 def cell_factor(keys: Ints, rows: Bools, slopes: tuple[Floats, ...] = ()) -> DesignFactor:
@@ -38,12 +38,12 @@ def cell_factor(keys: Ints, rows: Bools, slopes: tuple[Floats, ...] = ()) -> Des
 
 
 class SaturatedFit(EstimatorFit):
-    """A subclass calls ``_regress``, and keeps the rows that it averages."""
+    """A subclass calls ``_regress``, and stores the effects to average in ``rows``."""
 
     with_leads = "leads=True"
-    """The options that add leads."""
+    """The options that add leads, as quoted in messages."""
     separation = "separation"
-    """The reason given for rows that a Poisson or logit regression loses."""
+    """The reason reported for rows that a Poisson or logit regression drops."""
 
     def _regress(
         self,
@@ -87,7 +87,7 @@ class SaturatedFit(EstimatorFit):
         return reference & usable
 
     def _leads(self, panel: Panel, usable: Bools) -> tuple[Bools, Bools]:
-        """The rows before the reference period, which is the last before any anticipation, and the rows in it."""
+        """Masks of the rows before, and in, the reference period, which is the last before any anticipation."""
         has_leads, lag = np.ones(len(panel.grid.lag), dtype=bool), panel.grid.lag + panel.roles.anticipation
         if not (panel.cohort.missing & usable).any() and (seen := np.flatnonzero(panel.cohort.seen(usable))).size:
             has_leads = panel.grid.cohort != seen[-1]
@@ -107,7 +107,7 @@ class SaturatedFit(EstimatorFit):
         return replace(aggregation, estimates=with_note(aggregation.estimates, note))
 
     def check_terms(self, n_terms: int) -> None:
-        """Each term's scores take a solve with the effects beside the largest, and a product with their moments."""
+        """Check the cost of the scores: each term needs a solve in all fixed effects but the largest set."""
         size = self.regression.fit.gram.size
         check_cost(
             f"Standard errors for {n_terms:,} terms of a regression with {size:,} fixed effects and slopes",
@@ -116,14 +116,14 @@ class SaturatedFit(EstimatorFit):
         )
 
     def _share_scores(self, aggregation: Aggregation) -> Floats:
-        """What each cluster adds to a term by being among the rows that are averaged: ``w (effect - term) / sum w``."""
+        """Each cluster's score from the sampling of the averaged rows: ``w (effect - term) / sum w``."""
         stage = aggregation.stage
         return stage.gram.apply_bread(
             stage.deviations(self.clusters.columns, aggregation.rows.effect, aggregation.centre)
         )
 
     def _warn_if_cells_absorb_clusters(self, level: Factor, remedy: str) -> None:
-        """A cell of ``m`` clusters fits ``1 / m`` of their variance away, and conditional errors never see it."""
+        """A cell of ``m`` clusters absorbs ``1 / m`` of their variance, which conditional standard errors miss."""
         treated = self.status.kind == TREATED
         clusters = main_way(ways_of(self.all_clusters), self.panel.unit, self.status.used)
         if not treated.any():

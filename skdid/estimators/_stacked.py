@@ -115,7 +115,7 @@ class _StackedFit(PooledFit):
         self.status = RowStatus(panel, kind, missing, reasons=reasons, outside=~used)
 
     def _no_stack(self, panel: Panel, usable: Bools, not_yet: bool) -> NotIdentifiedError:
-        """With the settings that give a stack, if any do."""
+        """The error for data in which no cohort has a stack, naming settings that would give one."""
         step = int(panel.timeline.calendar.step)
         occupied = np.bincount(panel.grid.codes, usable, len(panel.grid.lag)) > 0
         window, remedy = (-step, step - 1), "Nor do not-yet-treated controls in the shortest window give one."
@@ -140,7 +140,7 @@ class _StackedFit(PooledFit):
             for side in (in_cohort, ~in_cohort):
                 weight_sum = [sum_by(factor.codes, weights * side)[factor.codes] for factor in (period, by_event_time)]
                 shares.append(weight_sum[0] * inverse(weight_sum[1]))
-            # The authors' two small effects remove unit levels only if a unit weighs the same in all its periods.
+            # Wing et al.'s treated and event-time effects remove unit levels only in a balanced, evenly weighted stack.
             if _is_balanced(factors[0], by_event_time, weights):
                 factors, self.counts_nested_effects = [_factor(in_cohort.astype(np.intp)), by_event_time], True
             weights = weights * np.where(in_cohort, 1.0, shares[0] * inverse(shares[1]))
@@ -151,7 +151,7 @@ class _StackedFit(PooledFit):
     def _stacks(
         self, panel: Panel, usable: Bools, low: float, high: float, not_yet: bool, n_columns: int
     ) -> dict[int, Ints]:
-        """For each cohort, its rows and its controls' in the periods of the window that have both."""
+        """Each cohort's stack: its rows and its controls' rows, in the window's periods where both are observed."""
         sizes = np.bincount(panel.grid.codes[usable], minlength=len(panel.grid.cohort))
         chosen, n_rows = {}, 0
         for cohort, cells in self._cells(panel, sizes > 0, low, high, not_yet):
@@ -163,7 +163,7 @@ class _StackedFit(PooledFit):
     def _cells(
         self, panel: Panel, occupied: Bools, low: float, high: float, not_yet: bool
     ) -> Iterator[tuple[int, Ints]]:
-        """Each cohort that has a stack, with the grid's cells in it."""
+        """Yield each cohort that has a stack, with the cohort-period cells in that stack."""
         grid, step = panel.grid, panel.timeline.calendar.step
         in_time = np.flatnonzero(occupied)[np.argsort(grid.period[occupied], kind="stable")]
         positions = panel.period.at(grid.period[in_time])
@@ -181,7 +181,7 @@ class _StackedFit(PooledFit):
 
 
 def _ranges(ends: Ints, lengths: Ints) -> Ints:
-    """The runs of integers of the given lengths that stop at ``ends``, one after another."""
+    """Concatenate ``range(end - length, end)`` for each end and length."""
     return np.repeat(ends - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
 
 

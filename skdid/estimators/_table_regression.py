@@ -23,7 +23,7 @@ from skdid._types import Floats, Ints
 
 
 def table_for(panel: Panel, clusters: Factor) -> CohortTable | None:
-    """The panel's table, if it has one and the clusters hold whole units."""
+    """The panel's cohort-by-period table, if it has one and units are nested in one-way clusters."""
     if panel.cohort_table is None or isinstance(clusters, Crossed):
         return None
     return panel.cohort_table if nests(panel.unit.codes, panel.unit.size, clusters.codes) else None
@@ -39,9 +39,9 @@ def by_cluster(table: CohortTable, clusters: Factor, loadings: Floats, scores: F
 
 
 class TableRegression(CellRegression):
-    """Its rows are the ``source`` rows of the panel, each standing for its cell, or left out by a weight of zero.
+    """A regression in which each ``source`` row of the panel represents its cohort-period cell.
 
-    The design's first factor holds the unit effects.
+    A weight of zero leaves the cell out. The design's first factor holds the unit effects.
     """
 
     def __init__(

@@ -69,7 +69,7 @@ class _TwoWayFit(PooledFit):
         self._leads = untreated_times[untreated_times < 0].astype(int).tolist()
         self._reference = None if model.reference is None else as_list(model.reference)
         self._absent = [time for time in self._reference or [] if time not in self._leads]
-        # A resample that lacks a reference still has its overall effect.
+        # A resample may lack the reference period and still identify the overall effect, so it is not refused.
         if self._absent and not is_repeat():
             raise InputError(f"reference names {listing(self._absent)}, but the leads are {listing(self._leads, 12)}.")
         table = table_for(panel, self.all_clusters) if not self.covariates and model.fixed_effects is None else None
@@ -98,7 +98,7 @@ class _TwoWayFit(PooledFit):
         has_controls = ((panel.cohort.missing | self._undated()) & self.status.used).any()
         if not dynamic or len(self._leads) < 2 or has_controls:
             return super()._not_identified(dynamic)
-        # Cohorts d periods apart also leave a cycle of length d free, and each of its phases needs a reference.
+        # With cohorts d periods apart, any pattern of period d is unidentified too, so d more references are needed.
         gaps = np.diff(panel.cohort.positions[panel.cohort.seen(self.status.used)]) / panel.timeline.calendar.step
         needed = (self._leads[-1], *self._leads[:-1][: max(1, np.gcd.reduce(gaps.astype(int)))])
         return (

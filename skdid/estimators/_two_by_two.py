@@ -1,4 +1,4 @@
-"""One comparison of two groups in two periods, with its influence function (Sant'Anna and Zhao 2020)."""
+"""The 2x2 estimators of Sant'Anna and Zhao (2020), with their influence functions and checks of overlap."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,7 +31,7 @@ class TwoByTwo(NamedTuple):
     influence: Floats
     """Each row's contribution to the effect's error."""
     odds: Floats | None
-    """If the controls were reweighted, each row's odds of treatment; zero where they pass the threshold."""
+    """Each row's odds of treatment, zero at or above ``trim``; None if the controls were not reweighted."""
 
 
 class _Mean(NamedTuple):
@@ -75,7 +75,7 @@ def with_constant(covariates: Sequence[Floats], n_rows: int) -> Design:
 
 
 def _odds(logit: PropensityLogit, trim: float | None) -> Floats:
-    """Zero at or above ``trim``. Only the controls' odds are used, so no treated row is ever trimmed."""
+    """The odds of treatment, zero at or above ``trim``. Only controls use them, so no treated row is trimmed."""
     if not logit.has_overlap:
         raise NoOverlap(_APART)
     if trim is None and logit.chance.max() >= _MAX_UNTRIMMED:
@@ -98,7 +98,7 @@ def _plan(treated: Bools, post: Bools | None, method: str) -> tuple[list[_Mean],
             means += [_Mean(sign, treated & rows, {"y": 1}), _Mean(-sign, treated, {control: 1})]
             models[control] = ~treated & rows
         else:
-            # The locally efficient form; its term in the treated rows' own residuals has mean zero but not no variance.
+            # This is the locally efficient form. The treated residuals average zero but affect the variance.
             means += [
                 _Mean(sign, treated & rows, {"y": 1, adopters: -1}),
                 _Mean(sign, treated, {adopters: 1, control: -1}),
@@ -117,7 +117,7 @@ def compare_two(
     method: str,
     trim: float | None,
 ) -> TwoByTwo:
-    """Without ``post``, ``y`` is a change within units. Trimmed controls still help to fit both models, as in R."""
+    """Estimate one ATT; without ``post``, ``y`` is a within-unit change. As in R, both models fit trimmed controls."""
     means, models = _plan(treated, post, method if len(covariates) else "ipw")
     design = with_constant(covariates, len(y))
     values, fits, odds = {"y": y}, {}, np.ones(len(y))
@@ -149,7 +149,7 @@ def compare_two(
 
 
 class ComparisonOverlap(NamedTuple):
-    """Of one comparison. Effective clusters are ``(sum w)^2 / sum w^2`` over the control clusters' weights."""
+    """Effective control clusters, ``(sum w)^2 / sum w^2``, with and without the odds weights, and what was trimmed."""
 
     effective: float
     without_odds: float
@@ -173,7 +173,7 @@ class ComparisonOverlap(NamedTuple):
 
     @property
     def is_thin(self) -> bool:
-        """Controls that are few whatever the covariates are a matter for the count of clusters."""
+        """Whether the odds weights leave too few effective controls. Few clusters as such get another warning."""
         enough = min(max(self.without_odds / 10, WARN_BELOW), _ENOUGH_CONTROLS)
         return self.effective < min(enough, 0.75 * self.without_odds)
 
@@ -188,7 +188,7 @@ def named_cells(panel: Panel, cells: Ints | Bools, most: int = 5) -> str:
 
 
 def overlap_notes(panel: Panel, overlaps: dict[int, ComparisonOverlap], trim: float | None) -> tuple[str, ...]:
-    """Say what was trimmed, and warn of the cells whose controls hardly stand for their treated rows."""
+    """Return notes on trimming, and warn of cells with poor overlap."""
     notes, doubts = [], []
     if trimmed := {cell: overlap.n_trimmed for cell, overlap in overlaps.items() if overlap.n_trimmed}:
         notes.append(

@@ -1,4 +1,4 @@
-"""did2s on skdid's pipeline."""
+"""``did2s``: translates R's formulas into a pipeline of an imputer and a second-stage regression."""
 
 import ast
 import sys
@@ -50,7 +50,7 @@ def _levels(variable: Variable) -> tuple[Factor, Bools]:
 
 
 def _regressor(variables: list[Variable]) -> tuple[Regressor, Bools]:
-    """The product of a term's variables, and the rows that lack it."""
+    """The product of a term's variables, and a mask of the rows where it is missing."""
     numeric = [variable for variable in variables if not isinstance(variable.values, Factor)]
     coded = [variable for variable in variables if isinstance(variable.values, Factor)]
     name = ":".join(variable.name for variable in variables)
@@ -197,7 +197,7 @@ def did2s(
     table, formula = Table(data), Formula(first_stage)
     parameters, columns = _first_stage(formula, table)
     outcome, second = table.column(yname), Formula(second_stage)
-    # Checked here, errors speak of the user's columns and not of the derived ones.
+    # Checking early lets errors name the user's columns instead of the derived ones.
     require(factorize(table.column(cluster_var)).missing, outcome.notna().to_numpy(), f"cluster_var {cluster_var!r}")
     for term in second.terms:
         variables_of(term, table)

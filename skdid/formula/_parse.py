@@ -53,7 +53,7 @@ def _expand(formulaic: ModuleType, source: str, with_constant: bool) -> list[lis
 
 
 class _Variables(ast.NodeTransformer):
-    """Gives each distinct variable of a formula a plain name, so that formulaic's algebra sees nothing else."""
+    """Replaces each distinct variable of a formula by a placeholder name, so that formulaic only expands the terms."""
 
     def __init__(self, text: str) -> None:
         self._text, self._prefix = text, "_" + "v" * (1 + max(map(len, re.findall("v+", text)), default=0))
@@ -90,7 +90,7 @@ class _Variables(ast.NodeTransformer):
         return self._hide(ast.Name(match[0][1:-1]) if match[0][0] == "`" else ast.Constant(ast.literal_eval(match[0])))
 
     def _parse_call(self, code: str) -> ast.expr:
-        """R's power is ``^``, and its names may be Python's keywords, as in ``as.factor(class)``."""
+        """Parse an R call as Python: ``^`` is a power, and a name may be a keyword, as in ``as.factor(class)``."""
         words = []
         for token in tokenize.generate_tokens(io.StringIO(" ".join(code.split())).readline):
             is_reserved = keyword.iskeyword(token.string) and token.string not in _PYTHON_CONSTANTS
@@ -107,7 +107,7 @@ class _Variables(ast.NodeTransformer):
         return self._set_aside.get(node.id, ast.Name(node.id))
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
-        """A dot is part of a name."""
+        """In R, a dot is part of a name."""
         owner, part = self.visit(node.value), self.visit_Name(ast.Name(node.attr))
         return ast.Name(f"{owner.id}.{ast.unparse(part)}") if isinstance(owner, ast.Name) else node
 

@@ -41,7 +41,7 @@ class Variable:
     name: str
     values: Floats | Factor
     omitted: tuple[object, ...] | None = None
-    """None for a plain factor, whose first level goes if an earlier term makes it redundant."""
+    """None for a plain factor, whose first level is dropped if an earlier term makes it redundant."""
 
 
 def column_name(node: ast.expr) -> str:
@@ -75,7 +75,7 @@ def _indicators(call: ast.Call, table: Table) -> list[Variable]:
     if second and _is_literal(second[0]) and ast.unparse(second[0]) not in table:
         if options:
             raise unsupported(ast.unparse(call))
-        options, second = {"ref": second[0]}, []  # as in fixest's i(f, -1)
+        options, second = {"ref": second[0]}, []  # As in fixest, i(f, -1) means ref=-1.
     omitted = tuple(_literals(options["ref"])) if options else () if is_i else None
     levels = read_labels(table.column(name), f"The variable {name!r}").sorted()
     return [Variable(name, levels, omitted), *(Variable(ast.unparse(x), numbers_of(x, table)) for x in second)]

@@ -21,7 +21,7 @@ from skdid._types import Column, Columns, Floats, Slopes
 from skdid.exceptions import NotIdentifiedError
 
 IMBALANCED = 2.5
-"""A candidate whose own "effect" has a larger t statistic is kept."""
+"""A candidate is kept if the "effect" of treatment on it has an absolute t statistic above this."""
 _MAX_LEVELS = 20
 
 
@@ -51,7 +51,7 @@ class Entry:
         return cls(covariates, slopes, time, constant if always or absorbs else ())
 
     def into(self, estimator: BaseEstimator, names: Sequence[Column]) -> BaseEstimator:
-        """A clone that has these candidates."""
+        """A clone of ``estimator`` with the candidates ``names`` added."""
         return with_model_parameters(estimator, **self.parameters(names))
 
     def parameters(self, names: Sequence[Column]) -> dict[str, Any]:
@@ -80,7 +80,7 @@ class Entry:
 
 
 def is_constant_within_units(panel: Panel, name: Column) -> bool:
-    """And yet not the same for all units."""
+    """Whether the covariate is constant within units but varies between them."""
     values = panel.covariate(name)
     known = panel.present & ~(values.missing if isinstance(values, Factor) else np.isnan(values))
     known_values, units = (values.codes if isinstance(values, Factor) else values)[known], panel.unit.codes[known]
@@ -100,7 +100,7 @@ def imbalance(
     time = panel.period.at(panel.period.codes) - panel.period.positions.mean()
 
     def statistic(values: Floats) -> float:
-        # Rescaled, since a model that holds a copy of the candidate would take that for the outcome.
+        # Rescaling leaves t unchanged, and stops a covariate that copies the candidate being refused as the outcome.
         values = np.where(panel.present, values / 3, np.nan)
         try:
             with repeating():
@@ -120,7 +120,7 @@ def imbalance(
 
 
 def _as_outcomes(values: Floats | Factor) -> list[Floats]:
-    """A number as it is, or indicators of the commonest categories."""
+    """The outcomes to test for imbalance: a numeric candidate itself, or indicators of its commonest categories."""
     if not isinstance(values, Factor):
         return [values]
     counts = np.bincount(values.codes, minlength=values.size)[:-1]
@@ -129,7 +129,7 @@ def _as_outcomes(values: Floats | Factor) -> list[Floats]:
 
 
 def _strongest(statistics: list[float]) -> float:
-    """The largest, reduced to the t that has its Bonferroni p-value, so that many categories gain no advantage."""
+    """The t statistic that is largest in size, Bonferroni-adjusted so that many categories gain no advantage."""
     if np.isnan(statistics).all():
         return np.nan
     largest = statistics[np.nanargmax(np.abs(statistics))]

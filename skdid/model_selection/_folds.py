@@ -20,7 +20,7 @@ from skdid.model_selection._candidates import Entry
 
 
 class Fold:
-    """Scores by refitting, for any estimator. ``y`` is NaN wherever a candidate is missing."""
+    """Scores by refitting, for any estimator. ``y`` is NaN in untreated rows that lack a candidate."""
 
     def __init__(
         self, estimator: BaseEstimator, table: Table, y: Floats, weights: Floats | None, split: tuple[Ints, Ints]

@@ -1,4 +1,4 @@
-"""The figure of a selection."""
+"""The plots of ``CovariateSelectorCV``: the path of scores, and the candidates' imbalance."""
 
 from collections.abc import Mapping, Sequence
 
@@ -32,7 +32,7 @@ def draw_path(results: Mapping[str, np.ndarray], chosen: int, ax: Axes | None) -
 
 
 def draw_imbalance(imbalance: pd.Series, selected: Sequence[Column], beside: Axes) -> None:
-    """Bars for the most imbalanced candidates, in a part of the room that ``beside`` has."""
+    """Draw bars for the most imbalanced candidates, on axes split off from the right of ``beside``."""
     divider = import_extra("mpl_toolkits.axes_grid1", "Plotting").make_axes_locatable(beside)
     ax, sizes = divider.append_axes("right", size="50%", pad=0.25), imbalance.abs().fillna(0).nlargest(_MAX_BARS)[::-1]
     colors = [plot.COLORS[1] if name in selected else _GREY for name in sizes.index]

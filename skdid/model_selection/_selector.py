@@ -41,7 +41,7 @@ from skdid.model_selection._plots import draw_imbalance, draw_path
 from skdid.model_selection._split import UntreatedKFold
 
 _MAX_SLOPED_COLUMNS, _MAX_SLOPED_ENTRIES = 300, 30_000_000
-"""Beyond these, refitting with slopes by period is cheaper than writing them out as columns."""
+"""Beyond these sizes, refitting with slopes by period is cheaper than expanding the slopes into columns."""
 
 
 class CovariateSelectorCV(MetaEstimator):
@@ -165,17 +165,17 @@ class CovariateSelectorCV(MetaEstimator):
         return self
 
     def _template(self) -> BaseEstimator:
-        """The estimator as the folds fit it."""
+        """The estimator to fit on each fold: no standard errors, a fixed seed and no propensity correction."""
         template = without_inference(self.estimator)
         options = model_parameters(template)
         if "covariates" not in options:
             name = type(configured(require_model(template)[1])).__name__
             raise InputError(f"{name} has no covariates parameter, so there is nothing to select for it.")
         if "random_state" in options and options["random_state"] is None:
-            # Sets of candidates are to differ by their columns, not by a learner's folds.
+            # A fixed seed makes scores differ only by the candidates, not by the learner's random folds.
             template = with_model_parameters(template, random_state=0)
         if "propensity" in options:
-            # A learner's correction moves whole cohorts, which adds cost and noise to the score of single rows.
+            # The propensity correction shifts whole cohorts, which only adds cost and noise to a row-level score.
             template = with_model_parameters(template, propensity=None)
         return template
 
@@ -237,7 +237,7 @@ class CovariateSelectorCV(MetaEstimator):
 
     def __skdid_steps__(self) -> FittedSteps:
         steps = unwrap(self._inner()).as_chosen(self.candidates_)
-        # Those that entered by their slopes are not among the model's covariates.
+        # Candidates that entered as slopes by period are not among the model's covariates, so they are added here.
         selected = list(dict.fromkeys([*(steps.selected or ()), *self.selected_]))
         return replace(steps, selected=selected, report=partial(effects_of, self.best_estimator_))
 
@@ -283,7 +283,7 @@ def _count_lost(steps: FittedSteps) -> int:
 
 
 def _n_unidentified(estimator: BaseEstimator, X: Data, y: Vector, sample_weight: Vector | None) -> float:
-    """The treated rows that a fit leaves without Y(0)."""
+    """The number of treated rows whose Y(0) is not identified; infinite if the fit fails."""
     try:
         with repeating():
             return _count_lost(unwrap(estimator.fit(X, y, **weights_as_parameters(estimator, sample_weight))))

@@ -35,7 +35,7 @@ class _ControlCells:
         return self.index.any_of(by_row[self.rows])
 
     def imputable(self, held: Bools) -> Bools:
-        """The rows of those ``held`` cells that the other control rows identify."""
+        """The rows of the ``held`` unit-periods whose Y(0) the remaining control rows identify."""
         test = np.zeros(len(self.rows), dtype=bool)
         test[self.rows] = held[self.index.of_row]
         # Returning unit-periods to training only adds to what it identifies, so one round is enough.
@@ -123,7 +123,7 @@ class _RandomSplit(_UntreatedSplit):
         self.n_splits, self.random_state = n_splits, random_state
 
     def _folds(self, unit: Ints, cohort: Ints, generator: np.random.Generator) -> Ints:
-        """The fold of each control unit-period, or -1. They come sorted by unit and period."""
+        """The fold of each control unit-period, or -1 if never held out. The input is sorted by unit and period."""
         raise NotImplementedError
 
     def get_n_splits(self, X: Data | None = None, y: Vector | None = None, groups: object = None) -> int:
@@ -138,7 +138,7 @@ class _RandomSplit(_UntreatedSplit):
 
 
 def _except(arguments: Mapping[str, Any], *own: str) -> dict[str, Any]:
-    """A constructor's arguments, for that of its parent."""
+    """The arguments to pass on to the parent constructor: ``locals()`` without ``self`` and the ``own`` names."""
     return {name: value for name, value in arguments.items() if name not in ("self", "__class__", *own)}
 
 
@@ -307,7 +307,7 @@ class BacktestSplit(_UntreatedSplit):
 
 
 def _default_horizons(n_before: Ints, n_after: int) -> tuple[list[int], int]:
-    """And the periods that a unit with a short history keeps. A factor model needs five or six of them."""
+    """The default horizons, and the fewest periods that a unit keeps for training (a factor model needs 5 or 6)."""
     usual = int(np.quantile(n_before, 0.25, method="lower"))
     longest = min(usual // 2, max(n_after, 4), max(usual - 5, 2))
     return sorted({max(round(longest * third / 3), 1) for third in (1, 2, 3)}), min(usual - longest, 6)

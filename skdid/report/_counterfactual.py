@@ -1,4 +1,4 @@
-"""What happened against what would have, with the effect and its running total."""
+"""The plot of observed against counterfactual outcomes, with the effect and its running total."""
 
 import numpy as np
 import pandas as pd

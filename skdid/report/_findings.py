@@ -27,7 +27,7 @@ from skdid.exceptions import ConvergenceError, InputError, NotIdentifiedError, T
 
 PASSED, DOUBT, NOT_RUN = "No concern", "Take care", "Not checked"
 CANNOT = (InputError, NotIdentifiedError, ConvergenceError, TooLargeError)
-"""Why a part of the page may be absent. The page then says so."""
+"""Errors that replace one part of the page with an explanation, instead of failing the whole report."""
 _LOGARITHM = re.compile(
     r"(l|log\d*|log1p|asinh|ihs)[_( ].*|ln.+|log(?!ins?(\b|_)|on|out|ged|istic|s$).+|.*[_ ](ln|log)([_ ].*)?"
     r"|l(wage|earn|emp|gdp|pop|price|inc|sales|rev).*",
@@ -103,7 +103,7 @@ class Findings:
         return self.steps.fit.imputation if isinstance(self.steps.fit, ImputedPanel) else None
 
     def _on_scale(self, scale: str) -> Effects | None:
-        """A percentage or a total of logarithms, or of an outcome that can be negative, would mean nothing."""
+        """The overall effect as a percentage or total; None for log or negative outcomes, where it means nothing."""
         fit = self.steps.fit
         if not isinstance(fit, PanelFit) or fit.panel.y.min() < 0 or self.is_logarithm:
             return None
@@ -128,7 +128,7 @@ class Findings:
 
     @cached_property
     def per(self) -> str:
-        """What one row is."""
+        """The phrase that gives the effect's unit, such as "per store and day" or "on average"."""
         fit, noun = self.steps.fit, estimates_of(self.overall).names.time_unit or "periods"
         if isinstance(fit, PanelFit) and fit.panel.weights is None and fit.panel.has_one_row_per_cell(fit.status.used):
             return f"per {'unit' if fit.panel.table.is_array else fit.panel.roles.unit} and {noun[:-1]}"
@@ -226,7 +226,6 @@ class Findings:
         )
 
     def caveats(self) -> list[str]:
-        """Those that apply to this fit."""
         fit, (estimates, spread) = self.steps.fit, records_of(self.overall)
         caveats = [
             "The result assumes that, without treatment, the adopters would have moved as the comparison predicts, and "
@@ -250,7 +249,7 @@ class Findings:
         return caveats
 
     def _spread_of_sizes(self) -> float:
-        """Under a linear model of a positive outcome, the ratio of the top tenth of the units to the bottom tenth."""
+        """The 90th over the 10th percentile of units' mean outcomes; 1 unless a linear model of a positive outcome."""
         if self.imputation is None or self.imputation.least_squares is None or "percent" not in self.figures:
             return 1.0
         panel, control = self.imputation.panel, self.imputation.status.kind == CONTROL

@@ -139,7 +139,7 @@ def _figures(findings: Findings) -> Iterable[str]:
 
 
 def _event_study(findings: Findings) -> Effects:
-    """Long panels are binned, days by the week, and the distant leads are left out."""
+    """The event study to plot. Long panels are binned, daily ones by week, and distant leads are left out."""
     plain = estimates_of(effects_with(findings.steps, rule_for("dynamic"), None))
     times = plain.values.index.to_numpy()
     step = int(np.gcd.reduce(times)) or 1

@@ -85,7 +85,7 @@ def plot_adoption(
 
 
 def usual_smoothing(timing: Timing) -> int:
-    """In a long daily series, the weekly rhythm would hide all else."""
+    """The default moving-average width: 7 for long daily series, whose weekly cycle would hide the trend."""
     return 7 if timing.names.time_unit == "days" and len(timing.period.labels) > 120 else 1
 
 

@@ -15,7 +15,7 @@ _MOST_PERIODS, _AVERAGED = 12, 4
 
 @dataclass(frozen=True)
 class Robustness:
-    """Under relative magnitudes, for the first treated period and for the mean of the first few."""
+    """Relative-magnitudes sensitivity of the first treated period's effect, and of the mean of the first few."""
 
     first: Sensitivity
     average: Sensitivity | None
@@ -31,7 +31,7 @@ class Robustness:
             return cls(first, None, 1)
         try:
             average = sensitivity(first.effects, term=dict.fromkeys(lags, 1 / len(lags)), window=(-reach, reach))
-        except CANNOT:  # a later lag may lie beyond a gap, or lack a standard error
+        except CANNOT:  # A later lag may lie beyond a gap, or lack a standard error.
             return cls(first, None, 1)
         return cls(first, average, len(lags))
 

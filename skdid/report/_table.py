@@ -1,4 +1,4 @@
-"""Models side by side."""
+"""Tables of several models' results, as text, Markdown, HTML or LaTeX."""
 
 import html
 import re
@@ -32,7 +32,7 @@ _LEVELS = (0.1, 0.05, 0.01)
 
 def _latex(text: str) -> str:
     escaped = " ".join(text.split()).translate(str.maketrans(_LATEX))
-    # At the start of a row, these would be read as options of the line break before it.
+    # LaTeX would read a leading [ or * as an option of the preceding line break.
     return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
 
 
@@ -41,7 +41,7 @@ def _markdown(text: str) -> str:
 
 
 def _markdown_paragraph(text: str) -> str:
-    """At the start of a line, these would open a heading, a list or a rule."""
+    """Also escape leading characters that Markdown would read as a heading, a list or a rule."""
     return re.sub(r"^(\d+(?=[.)](?:\s|$))|(?=[#+=:-]))", r"\1\\", _markdown(text))
 
 
@@ -116,14 +116,14 @@ def as_effects(model: object, by: By | None) -> Effects:
 
 
 class _Usual(int):
-    """A number of decimals that gives way to the size of the numbers."""
+    """Marks the default number of decimals, which adapts to the size of the numbers as an explicit one does not."""
 
 
 _USUAL_DIGITS = _Usual(3)
 
 
 def _decimals(frame: pd.DataFrame, digits: int) -> int:
-    """The usual number, unless a typical standard error would then show fewer than two digits, or more than five."""
+    """``digits``, with the default adjusted so that a typical standard error shows two to five significant digits."""
     sizes = frame["std_error" if "std_error" in frame else "estimate"].abs()
     sizes = sizes[sizes > 1e-9 * frame["estimate"].abs().max()]
     if not isinstance(digits, _Usual):

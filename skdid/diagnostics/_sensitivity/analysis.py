@@ -1,4 +1,4 @@
-"""How large a violation of parallel trends a result survives: Rambachan and Roth (2023)."""
+"""``sensitivity`` and its result: robust intervals and the breakdown value of Rambachan and Roth (2023)."""
 
 import numbers
 import textwrap
@@ -37,7 +37,7 @@ _AXIS_LABELS = {
 _SCANNED = 16
 _MANY_TERMS = 30
 _MATERIAL = 0.1
-"""A refit that moves an effect by less than this share of it tells the same story, however precise both are."""
+"""A refit that changes the effect by less than this share draws no warning, however precise the estimates are."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -233,7 +233,7 @@ def analyse(
 
 
 def _beside_the_refit(replaced: Effects, target: Target, level: float) -> tuple[float, list[str]]:
-    """The model's own estimate of the target and notes on it, with a warning if the refit's is far from it."""
+    """The original model's estimate of the target, and a note. Warn if the refit's estimate is far from it."""
     row = replaced.contrast(target.weights).to_frame(level).iloc[0]
     of_model, refit = float(row["estimate"]), float(target.usual["estimate"])
     note = f"The analysis is of the refit's estimate, {refit:#.4g}; the model's own is {of_model:#.4g}."
@@ -262,7 +262,7 @@ def _read_bounds(bounds: Sequence[float] | float) -> Floats:
 
 
 def _default_bounds(steps: EventSteps) -> Floats:
-    """Round numbers, up to about the largest change in slope that the leads allow; with one lead, its slope."""
+    """Five round bounds, up to about the largest change in slope that the leads allow (with one lead, its slope)."""
     values, root = steps.before, steps.root_before
     if len(values) > 1:
         values, root = np.diff(values), np.diff(root, axis=1)
@@ -283,7 +283,7 @@ def _breakdown(interval: Callable[[float], tuple[float, float]], first_guess: fl
     enough = next((bound for bound in first_guess * 2.0 ** np.arange(60) if clearance(bound) <= 0), None)
     if enough is None:
         return np.inf
-    # The intervals need not be nested, so a scan finds the first crossing before that is refined.
+    # The intervals need not be nested, so a grid brackets the first crossing before root finding refines it.
     grid = np.linspace(0, enough, _SCANNED + 1)
     position = next(position for position in range(1, len(grid)) if clearance(grid[position]) <= 0)
     return float(optimize.brentq(clearance, grid[position - 1], grid[position], xtol=1e-9 * enough))

@@ -1,4 +1,4 @@
-"""An event study as its changes from one period to the next, which is what restrictions on trends speak of."""
+"""The first differences ("steps") of an event study, in which the restrictions on trends are stated."""
 
 from dataclasses import dataclass
 
@@ -10,18 +10,18 @@ from skdid._types import Floats
 
 @dataclass(frozen=True)
 class EventSteps:
-    """The steps up to the reference and those after it. The two roots share their rows."""
+    """The steps up to and after the reference period, with the matching columns of one covariance root."""
 
     before: Floats
     after: Floats
     root_before: Floats
     root_after: Floats
     weights: Floats
-    """The target is ``weights @ after``: a step counts for every term that it leads up to."""
+    """The target is ``weights @ after``: a step's weight is the sum of the weights on its own and all later terms."""
 
     @classmethod
     def of(cls, values: Floats, root: Floats, reference: int, term_weights: Floats) -> "EventSteps":
-        """From consecutive terms, the zero at the place ``reference`` among them, and the later terms' weights."""
+        """``values`` are consecutive terms, zero at position ``reference``; ``term_weights`` weight the later ones."""
         steps, root = np.diff(values), triangle(np.diff(root, axis=1))
         weights = np.cumsum(term_weights[::-1])[::-1]
         return cls(steps[:reference], steps[reference:], root[:, :reference], root[:, reference:], weights)

@@ -89,16 +89,16 @@ def event_study(fitted: object) -> Study:
 
 
 def _symmetric_design(model: Model) -> dict[str, object]:
-    """The change of parameters that gives the model one reference; none if it has one, or cannot have one."""
+    """The parameter changes that give the model one reference period; empty if none is needed or possible."""
     settings = model.get_params(deep=False)
     wanted = _OF_IMPUTERS if isinstance(model, BaseImputer) else _OF_ESTIMATORS
     return {name: value for name, value in wanted.items() if name in settings and settings[name] != value}
 
 
 def _with_one_reference(steps: FittedSteps, rule: Rule) -> Rule:
-    """``rule``, in waves if it takes that. The estimates alone tell, so no standard error is paid for.
+    """Return ``rule``, counting event time in waves if that is needed for a single reference period.
 
-    Pooled terms, and references that stay apart, get a message of their own later.
+    Only point estimates are computed. ``Target.read`` later refuses a pooled reference, or several references.
     """
     estimates = estimates_of(effects_with(steps, rule, None))
     if not references_of(estimates) and not estimates.pooled:
@@ -115,7 +115,7 @@ def _with_one_reference(steps: FittedSteps, rule: Rule) -> Rule:
 
 
 def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object]) -> tuple[BaseEstimator, list[str]]:
-    """Fit the changed model to the rows that it saw. Earlier steps, and a search's choice, stay as they were."""
+    """Refit the model with ``change`` on the same rows. Earlier pipeline steps and tuned parameters are kept."""
     setting = ", ".join(f"{name}={value!r}" for name, value in change.items()) or "standard errors"
     try:
         status = steps.fit.with_rows("A refit").status
@@ -152,7 +152,7 @@ def _refit(fitted: BaseEstimator, steps: FittedSteps, change: dict[str, object])
 
 
 def _with_controls(status: RowStatus) -> tuple[Bools, list[str]]:
-    """The rows in which some units are never treated. If none is, the sample ends before the last cohort starts."""
+    """The rows to refit on: all or, if no unit is never treated, those before the last cohort starts."""
     panel = status.panel
     if (panel.cohort.missing & status.used).any():
         return np.ones(len(panel), dtype=bool), []

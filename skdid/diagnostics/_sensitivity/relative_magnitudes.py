@@ -29,7 +29,7 @@ _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)
 _SCANNED = 200
 _HALVINGS = 36
 _FAR = 40.0
-"""A statistic that no normal variable reaches."""
+"""Stands in for an infinite critical value."""
 
 
 def identified_set(steps: EventSteps, bound: float) -> tuple[float, float]:
@@ -52,13 +52,13 @@ class _HybridTest:
     """The arrays have a row for each case and, where they have columns, one for each vertex."""
 
     at_zero: Floats
-    """The vertices' statistics at ``theta = 0``."""
+    """Each vertex's statistic at ``theta = 0``."""
     slopes: Floats
-    """Their derivatives in ``theta``."""
+    """The derivative of each vertex's statistic with respect to ``theta``."""
     covariance: Floats
     least_favourable: Floats
     size: float
-    """That of the conditional stage."""
+    """The size of the conditional (second-stage) test."""
 
     @classmethod
     def build(cls, steps: EventSteps, bound: float, size: float, first_size: float) -> "_HybridTest":
@@ -78,13 +78,13 @@ class _HybridTest:
         )
 
     def accepts(self, theta: Floats) -> Bools:
-        """Test a row of values of ``theta`` in each case."""
+        """Whether each value of ``theta`` is accepted; ``theta`` has one row per case."""
         statistics = self.at_zero[:, None] + self.slopes[:, None] * theta[:, :, None]
         largest, binding = statistics.max(axis=2), statistics.argmax(axis=2)
         cases, limit = np.arange(len(theta))[:, None], self.least_favourable[:, None]
         variance = self.covariance[cases, binding, binding]
-        with np.errstate(all="ignore"):  # only where the last line decides without the tail
-            # Given what is independent of it, the binding vertex stays the largest between these two values.
+        with np.errstate(all="ignore"):  # Errors arise only where the result does not depend on ``tail``.
+            # Conditional on the part independent of it, the binding vertex is the largest from ``low`` to ``high``.
             pull = 1 - self.covariance[cases, binding] / variance[:, :, None]
             overtaken_at = largest[:, :, None] - (largest[:, :, None] - statistics) / pull
             low = np.where(pull > 1e-10, overtaken_at, -np.inf).max(axis=2)
@@ -93,10 +93,10 @@ class _HybridTest:
         return (largest <= 0) | ((largest <= limit) & (tail >= self.size))
 
     def outermost(self, accepted: float, vertex: int) -> float:
-        """The last accepted value, going out from an ``accepted`` one to where ``vertex`` fails the first stage."""
+        """An end of the interval, searched for from ``accepted`` out to where ``vertex`` fails the first stage."""
         outwards = np.sign(self.slopes[0, vertex])
         limits = (self.least_favourable - self.at_zero[:, vertex]) / self.slopes[:, vertex]
-        # A case may accept again after it has rejected, so a scan finds its last change before that is bisected.
+        # The acceptance region may have gaps, so a grid finds its outermost point before bisection refines it.
         distances = np.maximum(outwards * (limits - accepted), 0)[:, None] * np.linspace(0, 1, _SCANNED)
         inside = np.where(self.accepts(accepted + outwards * distances), distances, 0).max(axis=1, keepdims=True)
         width = distances[:, [1]]

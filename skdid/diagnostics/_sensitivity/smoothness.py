@@ -29,7 +29,7 @@ def interval(steps: EventSteps, bound: float, level: float) -> tuple[float, floa
 
 
 def is_degenerate(steps: EventSteps) -> bool:
-    """Whether the covariance makes some mix of the leads and the target look free of noise."""
+    """Whether some linear combination of the leads and the target has zero variance."""
     family = _Estimators.of(steps)
     root = np.column_stack([family.bend_root, family.root])
     sizes = np.linalg.norm(root, axis=0)
@@ -47,18 +47,18 @@ def folded_quantile(shift: float, level: float) -> float:
 
 @dataclass(frozen=True)
 class _Estimators:
-    """Those that a linear trend does not bias: ``extrapolated + totals @ bends``, for any running ``totals``."""
+    """The estimators that a linear trend does not bias: ``extrapolated + totals @ bends``, for any ``totals``."""
 
     unit: float
-    """All else is in multiples of this, so that the solvers' tolerances mean the same for any outcome."""
+    """The target's standard error. Estimates and roots are divided by it, so that solver tolerances are scale-free."""
     extrapolated: float
-    """The target, less what the last lead's slope would add to it."""
+    """The target minus the linear extrapolation of the last lead's slope."""
     root: Floats
     bends: Floats
     """The changes in the leads' slope."""
     bend_root: Floats
     unavoidable_bias: float
-    """The absolute running totals from the last lead on, which the target fixes."""
+    """The sum of the absolute running totals from the last lead on, which the target's weights determine."""
 
     @classmethod
     def of(cls, steps: EventSteps) -> "_Estimators":
@@ -87,7 +87,7 @@ class _Estimators:
         return -inverse @ (self.root + penalty * inverse.T @ dual)
 
     def shortest(self, bound: float, level: float) -> Floats:
-        """The totals at which the penalty is the rate at which the interval's length trades bias for variance."""
+        """The totals of the shortest interval, where the lasso penalty equals its trade-off of bias for variance."""
 
         def gap(penalty: float) -> float:
             totals = self.lasso(penalty)
@@ -97,7 +97,7 @@ class _Estimators:
             in_bias = np.tanh(quantile * shift)
             return penalty - bound * error * in_bias / (quantile - shift * in_bias)
 
-        # From this penalty on, every total is zero.
+        # At this penalty and above, the lasso sets every total to zero.
         largest = np.abs(self.root @ self.bend_root).max(initial=0)
         if largest == 0 or gap(largest) <= 0:
             return np.zeros(len(self.bends))

@@ -1,4 +1,4 @@
-"""What a sensitivity analysis is about: an average of lags, and the run of an event study that leads up to it."""
+"""The target of a sensitivity analysis, a weighted sum of lags, and the consecutive event-study terms that it uses."""
 
 import numbers
 from collections.abc import Mapping
@@ -26,12 +26,12 @@ Term: TypeAlias = int | Mapping[int, float] | pd.Series
 @dataclass(frozen=True)
 class Target:
     steps: EventSteps
-    """As distances from no effect."""
+    """First differences of the terms, with the null value subtracted."""
     null: float
     usual: pd.Series
     """The estimate and its interval under parallel trends."""
     weights: pd.Series
-    """By the study's own event times."""
+    """The target's weights, indexed by the event study's event times."""
     name: str
     notes: list[str]
 
@@ -48,7 +48,7 @@ class Target:
                 f"{reference}, that follow it without a gap, lie in the window, pool no others and have a standard "
                 f"error. Here those are: {listing(times[times > reference], 12) or 'none'}."
             )
-        # An omitted reference has the place -1, where a zero is appended.
+        # An omitted reference gets position -1, which selects the zero that is appended below.
         positions = estimates.values.index.get_indexer(times)
         df = float(spread.df[estimates.values.index.get_indexer(weights.index)].min())
         widening = float(t_quantile(np.array(df), (1 + level) / 2) / special.ndtri((1 + level) / 2))
@@ -100,7 +100,7 @@ def _weights(term: Term) -> pd.Series:
 
 
 def _on_waves(weights: pd.Series, times: pd.Index) -> pd.Series:
-    """If adoption falls between two waves, event time 0 is not observed, and stands for the first treated wave."""
+    """If adoption falls between two waves, shift the weights so that event time 0 means the first treated wave."""
     lags = times[times >= 0]
     if not len(lags) or len(times) < 2 or not 0 < lags[0] < np.diff(times).min():
         return weights
@@ -131,7 +131,7 @@ def _reference(estimates: Estimates) -> int:
 
 
 def _run(estimates: Estimates, spread: Uncertainty, reference: int, window: object) -> tuple[pd.Index, list[str]]:
-    """The event times that reach from the reference in equal steps, and notes on them."""
+    """The evenly spaced run of usable event times around the reference, and notes on what it covers."""
     terms, (low, high) = estimates.values.index, window_ends(window)
     wanted = (low <= terms) & (terms <= high) & (terms != reference)
     usable = wanted & (np.linalg.norm(spread.root, axis=0) > 0) & ~terms.isin(estimates.pooled)
@@ -160,7 +160,7 @@ def _run(estimates: Estimates, spread: Uncertainty, reference: int, window: obje
 
 
 def _caveats(estimates: Estimates, spread: Uncertainty, positions: Ints, first: int, last: int) -> list[str]:
-    """No window can do without the event times from ``first`` to ``last``."""
+    """Notes on unreliable terms. Event times ``first`` to ``last`` are required, so no window can drop them."""
     terms, notes = estimates.values.index[positions], []
     if len(mixed := terms[np.array(estimates.leads)[positions] == MIXED]):
         notes.append(
