@@ -1,7 +1,7 @@
-"""Integer codes, kept in as few bytes as hold them.
+"""Integer codes for the levels of a factor, stored in the smallest type that holds them.
 
 Ten periods take one byte a row, not eight. Codes may be compared and used as indexes. Arithmetic on them would overflow
-in silence, so it goes through :func:`pair_codes`. ``tests/code_guard.py`` fails a test that meets any other.
+silently, so use :func:`pair_codes` or :func:`wide`. ``tests/code_guard.py`` catches any other arithmetic.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from skdid._threads import CHUNK, chunks, each_chunk, lanes, run
 from skdid._types import Ints, Scalar
 
 FEW_CODES = 12
-"""Comparing bytes with each of this many codes is faster than counting them in one pass."""
+"""Up to this many levels, one comparison per level is faster than ``np.bincount`` on one-byte codes."""
 
 
 def code_type(size: int) -> np.dtype[np.signedinteger]:
@@ -20,7 +20,6 @@ def code_type(size: int) -> np.dtype[np.signedinteger]:
 
 
 def narrow(codes: Ints, size: int) -> Ints:
-    """Codes below ``size``, in their smallest type."""
     return codes.astype(code_type(size), copy=False)
 
 
@@ -32,7 +31,7 @@ def wide(codes: Ints) -> Ints:
 def pair_codes(first: Ints, second: Ints, n_second: int, n_first: int | None = None) -> Ints:
     """A code for each pair, ordered by ``first`` and then by ``second``, which is below ``n_second``.
 
-    They are wide, or as narrow as they can be if ``n_first`` bounds the first codes.
+    The type is ``np.intp``, or the smallest that fits if ``n_first`` bounds the first codes.
     """
     pairs = np.array(first, dtype=np.intp if n_first is None else code_type(n_first * n_second))
     pairs *= n_second
@@ -41,7 +40,7 @@ def pair_codes(first: Ints, second: Ints, n_second: int, n_first: int | None = N
 
 
 def look_up(table: NDArray[Scalar], codes: Ints) -> NDArray[Scalar]:
-    """``table[codes]``, which is slower, above all with narrow codes."""
+    """A faster ``table[codes]``, above all for narrow codes."""
     if len(codes) <= CHUNK:
         return table.take(codes)
     values = np.empty(len(codes), table.dtype)
@@ -50,7 +49,7 @@ def look_up(table: NDArray[Scalar], codes: Ints) -> NDArray[Scalar]:
 
 
 def count_codes(codes: Ints, size: int) -> Ints:
-    """How often each of the codes below ``size`` occurs."""
+    """A faster ``np.bincount(codes, minlength=size)``."""
     if size <= FEW_CODES and codes.itemsize == 1:
         return np.array([np.count_nonzero(codes == code) for code in range(size)])
     if size > CHUNK or len(codes) <= CHUNK:

@@ -1,4 +1,4 @@
-"""How skdid words its errors and delivers its warnings."""
+"""Helpers to word error messages, check simple arguments, and issue or silence warnings."""
 
 import datetime
 import importlib
@@ -23,12 +23,12 @@ ABSORBED, CONTROL_CHECK, OWN_ERRORS = "absorbed covariates", "check on the contr
 
 
 class Unavailable(InputError, AttributeError):
-    """A fitted attribute that this fit does not have. ``hasattr`` says no, and notebooks can list the rest."""
+    """Raised for a fitted attribute that this fit lacks. As an ``AttributeError``, it makes ``hasattr`` False."""
 
 
 @contextmanager
 def repeating() -> Iterator[None]:
-    """Mark fits that repeat one whose input was already checked and reported on: draws and folds."""
+    """Mark refits, such as draws and folds, whose input was already checked. They give no skdid warnings."""
     token = _REPEATING.set(True)
     try:
         yield
@@ -65,7 +65,7 @@ def warns_once() -> Iterator[None]:
 
 
 def warn(message: str, category: type[Warning], topic: str = "") -> None:
-    """Warn at the user's line."""
+    """Warn at the user's line, unless the warning is silenced or this call has already given it."""
     given = _GIVEN.get()
     if is_silenced(category, topic) or (given is not None and (category, topic) in given):
         return
@@ -97,7 +97,7 @@ def _quoted(value: object) -> str:
 
 
 def listing(values: Collection[object], most: int = 5) -> str:
-    """Name the first few culprits."""
+    """The first few values as text, and a count of the rest."""
     shown = ", ".join(map(_quoted, islice(values, most)))
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 

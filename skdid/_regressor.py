@@ -22,7 +22,7 @@ from skdid.base._prediction import Prediction
 
 
 class Summary(str):
-    """Text that shows as it prints."""
+    """A string that a notebook displays without quotes or escapes."""
 
     def __repr__(self) -> str:
         return str(self)
@@ -129,7 +129,7 @@ class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
         cluster = imputer.get_params(deep=False).get("cluster") if self.cluster is None else self.cluster
         if is_dask_frame(X):
             inference = fit_with_errors(imputer, X, y, sample_weight, cluster, self.inference)
-            # Passes over the frame are not left for later, when its files may have changed.
+            # Compute the standard errors now, since the frame's files may change before they are read.
             overall = estimates_of(inference.final_effects)
         else:
             imputer = hide_cluster(imputer, cluster).fit(X, y, sample_weight)
@@ -155,7 +155,7 @@ class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
 
     @property
     def coef_table_(self) -> Effects:
-        """Those coefficients with clustered standard errors, which are GMM ones whatever ``inference`` is."""
+        """The covariates' coefficients with clustered standard errors, which are GMM ones whatever ``inference`` is."""
         return first_stage_table(self.__skdid_steps__())
 
     def predict_counterfactual(self, X: Data) -> Floats:

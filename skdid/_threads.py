@@ -1,7 +1,7 @@
-"""Work on many rows, a cache-sized chunk at a time and on several threads.
+"""Processing many rows in cache-sized chunks, on several threads.
 
-The rows are cut into lanes by their number alone, and the lanes' results are combined in order. So no result depends
-on the number of threads.
+A lane is a contiguous range of rows for one thread. Lanes depend only on the number of rows, and their results are
+combined in order, so no result depends on the number of threads.
 """
 
 import os
@@ -20,9 +20,9 @@ from threadpoolctl import ThreadpoolController
 CHUNK = 2**15
 _ROWS_PER_LANE, _MOST_LANES = 2**17, 16
 _ROWS_FOR_THREADS = 3_000_000
-"""On fewer rows, starting threads and passing the interpreter's lock between them costs more than it gains."""
+"""On fewer rows, starting threads and contending for the GIL costs more than it gains."""
 _SIZES_FOR_ONE_THREAD = range(80, 1_000)
-"""BLAS starts no threads for a smaller matrix, and they pay for a larger one."""
+"""Matrix sizes for which to limit BLAS. It starts no threads for smaller ones, and threads pay off for larger ones."""
 _Result = TypeVar("_Result")
 
 
@@ -33,7 +33,7 @@ def chunks(length: int, width: int = 1, start: int = 0) -> Iterator[slice]:
 
 
 def lanes(n_rows: int) -> list[slice]:
-    """Runs of rows, each for one thread. Few rows are one lane."""
+    """Split the rows into lanes. A small table is one lane."""
     count = min(_MOST_LANES, 2 * (n_rows // (2 * _ROWS_PER_LANE)) or 1)
     return [slice(start, stop) for start, stop in pairwise(n_rows * lane // count for lane in range(count + 1))]
 
@@ -49,7 +49,7 @@ def _is_worker() -> bool:
 
 
 def n_threads() -> int:
-    """As many as the native libraries may use. threadpoolctl limits those, and so does joblib in its processes."""
+    """The number of threads that native libraries may use, so that threadpoolctl's and joblib's limits apply."""
     if _is_worker():
         return 1
     pools, cores = _pools_and_cores()
@@ -59,10 +59,10 @@ def n_threads() -> int:
 
 
 def one_blas_thread(size: int) -> AbstractContextManager[object]:
-    """For SciPy to factor a matrix of this ``size`` in the midst of NumPy's work.
+    """Limit BLAS to one thread while SciPy factors a matrix of this ``size`` between NumPy calls.
 
-    Each of the two has its own BLAS threads, which spin after use. Taking turns, they then wait on each other for many
-    times longer than such a matrix takes. The limit holds for the whole process, so only the main thread sets it.
+    NumPy and SciPy each have BLAS threads that spin after use, so alternating calls wait on each other far longer than
+    the factorisation takes. The limit holds for the whole process, so only the main thread sets it.
     """
     if size not in _SIZES_FOR_ONE_THREAD or _is_worker():
         return nullcontext()
@@ -76,18 +76,18 @@ def threads_for(parts: Sequence[slice]) -> int:
 
 
 def run(task: Callable[[slice], _Result], parts: Sequence[slice], together: bool = True) -> list[_Result]:
-    """The task's result for each lane, in order. Lanes run ``together`` only if they write to different places."""
+    """The task's result for each lane, in order. Pass ``together=False`` if lanes write to the same memory."""
     count = threads_for(parts) if together else 1
     if count == 1:
         return [task(lane) for lane in parts]
     with ThreadPoolExecutor(count) as pool:
-        # NumPy keeps its error state in the context.
+        # Copy the context, since NumPy keeps its error state there.
         futures = [pool.submit(copy_context().run, task, lane) for lane in parts]
         return [future.result() for future in futures]
 
 
 def each_chunk(task: Callable[[slice], object], n_rows: int, width: int = 1) -> None:
-    """Run a task that writes to its own rows alone."""
+    """Run ``task`` on every chunk of rows. It must write only to the rows of its chunk."""
 
     def along(lane: slice) -> None:
         for rows in chunks(lane.stop, width, lane.start):

@@ -1,4 +1,4 @@
-"""Type aliases shared by every layer."""
+"""Type aliases, and records that add up across blocks of rows."""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -31,7 +31,7 @@ class Addable(Protocol):
 
 
 Sum = TypeVar("Sum", bound=Addable)
-"""A record of sums over units. Those of two blocks of whole units add up to that of both."""
+"""A record of sums that can be added across blocks of whole units."""
 
 
 class Additive:

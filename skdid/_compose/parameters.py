@@ -1,4 +1,4 @@
-"""Finding the model in an unfitted pipeline, search or wrapper, and setting its parameters there."""
+"""Reading and setting the model's parameters inside an unfitted pipeline, search or wrapper."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ def configured(reader: ReadsRoles) -> Model:
     name, of_imputer, handed = type(imputer).__name__, imputer.get_params(deep=False), {}
     for parameter, default in _DEFAULTS.items():
         value = given.get(parameter, default)
-        # The regressor has a use of its own for the cluster.
+        # The regressor uses the cluster itself, so an imputer need not accept it.
         if is_same(value, default) or (parameter == "cluster" and parameter not in of_imputer):
             continue
         if parameter not in of_imputer:
@@ -65,7 +65,7 @@ def model_parameters(estimator: object) -> dict[str, object]:
 
 
 def with_model_parameters(estimator: BaseEstimator, **parameters: object) -> BaseEstimator:
-    """A clone with the model's parameters set. A regressor's imputer that has one of its own gets it too."""
+    """A clone with the model's parameters set, also on a regressor's imputer that sets or alone takes them."""
     prefix, model = require_model(estimator)
     settings, changes = model.get_params(deep=True), {}
     for name, value in parameters.items():
@@ -105,7 +105,7 @@ def hiding(columns: Columns | Slopes, cluster: Cluster) -> Columns | Slopes:
 
 
 def hide_cluster(estimator: BaseEstimator, cluster: Cluster) -> BaseEstimator:
-    """Keep the model's selectors from picking a cluster column that the model itself is not told of."""
+    """Keep the model's column selectors from picking the cluster column as a covariate."""
     if cluster is None:
         return estimator
     settings = model_parameters(estimator)
@@ -114,7 +114,7 @@ def hide_cluster(estimator: BaseEstimator, cluster: Cluster) -> BaseEstimator:
 
 
 def share_cluster(estimator: BaseEstimator, cluster: Cluster) -> BaseEstimator:
-    """Hand a wrapper's clusters to the steps that deal folds, unless somebody else's step might drop the column."""
+    """Pass a wrapper's clusters to the steps that make folds, unless a third-party step might drop the column."""
     parts = parts_of(estimator)
     takers = {prefix: part for prefix, part in parts.items() if isinstance(part, FoldsByCluster)}
     outside = [part for prefix, part in parts.items() if not prefix.startswith(tuple(takers))]
@@ -132,7 +132,7 @@ def share_cluster(estimator: BaseEstimator, cluster: Cluster) -> BaseEstimator:
 
 
 def _needs_clusters(part: BaseEstimator) -> bool:
-    """A learner without its correction has no analytic errors, which are what needs folds of whole clusters."""
+    """Whether a step lacks clusters and needs them. Only analytic errors do, and ``propensity=None`` has none."""
     return part.cluster is None and part.get_params(deep=False).get("propensity", "auto") is not None
 
 

@@ -1,4 +1,4 @@
-"""A fitted pipeline, regressor, search or wrapper, taken apart into its model and the steps around it."""
+"""Finding the model in a pipeline, regressor, search or wrapper, with the steps before and after it."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -72,12 +72,12 @@ class FittedSteps:
     cluster: Cluster = None
     before: Sequence[Transformer] = ()
     after: Sequence[Transformer] = ()
-    """The steps that follow the model, with those of nested pipelines in their places."""
+    """The steps that follow the model, with nested pipelines flattened."""
     selected: Sequence[Column] | None = None
     """The model's covariates, if a search or a selector chose the model."""
     candidates: Sequence[Column] = ()
     report: Callable[[Rule | None], Effects] | None = None
-    """Gives any rule's effects, or for None ``effects_``, with the estimator's own standard errors if it has any."""
+    """Gives a rule's effects (``effects_`` for None), with the estimator's own standard errors if it has any."""
 
     def as_chosen(self, candidates: Sequence[Column] = ()) -> "FittedSteps":
         covariates = self.panel_fit.panel.select(self.model.get_params(deep=False).get("covariates"))
@@ -106,12 +106,12 @@ class FittedSteps:
 
     @property
     def transformers(self) -> list[Transformer]:
-        """The steps after the model that are no aggregators."""
+        """The steps after the model that are not aggregators."""
         return [step for step in self.after if not isinstance(step, BaseAggregator)]
 
     @property
     def final_rule(self) -> Rule:
-        """That of the last aggregator, or else the overall effect."""
+        """The last aggregator's rule, or else the rule for the overall effect."""
         return rule_for(self.aggregators[-1] if self.aggregators else "att")
 
     @property
@@ -127,7 +127,7 @@ class FittedSteps:
 
     @property
     def fits_as_is(self) -> bool:
-        """Whether the model's ``fit`` is skdid's own, so that fitting a coded panel does the same."""
+        """Whether no subclass overrides the model's ``fit``, so that a refit can call ``__skdid_learn__`` directly."""
         return defining_class(type(self.model), "fit") is defining_class(type(self.model), "__skdid_fitted__")
 
     @cached_property
@@ -231,7 +231,7 @@ def _changed(before: Table, after: Table, names: Iterable[Column]) -> list[Colum
 
 
 def parts_of(estimator: object) -> dict[str, object]:
-    """The estimator, under the prefix ``""``, and all that is nested in it, each under the prefix of its parameters."""
+    """The estimator and everything nested in it, keyed by parameter prefix. The estimator's own is ``""``."""
     nested = estimator.get_params(deep=True) if isinstance(estimator, BaseEstimator) else {}
     return {"": estimator} | {f"{name}__": part for name, part in nested.items()}
 

@@ -1,4 +1,4 @@
-"""The clusters of a fit, and the one route from their scores to an uncertainty."""
+"""One-way and two-way clusters of a fit, and ``Variance``, the base class of all standard errors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -38,7 +38,7 @@ ADD_CLUSTERS = "No method gives an interval from one cluster here: add clusters,
 
 @dataclass(frozen=True)
 class Clustering(ABC):
-    """What a result says about the clusters that hold a used row."""
+    """The name and number of the clusters that hold a used row, and the standard errors' notes and warnings."""
 
     name: Column
     count: int
@@ -51,15 +51,15 @@ class Clustering(ABC):
 
     @property
     def labels(self) -> pd.Index | None:
-        """In the order of the scores, if those are kept cluster by cluster."""
+        """The cluster labels in the order of the scores, or None if scores are not kept by cluster."""
         return None
 
     @abstractmethod
     def advice(self, fewest: float) -> str:
-        """What gives an interval that holds, for a term with this few clusters on its thinner side."""
+        """Advice on how to get a valid interval with only ``fewest`` treated or control clusters."""
 
     def from_root(self, root: Floats, treated: Ints, method: str, factor: float | None = None) -> Uncertainty:
-        """The sandwich. With a small-sample ``factor`` it goes with t(G - 1), and otherwise with the normal."""
+        """The covariance ``root' root``. Intervals use t(G - 1) with a small-sample ``factor``, else the normal."""
         if factor is None:
             return Uncertainty(
                 root, np.full(len(treated), np.inf), self.describe(method, "normal"), self.count, treated
@@ -68,7 +68,7 @@ class Clustering(ABC):
         return Uncertainty(root * factor, df, self.describe(method, law), self.count, treated)
 
     def from_scores(self, scores: Floats, treated: Ints, method: str, factor: float | None = None) -> Uncertainty:
-        """The same from scores by cluster, whose last row is that of the spare code."""
+        """As ``from_root``, from scores by cluster. The last row belongs to no cluster, and is dropped."""
         return replace(self.from_root(scores[:-1], treated, method, factor), cluster_labels=self.labels)
 
     def describe(self, method: str, law: str) -> str:
@@ -77,7 +77,7 @@ class Clustering(ABC):
     def reviewed(
         self, estimates: Estimates, spread: Uncertainty, counts: ClusterCounts, *, warns: bool = True
     ) -> Uncertainty:
-        """Every result passes here, for the note of its effective clusters and the warning if they are too few."""
+        """Drop errors that are zero by construction, and note and warn if the effective clusters are few."""
         if (zero := few_clusters.zero_by_construction(estimates, spread, counts)).any():
             reason = (
                 f"There is no standard error for {listing(estimates.values.index[zero])}: too few clusters carry "
@@ -103,7 +103,7 @@ class Clustering(ABC):
 
 @dataclass(frozen=True)
 class Clusters(Clustering):
-    """With each row's cluster. Rows of a cluster that holds no used row have the spare code."""
+    """A clustering with each row's cluster. Clusters without a used row share the factor's missing code."""
 
     factor: Factor
     status: RowStatus
@@ -128,7 +128,7 @@ class Clusters(Clustering):
         return not isinstance(self.factor, Crossed)
 
     def require_one_way(self, method: str) -> None:
-        """For a ``method`` that resamples whole clusters."""
+        """Raise an error under two-way clustering, since ``method`` resamples whole clusters."""
 
     @property
     def columns(self) -> CodedColumns:
@@ -140,7 +140,7 @@ class Clusters(Clustering):
 
     @cached_property
     def sides(self) -> WeightSums:
-        """Of the treated and of the control clusters in the overall effect, without regard to their size."""
+        """Weight sums of the treated and the control clusters in the overall effect, not scaled by Y(0)."""
         return self.side_sums(None)
 
     def side_sums(self, size: Floats | None) -> WeightSums:
@@ -151,8 +151,8 @@ class Clusters(Clustering):
         return side_weights(self.columns, self.status.kind, panel.period, times(panel.weights, size))
 
     def term_sums(self, aggregation: Aggregation, size: Floats | None, gram: StageGram | None) -> WeightSums:
-        """A term that reaches treated rows goes by those alone."""
-        # Units without a used row add nothing, and the table by unit is usually at hand.
+        """Sums of the clusters' weights in each term. A term with treated and control rows counts only the treated."""
+        # The sums by unit are usually cached, and units without a used row add nothing to them.
         groups = self.status.panel.unit if self.name == self.status.panel.roles.unit else self.factor
         stage, columns = aggregation.stage, CodedColumns(groups.codes, groups.size)
         everyone = stage.weight_sums(columns, size, gram)
@@ -172,11 +172,11 @@ class Clusters(Clustering):
         return ClusterCounts.of(rule, sides, self.term_sums(aggregation, size, stage.gram), stage.slopes)
 
     def overall_counts(self, rows: RowEffects) -> ClusterCounts:
-        """Those of the average effect, without the cost of aggregating."""
+        """The effective clusters of the overall effect, without the cost of aggregating."""
         return ClusterCounts.overall(self.side_sums(sizes(rows)) if rows.is_nonlinear else self.sides)
 
     def largest_shares(self, aggregation: Aggregation) -> Floats:
-        """Each cluster's largest share of the weight, on either side or in a slope."""
+        """Each cluster's largest share of the treated weight, the control weight or the weight in any slope."""
         stage, size = aggregation.stage, sizes(aggregation.rows)
         tables = [self._side_weights(None), self._side_weights(size)]
         if stage.slopes.any():
@@ -194,11 +194,11 @@ class Clusters(Clustering):
 
     @property
     def or_the_jackknife(self) -> str:
-        """The end of a placebo's refusal. The jackknife cannot serve a side with one cluster either."""
+        """The ending of a placebo error message. It suggests the jackknife unless a side has only one cluster."""
         return "." if (self.sides.count == 1).any() else ", or use the jackknife."
 
     def placebo_refusal(self) -> ValueError | None:
-        """Why the adopters' dates cannot be given to other clusters, if they cannot."""
+        """The error to raise if the adopters' dates cannot be given to other clusters, and otherwise None."""
         panel, used, n_adopters = self.status.panel, self.status.used, int(self.adopting.sum())
         if self.count - n_adopters <= n_adopters:
             return NotIdentifiedError(
@@ -223,7 +223,7 @@ class Clusters(Clustering):
 
 @dataclass(frozen=True)
 class TwoWayClusters(Clusters):
-    """Scores are taken by the cells in which two clusterings meet. Each count is the smaller one, as in fixest."""
+    """Scores are summed by the intersections of two clusterings. Counts are the smaller of the two, as in fixest."""
 
     factor: Crossed
     ways: Mapping[Column, int]
@@ -278,18 +278,18 @@ def _thinner(first: WeightSums, second: WeightSums) -> WeightSums:
 
 
 class Variance:
-    """A way to find standard errors, which is bound to one fit and its clusters."""
+    """A method for standard errors, bound to one fit and its clusters."""
 
     clusters: Clustering
     thin_below = FEW_CLUSTERS
-    """With fewer treated clusters behind a term, its interval is not to be trusted."""
+    """A term with fewer treated clusters than this is marked as unreliable."""
     note_if_tuned: str | None = None
-    """What to say if a search or a selector chose the model."""
+    """A note for the result if a search or a selector chose the model."""
 
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         raise NotImplementedError
 
     def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
-        """The uncertainty and the effective clusters. A method that finds both at once defines this instead."""
+        """The uncertainty and the effective clusters. Override this if both are computed together."""
         assert isinstance(self.clusters, Clusters)
         return self.uncertainty(aggregation), self.clusters.counts(aggregation)

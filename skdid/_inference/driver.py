@@ -1,4 +1,4 @@
-"""The one route from a fit to a result, and the kinds of standard error that it can be given by name.
+"""Computing effects with standard errors from a fit, and choosing the method that ``inference=`` names.
 
 docs/inference.md has the rules of ``"auto"``, and their evidence.
 """
@@ -66,7 +66,7 @@ def _clusters_by_row(steps: FittedSteps, variance: Variance | None) -> Factor | 
 
 
 def effects_of(fitted: object, rule: Rule | None) -> Effects:
-    """What a fitted object reports under ``rule`` or, for None, of its own accord."""
+    """A fitted object's effects under ``rule``, or its default effects if ``rule`` is None."""
     steps = unwrap(fitted)
     return effects_with(steps, rule or steps.final_rule, None) if steps.report is None else steps.report(rule)
 
@@ -78,7 +78,7 @@ class Inference:
     steps: FittedSteps
     variance: Variance | None
     has_warned: bool = False
-    """Whether the fit has already warned if few clusters stand behind the overall effect."""
+    """Whether ``fit`` has already checked the overall effect for few clusters, and given any warning."""
 
     @cached_property
     def final_effects(self) -> Effects:
@@ -95,7 +95,7 @@ _CANNOT_SERVE = (InputError, NotIdentifiedError, TooLargeError)
 
 
 class ByEffectiveClusters(Variance):
-    """Analytic errors if enough effective clusters stand behind the result, and else placebos or the jackknife."""
+    """Analytic errors if the result has enough effective clusters, and otherwise placebos or the jackknife."""
 
     clusters: Clusters
 
@@ -129,7 +129,7 @@ class ByEffectiveClusters(Variance):
 
     def _by_refits(self, aggregation: Aggregation, counts: ClusterCounts, analytic: Uncertainty) -> Uncertainty:
         n_treated = self.clusters.n_treated
-        # Adopters whose Y(0) is zero throughout show the jackknife no noise.
+        # The jackknife also misses the noise of adopters whose Y(0) is zero throughout.
         if n_treated <= 2 or counts.sides.total[0] == 0:
             try:
                 return self._placebo.uncertainty(aggregation)
@@ -145,7 +145,7 @@ class ByEffectiveClusters(Variance):
 
 @dataclass(frozen=True)
 class PlaceboOrJackknife(Variance):
-    """Placebos are far more precise with few treated clusters, but hold only if those are like the others."""
+    """Placebos are far more precise with few treated clusters, but valid only if they resemble the controls."""
 
     placebo: Placebo
     jackknife: Jackknife
@@ -161,13 +161,13 @@ class PlaceboOrJackknife(Variance):
 
 
 def by_refits(steps: FittedSteps, source: Source, clusters: Clusters) -> Variance:
-    """For an imputer without analytic errors."""
+    """Choose the bootstrap, placebos or the jackknife for an imputer without analytic errors."""
     n_treated, is_small = clusters.n_treated, clusters.count <= N_DRAWS + 1
     if not is_small and n_treated >= FEW_CLUSTERS and clusters.sides.count[1] >= WARN_BELOW:
         plan = Draws.plan(clusters, N_DRAWS, random_state=0)
         return PairsBootstrap(Refits(steps, source, clusters, plan), clusters, plan)
     jackknife = Jackknife(steps, source, clusters)
-    # With hardly more controls than adopters, a placebo has too few left to resemble the fit.
+    # A placebo turns controls into adopters, so it resembles the real fit only if many controls remain.
     has_pool = n_treated == 1 or clusters.count >= 4 * n_treated
     if has_pool and n_treated < (_VERY_FEW if is_small else FEW_CLUSTERS):
         with suppress(*_CANNOT_SERVE):
@@ -188,14 +188,14 @@ def method_named(name: str, steps: FittedSteps, source: Source, clusters: Cluste
         return OneStage(steps, clusters)
     first = linearisation_of(steps)
     analytic = Orthogonal(steps, clusters, first) if isinstance(first, Correction) else GMM(steps, clusters)
-    # Resampling cannot honour two ways of clustering.
+    # Two-way clusters cannot be resampled, so they always get analytic errors.
     return (
         ByEffectiveClusters(analytic, steps, source, clusters) if name == "auto" and clusters.is_one_way else analytic
     )
 
 
 def lazy_inference(imputer: BaseImputer, cluster: Cluster, name: str | None) -> tuple[Estimates, Inference]:
-    """A fitted imputer's overall effect. Any warning of few clusters comes now, and the standard errors when read."""
+    """A fitted imputer's overall effect. Warn of few clusters now, but compute standard errors only when read."""
     check_choice("inference", name, (*METHODS, None))
     steps = FittedSteps(imputer, imputer.__skdid_fitted__(), cluster)
     steps.panel_fit.status.require_treated()

@@ -22,17 +22,17 @@ from skdid.exceptions import FewClustersWarning
 
 WARN_BELOW = 10
 REFIT_BELOW = 5
-"""With fewer effective clusters, ``inference="auto"`` leaves the analytic errors."""
+"""With fewer effective clusters, ``inference="auto"`` uses refits instead of analytic errors."""
 
 
 @dataclass(frozen=True)
 class ClusterCounts:
     sides: WeightSums
-    """Behind the overall effect: the treated side, and then the control side."""
+    """Sums of the clusters' weights in the overall effect: first the treated side, then the control side."""
     terms: Floats
-    """The effective treated clusters behind each term."""
+    """The effective number of treated clusters in each term."""
     stands_alone: Bools
-    """The terms that are judged by their own count, as a slope is. The others go by that of the overall effect."""
+    """Which terms, such as slopes, are judged by their own cluster count and not by that of the overall effect."""
 
     @classmethod
     def overall(cls, sides: WeightSums) -> "ClusterCounts":
@@ -49,7 +49,7 @@ class ClusterCounts:
 
     @property
     def controls(self) -> float:
-        """Infinite for a model that compares with no control in the treated periods."""
+        """The effective number of control clusters; infinite if the treated periods have no control rows."""
         return float(self.sides.effective[1]) if self.sides.count[1] else np.inf
 
     @property
@@ -71,9 +71,9 @@ def by_kind_and_period(kind: Ints, period: Factor) -> CodedColumns:
 
 
 def side_multipliers(cells: CodedColumns, weights: Values | None) -> Floats:
-    """What a unit of weight counts in the overall effect, for each kind of row and period.
+    """The factor on a row's weight in the overall effect, by kind of row and period.
 
-    A period's controls share the weight that its treated rows have.
+    It is 1 for treated rows. A period's controls are scaled to the total weight of its treated rows.
     """
     assert cells.codes is not None
     totals = (count_codes(cells.codes, cells.size) if weights is None else cells.sums(weights)).reshape(N_KINDS, -1)
@@ -85,7 +85,7 @@ def side_multipliers(cells: CodedColumns, weights: Values | None) -> Floats:
 def side_weights(
     clusters: CodedColumns, kind: Ints, period: Factor, weights: Values | None, multipliers: Floats | None = None
 ) -> Floats:
-    """Each cluster's weight in the overall effect, as treated and as a control. A block is given the multipliers."""
+    """Each cluster's treated and control weight in the overall effect. A block needs the sample's ``multipliers``."""
     cells = by_kind_and_period(kind, period)
     if multipliers is None:
         multipliers = side_multipliers(cells, weights)
@@ -99,7 +99,7 @@ def zero_by_construction(estimates: Estimates, spread: Uncertainty, counts: Clus
     zero = (spread.n_treated_clusters <= most) | (counts.terms == 0)
     if estimates.leads:
         zero &= np.array(estimates.leads) != REFERENCE
-    # With one cluster on each side, rounding need not be told from a small variance.
+    # With one cluster on each side the variance is known to be zero. Otherwise, check it numerically.
     if spread.n_clusters > 2 or (counts.sides.count != 1).any():
         size, error = np.abs(estimates.centre[zero]), np.linalg.norm(spread.root[:, zero], axis=0)
         zero[zero] = (error <= 1e-7 * size) & ((size > 0) | (counts.terms[zero] == 0))
@@ -112,7 +112,7 @@ def without_errors(spread: Uncertainty, terms: Bools, reason: str) -> Uncertaint
 
 
 def with_count(estimates: Estimates, spread: Uncertainty, counts: ClusterCounts) -> Uncertainty:
-    """With a note of the effective clusters, if they are few. A term that a table marks as thin needs none."""
+    """Add a note of the effective clusters if they are few. It skips terms that the table already marks."""
     is_unmarked = spread.n_treated_clusters >= spread.thin_below
     thin = ~counts.stands_alone & is_unmarked & (counts.terms < min(FEW_CLUSTERS, spread.thin_below))
     if estimates.leads:

@@ -1,4 +1,4 @@
-"""What the estimators that wrap another share, and ClusterRobust, the plainest of them."""
+"""The base classes of estimators that wrap another, and ``ClusterRobust``."""
 
 import copy
 from collections.abc import Callable
@@ -25,12 +25,12 @@ from skdid.exceptions import FewClustersWarning
 
 
 def _inner_has(method: str) -> Callable[["MetaEstimator"], bool]:
-    # scikit-learn's estimators say which methods they have by having them.
+    # scikit-learn detects methods with hasattr, so the wrapper must have only those of the inner estimator.
     return lambda wrapper: hasattr(wrapper.estimator, method)
 
 
 class MetaEstimator(NeedsOutcome, Reporter, MetaEstimatorMixin, BaseEstimator):
-    """Holds a fitted clone of ``estimator``, and passes on what that can do."""
+    """Holds a fitted clone of ``estimator``, and delegates ``predict`` and ``score`` to it."""
 
     __metadata_request__score: ClassVar[dict[str, bool]] = {"sample_weight": True}
     estimator: BaseEstimator
@@ -104,7 +104,7 @@ class InferenceWrapper(MetaEstimator):
 
 
 def _own_copies(parameters: dict[str, Vector], table: Table) -> dict[str, Vector]:
-    """Refits read these later, when the caller may have changed them. Weights may be a column's name."""
+    """Copy the fit parameters, as the caller may change them before a refit. Weights given by name are looked up."""
     return {
         name: table.column(value) if name.endswith("sample_weight") and isinstance(value, str) else copy.deepcopy(value)
         for name, value in parameters.items()
@@ -114,10 +114,10 @@ def _own_copies(parameters: dict[str, Vector], table: Table) -> dict[str, Vector
 class ClusterRobust(InferenceWrapper):
     r"""Cluster-robust standard errors for a pipeline or regressor, with the first stage's uncertainty included.
 
-    With :math:`W` the first-stage design, :math:`A` the second-stage one and residuals :math:`e_1, e_2`, the GMM
-    variance is :math:`\sum_c s_c s_c'` with
+    With :math:`X_1` the first-stage design (:math:`X_{10}` on the control rows), :math:`X_2` the second-stage one and
+    residuals :math:`e_1, e_2`, the GMM variance is the sum over clusters :math:`\sum_g s_g s_g'` with
 
-    .. math:: s_c = (A'wA)^{-1} [A_c' w e_{2c} - A'wW (W_0'wW_0)^- W_c' w e_{1c}].
+    .. math:: s_g = (X_2' w X_2)^{-1} [X_{2g}' w e_{2g} - X_2' w X_1 (X_{10}' w X_{10})^- X_{10g}' w e_{1g}].
 
     Parameters
     ----------

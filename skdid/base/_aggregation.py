@@ -1,4 +1,4 @@
-"""From rows and a rule to estimates, and from those to the result."""
+"""Running the second stage for an aggregation rule, and turning its estimates into ``Effects``."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,13 +23,11 @@ from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError, Specificati
 
 @dataclass(frozen=True)
 class Aggregation:
-    """A second stage and its result."""
-
     rule: Rule
     rows: RowEffects
     stage: SecondStage
     estimates: Estimates
-    """Differences or ratios, whatever their ``scale``. Inference works on these, and ``effects`` restates both."""
+    """Always differences or ratios. ``effects`` converts them to totals or percentages after inference."""
 
     @property
     def centre(self) -> Floats:
@@ -48,9 +46,9 @@ class TermSums(Additive):
     gram: StageGram
     totals: Floats
     n_in_terms: int
-    """The control rows that are in any term, for a rule that has a note on them."""
+    """The number of control rows in any term; 0 unless the rule has a ``note_on_controls``."""
     n_controls: Floats
-    """The control rows in each term, for a rule that tells samples apart."""
+    """The number of control rows in each term; empty unless the rule has ``labels_leads``."""
 
     @classmethod
     def of(cls, rule: Rule, stage: SecondStage, rows: RowEffects) -> "TermSums":
@@ -72,7 +70,7 @@ def aggregate(rule: Rule, rows: RowEffects) -> Aggregation:
 
 
 def with_defined_ratios(rule: Rule, layout: Layout, gram: StageGram) -> Layout:
-    """The layout without the terms whose Y(0) is zero throughout, as it can be with rare counts, if others are left."""
+    """Drop ratio terms whose Y(0) is zero in every row, as happens with rare counts, unless no term would remain."""
     if not rule.is_ratio or rule.cumulative or (defined := gram.matrix != 0).all() or not defined.any():
         return layout
     note = (
@@ -139,7 +137,7 @@ def to_effects(estimates: Estimates, uncertainty: Uncertainty | None, rows: RowE
     estimates, uncertainty = mark_exact_leads(estimates, uncertainty, rows)
     if estimates.scale not in ("percent", "total"):
         return Effects(estimates, uncertainty)
-    # A total is that of the rows at hand, so their weight is known: a resample with more of them has no larger effect.
+    # A total refers to the observed rows, so its sum of weights is the same in every resample.
     weight_sum = gram.cumulate(gram.matrix)[terms.isin(estimates.values.index)]
     factor = weight_sum if estimates.scale == "total" else np.full(len(weight_sum), 100.0)
     if uncertainty is not None:
@@ -151,7 +149,7 @@ def to_effects(estimates: Estimates, uncertainty: Uncertainty | None, rows: RowE
 def mark_exact_leads(
     estimates: Estimates, uncertainty: Uncertainty | None, rows: RowEffects
 ) -> tuple[Estimates, Uncertainty | None]:
-    """An exact lead shows as the reference, or is withheld if the design has no real ones."""
+    """Label the leads that are zero by construction as references or, in triple differences, withhold them."""
     if IN_SAMPLE not in estimates.leads:
         return estimates, uncertainty
     largest_outcome, largest_effect = rows.magnitudes()

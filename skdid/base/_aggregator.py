@@ -81,7 +81,6 @@ class BaseAggregator(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg
         raise InputError(f"{type(self).__name__} defines no terms(rows). See skdid.base.BaseAggregator.")
 
     def __skdid_rule__(self) -> Rule:
-        """The rule that the present parameters give."""
         return _ByHook(aggregator=self, scale=self.scale)
 
     @warns_once()
@@ -125,7 +124,7 @@ class BaseAggregator(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _ByHook(Means):
-    """The terms of a user's aggregator: asked for once, and then kept row by row."""
+    """The rule of a user's aggregator. It calls ``terms`` once, and each row keeps its term in resamples."""
 
     aggregator: BaseAggregator
     given: Factor | None = None

@@ -1,9 +1,8 @@
-"""Whether a column that splits the effects also splits the residuals of the control rows.
+"""A clustered score test of whether a moderator of the effects also predicts the control rows' residuals.
 
-If it does, Y(0) leaves the column out, and the terms differ for that reason whether or not the effects do. The check
-is a clustered score test. It asks three questions of the control residuals: whether they differ
-by the column in level, in their linear trend, and in the periods from which the effects are taken. Control rows have
-no dose, so for one it asks about each unit's later dose, and about the unit's size if the dose follows that.
+If it does, the model of Y(0) omits it, and the terms differ even if the effects do not. Three tests ask whether the
+residuals differ by the moderator in level, in linear trend, and in the treated periods. Control rows have no dose, so
+a dose is tested through each unit's later dose, and through the unit's size if the dose is correlated with size.
 """
 
 from collections.abc import Collection, Mapping
@@ -29,9 +28,9 @@ from skdid.base._status import CONTROL, TREATED, UNUSED
 from skdid.exceptions import SpecificationWarning
 
 _SIZE = 0.012
-"""The chance of a false alarm, which all the questions share."""
+"""The overall significance level, which is divided among the moderators and tests (Bonferroni)."""
 _SIZE_OF_BOTH = 0.04
-"""The level at which two measures of a unit's size must both fail."""
+"""The significance level for a unit's size, at which the tests of both its measures must reject."""
 _MAX_LEVELS = 200
 _MAX_SCORES = 50_000_000
 _ROUNDING = 1e-5
@@ -42,12 +41,12 @@ _SUBJECTS = {
     "learned": "the groups learned from {}",
 }
 SIZE = "unit_size"
-"""The name that advice gives to a column of the units' sizes."""
+"""The name that the warning suggests for a column of unit sizes."""
 
 
 @dataclass(frozen=True)
 class ControlCheck:
-    """What the check needs to know of a fit, besides its rows."""
+    """The test, with the details of the fitted model that it and its advice need."""
 
     clusters: Factor | None = None
     """Default: the units."""
@@ -57,9 +56,9 @@ class ControlCheck:
     covariates_by_period: bool = False
     """Whether the model gives each of its covariates a slope for every period."""
     parameters: Collection[str] = ("covariates", "fixed_effects", "slopes")
-    """Those that the model takes, so that a cure is one that it accepts. A mapping also gives the values to keep."""
+    """The model's parameter names, so that the advice uses no others. A mapping also gives their current values."""
     other_cause: str = ""
-    """What else makes this model fail the check."""
+    """A sentence for the warning, on another reason why this model can fail the check."""
 
     def apply(self, aggregation: Aggregation) -> Aggregation:
         """The aggregation with a note, and a warning, for each column that fails."""
@@ -73,19 +72,19 @@ class ControlCheck:
         failures: list[tuple[Moderator, dict[str, float]]] = []
         for moderator in moderators:
             failed = self._failed(moderator, rows, clusters, _SIZE / len(moderators))
-            # An interaction fails whenever one of its columns does, and a later dose whenever the size behind it does.
+            # Report each column once: its interactions fail when it does, and a later dose fails when unit size does.
             if failed and not any(set(moderator.names) & set(earlier.names) for earlier, _ in failures):
                 failures.append((moderator, failed))
         return replace(aggregation, estimates=self._report(estimates, failures, rows)) if failures else aggregation
 
     def _failed(self, moderator: Moderator, rows: RowEffects, clusters: Factor, level: float) -> dict[str, float]:
-        """The questions that fail, with their p-values."""
+        """The tests that reject, with their p-values."""
         if not _is_contrast(moderator, clusters):
             return {}
         if moderator.second_measure is None:
             p_values = self._p_values(moderator.values, rows, clusters, self.first_stage)
             return {shape: p for shape, p in p_values.items() if p < level / len(p_values)}
-        # Net of a model that knows the true values, nothing would be left but the errors of measurement.
+        # Ignore the first stage here: if it fits the true sizes, only measurement error would be left to test.
         tests = (
             self._p_values(measure, rows, clusters, None) for measure in (moderator.values, moderator.second_measure)
         )
@@ -121,7 +120,7 @@ class ControlCheck:
     def _report(
         self, estimates: Estimates, failures: list[tuple[Moderator, dict[str, float]]], rows: RowEffects
     ) -> Estimates:
-        """One note for all the columns that fail, with one cure for them all."""
+        """Add one note, and warn once, for all the failing columns, with one change to the model that covers them."""
         given = self.parameters if isinstance(self.parameters, Mapping) else None
         cure, findings = Cure(self.unit, self.time, self.parameters, given, self.covariates_by_period), []
         for moderator, failed in failures:
@@ -185,7 +184,7 @@ def _clipped(values: Floats, rows: Bools) -> Floats:
 
 
 def _shapes(rows: RowEffects, weights: Floats) -> dict[str, Floats]:
-    """For each question, a weight for every period."""
+    """The weights of the periods in each test: level, trend and treated periods."""
     period = rows.timing.period
     weight_sum, treated = (
         sum_by(period.codes, summand, period.size) for summand in (weights, rows.weights_on(rows.kind == TREATED))
@@ -208,14 +207,14 @@ class _Contrast:
     influence: Influence | None
 
     def scores(self, shaped: Floats, weights: Floats, residuals: Floats) -> Floats:
-        """Each cluster's part of the sum of ``shaped`` residuals times the columns, net of the first stage.
+        """Each cluster's score: its residuals times the ``shaped`` weights and the columns, net of the first stage.
 
-        They are scaled by the size of what was summed, so a column that the first stage fits leaves only rounding.
+        Scores are relative to the size of their summands, so a column that the first stage fits gives rounding error.
         """
         count, moments = len(residuals), shaped * residuals
         scores = dense(cross([self.clusters], [self.columns], moments, count))
         if self.influence is None:
-            # Period effects are the part of any first stage that ties the clusters together.
+            # Without a first stage, partial out the period effects, since they are what links the clusters.
             totals = dense(cross([self.periods], [self.columns], weights, count))
             means = totals * inverse(self.periods.sums(weights))[:, None]
             scores -= cross([self.clusters], [self.periods], moments, count) @ means
@@ -239,7 +238,7 @@ def _score_test(scores: Floats, n_clusters: int) -> float:
 
 @dataclass
 class Cure:
-    """Changes to a model's parameters, which keep what the user has set."""
+    """The parameter changes that the warning suggests. They keep the terms that the user has already set."""
 
     unit: Column
     time: Column
@@ -265,7 +264,7 @@ class Cure:
         elif not (in_level or self.covariates_by_period) or len(names) > 1:
             self._add_effect((*names, self.time))
         elif len(values.labels) > 2 and columns.table.column(names[0]).dtype.kind in "iufmM":
-            # As a covariate, a column of codes would get one slope.
+            # Numeric category codes would get a single slope as a covariate, so suggest a fixed effect.
             self._add_effect(names if in_level else (*names, self.time))
         else:
             self._add_covariate(names[0])
@@ -287,7 +286,7 @@ class Cure:
         self.changes["slopes"] = slopes | {factor: _with(slopes.get(factor), name)}
 
     def _add_effect(self, names: tuple[Column, ...]) -> None:
-        """It takes the place of the effects and covariates that it spans."""
+        """Add a fixed effect, and drop the fixed effects and covariates that it absorbs."""
         effects = [self.unit, self.time] if self._now("fixed_effects") is None else as_list(self._now("fixed_effects"))
         kept = [effect for effect in effects if not set(as_list(effect)) <= set(names)]
         self.changes["fixed_effects"] = [*kept, names if len(names) > 1 else names[0]]
@@ -305,7 +304,7 @@ class Cure:
 
 
 def _with(columns: Any, name: Column) -> list[Any]:
-    """A selector stays in the list as a reminder of the columns that it picks."""
+    """The columns with ``name`` added. A selector is shown as a placeholder for the columns that it picks."""
     return list(dict.fromkeys([*([_Picked()] if callable(columns) else as_list(columns)), name]))
 
 

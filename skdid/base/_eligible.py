@@ -1,6 +1,6 @@
-"""Treatment that reaches only an eligible group in each unit.
+"""Warning of a treatment that reaches only an eligible group within each unit.
 
-Unless Y(0) tells that group from the others, the gap between their levels passes for the effect.
+Unless the model of Y(0) gives that group a level of its own, its gap to the others is mistaken for the effect.
 """
 
 from collections.abc import Iterator, Mapping
@@ -18,7 +18,7 @@ from skdid._types import Bools, Column, Ints
 from skdid.exceptions import InputError, SpecificationWarning
 
 _STRAY = 0.02
-"""Up to this share of untreated rows beside the treated ones are taken for slips in the data."""
+"""Untreated rows in treated unit-periods are taken for data errors, up to this share."""
 _MOST_LEVELS = 100
 
 
@@ -27,7 +27,7 @@ def warn_of_eligible_group(note: str) -> None:
 
 
 def eligible_group_note(panel: Panel, parameters: Mapping[str, Any]) -> str | None:
-    """What to say if the model with these ``parameters`` sets treated rows against others of their unit and period."""
+    """The warning's text, if the model compares treated rows with untreated ones of the same unit and period."""
     if panel.roles.treatment is None or len(panel.period.labels) < 2 or not len(rows := _adopters_rows(panel)):
         return None
     if not _is_mixed(panel, rows) or not all(
@@ -52,21 +52,21 @@ def eligible_group_note(panel: Panel, parameters: Mapping[str, Any]) -> str | No
 
 
 def _adopters_rows(panel: Panel) -> Ints:
-    """The rows of the units that adopt; none if no row is untreated once its unit has begun."""
+    """The rows of adopting units, or no rows if no unit has an untreated row after its adoption."""
     if not (panel.present & ~panel.treated & panel.within(panel.grid.event_time >= 0)).any():
         return np.empty(0, dtype=np.intp)
     return np.flatnonzero(panel.present & ~panel.cohort.missing)
 
 
 def _is_mixed(panel: Panel, rows: Ints, grouping: Factor | None = None) -> bool:
-    """Whether treated rows have untreated ones beside them, in their unit, period and level of the ``grouping``."""
+    """Whether treated rows share their unit, period and level of ``grouping`` with untreated rows."""
     series = panel.unit.take(rows)
     if grouping is not None:
         series = factorize(series.paired_with(grouping.take(rows)))
     cells = factorize(pair_codes(series.codes, panel.period.codes[rows], panel.period.size)).sorted()
     count, treated = np.bincount(cells.codes), np.bincount(cells.codes, panel.treated[rows])
     counted = (treated > 0) & (count > 1)
-    # A period in which treatment starts or ends has rows of both kinds, without any group that is left out.
+    # The first and last periods of a spell can be partly treated even if everyone is eligible, so skip them.
     if (inner := counted & _inside_spell(cells.labels.to_numpy() // panel.period.size, treated > 0)).any():
         counted = inner
     count, treated = count[counted], treated[counted]
@@ -74,13 +74,13 @@ def _is_mixed(panel: Panel, rows: Ints, grouping: Factor | None = None) -> bool:
 
 
 def _inside_spell(series: Ints, is_on: Bools) -> Bools:
-    """Of cells in order of series and period, those that follow a treated one and precede no untreated one."""
+    """Which cells follow a treated cell and precede no untreated one. Cells are sorted by series and period."""
     continues = np.diff(series) == 0
     return np.append(False, continues & is_on[:-1]) & np.append(~continues | is_on[1:], True)
 
 
 def _groupings(panel: Panel, parameters: Mapping[str, Any]) -> Iterator[Factor]:
-    """The model's fixed effects and categorical covariates, and its indicators taken together."""
+    """The model's fixed effects, its categorical covariates, and the interaction of its binary covariates."""
     slopes = slopes if isinstance(slopes := parameters.get("slopes"), Mapping) else {}
     for effect in [*as_list(parameters.get("fixed_effects")), *slopes]:
         if names := as_list(effect):
@@ -97,11 +97,11 @@ def _groupings(panel: Panel, parameters: Mapping[str, Any]) -> Iterator[Factor]:
 
 
 def _group_column(panel: Panel, rows: Ints) -> Column:
-    """The column with the fewest levels that tells the two groups apart, also before treatment, if there is one."""
+    """The column with the fewest levels that marks the eligible group, also before treatment; None if none does."""
     sizes, treated = {}, panel.present & panel.treated
     before = panel.present & panel.within(panel.grid.event_time < 0)
     for name in panel.table.names:
-        with suppress(InputError), repeating():  # no parameter names the column, so its faults do not matter
+        with suppress(InputError), repeating():  # The model need not use this column, so ignore its faults.
             levels = panel.columns.labels(name)
             if len(levels.labels) > _MOST_LEVELS or levels.missing[rows].any():
                 continue

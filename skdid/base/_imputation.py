@@ -1,4 +1,4 @@
-"""Y(0) for the rows of a panel: as a record, as the ``did_`` columns, and read back from those."""
+"""Imputed Y(0) for a panel's rows, and writing and reading it as the ``did_`` columns."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -57,23 +57,23 @@ def role_columns(panel: Panel, control: Bools, incomplete: Bools) -> dict[Column
 
 @dataclass(frozen=True)
 class Imputation:
-    """Y(0) for the rows of a panel."""
+    """Y(0) for the rows of a panel, and where it is not identified."""
 
     panel: Panel
     untreated: Floats | Callable[[], Floats]
-    """Y(0), or a function that gives it where a first stage's residuals are kept in its place."""
+    """Y(0), or a function that computes it, so that it need not be stored beside the first stage's residuals."""
     control: Bools
-    """Rows of the kind that the model learns from, whether or not they have an outcome."""
+    """The rows that qualify as controls, whether or not they have an outcome."""
     incomplete: Bools
     """Rows that lack a role or a covariate."""
     reason_codes: Ints
-    """Why a row is not identified, as a ``UnidentifiedReason``; 0 if it is."""
+    """Why a row is not identified, as an ``UnidentifiedReason``; 0 if it is."""
     reasons: Mapping[str, Bools] = field(default_factory=dict)
     linearisation: Linearisation | None = None
 
     @property
     def y0(self) -> Floats:
-        """Any finite number on rows that are ``incomplete`` or have a flaw."""
+        """Y(0). It is finite but arbitrary on rows that are incomplete or not identified."""
         return self.untreated() if callable(self.untreated) else self.untreated
 
     @property
@@ -90,7 +90,7 @@ class Imputation:
         return np.where(self.known, self.y0, np.nan)
 
     def warn_of_unknown(self, predicted: Floats | None = None) -> None:
-        """Of complete rows whose Y(0), or whose ``predicted`` outcome, is NaN."""
+        """Warn of complete rows whose Y(0), or whose ``predicted`` outcome, is NaN."""
         panel, lost = self.panel, (~self.known if predicted is None else np.isnan(predicted)) & ~self.incomplete
         if count := np.count_nonzero(lost):
             periods, units = (listing(labels.labels_in(lost), 3) for labels in (panel.period, panel.unit))
@@ -108,7 +108,7 @@ class Imputation:
         effect = panel.y - self.y0 if self.least_squares is None else self.least_squares.residuals
         if not status.used.all():
             effect = np.where(status.used, effect, 0.0)
-        # A copy without caches: a reference back to `self` would keep the arrays alive until garbage collection.
+        # Use a copy without caches, since a reference cycle would keep the arrays alive until garbage collection.
         source = replace(self)
         rows = RowEffects(effect, panel.y, panel.weights, status.kind, timing_of(panel), source.read_unit)
         is_nonlinear = isinstance(self.linearisation, FirstStage) and self.least_squares is None
@@ -172,8 +172,8 @@ class ImputerOutput:
         return exit_clock(timing.calendar, self.read_unit(), timing.period, self.treated, seen)
 
     def _timing(self, usable: Bools) -> Timing:
-        """Periods are read again; a cohort's place follows from any of its rows that has an event time."""
-        start = factorize(self.table.column("did_cohort"))  # first, since its hash table is the peak of a pipeline
+        """Rebuild the timing from the ``did_`` columns. A cohort's position is a row's period minus its event time."""
+        start = factorize(self.table.column("did_cohort"))  # Its hash table sets peak memory, so it comes first.
         time = factorize(self.table.column("did_period"))
         calendar = Calendar(time.labels_in(self.weights != 0), "did_period")
         period = Dated.place(time, calendar.locate(time.labels, "did_period"))

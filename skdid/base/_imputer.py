@@ -123,7 +123,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
 
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         blank = {name: value for name, value in vars(self).items() if name not in _fitted_names(self._fit)}
-        # The hooks work on a copy, so that one which fails leaves no trace here.
+        # The user's methods run on a copy, so that a failed fit leaves this imputer unchanged.
         hooks = copy.copy(self)
         hooks.__dict__ = dict(blank)
         covariates = panel.select(self.get_params(deep=False).get("covariates"))
@@ -209,7 +209,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
 
 
 def keep_fit(imputer: BaseImputer, fit: ImputerFit) -> None:
-    """Make the imputer a fitted one, with ``fit`` in place of any earlier fit."""
+    """Store ``fit`` and its fitted attributes on the imputer, in place of any earlier fit."""
     model, state = fit.predictor.model, imputer.__dict__
     for caution in model.cautions(fit.predictor.roles):
         warn(caution, SpecificationWarning, topic=ABSORBED)
@@ -262,7 +262,7 @@ def no_control_rows() -> NotIdentifiedError:
 
 
 def _prepare(panel: Panel, covariates: Sequence[Column]) -> tuple[Table, Bools, Bools]:
-    """The table that the hooks see, the rows of the kind to learn from, and those that lack a value."""
+    """The table for ``fit_controls`` and ``impute``, and masks of the control rows and the incomplete rows."""
     incomplete = panel.incomplete
     for values in map(panel.covariate, covariates):
         incomplete = incomplete | (values.missing if isinstance(values, Factor) else np.isnan(values))

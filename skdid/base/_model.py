@@ -1,7 +1,6 @@
-"""The interfaces through which wrappers, searches and reports reach a model and its fit.
+"""The interfaces of models and their fits, and the helpers that every estimator's ``fit`` shares.
 
-On an estimator, their methods are named ``__skdid_...__``, as scikit-learn names its own protocols, so that they stay
-out of the user's way.
+Interface methods are named ``__skdid_...__``, like scikit-learn's own protocols, to stay out of the user's way.
 """
 
 import inspect
@@ -39,10 +38,10 @@ from skdid.base._status import TREATED, RowCounts, RowStatus, UsedUnits, describ
 
 
 class NeedsOutcome:
-    """What all of skdid's estimators share. They read a frame with gaps and text, and need ``y``."""
+    """A mixin for all of skdid's estimators, which accept missing values and text, and require ``y``."""
 
     def __dir__(self) -> list[str]:
-        # A notebook's display reads every fitted attribute that is listed here, and some take refits to compute.
+        # Hide fitted properties, since a notebook reads every listed attribute and some of them need refits.
         properties = inspect.getmembers(type(self), lambda member: isinstance(member, property))
         lazy = {name for name, _ in properties if name.endswith("_") and not name.startswith("_")}
         # As in scikit-learn, a method that these parameters make unavailable is not listed either.
@@ -101,15 +100,12 @@ class Fit(ABC):
     def checked(
         self, aggregation: Aggregation, clusters: Factor | None, parameters: Mapping[str, object]
     ) -> Aggregation:
-        """With a note and a warning if a column that splits the effects also splits the control rows' residuals.
-
-        The model's ``parameters`` shape the advice.
-        """
+        """Add a note, and warn, if a moderator predicts the control residuals. ``parameters`` shape the advice."""
         return aggregation
 
     @abstractmethod
     def with_rows(self, purpose: str) -> "PanelFit":
-        """This fit if its rows are at hand, and otherwise an error that names the ``purpose``."""
+        """This fit if its rows are in memory. Otherwise raise an error that names the ``purpose``."""
 
 
 class PanelFit(Fit):
@@ -144,7 +140,7 @@ class PanelFit(Fit):
 
 
 class ReadsRoles(NeedsOutcome, BaseEstimator):
-    """An estimator whose parameters name the role columns. Other people's steps are none, whatever they have."""
+    """A skdid estimator with role columns. This class, not its parameter names, identifies it in a pipeline."""
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
 
@@ -159,11 +155,11 @@ class Model(ReadsRoles):
     """An estimator that fits a coded panel: an imputer, or one of ``skdid.estimators``."""
 
     def __skdid_learn__(self, panel: Panel) -> PanelFit:
-        """Fit the panel, and leave ``self`` as it is."""
+        """Return a fit of the panel, without changing ``self``."""
         raise NotImplementedError
 
     def __skdid_fitted__(self) -> Fit:
-        """What ``fit`` has kept."""
+        """The result of the last call to ``fit``."""
         raise NotImplementedError
 
 
@@ -175,7 +171,7 @@ _Fit = TypeVar("_Fit", bound="PanelFit")
 
 
 def learn_and_report(learn: Callable[[Panel], _Fit], parameters: Mapping[str, Any], panel: Panel) -> _Fit:
-    """Fit a user's rows, and warn of those left out and of an eligible group, which every result then notes too."""
+    """Fit the panel, and warn of dropped rows and of an eligible group that the model ignores."""
     note = None if is_repeat() or panel.roles.treatment is None else eligible_group_note(panel, parameters)
     if note is not None:
         panel = replace(panel, timeline=replace(panel.timeline, guesses=(*panel.timeline.guesses, note)))
@@ -198,7 +194,7 @@ class OutcomeModel(ABC):
         """The model in a few words, for a summary."""
 
     def cautions(self, roles: Roles) -> list[str]:
-        """Ways in which the model is less than it seems. A fit warns of them, and its summary repeats them."""
+        """Caveats, such as absorbed covariates. A fit warns of them, and its summary repeats them."""
         return []
 
     def template(self, imputer: Model) -> Model:
@@ -211,13 +207,13 @@ class OutcomeModel(ABC):
 
     @property
     def attributes(self) -> Mapping[str, object]:
-        """Fitted attributes for the imputer to show."""
+        """The fitted attributes to set on the imputer."""
         return {}
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A model of Y(0), and what it takes to read later rows as the fit read its own."""
+    """A model of Y(0), with the roles and timeline that are needed to read new rows as in the fit."""
 
     model: OutcomeModel
     roles: Roles
@@ -288,7 +284,7 @@ class ImputedPanel(ImputerFit, PanelFit):
 
 
 class Backend(Protocol):
-    """Serves Dask frames and their fits. It lies in a higher layer, so it registers itself in ``BACKENDS``."""
+    """Handles Dask frames and their fits. This layer cannot import it, so it registers itself in ``BACKENDS``."""
 
     def fit(self, imputer: Model, X: Data, y: Vector, sample_weight: Vector | None) -> ImputerFit: ...
 
@@ -305,5 +301,5 @@ BACKENDS: list[Backend] = []
 
 
 def backend_for(X: object, fit: ImputerFit | None = None) -> Backend | None:
-    """None if the rows, and any fit, are in memory."""
+    """The Dask backend, or None if ``X`` and any ``fit`` are in memory."""
     return BACKENDS[0] if is_dask_frame(X) or not isinstance(fit, ImputedPanel | None) else None

@@ -1,4 +1,4 @@
-"""What ``predict`` gives for imputed rows, and which of them ``score`` compares it with."""
+"""The values that ``predict`` returns, and the R² that ``score`` computes from them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,10 +29,10 @@ def score_weights(table: Table, weights: Floats | None, sample_weight: Vector | 
 
 @dataclass(frozen=True)
 class ScoreSums:
-    """All that R² needs of some rows."""
+    """Sufficient statistics for a weighted R². They can be added across blocks of rows."""
 
     counts: Ints
-    """Rows that are scored, missing, not predicted, and not predicted though they are controls."""
+    """The numbers of scored rows, missing rows, unpredicted rows and unpredicted control rows."""
     weight_sum: float
     mean: float
     spread: float
@@ -104,7 +104,7 @@ class ScoredRows(NamedTuple):
     control: Bools
     scored: Bools
     is_new: Bools
-    """Treated rows that are scored, of unit-periods that were not fitted."""
+    """The scored treated rows whose unit-period was not in the fit."""
 
     def sums(self) -> ScoreSums:
         return ScoreSums.of(*self[:-1], has_new_treated=bool(self.is_new.any()))
@@ -112,10 +112,10 @@ class ScoredRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Prediction:
-    """Y(0), which is scored on control rows; or with ``effects``, the observed outcome, which is scored on all."""
+    """Predicts Y(0), scored on control rows, or with ``effects`` the observed outcome, scored on all rows."""
 
     effects: pd.Series | None = None
-    """By the positions of cohort and period."""
+    """The mean effects, indexed by the positions of cohort and period."""
 
     @classmethod
     def of_outcome(cls, rows: RowEffects) -> "Prediction":

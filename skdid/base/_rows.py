@@ -1,4 +1,4 @@
-"""Each row's effect and where it stands in time: what an aggregator averages."""
+"""The input to an aggregator: each row's effect and timing, and their sums by cohort and period."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -29,13 +29,13 @@ class Timing:
     grid: Grid
     calendar: Calendar
     guesses: tuple[str, ...] = ()
-    """What had to be assumed to read them."""
+    """Notes for every result, such as what had to be assumed to read the dates."""
     names: Names = NO_NAMES
 
 
 @dataclass(frozen=True)
 class TimingCells:
-    """The grid's cells, split by kind of row. A long panel has millions, so their timing is looked up on demand."""
+    """Cohort-by-period cells, split by kind of row. There can be millions, so their timing is looked up on demand."""
 
     timing: Timing
     grid_cell: Ints
@@ -122,11 +122,11 @@ class RowEffects:
     """The user's columns and the ``did_`` ones. Few aggregators need them, so they are built on demand."""
     has_references: bool = False
     summed: CellSums | None = None
-    """The table that these rows stand for, if each is a whole cell."""
+    """The sums that these rows were made from, if each row represents a whole cell."""
     all_cells: TimingCells | None = None
     """The cells of the whole sample, if these rows are one block of it."""
     read_exit_clock: Callable[[], Floats] | None = None
-    """Each row's periods from the end of a spell, where untreated rows have effects too."""
+    """Gives each row's event time relative to the end of treatment. None if untreated rows have no effects."""
     is_nonlinear: bool = False
     """Whether Y(0) is a Poisson or logit mean, so that large units move the fit more than small ones."""
 
@@ -144,7 +144,7 @@ class RowEffects:
 
     @property
     def cell(self) -> Ints:
-        """Each row's place in ``cells``."""
+        """Each row's position in ``cells``."""
         return wide(self._split_grid[0])
 
     @property
@@ -182,7 +182,7 @@ class RowEffects:
         return Factor(look_up(codes, self._split_grid[0]), groups.labels)
 
     def magnitudes(self) -> Floats:
-        """The largest outcome and effect in a spread of the control rows."""
+        """The largest absolute outcome and effect in an evenly spaced sample of the control rows."""
         if self.summed is not None:
             return self.summed.magnitudes
         rows = np.arange(0, len(self.y), len(self.y) // _ROWS_FOR_MAGNITUDES + 1)

@@ -1,4 +1,4 @@
-"""The rule behind an aggregator: which rows enter which term, with its parameters checked."""
+"""Aggregation rules, which turn an aggregator's parameters into the regressors and terms of a second stage."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
@@ -20,29 +20,29 @@ from skdid.exceptions import NotIdentifiedError
 class Regressor:
     """Second-stage columns: numbers, an indicator for each level of a factor, or the numbers within each level.
 
-    The factor has only levels that occur, in order. Those of several blocks are put in the order of their labels.
+    The factor has only levels that occur, in order. Levels from several blocks are sorted by label.
     """
 
     values: Floats | None
     factor: Factor | None
     name: Hashable = None
     level_prefix: str | None = None
-    """With one, a level's term is named ``prefix[level]``, and otherwise by the level alone."""
+    """If set, a level's term is named ``prefix[level]``, and otherwise by the level alone."""
     may_drop_first: bool = False
 
 
 @dataclass(frozen=True)
 class Moderator:
-    """What the effects are split by, on the control rows too. A factor has only the levels that are compared."""
+    """A variable that splits the effects, with values on control rows too. A factor has only the compared levels."""
 
     names: tuple[Column, ...]
     values: Floats | Factor
     cure: str | None = None
-    """What to do if Y(0) leaves it out, where that is not to add the named columns."""
+    """The advice if Y(0) omits this moderator. None means to add the named columns to the model."""
     proxy: Literal["dose", "size", "learned"] | None = None
     """What the ``values`` are, if not the named columns: each unit's later dose, its size, or its learned group."""
     second_measure: Factor | None = None
-    """The same with other errors of measurement, if there are any. The check fails only if both fail."""
+    """A second measure of ``values``, with different measurement error. The check fails only if both fail."""
 
 
 @dataclass(frozen=True)
@@ -58,26 +58,26 @@ class Layout:
 
 @dataclass(frozen=True, kw_only=True)
 class Rule(ABC):
-    """Rules that are equal give the same estimates on any rows."""
+    """Says which rows enter which term. Equal rules give the same estimates on any rows."""
 
     aggregator: object = field(compare=False)
-    """What the user asked for, to name in messages."""
+    """The user's aggregator, to name in messages."""
     scale: str = "difference"
     cumulative: bool = False
     """Whether each term also covers the rows of those before it."""
 
     kind: ClassVar[Kind] = "group"
     note_on_controls: ClassVar[str | None] = None
-    """What to say if control rows are in a term, where that is not plain from the terms."""
+    """A note for the result if a term includes control rows."""
     labels_leads: ClassVar[bool] = False
-    """Whether ``leads`` is to say of each term if its rows were fitted, which timing alone does not tell."""
+    """Whether to label terms as in-sample or out-of-sample by counting their control rows, as timing cannot tell."""
 
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, ("difference", "ratio", "percent", "total"))
 
     @property
     def is_ratio(self) -> bool:
-        """Whether the second stage divides by Y(0). A percentage is a ratio, and a total a difference, restated."""
+        """Whether the second stage divides by Y(0). A percentage is a rescaled ratio."""
         return self.scale in ("ratio", "percent")
 
     @property
@@ -92,27 +92,27 @@ class Rule(ABC):
 
     @property
     def covariates(self) -> Sequence[Column]:
-        """Those of the ``columns`` that are read as numbers or as categories, whichever they hold."""
+        """The ``columns`` that are read as numeric or as categorical, depending on their contents."""
         return ()
 
     def reads(self, column: str, rows: RowEffects) -> bool:
-        """Whether the second stage's columns are made from this ``did_`` column again in every resample."""
+        """Whether the second stage uses this ``did_`` column, and so must be rebuilt in every resample."""
         return any(rows.columns.header.resolve(name) == column for name in self.columns or ())
 
     def moderators(self, rows: RowEffects) -> list[Moderator]:
-        """What to look for in the control rows' residuals, where it would make the terms differ without any effect."""
+        """The variables to test against the control residuals, as omitting them from Y(0) would make terms differ."""
         return []
 
     def within(self, clusters: Factor) -> "Rule":
-        """This rule, told each row's cluster before it settles, if a decision of its own must respect those."""
+        """This rule with each row's cluster, for rules whose ``settle`` must keep clusters whole."""
         return self
 
     def review(self, spread: Uncertainty, stage: SecondStage, effect: Floats) -> Uncertainty:
-        """The uncertainty, with any allowance that the way in which the terms were chosen calls for."""
+        """Adjust the uncertainty for terms that were chosen from the data."""
         return spread
 
     def settle(self, rows: RowEffects) -> "Rule":
-        """This rule with any decision taken that must hold in resamples of ``rows``."""
+        """This rule with its data-dependent choices made on ``rows``, so that they stay fixed in resamples."""
         return self
 
     def take(self, rows: Ints) -> "Rule":
@@ -133,11 +133,11 @@ class Rule(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Means(Rule):
-    """Terms that are weighted means over separate sets of rows."""
+    """A rule whose terms are weighted means over disjoint sets of rows."""
 
     @abstractmethod
     def assign(self, rows: RowEffects) -> Factor:
-        """Each row's term, by keys that occur and that sort as the terms do."""
+        """Each row's term. The labels are the keys that occur, sorted in the order of the terms."""
 
     def label(self, keys: pd.Index, cells: TimingCells) -> pd.Index:
         """The terms as the user will see them."""

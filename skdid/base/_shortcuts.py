@@ -1,4 +1,4 @@
-"""The interface by which a fit offers a faster way to its estimates in resamples."""
+"""Interfaces for resamples of clusters, and for computing their estimates faster than by refitting."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -32,10 +32,10 @@ class Resamples(ABC):
 
     @abstractmethod
     def renumbered(self, numbers: Ints) -> "Resamples":
-        """The same resamples, with cluster ``k`` known as ``numbers[k]``."""
+        """The same resamples, with cluster ``k`` renumbered as ``numbers[k]``."""
 
     def multipliers(self, batch_size: int) -> Iterator[Floats]:
-        """Batches of resamples by clusters: how often each is drawn. Each batch overwrites the one before."""
+        """How often each cluster is drawn, in batches with a row per resample. Each batch overwrites the last."""
         counts = np.empty((min(batch_size, self.count), self.n_clusters))
         for start in range(0, self.count, batch_size):
             numbers = range(self.count)[start : start + batch_size]
@@ -48,19 +48,19 @@ class Replicator(ABC):
     """Gives the estimates in resamples without refitting any row."""
 
     work_grows_with_rows = False
-    """Whether the limit on refits applies to it too."""
+    """Whether its cost grows with the number of rows, so that the limit on refits applies."""
 
     @abstractmethod
     def estimates(self, resamples: Resamples) -> Iterator[tuple[Floats, Bools]]:
-        """Batches of resamples by terms, and for each resample whether it needs a real refit after all."""
+        """Batches of estimates with a row per resample, each with a mask of the resamples that still need a refit."""
 
 
 class PooledRows(NamedTuple):
-    """A smaller panel that gives the same estimates in every resample, so that its refits can serve."""
+    """A panel of pooled rows that gives the same estimates in every resample, and is faster to refit."""
 
     panel: Panel
     source_rows: Ints
-    """For each of its rows, one of the fitted rows that were pooled in it."""
+    """For each pooled row, one of the original rows in it."""
 
 
 Shortcut: TypeAlias = Replicator | PooledRows

@@ -1,4 +1,4 @@
-"""What became of every row of a fit and why, and the sample in words."""
+"""How a fit used each row, why it dropped any, and the description of the sample in a summary."""
 
 import textwrap
 from collections.abc import Iterator, Mapping
@@ -29,7 +29,7 @@ _MAX_COHORTS = 60
 
 def kinds(usable: Bools, control: Bools, treated: Bools) -> Ints:
     """Each row's kind. One that is usable, but neither a control nor treated, is held out."""
-    # Arithmetic on bytes: masked assignment takes ten times as long.
+    # Masked assignment takes ten times as long as arithmetic on bytes.
     kind = np.full(len(usable), HELD_OUT, dtype=np.int8)
     kind += treated  # TREATED is one above HELD_OUT
     kind -= control  # CONTROL is one below
@@ -44,7 +44,7 @@ class Dropped(NamedTuple):
 
 @dataclass(frozen=True)
 class Culprits:
-    """Units for a message, which counts them all and names the first few. Only those are kept."""
+    """The number of units that a message is about, and the labels of the first few."""
 
     count: int = 0
     first: tuple[object, ...] = ()
@@ -73,13 +73,13 @@ class RowCounts:
     counts: Ints
     dropped: Mapping[str, Dropped]
     n_marked: int
-    """The rows that are treated, used or not, but for those that the user's own weights or window leave out."""
+    """The number of treated rows, used or not, except those with zero weight or outside the user's window."""
     marks_treatment: bool
     """Whether any row at all is treated."""
     hints: Mapping[str, str] = field(default_factory=dict)
-    """A likely cause, and its cure, for some of the reasons."""
+    """A likely cause and remedy for some of the reasons in ``dropped``."""
     uncertain_units: Culprits = Culprits()
-    """The units that are used although their start is not observed."""
+    """The used units that have no row in the period before their first treated one."""
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         dropped = dict(self.dropped)
@@ -113,7 +113,7 @@ class RowCounts:
         self.warn()
 
     def warn(self) -> None:
-        """Of dropped rows, and of starts that are uncertain."""
+        """Warn of dropped rows and of uncertain adoption dates."""
         warn_of_uncertain_starts(self.uncertain_units)
         if set(self.dropped) - {ZERO_WEIGHT, OUTSIDE}:
             kept = self.counts[TREATED]
@@ -172,7 +172,7 @@ class RowStatus:
     missing: Bools
     reason_codes: Ints | None = None
     reasons: Mapping[str, Bools] = field(default_factory=dict)
-    """Causes that the estimator knows better than the engine's flaws tell."""
+    """The estimator's own reasons for dropping rows. They take precedence over the solver's ``reason_codes``."""
     outside: Bools | None = None
     """Unused rows that the user's own choice of window leaves out."""
 
@@ -191,7 +191,7 @@ class RowStatus:
         return pd.Series(np.array(STATUSES, dtype=object)[codes], index=self.panel.table.index, name="row_status")
 
     def _causes(self, controlled_periods: Bools) -> list[tuple[str, Bools, str]]:
-        """In order of precedence: a reason, the rows it fits, and whether units or periods illustrate it."""
+        """Reasons for dropping rows, by precedence, each with its rows and whether to cite units or periods."""
         panel, left = self.panel, self.unidentified
         causes = [(ZERO_WEIGHT, ~panel.present & ~panel.missing, "unit"), ("missing value", self.missing, "unit")]
         causes += [(reason, rows & left, "unit") for reason, rows in self.reasons.items()]
@@ -225,7 +225,7 @@ class RowStatus:
         ]
 
     def tally(self, controlled_periods: Bools | None = None) -> RowCounts:
-        """``controlled_periods`` are those with a control row, if other blocks hold some."""
+        """Count the rows. For one block, ``controlled_periods`` marks the periods with controls in any block."""
         panel = self.panel
         counts, dropped = np.array([np.count_nonzero(self.kind == kind) for kind in range(N_KINDS)]), {}
         n_marked, hints = int(np.count_nonzero(panel.treated)), {}
@@ -289,7 +289,7 @@ def describe_sample(row_counts: RowCounts, units: UsedUnits, panel: Panel) -> st
 
 
 def first_treated_periods(panel: Panel, chosen: Bools) -> list[str]:
-    """Each cohort's first treated period, followed by the user's own value where that is written otherwise."""
+    """Each cohort's first treated period, followed by the user's own value where that differs."""
     calendar, texts = panel.timeline.calendar, []
     for label, position in zip(panel.cohort.labels[chosen], panel.cohort.positions[chosen], strict=True):
         given, number = plain_text(label), np.searchsorted(calendar.positions, position)

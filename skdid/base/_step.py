@@ -1,4 +1,4 @@
-"""What imputers and aggregators share as steps: their output, and what a user's hooks are given and must return."""
+"""What imputers and aggregators share: ``set_output``, and the input and output of a subclass's methods."""
 
 from typing import Self
 
@@ -42,7 +42,7 @@ class Step(NeedsOutcome, TransformerMixin, BaseEstimator, auto_wrap_output_keys=
         return frame
 
     def _in_fitted_order(self, X: Data) -> Data:
-        """Containers of steps label columns by position, so a frame as wide as the fitted one must have its columns."""
+        """Put the columns in fitted order if there are as many as at fit, since pipelines label output by position."""
         fitted, frame = list(vars(self).get("feature_names_in_", [])), nw.from_native(X, pass_through=True)
         if not isinstance(frame, nw.DataFrame) or len(frame.columns) != len(fitted) or frame.columns == fitted:
             return X
@@ -54,7 +54,7 @@ class Step(NeedsOutcome, TransformerMixin, BaseEstimator, auto_wrap_output_keys=
 
 
 def forbid_unused_hooks(cls: type, base: type, core: str, hooks: tuple[str, ...]) -> None:
-    """A built-in step replaces ``core``, the method that calls the ``hooks``, so a subclass's would be ignored."""
+    """Refuse a subclass that defines ``hooks`` which are never called, as its parent overrides ``core``."""
     owner = defining_class(cls, core)
     if owner is not base and (ignored := [hook for hook in hooks if hook in vars(cls)]):
         raise TypeError(
@@ -64,14 +64,14 @@ def forbid_unused_hooks(cls: type, base: type, core: str, hooks: tuple[str, ...]
 
 
 def hook_frame(table: Table, rows: Bools) -> pd.DataFrame:
-    """A pandas copy of some rows. It keeps the user's index if that is plain and unique, and else their positions."""
+    """A pandas copy of some rows, with the user's index if it is unnamed and unique, and else the row positions."""
     positions = np.flatnonzero(rows)
     is_plain = table.index.is_unique and table.index.names == [None]
     return table.take(positions).to_pandas().set_axis(table.index[positions] if is_plain else positions)
 
 
 def one_per_row(returned: Vector, index: pd.Index, hook: str) -> pd.Series:
-    """What ``hook`` returned for rows with the given index, in their order."""
+    """Check that ``hook`` returned one value per row, and align the values with ``index``."""
     series = as_series(returned, f"The result of {hook}")
     if len(series) != len(index):
         raise InputError(

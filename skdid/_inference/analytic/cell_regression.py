@@ -18,7 +18,7 @@ from skdid._types import Bools, Floats, Ints
 
 
 class CellPrediction(NamedTuple):
-    """Of the rows that are in a cell."""
+    """Predictions for the rows that are in a treatment cell."""
 
     rows: BasisRows
     values: Floats
@@ -36,7 +36,7 @@ class CellRegression:
     """Regress ``y`` on a design and on ``cells``, whose last level means no cell.
 
     A row's effect is its fitted value less its fitted value outside any cell. That does not depend on how the
-    columns are centred or which are dropped, and it is identified exactly when the second prediction is.
+    columns are centred or which are dropped, and it is identified exactly when the latter value is.
     """
 
     def __init__(self, design: Design, cells: DesignFactor, y: Floats, weights: Floats, clusters: Factor) -> None:
@@ -44,7 +44,7 @@ class CellRegression:
         self._clusters = clusters
         self.separated: Bools = np.zeros(len(y), dtype=bool)
         self.lost: Bools = np.zeros(len(y), dtype=bool)
-        """The rows that have a flaw because of separation."""
+        """The rows that separation leaves unidentified."""
         self.points, self.coefficients, self.influence = self._solve(y)
         self.fit = self.influence.first.fit
         self.cell_rows = np.flatnonzero((cells.codes < cells.size - 1) & (weights > 0))
@@ -56,7 +56,7 @@ class CellRegression:
         )
 
     def _solve(self, y: Floats) -> tuple[Design, Coefficients, LeastSquaresInfluence]:
-        """The points that were fitted, their coefficients, and each cluster's influence on the index."""
+        """The fitted design, which may pool rows, its coefficients, and each cluster's influence on the index."""
         points, weights, clusters = self.design, self.weights, self._clusters
         rows: Ints | slice = slice(None)
         if joint := few_cells(self.design, Grouping(clusters.codes, clusters.size)):
@@ -67,7 +67,7 @@ class CellRegression:
         return points, coefficients, first.influence(CodedColumns(clusters.codes[rows], clusters.size))
 
     def _predict(self, y: Floats) -> tuple[CellPrediction, CellPrediction]:
-        """The rows in a cell as they are, and as if they were in none. This sets their flaws."""
+        """Predict the rows in cells with and without their cell's effect, and set their ``reason_codes``."""
         design = self.design.take(self.cell_rows)
         inside, outside = self.fit.basis.expand(design), self.without_cells(design)
         coefficients, self.reason_codes[self.cell_rows] = self.coefficients, outside.reason_codes
@@ -84,7 +84,6 @@ class CellRegression:
         return self.fit.basis.expand(_outside_cells(design))
 
     def fitted_means(self, rows: Ints) -> Floats:
-        """Of some rows that are in the fit."""
         return self.fit.basis.expand(self.design.take(rows)).predict(self.coefficients)
 
     def effect_scores(self, stage: SecondStage, source: Ints | None = None, centre: Floats | None = None) -> Floats:
@@ -137,13 +136,13 @@ class CellRegression:
 
     def small_sample_factor(self, n_clusters: int, n_parameters: int | None = None) -> float:
         count = self.n_parameters() if n_parameters is None else n_parameters
-        # Separated controls say nothing of the coefficients, so they count no more than in fixest.
+        # Separated controls say nothing about the coefficients, so N leaves them out, as in fixest.
         n_idle = np.count_nonzero(self.separated) - np.count_nonzero(self.separated[self.cell_rows])
         return small_sample_factor(n_clusters, int(np.count_nonzero(self.weights) - n_idle), count)
 
 
 class CellGLM(CellRegression):
-    """The same by Poisson or logit quasi-likelihood. Effects are differences in the mean or, ``on_link``, the index."""
+    """A Poisson or logit cell regression. Effects are differences in the mean or, with ``on_link``, in the index."""
 
     def __init__(
         self,
@@ -181,7 +180,7 @@ class CellGLM(CellRegression):
                 UnidentifiedReason.UNEXPLAINED,
             )
             return inside, outside
-        # Such rows do have an effect on the mean, and to leave them out would select on the outcome.
+        # Separated rows do have an effect on the mean, and dropping them would select on the outcome.
         self.lost[cell_rows], self.reason_codes[cell_rows] = y0.lost, y0.reason_codes
         slope = family.slope(np.where(separated, 0.0, inside.values)) * ~separated
         return CellPrediction(inside.rows, self._means[cell_rows], slope), CellPrediction(

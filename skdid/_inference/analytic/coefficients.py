@@ -1,4 +1,4 @@
-"""A regression's coefficients, and the table of those of the first stage.
+"""Regression coefficients as contrasts of predictions, and the table of first-stage coefficients.
 
 The solver keeps no raw coefficients, only a way to predict. A slope is the prediction after a step in its variable
 less that before, and a level's effect is the prediction at that level less that at the baseline.
@@ -33,20 +33,20 @@ _RECOVERED = 1e-6
 
 @dataclass(frozen=True)
 class Contrasts:
-    """Term ``k`` is the sum of ``weights`` times the index over the made-up rows whose ``terms`` are ``k``."""
+    """Linear contrasts: term ``k`` sums ``weights`` times the linear index over artificial rows with ``terms == k``."""
 
     source: Design
     codes: Ints
-    """One line for each factor of the source."""
+    """The artificial rows' levels, with shape (factors of ``source``, rows)."""
     values: Floats
-    """One line for each of its variables."""
+    """The artificial rows' numeric values, with shape (variables of ``source``, rows)."""
     terms: Ints
     weights: Floats
     n_terms: int
 
     @classmethod
     def at(cls, source: Design, rows: Ints) -> Self:
-        """One term for each of some real rows: the index there."""
+        """One term for each of the ``rows`` of ``source``: the linear index of that row."""
         codes = np.array([factor.codes[rows] for factor in source.factors], dtype=np.intp)
         variables = variables_of(source).values()
         values = np.array([x[rows] for x in variables]).reshape(len(variables), len(rows))
@@ -61,7 +61,7 @@ class Contrasts:
         return cls(parts[0].source, codes, values, terms, np.concatenate([part.weights for part in parts]), starts[-1])
 
     def moved(self, levels: Mapping[int, Ints | int], values: Sequence[tuple[Floats, Floats | float]] = ()) -> Self:
-        """The same at other ``levels`` of some factors, by place, and ``values`` of some variables; one per term."""
+        """These contrasts at new ``levels`` (keyed by factor position) and ``values``, given per term or for all."""
         codes, numbers = self.codes.copy(), self.values.copy()
         for position, level in levels.items():
             codes[position] = np.broadcast_to(level, self.n_terms)[self.terms]
@@ -103,10 +103,7 @@ class Contrasts:
         return scores
 
     def identified(self, fit: LeastSquares, points: Design) -> Bools:
-        """Whether ``fit``, of these ``points``, identifies each term.
-
-        It does if it recovers the term from an outcome that random coefficients make without noise.
-        """
+        """Which terms are identified: ``fit`` must recover them from a noiseless outcome with random coefficients."""
         index = _random_index(points)
         truth = index(self._design)
         error = self.estimates(fit, fit.coefficients(index(points))) - self._totals(truth)
@@ -154,7 +151,7 @@ def _random_index(like: Design) -> Callable[[Design], Floats]:
 
 
 def first_stage_table(steps: FittedSteps) -> Effects:
-    """The first-stage block of the GMM covariance: ``(W0'wW0)^- W_c' w e1_c`` for each cluster."""
+    """The first-stage coefficients, with GMM errors from the cluster scores ``(X10' w X10)^- X10g' w e1g``."""
     imputer, fit = steps.model, steps.fit
     if not isinstance(imputer, IndexImputer) or (values := imputer.coef_).empty:
         raise Unavailable("coef_table_ needs covariates in FixedEffectImputer, PoissonImputer or LogitImputer.")

@@ -1,4 +1,4 @@
-"""Standard errors from first-order scores."""
+"""Gardner's GMM standard errors."""
 
 from skdid._compose.unwrap import FittedSteps
 from skdid._effects.records import Uncertainty

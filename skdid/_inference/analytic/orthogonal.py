@@ -21,9 +21,9 @@ from skdid.exceptions import InferenceWarning
 
 
 class Orthogonal(GMM):
-    """The GMM variance, with two allowances for the odds, which can leave few controls that count.
+    """The GMM variance with two small-sample corrections, as propensity odds can leave few effective controls.
 
-    Each cluster's residual is divided by one less its leverage, as the jackknife would find it, and intervals use the
+    Each cluster's residual is divided by one minus its leverage, as in the jackknife, and intervals use the
     t distribution with Welch's degrees of freedom for the treated and the effective control clusters.
     """
 
@@ -43,7 +43,7 @@ class Orthogonal(GMM):
         return replace(spread, df=df, method=method, notes=(*spread.notes, *self._caveats(aggregation.rule)))
 
     def _caveats(self, rule: Rule) -> list[str]:
-        """The odds balance whole cohorts, so the learner's own error does not cancel within a part of one."""
+        """Notes for terms that split cohorts. The odds balance only whole cohorts, so the learner's error remains."""
         if not self.has_covariates or (rule.columns is not None and not rule.columns):
             return []
         if self.has_slopes:
@@ -57,9 +57,9 @@ class Orthogonal(GMM):
         return [note]
 
     def _leverage(self, stage: SecondStage) -> Floats:
-        """Each cluster's share of each mean. That in the correction is already in its influence.
+        """Each cluster's share of each mean. The influence already includes the leverage in the orthogonal correction.
 
-        With two ways, a cell takes the share of its main cluster. Its own would undo the allowance of one way.
+        Under two-way clustering a cell takes its main cluster's share, since its own would undo the one-way adjustment.
         """
         factor, status = self.clusters.factor, self.clusters.status
         main = main_way(ways_of(factor), status.panel.unit, status.used)

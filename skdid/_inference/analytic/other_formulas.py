@@ -83,7 +83,7 @@ class OneStage(GMM):
         )
         residuals = np.where(imputed, within_terms, stage.residuals(rows.effect, aggregation.centre).array())
         if (whole := _without_window(aggregation)) is not None:
-            # A window picks terms to show. The regression has them all, and so have N and K.
+            # A window only hides terms, so N and K still count those of the whole regression.
             imputed = (rows.kind >= HELD_OUT) & whole.members()
             assert whole.terms is not None
             hidden = imputed & ~stage.members()

@@ -19,18 +19,18 @@ class TwoWayRoot(NamedTuple):
     lost: Bools
     """The terms that the repair leaves without a variance."""
     blind: list[bool]
-    """For each way, whether some term's scores cancel within all its clusters, so that it cannot be seen."""
+    """For each clustering, whether some term's scores cancel within every cluster, which hides their variance."""
 
 
 def two_way_root(scores: Floats, ways: Sequence[Ints]) -> TwoWayRoot:
-    """From the scores of the cells in which two clusterings meet, and each cell's cluster in both.
+    """A root of the covariance, from the scores of the clusterings' intersections and their clusters in ``ways``.
 
-    The difference may not be positive semi-definite. Its negative eigenvalues are then set to zero, as in fixest.
+    ``V_a + V_b - V_ab`` may not be positive semi-definite. Negative eigenvalues are then set to zero, as in fixest.
     """
     sums = [np.column_stack([np.bincount(way, term) for term in scores.T]) for way in ways]
     first, second, both = (np.asarray(part.T @ part, dtype=float) for part in (*sums, scores))
     covariance, size = first + second - both, np.sqrt((first + second + both).diagonal())
-    # The scores of a reference period are rounding errors, and the eigenvectors of the rest must not reach them.
+    # A reference period's scores are rounding error, so keep it out of the other terms' eigendecomposition.
     is_real = size > _ROUNDING * size.max()
     blind = [bool((way.diagonal() < _CANCELLED * both.diagonal())[is_real].any()) for way in (first, second)]
     if (root := _root(covariance, size)) is not None:
@@ -46,7 +46,7 @@ def two_way_root(scores: Floats, ways: Sequence[Ints]) -> TwoWayRoot:
 
 
 def _root(covariance: Floats, size: Floats) -> Floats | None:
-    """None if it has a negative eigenvalue. Scaling first keeps terms of any size accurate."""
+    """A root of ``covariance``, or None if it has a negative eigenvalue. Scaling keeps small terms accurate."""
     values, vectors = np.linalg.eigh(covariance * inverse(size) * inverse(size)[:, None])
     if values.min(initial=0) < -_ROUNDING:
         return None

@@ -1,4 +1,4 @@
-"""Standard errors from random draws: of whole clusters, or of weights on their scores."""
+"""The pairs and wild cluster bootstraps, and their random draws."""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ _WEBB = np.sqrt([1.5, 1.0, 0.5] * 2) * np.repeat([-1, 1], 3)
 
 @dataclass(frozen=True)
 class Draws(Resamples):
-    """Each draw has a seed of its own, so it does not matter who makes it, or in what order."""
+    """Bootstrap draws. Each has its own seed, so results do not depend on the order or the number of processes."""
 
     n_clusters: int
     strata: list[Ints]
@@ -49,7 +49,7 @@ class Draws(Resamples):
         return len(self.seeds)
 
     def clusters(self, number: int) -> Ints:
-        # sklearn.utils.resample takes only a RandomState, with which drawing costs more than all else in a fast draw.
+        # sklearn.utils.resample needs a RandomState, which would take longer than all the rest of a fast draw.
         generator = np.random.default_rng(self.seeds[number])
         drawn = [stratum.take(generator.integers(len(stratum), size=len(stratum))) for stratum in self.strata]
         return drawn[0] if len(drawn) == 1 else np.concatenate(drawn)

@@ -43,7 +43,7 @@ class _LeaveOneOut(Resamples):
 
 
 def welch_df(treated: Ints, n_clusters: int | Ints) -> Floats:
-    """Welch-Satterthwaite degrees of freedom from the two counts; ``G - 1`` where either is below two."""
+    """Welch-Satterthwaite degrees of freedom for treated and other clusters; ``G - 1`` if either are under two."""
     applies = (treated > 1) & (n_clusters - treated > 1)
     one, other = np.where(applies, treated, 2.0), np.where(applies, n_clusters - treated, 2.0)
     df = (1 / one + 1 / other) ** 2 / (1 / (one**2 * (one - 1)) + 1 / (other**2 * (other - 1)))
@@ -65,7 +65,7 @@ class Jackknife(Variance):
         return from_deviations(self.clusters, deviations, full.index, treated, resampled.notes)
 
     def of_heaviest(self, aggregation: Aggregation, analytic: Uncertainty) -> Uncertainty:
-        """Leave out only the clusters with the most weight. Leaving out a light one moves the estimate by its score."""
+        """Refit without each of the heaviest clusters only. For the others, the analytic score gives the change."""
         clusters, full = self.clusters, aggregation.estimates.values
         # Ties go by label, so that the order of the rows does not matter.
         order = clusters.factor.order()
@@ -84,7 +84,7 @@ class Jackknife(Variance):
 def from_deviations(
     clusters: Clustering, root: Floats, terms: pd.Index, treated: Ints, causes: Sequence[str] = ()
 ) -> Uncertainty:
-    """``root`` has the change in the estimates without each cluster, or the same cross-product. It is overwritten."""
+    """The jackknife variance. ``root`` holds the leave-one-out changes, or has their cross-product. It is modified."""
     count, notes = clusters.count, []
     root *= np.sqrt((count - 1) / count)
     if (lost := np.isnan(root).any(axis=0)).any():

@@ -1,7 +1,7 @@
 """How much noisier each adopter is than its stand-ins, so that their errors can be put on its scale.
 
-A unit's variance is taken to be a mix of its own mean squared error in control periods, and of what is usual for its
-size. The second part steadies short and sparse histories, in which the first can be zero.
+A stand-in is the never-treated cluster that takes an adopter's dates in a placebo. A unit's variance is its mean
+squared error in control periods, which can be zero in a short history, shrunk towards what is usual for its size.
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class Misfit(NamedTuple):
 
 @dataclass(frozen=True)
 class Noise:
-    """Each table has a column for each of the adopters' units. Its first row is theirs, and each other row a draw's.
+    """Tables with a column for each of the adopters' units. Row 0 is the adopters, and each later row is a placebo.
 
     An entry is NaN where the unit has no such period. The adopters' errors in treated periods are unknown.
     """
@@ -53,7 +53,7 @@ class Noise:
     n_stand_ins: int
 
     def scales(self, *, is_proportional: bool, may_overfit: bool) -> Floats | None:
-        """Draws by units: the adopter's standard deviation over its stand-in's. None if the two are alike.
+        """The adopter's standard deviation over its stand-in's, by draw and unit. None if they are alike.
 
         A model that ``is_proportional`` has errors in proportion to Y(0), unless the data say otherwise. One that
         ``may_overfit`` can fit a unit closely by chance, so only a far closer fit narrows its interval.
@@ -81,7 +81,7 @@ class Noise:
         return (size / size.mean() + _SPARSE_FLOOR * (size.min() == 0)) ** power
 
     def _power_of_size(self, default: int) -> int:
-        """The variance is constant, grows with the mean as that of a count does, or grows with its square."""
+        """The power of size that best fits the variance: 0 (constant), 1 (as for counts) or 2 (proportional errors)."""
 
         def deviance(power: int) -> float:
             usual = self._usual(power)
@@ -99,7 +99,7 @@ class Noise:
         return usual * (_USUAL_SHARE + (1 - _USUAL_SHARE) * observed)
 
     def _deviance(self, squares: Floats, variance: Floats) -> float:
-        """Of normal errors whose variance is a multiple of ``variance``, with one error for each stand-in."""
+        """The deviance of normal errors with variance proportional to ``variance``, counting one per stand-in."""
         seen = ~np.isnan(squares) & (np.nansum(squares[1:], axis=0) > 0)
         if not seen.any():
             return 0.0

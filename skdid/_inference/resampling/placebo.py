@@ -32,7 +32,7 @@ from skdid.exceptions import FewClustersWarning, InferenceWarning, InputError, N
 @dataclass(frozen=True)
 class _Found:
     errors: Floats
-    """Draws by the adopters' cells."""
+    """A row for each draw, and a column for each of the adopters' unit-periods."""
     levels: Floats
     noise: Noise
     is_scaled: bool
@@ -87,7 +87,7 @@ class Placebo(Variance):
         notes += self._notes_on_noise()
         root = root_of_draws(draws)
         if self.plan.is_exhaustive:
-            # These are the whole distribution, not a sample of it.
+            # All assignments are the whole distribution, so undo the degrees-of-freedom correction.
             root *= np.sqrt(1 - 1 / max(len(draws) - lost, 1))
         name = f"placebo with {f'all {count:,} assignments' if self.plan.is_exhaustive else f'{count:,} draws'}"
         method = self.clusters.describe(name, "percentile" if self.percentile else f"t({df})")
@@ -168,7 +168,7 @@ class Placebo(Variance):
         return Noise(control, treated, np.vstack([self.plan.sizes, sizes]), min(len(self.plan.pool), len(errors)))
 
     def _out_of_sample(self) -> Floats | float:
-        """A heavy adopter pulls the period effects its way, which shrinks its residuals more than a stand-in's."""
+        """A leverage correction: a heavy adopter pulls the period effects its way, which shrinks its residuals."""
         first, cells, period = self._imputation.linearisation, self.plan.cells, self._imputation.panel.period
         if not isinstance(first, FirstStage):
             return 1.0
@@ -177,7 +177,7 @@ class Placebo(Variance):
         return np.maximum((1 - 1 / self.clusters.count) * inverse(1 - share), 1.0)
 
     def _estimates(self, aggregation: Aggregation, df: int) -> Floats:
-        """The terms, had Y(0) been higher by each draw's errors."""
+        """The estimates that would result if Y(0) were higher by each draw's errors."""
         stage, cells, values = aggregation.stage, self.plan.cells, aggregation.estimates.values.to_numpy()
         if aggregation.rule.is_ratio and not self._rescale:
             return self._proportional_ratios(aggregation)
@@ -190,7 +190,7 @@ class Placebo(Variance):
         return values - changes
 
     def _proportional_ratios(self, aggregation: Aggregation) -> Floats:
-        """The same for ratios, with errors in proportion to each unit's Y(0)."""
+        """Each draw's ratios, with its errors scaled in proportion to each unit's Y(0)."""
         rows, cells = aggregation.rows, self.plan.cells
         errors = self._found.errors * self._found.levels[:, cells.unit]
         values = np.full((len(errors), len(aggregation.estimates.values)), np.nan)
@@ -203,7 +203,7 @@ class Placebo(Variance):
 
     @property
     def misfit(self) -> Misfit:
-        """How well the adopters' control periods are fitted, beside their stand-ins'."""
+        """The adopters' errors in control periods, relative to those of their stand-ins."""
         return Misfit.of(np.nansum(self._found.noise.control, axis=1))
 
     def _notes_on_noise(self) -> list[str]:
@@ -224,17 +224,17 @@ class Placebo(Variance):
 
 
 def _ratio_nearest_one(ratios: Floats, margins: Floats) -> Floats:
-    """The ratio closest to no effect among those that Y(0) allows, if it may be off by these shares of itself.
+    """The ratio closest to 1 that is possible if Y(0) may be off by the relative ``margins``.
 
-    An error in Y(0) moves a ratio in proportion to the true ratio. Taking this one for it makes a ratio significant
-    exactly when the difference is.
+    An error in Y(0) moves a ratio in proportion to the true ratio. Using this value for the true ratio makes a ratio
+    significant exactly when the difference is.
     """
     highest = np.where(margins < 1, ratios * inverse(1 - margins), np.inf)
     return np.abs(np.clip(1.0, ratios / (1 + margins), highest))
 
 
 def _fill_gaps(errors: Floats, groupings: list[Ints]) -> Floats:
-    """A cell that a stand-in lacks takes the error of a neighbour in each grouping in turn, or else another draw's.
+    """Fill a stand-in's missing errors from neighbouring cells in each grouping in turn, and then from other draws.
 
     Other draws come last, since mixing them averages away the shocks that a cluster's units share.
     """

@@ -34,7 +34,7 @@ class Resampled:
 
     values: Floats
     failures: Sequence[ValueError] = ()
-    """Why resamples were lost, where that was not for want of identified rows."""
+    """The errors of failed resamples, other than ``NotIdentifiedError``."""
 
     @property
     def notes(self) -> list[str]:
@@ -53,7 +53,7 @@ class _Draw:
 
 
 def on_terms(found: Estimates, full: Estimates) -> Floats:
-    """A resample that lacks a baseline level estimates something else."""
+    """Align a resample's estimates with the full sample's terms. All are NaN if its baseline levels differ."""
     if found.omitted != full.omitted:
         return np.full(len(full.values), np.nan)
     values = found.values.reindex(full.values.index)
@@ -91,7 +91,7 @@ class _Job:
                 draw = replace(draw, cells=steps.rows.cell_sums().as_rows(steps.rows.timing))
             return replace(draw, values=on_terms(steps.aggregate(rule.take(rows)).estimates, full))
         except ValueError as error:
-            # The whole sample was fitted, so the cause is something that this resample lacks. It is reported.
+            # The full sample did fit, so this resample lacks something. Keep the error for the result's notes.
             return replace(draw, error=error.with_traceback(None))
 
 
@@ -210,7 +210,7 @@ class Refits:
 def in_batches(
     task: Callable[[Ints], list[_Result]], resamples: Ints, n_jobs: int | None, verbose: int, title: str = "Resampling"
 ) -> list[_Result]:
-    """The results of ``task`` for all the ``resamples``, each a number or a row of them, in their order."""
+    """Run ``task`` on batches of ``resamples`` (numbers, or rows of an array), and return the results in order."""
     batches = np.array_split(resamples, min(len(resamples), 50))
     try:
         parallel = Parallel(n_jobs, return_as="generator")

@@ -1,4 +1,4 @@
-"""Fitting a model again on a resample of its rows. A refitter holds no fitted model, as it goes to other processes."""
+"""Refitting a model on resampled rows. A refitter holds no fitted model, since it is sent to other processes."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,14 +24,14 @@ from skdid.exceptions import InputError
 
 @dataclass(frozen=True)
 class Source:
-    """What was fitted, on what."""
+    """The estimator and the raw input of the original fit."""
 
     estimator: BaseEstimator
     table: Table
     parameters: Mapping[str, Vector]
-    """All that went to its ``fit``, as copies."""
+    """Copies of the keyword arguments to ``fit``."""
     only_weights: bool = True
-    """Whether those are nothing but the model's weights, which its coded panel holds."""
+    """Whether ``parameters`` holds only the model's weights, which the coded panel already has."""
 
 
 class NewDates(NamedTuple):
@@ -39,7 +39,7 @@ class NewDates(NamedTuple):
 
     rows: Ints
     columns: Collection[Column]
-    """The columns that were made from the cohort, which it takes from that row too."""
+    """The columns derived from the cohort, which are copied from those rows too."""
 
 
 class Refitter(Protocol):
@@ -99,7 +99,7 @@ def _resampled(table: Table, roles: Roles, rows: Ints, new_units: Ints | None, d
 
 
 class _RedatedReader(ResampledReader):
-    """A resample that shows the new dates, and the columns that move with them."""
+    """Reads a resample with a placebo's treatment dates, and with the columns derived from them."""
 
     def __init__(self, panel: Panel, rows: Ints, new_units: Ints | None, dates: NewDates) -> None:
         super().__init__(panel.columns, rows, panel.roles.unit, new_units)
@@ -153,7 +153,7 @@ class _FrameRefitter:
 
 
 def _for_resamples(estimator: BaseEstimator) -> BaseEstimator:
-    """A clone that caches no draw on disk, and in which one aggregator's lost terms cannot stop the others."""
+    """A clone without disk caching or top-level aggregators, which could fail a whole draw over one lost term."""
     parts = parts_of(estimator)
     changes: dict[str, object] = {f"{prefix}memory": None for prefix in parts if isinstance(parts[prefix], Pipeline)}
     if isinstance(estimator, Pipeline):
@@ -162,7 +162,7 @@ def _for_resamples(estimator: BaseEstimator) -> BaseEstimator:
 
 
 def _keep_folds(estimator: BaseEstimator, steps: FittedSteps) -> None:
-    """Give the fit's folds to each learner that would deal them alike, be it a step or a candidate of a search."""
+    """Give the fit's folds to every step or search candidate of the same class and with the same ``cv``."""
     if not isinstance(fitted := steps.model, FoldsByCluster):
         return
     settings, folds = fitted.get_params(deep=False), steps.panel_fit.template(fitted).get_params(deep=False)["cv"]
@@ -179,7 +179,7 @@ def _keep_folds(estimator: BaseEstimator, steps: FittedSteps) -> None:
 
 
 def made_from_cohort(table: Table, panel: Panel, rows: Bools) -> list[Column]:
-    """The columns that follow from the cohort and the period on these ``rows``, and not from the period alone."""
+    """The columns that are functions of cohort and period on these ``rows``, but not of the period alone."""
     positions, present, roles = np.flatnonzero(rows), np.flatnonzero(panel.present), panel.roles.columns().values()
     # Where no two units share a cohort, every column would seem to follow from it.
     if panel.unit.seen(rows).sum() <= len(np.unique(panel.cohort.codes[positions])):

@@ -1,4 +1,4 @@
-"""Never-treated clusters that take the adopters' dates, and the errors with which their outcomes are then imputed."""
+"""Placebo assignments, in which never-treated stand-ins take the adopters' dates, and their imputation errors."""
 
 import itertools
 import math
@@ -20,7 +20,7 @@ from skdid._types import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class _Members:
-    """The members of each group, side by side."""
+    """Members sorted by group. Group ``k`` is ``members[edges[k] : edges[k + 1]]``."""
 
     members: Ints
     edges: Ints
@@ -34,7 +34,7 @@ class _Members:
         return self.edges[groups + 1] - self.edges[groups]
 
     def take(self, groups: Ints) -> tuple[Ints, Ints]:
-        """The members of these groups in turn, and for each the place of its group in ``groups``."""
+        """The members of these groups in turn, and for each the position of its group in ``groups``."""
         sizes = self.sizes(groups)
         position = np.repeat(np.arange(len(groups)), sizes)
         return self.members[
@@ -44,13 +44,13 @@ class _Members:
 
 @dataclass(frozen=True)
 class _Stays:
-    """Each unit's first and last period, and its first treated one. Past the last period, if it has none."""
+    """Each unit's first and last observed period, and its first treated one (past the end if never treated)."""
 
     first: Ints
     last: Ints
     start: Ints
     rank: Ints
-    """By first period and then by last, and equal for equal stays."""
+    """Each unit's dense rank by first period and then by last period."""
 
     @classmethod
     def of(cls, panel: Panel, used: Bools) -> "_Stays":
@@ -62,7 +62,7 @@ class _Stays:
         return cls(first, last, start, np.unique(first * size + last, return_inverse=True)[1])
 
     def misses_adoption(self, partners: Ints, adopter_units: Ints) -> Bools:
-        """Whether each partner is seen on only one side of an adoption that its adopter is seen across."""
+        """Whether the adopter is observed both before and after adoption, but its partner is not."""
 
         def spans(units: Ints) -> Bools:
             return (self.first[units] < self.start[adopter_units]) & (self.start[adopter_units] <= self.last[units])
@@ -71,20 +71,20 @@ class _Stays:
 
 
 def _among_equals(keys: Ints) -> tuple[Ints, Ints]:
-    """Of sorted keys: the place of each among its equals, and their number."""
+    """For each of the sorted keys, its position among the keys equal to it, and their number."""
     start = np.searchsorted(keys, keys)
     return np.arange(len(keys)) - start, np.searchsorted(keys, keys, "right") - start
 
 
 class _Partners:
-    """Which of a stand-in's units take the places of an adopter's: those that enter and leave the panel with them.
+    """Matches each of an adopter's units to a unit of the stand-in with the same first and last period, if possible.
 
-    Among units with the same stay, they are evenly spaced in the order of their labels. One is taken twice only if the
-    stand-in is the smaller cluster, or if the next free one could show no effect.
+    Among such units, partners are evenly spaced in label order. A unit is used twice only if the stand-in is the
+    smaller cluster, or if the next free unit is not observed both before and after adoption.
     """
 
     def __init__(self, units: _Members, cluster_of_unit: Ints, stays: _Stays, adopters: Ints) -> None:
-        """``units`` holds each cluster's, by stay and then by label."""
+        """``units`` lists each cluster's units, sorted by ``stays.rank`` and then by label."""
         self._units, self._stays, self._n_stays = units, stays, int(stays.rank.max()) + 1
         self._keys = (cluster_of_unit * self._n_stays + stays.rank)[units.members]
         self.adopter_units, self._adopter = units.take(adopters)
@@ -92,13 +92,13 @@ class _Partners:
         self._share, (self._place, self._size) = (position + 0.5) / n_alike, _among_equals(self._adopter)
 
     def among(self, chosen: Ints) -> Ints:
-        """A unit for each of the adopters' ``adopter_units``, given the cluster that stands in for each adopter."""
+        """The partner of each of the ``adopter_units``, given the cluster that stands in for each adopter."""
         clusters = chosen[self._adopter]
         first, size = self._units.edges[clusters], self._units.sizes(clusters)
         keys = clusters * self._n_stays + self._stays.rank[self.adopter_units]
         low, high = np.searchsorted(self._keys, keys), np.searchsorted(self._keys, keys, "right")
         wanted = np.minimum(low - first + (self._share * (high - low)).astype(int), size - 1)
-        # A unit whose choice is taken moves on to the next, but leaves enough for those that follow it.
+        # If a unit's partner is taken, it gets the next one, but must leave enough partners for the later units.
         skipped = pd.Series(wanted - self._place).groupby(self._adopter).cummax().to_numpy()
         free = np.where(size < self._size, wanted, self._place + np.minimum(skipped, size - self._size))
         nearest, distinct = self._units.members[first + wanted], self._units.members[first + free]
@@ -110,24 +110,24 @@ class AdopterCells:
     """The unit-periods of the clusters in which some unit adopts, sorted by unit and period."""
 
     rows: Ints
-    """The used rows in them."""
+    """The used rows in these cells."""
     of_row: Ints
     keys: Ints
     example: Ints
-    """One row of each."""
+    """One row of each cell."""
     unit: Ints
-    """Counted among these units alone."""
+    """Each cell's unit, numbered among the adopters' units only."""
     is_treated: Bools
 
 
 @dataclass(frozen=True)
 class Errors:
-    """What one draw shows."""
+    """The imputation errors of one placebo draw."""
 
     by_cell: Floats
     """``y - Y(0)`` of the stand-in for each of the adopters' cells; NaN where it has none."""
     levels: Floats
-    """For each of their units, its Y(0) as a multiple of its stand-in's."""
+    """For each of the adopters' units, its Y(0) as a multiple of its stand-in's."""
     sizes: Floats
     """The stand-in's mean absolute Y(0)."""
     failure: ValueError | None = None
@@ -136,8 +136,8 @@ class Errors:
 class PlaceboAssignments:
     """Each draw drops the adopting clusters, and puts a different never-treated cluster in the place of each.
 
-    Each of an adopter's units takes one of the stand-in's, so the two are equal in size. That unit keeps only the
-    periods in which the adopter's was observed, and is treated when that was.
+    Each of an adopter's units gets a partner unit in the stand-in, so both clusters have as many units. The partner
+    keeps only the periods in which the adopter's unit was observed, and is treated in the same periods.
     """
 
     def __init__(self, clusters: Clusters, y0: Floats, raw: Table, count: int, seed: int) -> None:
@@ -169,7 +169,7 @@ class PlaceboAssignments:
 
     @cached_property
     def assignments(self) -> Ints:
-        """Draws by adopters: the cluster that stands in."""
+        """The stand-in cluster for each draw (rows) and adopter (columns)."""
         if self.is_exhaustive:
             return np.array(list(itertools.permutations(self.pool, len(self.adopters))))
         generator = np.random.default_rng([self._seed])
