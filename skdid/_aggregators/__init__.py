@@ -1,1 +1,1 @@
-"""Which average to take: one file for each aggregator."""
+"""The aggregators, which average row effects into the reported terms."""

@@ -24,7 +24,7 @@ class Balanceable(Means):
 
     balanced: bool
     kept: Bools | None = field(default=None, compare=False)
-    """The rows of those units. A resample keeps them, even if it draws only some of a unit's rows."""
+    """Marks the rows of the balanced units. A resample keeps these marks, even if it draws only part of a unit."""
 
     @property
     def by_timing(self) -> bool:
@@ -136,14 +136,14 @@ class Overall(Balanceable):
 
 
 def absent_event_times(reached: Floats, low: float, high: float, cells: TimingCells) -> list[str]:
-    """Of the window from ``low`` to ``high``, given the event times that the terms have ``reached``."""
+    """Notes on the event times from ``low`` to ``high`` that are not among those ``reached`` by any term."""
     if np.isinf(low) and np.isinf(high):
         return []
     step, notes = cells.timing.calendar.step, []
     seen = np.unique(cells.timing.grid.event_time[cells.grid_cell[cells.count > 0]])
     seen = seen[~np.isnan(seen)]
     unfilled = seen[(low <= seen) & (seen <= high) & ~np.isin(seen, reached)]
-    # An estimator with references says itself why it lacks leads.
+    # An estimator with reference periods explains its missing leads itself.
     if len(unfilled := unfilled[unfilled >= 0] if cells.has_references else unfilled):
         notes.append(
             f"The window's event times {listing(unfilled.astype(int))} are absent: the data have such rows, but none "

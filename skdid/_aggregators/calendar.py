@@ -35,7 +35,7 @@ class CalendarAggregator(BaseAggregator):
 class Periods(Means):
     width: int = 1
     origin: int = 0
-    """Each term pools ``width`` periods, counted from the one whose code is ``origin``. Its first is its label."""
+    """Each term pools ``width`` periods, counted from the period code ``origin``, and is labelled by its first."""
 
     kind = "calendar"
 

@@ -123,7 +123,7 @@ class EventTimes(Balanceable):
         clipped, times = self._clipped(cells.event_time), self.pooled(cells.event_time)
         chosen = (self.low <= clipped) & (clipped <= self.high)
         if cells.has_references:
-            # Across a gap in time, or in a bin, one cohort's reference would dilute another's estimate with zeros.
+            # With gaps in time or bins, one cohort's reference period would dilute another's lead with zeros.
             chosen &= (cells.kind != CONTROL) | ~np.isin(times, times[cells.kind == HELD_OUT])
         return times, chosen
 

@@ -58,7 +58,7 @@ class Groups(Means):
         if cells.has_references and "did_cohort" in self.by and "did_period" in self.by:
             chosen = ~np.isnan(cells.event_time)
         elif cells.has_references and "did_event_time" in self.by and self.columns:
-            # An event study for each group. Across a gap in time, one cohort's reference would dilute another's lead.
+            # This is an event study by group. With gaps in time, one cohort's reference would dilute another's lead.
             dilutes = (cells.kind == CONTROL) & np.isin(cells.event_time, cells.event_time[cells.kind == HELD_OUT])
             chosen = ~np.isnan(cells.event_time) & ~dilutes
         return interact([_factor(rows, name, chosen) for name in self.by])
@@ -82,7 +82,7 @@ class Groups(Means):
 
 
 def _factor(rows: RowEffects, name: Column, chosen: Bools) -> Factor:
-    """One column's keys on the rows of the ``chosen`` cells. Cohorts and periods go by their codes."""
+    """One grouping column as a factor on the rows of the ``chosen`` cells. Cohorts and periods keep their codes."""
     cells = rows.cells
     if name == "did_cohort":
         return rows.group(cells.cohort, chosen)
@@ -97,7 +97,7 @@ def _factor(rows: RowEffects, name: Column, chosen: Bools) -> Factor:
     if plain(factor.labels).inferred_type == "string":
         for dated in (rows.timing.period, rows.timing.cohort):
             if set(factor.labels) <= set(dated.labels):
-                # The user's own time or cohort column: text periods go in time order.
+                # These labels are the user's own periods or cohorts, so sort them by time and not as text.
                 in_time = pd.CategoricalIndex(plain(factor.labels), categories=plain(dated.labels), ordered=True)
                 return Factor(factor.codes, in_time).sorted()
     return factor

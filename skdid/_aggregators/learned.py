@@ -54,7 +54,7 @@ class LearnedGroupAggregator(FoldsByCluster, BaseAggregator):
     n_groups : int, default=4
         The number of terms.
     cv : int, default=5
-        The number of folds. With 2, one fold only teaches the other and is in no term.
+        The number of folds. With 2, one fold is used only for training and is in no term.
     random_state : int, RandomState or None
         Seeds the folds.
     cluster : column, optional
@@ -149,7 +149,7 @@ class LearnedGroupAggregator(FoldsByCluster, BaseAggregator):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Learned(Means):
-    """Groups that are learned once, and then kept row by row."""
+    """The groups are learned once, and each row keeps its group in every resample."""
 
     learner: EffectLearner
     cluster: Cluster

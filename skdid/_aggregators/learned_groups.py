@@ -32,7 +32,6 @@ class FeatureReader:
 
     @classmethod
     def learn(cls, rows: RowEffects, features: Columns, learner: BaseEstimator) -> tuple["FeatureReader", pd.DataFrame]:
-        """The reader, and the features of these rows."""
         columns, header, treated = rows.columns, rows.columns.header, rows.kind == TREATED
         if callable(features):
             features = [
@@ -82,10 +81,10 @@ class FeatureReader:
 @dataclass(frozen=True)
 class LearnedGroups:
     groups: Factor
-    """Of the treated rows, and of untreated ones by the same cut-offs."""
+    """Each row's group. Untreated rows are assigned by the treated rows' cut-offs."""
     names: Sequence[Column]
     n_columns: int
-    """The features, and the number of columns that the learner got for them."""
+    """The number of columns that the learner received, after categorical features became indicators."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ class EffectLearner:
     seed: int
 
     def fit(self, rows: RowEffects, features: pd.DataFrame, chosen: Bools) -> BaseEstimator:
-        """The learner on the ``chosen`` rows, in an order that does not depend on the user's."""
+        """Fit the learner on the ``chosen`` rows, sorted so that the order of the user's rows does not matter."""
         training = np.flatnonzero(chosen)
         training = training[
             np.lexsort((rows.y[training], rows.timing.period.codes[training], rows.unit.sorted().codes[training]))
@@ -112,7 +111,7 @@ class EffectLearner:
         generator, used = np.random.default_rng(self.seed), rows.kind != UNUSED
         fold, units = self._deal(clusters.only(used).sorted(), treated, generator), rows.unit.only(used).sorted()
         tie_break, weights = generator.permutation(units.size)[units.codes], rows.weights_on(treated)
-        # Untreated rows get a group for the check on the controls, unless they lack what the learner may need.
+        # Untreated rows get a group too, for the check on the control rows, unless one of their features is missing.
         ranked, codes = treated | (used & features.notna().all(axis=1).to_numpy()), np.full(len(used), self.n_groups)
         try:
             for number in range(self.n_folds):
@@ -144,7 +143,7 @@ class EffectLearner:
 
 
 def _teachers(fold: int, n_folds: int) -> list[int]:
-    """The folds that follow this one, halfway round a circle. Of two opposite folds, only the first learns.
+    """The training folds for ``fold``: those up to halfway round a circle. Opposite folds train in one direction only.
 
     Without differences in effects, a fold's contrast between groups has mean zero whatever the other folds hold. Two
     contrasts are therefore uncorrelated unless each fold's noise helped to form the other's groups.
@@ -154,7 +153,7 @@ def _teachers(fold: int, n_folds: int) -> list[int]:
 
 
 def _quantile_groups(predicted: Floats, tie_break: Ints, weights: Floats, n_groups: int) -> Ints:
-    """Groups of about equal weight, from 0. Rows that agree in both keys stay together."""
+    """Quantile groups of about equal weight, numbered from 0. Rows with the same prediction and tie-break share one."""
     rank = np.unique(predicted, return_inverse=True)[1]
     block = np.unique(rank * (tie_break.max() + 1) + tie_break, return_inverse=True)[1]
     weight_sum = sum_by(block, weights)

@@ -14,13 +14,13 @@ from skdid.base._rule import Moderator
 from skdid.base._status import CONTROL, TREATED, UNUSED
 
 _FOLLOWS = 0.01
-"""The level of the test by which a dose follows the units' sizes."""
+"""The significance level of the test of whether a dose is related to the units' sizes."""
 
 
 def moderators_among(rows: RowEffects, columns: Mapping[Column, Floats | Factor]) -> list[Moderator]:
-    """A factor keeps the levels that have treated rows. What follows from timing alone is left to the leads."""
+    """The moderators to check, with only levels that have treated rows. Functions of timing are left to the leads."""
     treated, control, found = rows.kind == TREATED, rows.kind == CONTROL, []
-    # A column that varies only among adopters has no controls of its own once they are all treated.
+    # Prefer never-treated rows as the reference, because a dose may vary on the adopters' control rows too.
     never = control & rows.timing.cohort.missing
     reference = never if never.any() else control
     for name, values in columns.items():
@@ -58,7 +58,7 @@ def _is_dose(rows: RowEffects, values: Floats | Factor, reference: Bools) -> boo
 
 
 def _proxies(rows: RowEffects, name: Column, values: Floats | Factor) -> Iterator[Moderator]:
-    """What shows a dose on the control rows: the unit's size, if the dose follows it, and the unit's later dose."""
+    """Proxies for a dose on the control rows: the unit's size, if related to the dose, and the unit's later dose."""
     unit, treated = rows.unit, rows.kind == TREATED
     dose: Floats | Factor
     if isinstance(values, Factor):
@@ -68,14 +68,14 @@ def _proxies(rows: RowEffects, name: Column, values: Floats | Factor) -> Iterato
         dose = _unit_means(rows, values, treated & ~np.isnan(values))
     before = (rows.kind != UNUSED) & (rows.timing.period.codes < rows.timing.period.codes[treated].min())
     if _follows(dose, size := _unit_means(rows, rows.y, before)):
-        # The observed size regresses to the mean, and the fitted one holds a share of any later change.
+        # Use both sizes: the observed one regresses to the mean, and the fitted one absorbs part of any later change.
         observed, fitted = (_halves(measure).take(unit.codes) for measure in (size, _unit_means(rows, rows.y0, before)))
         yield Moderator((name,), observed, proxy="size", second_measure=fitted)
     yield Moderator((name,), dose.take(unit.codes), proxy="dose")
 
 
 def _halves(sizes: Floats) -> Factor:
-    """Against the sizes themselves a few large units would swamp the variance, and hide what the others show."""
+    """Split the units at the median size, because with raw sizes a few large units would dominate the variance."""
     return Factor(np.where(np.isnan(sizes), 2, sizes > np.nanmedian(sizes)), pd.Index(["small", "large"]))
 
 
@@ -88,7 +88,7 @@ def _unit_means(rows: RowEffects, values: Floats, among: Bools) -> Floats:
 
 
 def _follows(dose: Floats | Factor, size: Floats) -> bool:
-    """The F test of a regression, over the adopters, of size on the dose or on its levels."""
+    """Whether the F test rejects in a regression, over the adopters, of size on the dose or on its levels."""
     numbers = _numbers(dose)
     known = ~np.isnan(numbers + size)
     if known.sum() < 3 or not np.ptp(size[known]) or np.ptp(numbers[known]) <= 1e-9 * np.abs(numbers[known]).max():

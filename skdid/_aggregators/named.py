@@ -1,4 +1,4 @@
-"""From what ``aggregate`` is given to a rule."""
+"""Turning the ``by`` argument of ``aggregate``, a name or an aggregator, into a rule."""
 
 from typing import TypeAlias
 

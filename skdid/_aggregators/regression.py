@@ -1,4 +1,4 @@
-"""An arbitrary second stage."""
+"""A second stage that regresses the row effects on any columns."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -82,7 +82,7 @@ class Regression(Rule):
 
 
 def restrict(regressor: Regressor, missing: Bools, inside: Bools) -> Regressor:
-    """The regressor on the rows ``inside``, none of which may be ``missing`` it, and zero elsewhere."""
+    """Set the regressor to zero outside the rows ``inside``, and raise if it is ``missing`` in any of those."""
     if count := np.count_nonzero(missing & inside):
         raise InputError(
             f"The regressor {regressor.name!r} is missing in {counted(count, 'row')}. Fill it in: 0 takes a row out "

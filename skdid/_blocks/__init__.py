@@ -1,1 +1,1 @@
-"""A fit as passes over blocks of whole units, each of which gives sums that add up."""
+"""Fitting in passes over blocks of whole units. Each pass adds up one record of sums from every block."""

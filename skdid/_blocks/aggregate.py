@@ -1,4 +1,4 @@
-"""Aggregations that need passes of their own: those that read columns or units, and all those of a long panel."""
+"""Terms and cluster weights for aggregations that need their own passes: by column, by unit, or of a long panel."""
 
 import operator
 from collections.abc import Mapping
@@ -50,7 +50,7 @@ class _Request:
 
 @dataclass(frozen=True)
 class Terms:
-    """A rule, with the terms that it has in the whole sample."""
+    """An aggregation rule and its terms in the whole sample, on which all blocks must agree."""
 
     request: _Request
     layout: Layout
@@ -58,7 +58,7 @@ class Terms:
 
     @classmethod
     def find(cls, rule: Rule, blocks: Blocks, table: RowEffects) -> "Terms":
-        """``table`` holds the whole sample's sums by cell. Other terms take a pass, and any text another."""
+        """``table`` (sums by cell) gives terms by timing. Other terms take a pass, and text columns another."""
         request = _Request(rule, _how_to_read_text(rule, blocks))
         regressors = rule.regressors(table) if rule.by_timing else _with_all_levels(request, blocks)
         return cls(request, rule.layout(regressors, table.cells), WholeSampleWeights.of(rule, table))
@@ -74,7 +74,7 @@ class Terms:
 
 @dataclass(frozen=True)
 class WholeSampleWeights:
-    """What a block must know of the whole sample to weigh its clusters."""
+    """The facts about the whole sample that a block needs to compute its clusters' weights."""
 
     counts_size: bool
     multipliers: Floats
@@ -87,10 +87,10 @@ class WholeSampleWeights:
 
 @dataclass(frozen=True)
 class ClusterWeights:
-    """The clusters' weights: as sums over units, or else by cluster, since other clusters may span blocks.
+    """Weights for the effective cluster counts: summed if the clusters are units, else kept by cluster across blocks.
 
-    The parts are the two sides, and for each term the rows that it has and their weights: first of all rows, and then
-    of the treated ones if the terms may hold others.
+    ``parts`` starts with the weights as treated and as control. Then come two tables by term: one to count clusters
+    and one for the effective count. If terms may hold control rows, the same two follow for treated rows alone.
     """
 
     parts: list[WeightSums] | list[Floats]
@@ -136,7 +136,7 @@ def _how_to_read_text(rule: Rule, blocks: Blocks) -> dict[Column, bool]:
 
 
 def _with_all_levels(request: _Request, blocks: Blocks) -> list[Regressor]:
-    """The regressors on no rows, with the levels of all blocks."""
+    """The regressors of an empty block, with the factor levels found in all blocks."""
     regressors = blocks.empty.settled(request.rule).regressors(request.rows(blocks.empty))
     if all(regressor.factor is None for regressor in regressors):
         return regressors

@@ -1,4 +1,4 @@
-"""One partition of whole units, taken as far through a fit as the sums so far allow."""
+"""A block of whole units, the state that all blocks share, and passes over all blocks."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
@@ -47,25 +47,25 @@ class Shared:
     timeline: Timeline
     wide_weights: bool
     cluster_labels: pd.Index | None
-    """Of clusters other than the unit, which may span blocks."""
+    """The labels of the clusters, which may span blocks; None if the clusters are the units."""
     categories: Categories
     outcome_name: str | None = None
     is_poisson: bool = False
     exposure: Column = None
     left_out: Hashable = None
-    """The cluster that a refit for the jackknife goes without."""
+    """The cluster that this jackknife refit omits."""
     before_leaving_out: "Shared | None" = None
-    """The fit that this one repeats."""
+    """In a jackknife refit, the state of the full-sample fit."""
     builder: DesignBuilder | None = None
     absorb: int | None = None
     slope_bases: Mapping[int, tuple[LevelBasis, LevelBasis]] = field(default_factory=dict)
     poisson: PoissonState = field(default_factory=PoissonState)
     auxiliary: Literal["support", "kept"] | None = None
-    """Whether this is one of the two unweighted regressions that tell in which rows a Poisson model's Y(0) is zero."""
+    """Set while running ``support`` or ``kept``, the unweighted regressions that find where a Poisson Y(0) is zero."""
     support: "Shared | None" = None
-    """That on the separated rows and the others, solved, if any are separated."""
+    """The solved regression on separated and other control rows together; None without separation."""
     kept: "Shared | None" = None
-    """That on the others alone, solved, if a step ran away."""
+    """The solved regression on the control rows that are not separated; None unless a Newton step diverged."""
     solution: Solution | None = None
     cells: TimingCells | None = None
 
@@ -107,7 +107,6 @@ class Block:
 
     @cached_property
     def rates(self) -> Rates:
-        """For a Poisson model."""
         panel, shared = self.panel, self.shared
         rate, weight_sum = panel.y, panel.weights_on(self.fitted)
         if (exposure := checked_exposure(POISSON, panel, shared.exposure)) is not None:
@@ -118,7 +117,7 @@ class Block:
 
     @property
     def weights(self) -> Floats:
-        """Of the rows that the model learns from, and 0 for the others."""
+        """The first-stage weights, which are 0 on rows that are not fitted."""
         if self.shared.auxiliary is not None:
             return self._auxiliary_weights(self.shared)
         return self.rates.weights if self.shared.is_poisson else self.panel.weights_on(self.fitted)
@@ -190,7 +189,7 @@ class Block:
         return replace(rows, read_exit_clock=lambda: exit_clock(*spells)[kept])
 
     def settled(self, rule: Rule) -> Rule:
-        """The rule with its decisions about these units, which a refit takes from the fit that it repeats."""
+        """The rule settled on this block's rows. A jackknife refit reuses the decisions of the full-sample fit."""
         if self.shared.before_leaving_out is None or rule.by_timing:
             return rule.settle(self.rows)
         return rule.settle(Block(self.shared.before_leaving_out, self.frame).rows).take(self._kept)
@@ -215,30 +214,28 @@ class Executor(Protocol):
     """Runs a function on the rows of every block. No unit spans two blocks."""
 
     def each(self, function: Callable[[pd.DataFrame], object]) -> list[Any]:
-        """The results, which may be lazy."""
+        """One result for each block, possibly lazy."""
 
     def total(self, function: Callable[[pd.DataFrame], Sum], title: str) -> Sum:
-        """The sum of the results."""
+        """The sum of ``function`` over the blocks."""
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """All the blocks of a frame."""
-
     executor: Executor
     shared: Shared
     no_rows: pd.DataFrame
 
     @cached_property
     def empty(self) -> Block:
-        """A block without rows, in which the client finds all that the blocks share."""
+        """A block without rows, which gives the client the shared part of the fit without reading data."""
         return Block(self.shared, self.no_rows)
 
     def each(self, function: Callable[[Block], object]) -> list[Any]:
         return self.executor.each(partial(_on_block, function, self.shared))
 
     def total(self, function: Callable[[Block], Sum], title: str) -> Sum:
-        """One pass. The ``title`` heads its progress bar."""
+        """Sum ``function`` over the blocks in one pass. ``title`` labels the progress bar."""
         return self.executor.total(partial(_on_block, function, self.shared), title)
 
     def sharing(self, **changes: Any) -> "Blocks":

@@ -1,4 +1,4 @@
-"""What a fit in blocks keeps, and the aggregations that follow from it."""
+"""A first stage fitted in blocks, its aggregations, and its clusters."""
 
 import copy
 from abc import abstractmethod
@@ -28,15 +28,15 @@ from skdid.base._status import RowCounts, describe_sample
 from skdid.exceptions import ConvergenceError, NotIdentifiedError
 
 TaskMaker: TypeAlias = Callable[[Terms, Blocks], Callable[[Block], Any]]
-"""Makes the function whose sum over the blocks a variance needs first."""
+"""Builds the function that a variance sums over the blocks in its first pass."""
 
 _SAMPLE_ROWS, _SAMPLE_UNITS = 250_000, 2_000
-"""The check on the control rows reads about so many rows. It takes whole units if that leaves so many of them."""
+"""The check on the control rows samples about this many rows, in whole units if that gives at least this many units."""
 
 
 @dataclass(frozen=True)
 class _BlockAggregation(Aggregation):
-    """Its ``rows`` are the fit's sums by cell, and its ``stage`` has the terms' columns without any rows."""
+    """An aggregation in blocks: ``rows`` holds the fit's sums by cell, and ``stage`` has columns but no rows."""
 
     blocks: Blocks
     terms: Terms
@@ -74,7 +74,7 @@ def _sample(block: Block, share_of_units: float, share_of_rows: float) -> pd.Dat
 
 
 class BlockFit(ImputerFit):
-    """Solves the ``blocks`` for an unfitted ``imputer``, and sums their effects."""
+    """Fits the model of an unfitted ``imputer`` to the ``blocks``, and sums their effects by cell."""
 
     def __init__(self, imputer: Model, blocks: Blocks, for_variance: TaskMaker | None, with_scores: bool) -> None:
         self._imputer, self._unsolved, self._for_variance = imputer, blocks, for_variance
@@ -98,7 +98,7 @@ class BlockFit(ImputerFit):
 
     @abstractmethod
     def stacked(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
-        """Rows of several blocks in one frame."""
+        """Concatenate rows from several blocks."""
 
     @property
     def timed_effects(self) -> RowEffects:
@@ -123,7 +123,7 @@ class BlockFit(ImputerFit):
         return _BlockAggregation(rule, self.table, terms.stage(blocks.empty), estimates, blocks, terms, sums)
 
     def sums_for(self, aggregation: Aggregation, make_task: TaskMaker) -> tuple[Blocks, Terms, Any]:
-        """The sum of a variance's first task. It takes a pass, unless it came with the estimates."""
+        """The sums of a variance's first pass, reused if they were taken together with the estimates."""
         if isinstance(aggregation, _BlockAggregation):
             blocks, terms = aggregation.blocks, aggregation.terms
             if make_task == self._for_variance:
@@ -140,7 +140,7 @@ class BlockFit(ImputerFit):
     def checked(
         self, aggregation: Aggregation, clusters: Factor | None, parameters: Mapping[str, object]
     ) -> Aggregation:
-        """The check needs quantiles and several rounds of sums, so it runs in memory, on a sample if need be."""
+        """Check the control rows. That takes quantiles and many sums, so it runs in memory, on a sample if need be."""
         if not isinstance(aggregation, _BlockAggregation) or not aggregation.sums.sample:
             return aggregation
         sample = Block(aggregation.blocks.shared, self.stacked(aggregation.sums.sample))

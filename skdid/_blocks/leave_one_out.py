@@ -1,7 +1,7 @@
-"""The jackknife on partitions: from each cluster's sums where that is exact, and otherwise by refitting.
+"""The jackknife in blocks: from each cluster's sums where that is exact, and otherwise by refitting.
 
-Clusters other than the unit may span blocks, so their sums meet on the client. Units are too many for that. One pass
-finds the total of their sums, and in the next each block leaves out its own units from that total.
+Clusters other than the unit may span blocks, so the client adds up their sums. Units are too many to send there, so one
+pass finds the total of their sums, and in the next each block subtracts each of its own units from that total.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -36,7 +36,7 @@ _MAX_SHARED_SUMS, _MAX_RANK, _BATCH = 25_000_000, 1_000, 500_000
 
 
 def _n_sums(terms: Terms, empty: Block) -> int:
-    """For each cluster."""
+    """The approximate number of sums that ``ClusterSums`` stores per cluster."""
     rank, stage = empty.influence.first.fit.rank + 1, terms.stage(empty)
     return rank * (rank + 1) // 2 + stage.n_terms * (rank + (1 if stage.is_means else stage.n_terms))
 
@@ -50,9 +50,9 @@ def _cluster_sums(terms: Terms, block: Block) -> ClusterSums:
 class JackknifeSums:
     clusters_per_term: ClusterWeights
     clusters: Floats | None
-    """A row of ``ClusterSums`` for each cluster, or one for all units; None where they cannot serve."""
+    """A row of ``ClusterSums`` for each cluster, or one total if the clusters are units; None if refits are needed."""
     units: tuple[Hashable, ...]
-    """The first few, if they are the clusters."""
+    """The first ``MAX_REFITS`` unit labels, if the clusters are the units."""
 
     @classmethod
     def task(cls, terms: Terms, blocks: Blocks) -> Callable[[Block], "JackknifeSums"]:
@@ -82,14 +82,14 @@ class JackknifeSums:
 
 @dataclass(frozen=True)
 class _Deviations:
-    """How the estimates move without each cluster, as any rows with the same cross-product."""
+    """The leave-one-cluster-out changes in the estimates, stored as a matrix with the same cross-product."""
 
     root: Floats
     lost: Bools
-    """The terms that some cluster takes with it."""
+    """Marks the terms that are not identified once some cluster is left out."""
     n_unsolved: int = 0
     unsolved: tuple[Hashable, ...] = ()
-    """The first few of the clusters without which the model loses rank."""
+    """The first ``MAX_REFITS`` of the ``n_unsolved`` clusters that need a real refit."""
 
     @classmethod
     def of(cls, deviations: Floats, unsolved: pd.Index | None = None) -> "_Deviations":

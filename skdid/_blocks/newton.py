@@ -1,7 +1,7 @@
-"""Where PoissonState's method for a Poisson model stands, in terms that all blocks share.
+"""The state of Newton's method for a Poisson model in blocks, and each block's index and weights at that state.
 
 Tasks keep no state, so no unit's effect is stored. Given the rest of the index it has a closed form, the logarithm of
-the unit's total outcome over its total predicted one, which each pass finds anew.
+the unit's total outcome over its total predicted one, which each pass recomputes.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,7 +20,7 @@ from skdid._types import Bools, Floats
 
 
 class Iterate(NamedTuple):
-    """One regression's index, up to the effects of the eliminated factor, and its share in a shortened step."""
+    """One regression's index without the eliminated factor's effects, and its weight ``share`` after step halving."""
 
     share: float
     basis: Basis
@@ -28,24 +28,24 @@ class Iterate(NamedTuple):
 
 
 Point: TypeAlias = Sequence[Iterate]
-"""A value of the index, as the sum of its parts."""
+"""A value of the index, as a weighted sum of iterates."""
 
 
 @dataclass(frozen=True)
 class PoissonState:
     zero_levels: Sequence[Mapping[int, Floats]] = ({},)
-    """The sides of the shared factors' levels, by place: the pure ones, and then each round of the needed ones."""
+    """By position of each shared factor, -1 for its all-zero levels; then the same after each ``needed_levels``."""
     mean_rate: float = 1.0
     point: Point = ()
-    """Nothing at the start."""
+    """The current index; empty before the first step."""
     runaways: Sequence[tuple[Point, Point]] = ()
-    """The two ends of each step that ran away. The zeros whose index it lowered are separated."""
+    """The start and end of each diverging step. Rows with a zero outcome whose index it lowered are separated."""
     extremes: Floats | None = None
-    """With runaways: the ``covariate_extremes``."""
+    """The result of ``covariate_extremes``. This field and the next two are set only if a step diverged."""
     unexplained: Mapping[int, Floats] = field(default_factory=dict)
-    """With runaways: the shared factors' ``unexplained_levels``."""
+    """The result of ``unexplained_levels`` for the shared factors."""
     upward: Floats = field(default_factory=lambda: np.empty(0))
-    """With runaways: the directions in which an index rises without end."""
+    """The directions in which the index goes to plus infinity."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,7 @@ class Rates:
 
     @cached_property
     def zero_levels(self) -> list[list[Floats]]:
-        """As ``Limits.learn`` finds them, round by round, with the sides that all blocks have agreed on so far.
-
-        The last round goes one further, and is this block's alone.
-        """
+        """The all-zero levels after each round of ``Limits.learn`` so far, then one more round on this block alone."""
         rounds: list[list[Floats]] = []
         block_sides = [np.zeros(factor.size) for factor in self.design.factors]
         if self.absorb is not None:
@@ -78,7 +75,7 @@ class Rates:
 
     @cached_property
     def weights(self) -> Floats:
-        """Zero on the separated rows."""
+        """``weight_sum``, but zero on the separated rows."""
         weights = self.weight_sum * ~in_levels(self.design, self.zero_levels[0])
         for before, after in self.state.runaways:
             step = self.index_at(after, weights) - self.index_at(before, weights)
@@ -87,7 +84,7 @@ class Rates:
 
     @property
     def running(self) -> Bools:
-        """The separated rows that are in no level of zeros."""
+        """Marks the separated rows that are in no all-zero level."""
         return (self.weights < self.weight_sum) & ~in_levels(self.design, self.zero_levels[0])
 
     @property
@@ -103,7 +100,7 @@ class Rates:
 
     @property
     def support(self) -> Floats:
-        """1 on the rows that the basis of the ``Limits`` comes from, and 0 on the others."""
+        """1 on the rows from which ``Limits.basis`` is learned, and 0 on the others."""
         return ((self.weight_sum > 0) & ~in_levels(self.design, self._undetermined)).astype(float)
 
     @cached_property
@@ -115,7 +112,7 @@ class Rates:
         return sum_by(self.design.factors[self.absorb].codes, values, self.design.factors[self.absorb].size)
 
     def index_at(self, point: Point, weights: Floats) -> Floats:
-        """On the fitted rows; 0 on the others."""
+        """The linear index at ``point`` on the rows of positive weight, and 0 on the others."""
         fitted, factors = weights > 0, list(self.design.factors)
         if not point:
             return np.where(fitted, POISSON.link((self.rate + self.state.mean_rate) / 2), 0.0)
@@ -128,7 +125,7 @@ class Rates:
             unit = self.design.factors[self.absorb]
             highest = np.full(unit.size, -np.inf)
             np.maximum.at(highest, unit.codes[fitted], index[fitted])
-            index = np.where(fitted, index - highest[unit.codes], 0.0)  # so that no exponential overflows
+            index = np.where(fitted, index - highest[unit.codes], 0.0)  # This keeps the exponential from overflowing.
             ratio = self._by_unit(weights * self.rate) * inverse(self._by_unit(weights * np.exp(index)))
             index += np.log(ratio, out=np.zeros(unit.size), where=ratio > 0)[unit.codes]
         return np.where(fitted, index, 0.0)

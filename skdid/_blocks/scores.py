@@ -37,7 +37,7 @@ class SharedProducts(Additive):
 
 @dataclass(frozen=True)
 class _SharedInfluence:
-    """How a block's clusters move Y(0) in all blocks."""
+    """The first-stage correction for one block's clusters, which move Y(0) in all blocks."""
 
     of_block: LeastSquaresInfluence
     shared: SharedProducts
@@ -50,7 +50,7 @@ class _SharedInfluence:
 
 @dataclass(frozen=True)
 class _Scores:
-    """By cluster. For units, which no blocks share, a triangle takes their place."""
+    """Each cluster's scores. Units never span blocks, so their scores are reduced to a triangular QR factor."""
 
     root: Floats
     clusters_per_term: ClusterWeights
@@ -74,7 +74,7 @@ class BlockGMM(Variance):
     fit: BlockFit
     clusters: BlockClusters
     if_few: Variance | None = None
-    """For ``"auto"``: the jackknife, which serves results with very few effective clusters."""
+    """The jackknife that ``"auto"`` falls back on when there are very few effective clusters."""
 
     def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
         root, treated, counts = self._scores(aggregation)

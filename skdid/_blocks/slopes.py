@@ -1,4 +1,4 @@
-"""Slopes by a factor whose levels span blocks. All blocks must write them in one basis, which takes a pass to find."""
+"""The pass that finds one common basis for the slopes of each factor whose levels span blocks."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ class _Points:
 
 @dataclass(frozen=True)
 class _Nesting:
-    """The lowest and the highest outer level in each inner one."""
+    """The lowest and highest ``outer`` code in each ``inner`` level. The factors nest if these never differ."""
 
     lowest: Ints
     highest: Ints
@@ -49,7 +49,7 @@ class _Nesting:
         np.maximum.at(highest, inner.codes, wide(outer.codes))
         if is_shared:
             return cls(lowest, highest)
-        return cls(np.zeros(1, dtype=int), (highest - lowest).max(keepdims=True))  # one stands for the block's own
+        return cls(np.zeros(1, dtype=int), (highest - lowest).max(keepdims=True))  # One entry covers all the levels.
 
     def __add__(self, other: "_Nesting") -> "_Nesting":
         return _Nesting(np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest))
@@ -61,12 +61,12 @@ class _Nesting:
 
 @dataclass(frozen=True)
 class _SlopeSums:
-    """By the place of each factor that has shared slopes."""
+    """Keyed by the position of each factor whose slopes span blocks."""
 
     weighted: Mapping[int, _Points]
     unweighted: Mapping[int, _Points]
     nestings: Mapping[tuple[int, int], _Nesting]
-    """Of each factor with intercepts, in each of these that has none."""
+    """Keyed by (factor with slopes only, factor with intercepts): whether the second nests in the first."""
 
     @classmethod
     def of(cls, positions: Sequence[int], with_intercepts: Sequence[int], block: Block) -> "_SlopeSums":
@@ -91,7 +91,7 @@ class _SlopeSums:
 
 
 def with_slope_bases(blocks: Blocks) -> Blocks:
-    """As in memory, slopes get intercepts where others span those anyway, which lets them be centred."""
+    """Find the common bases. As in memory, slopes get intercepts that others span anyway, so they can be centred."""
     shared = blocks.shared
     assert shared.builder is not None
     specification = shared.builder.specification
@@ -102,7 +102,7 @@ def with_slope_bases(blocks: Blocks) -> Blocks:
     if not positions:
         return blocks
     with_intercepts = [position for position, key in enumerate(keys) if key in specification.intercepts]
-    # A slope that is far from zero is refused without an intercept, which it may yet get.
+    # Assume intercepts until the nesting is known, because a slope variable far from zero is refused without one.
     hopeful = replace(shared.builder, specification=replace(specification, intercepts=frozenset(keys)))
     sums = blocks.sharing(builder=hopeful).total(
         partial(_SlopeSums.of, positions, with_intercepts), "Centring the slopes"

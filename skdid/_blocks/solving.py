@@ -1,4 +1,4 @@
-"""The passes that find the shared coefficients: one for least squares, and one an iteration for a Poisson model."""
+"""The passes that fit the first stage: one for least squares; for Poisson, one per iteration and any for separation."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -51,7 +51,7 @@ def solved(blocks: Blocks) -> tuple[Blocks, Bools]:
 
 @dataclass(frozen=True)
 class _Totals:
-    """The control rows' mass and outcome, as two lines: in all, and by level of each shared factor with intercepts."""
+    """The control rows' sums of weight and of outcome: overall, and by level of each shared factor with intercepts."""
 
     controls: ControlRows
     overall: Floats
@@ -88,14 +88,14 @@ class _Totals:
 
 @dataclass(frozen=True)
 class _Iteration:
-    """The next regression's equations, and how the step to this point went."""
+    """The next regression's normal equations, the current loss, and the size of the step that led here."""
 
     equations: NormalEquations
     loss: float
     fall: float
-    """The most by which the index fell in a row whose outcome is zero."""
+    """The largest fall of the index in a row whose outcome is zero."""
     other_move: float
-    """The most by which it moved otherwise."""
+    """The largest of all other moves of the index."""
     lightest: float
     heaviest: float
 
@@ -155,7 +155,7 @@ class _InBlocks:
         return max(sums.fall, sums.other_move), not sums.loss <= self._loss
 
     def solved_at(self, point: Point) -> Blocks:
-        """The ``point`` is the one that was measured last."""
+        """Solve the equations of the last ``measure``, which must have been taken at ``point``."""
         return self._blocks.sharing(
             solution=solve(self._sums.equations, self._shift, _LeastSquaresBlocks(self._blocks))
         )
@@ -186,7 +186,7 @@ def _count_determined(block: Block) -> int:
 
 
 def _auxiliary(blocks: Blocks, name: str) -> Blocks:
-    """The blocks of the named unweighted regression, solved."""
+    """Solve the unweighted regression ``name``, which is ``"support"`` or ``"kept"`` (see ``Shared``)."""
     blocks = with_slope_bases(blocks.sharing(auxiliary=name, wide_weights=False))
     shift = _no_shift(blocks)
     equations = blocks.total(lambda block: block.eliminated.normal_equations(shift), _LIMITS)

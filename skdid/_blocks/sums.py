@@ -1,4 +1,4 @@
-"""The records that the passes of a fit add up, each with the function that takes it from one block."""
+"""The records that a fit's passes add up. A record's ``of`` computes it from one block."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,12 +30,12 @@ class Levels:
 
 @dataclass(frozen=True)
 class ControlRows:
-    """What a fit checks before it solves."""
+    """Facts about the control rows and the outcome that are checked before solving."""
 
     periods: Bools
-    """Those with a control row."""
+    """Marks the periods that have a control row."""
     eligible_group: str | None
-    """The warning, if some block sets treated rows against others of their unit and period."""
+    """The warning to give if some block compares treated rows with others of the same unit and period."""
     like_outcome: list[Column]
     """The numeric columns of the model that equal the outcome."""
     lowest_outcome: float
@@ -85,13 +85,13 @@ class FirstStageSums(Additive):
 
 @dataclass(frozen=True)
 class ResidualSums(Additive):
-    """The last of a fit's sums."""
+    """The sums of a fit's last pass, taken once Y(0) is known."""
 
     row_counts: RowCounts
     used: UsedUnits
     cells: CellSums
     used_clusters: Bools
-    """Of clusters other than the unit."""
+    """Marks the clusters that have a used row; empty if the clusters are the units."""
     scores: TimingScores | None
 
     @classmethod

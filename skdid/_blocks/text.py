@@ -16,7 +16,7 @@ from skdid.exceptions import TooLargeError
 
 _MOST_LABELS = 2 * MAX_CATEGORIES
 Categories: TypeAlias = Mapping[Column, pd.Index | None]
-"""Of each text covariate; None if it is read as numbers."""
+"""The categories of each text covariate; None if it is read as numbers."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class BlockReader(ColumnReader):
         factor = factorize(self.table.column(name))
         if factor.labels.isin(levels).all():
             return factor.recode(levels)
-        in_block = super().labels(name).labels  # later rows may bring new categories
+        in_block = super().labels(name).labels  # Rows passed after the fit may bring new categories.
         return factor.recode(union(levels, in_block))
 
     def covariate(self, name: Column, noun: str = "covariate") -> Floats | Factor:

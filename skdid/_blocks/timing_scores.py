@@ -1,9 +1,9 @@
-"""Sums from which the scores of any average by timing follow, without another pass.
+"""Sums that give the GMM scores of any average by cohort, period or event time without another pass.
 
 Such an average is a linear map of the cohort-by-period table. So a cluster's score for it is linear in one vector:
 its weights, effects and Y(0) summed by cell, and its first-stage moments. For clusters other than the unit, those
-vectors are kept. Units are too many, but all that a covariance needs of them is their cross-product, and each unit has
-cells in one cohort only. So each cohort keeps a small triangle with its units' cross-product.
+vectors are kept. Units are too many, but a covariance needs only the cross-product of their vectors, and each unit has
+cells in one cohort only. So each cohort keeps a small triangular matrix with its units' cross-product.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,7 +29,7 @@ _ROWS_PER_FACTORING = 1_024
 
 
 def _cells(rows: RowEffects) -> CodedColumns:
-    """Each row's cohort, and its slot there. Untreated slots come first, so any term is a run of a unit's slots."""
+    """Code rows by cohort and slot (period and kind). Untreated slots come first, so a term's slots are consecutive."""
     cells, n_periods = rows.cells, rows.timing.period.size
     slot = np.where(cells.kind == TREATED, 2 * n_periods + cells.period, 2 * cells.period + (cells.kind == HELD_OUT))
     return CodedColumns((cells.cohort * 3 * n_periods + slot)[rows.cell], rows.timing.cohort.size * 3 * n_periods)
@@ -45,7 +45,7 @@ def fits_in_memory(empty: Block) -> bool:
 
 @dataclass(frozen=True)
 class _Vectors(Additive):
-    """One row for each cluster, or any rows with the same cross-product."""
+    """Sums by cell and first-stage moments: a row for each cluster, or any rows with the same cross-product."""
 
     weight_sum: Matrix
     effect: Matrix
@@ -56,9 +56,9 @@ class _Vectors(Additive):
 @dataclass(frozen=True)
 class _Roots:
     by_cohort: Mapping[int, Floats]
-    """Triangles whose columns are the mass, effect and Y(0) in each slot, and then the moments."""
+    """Triangular QR factors whose columns are the weight, effect and Y(0) in each slot, and then the moments."""
     steps: sparse.csr_array
-    """How many units are in each cell, on the diagonal; elsewhere, how many go from one cell straight to another."""
+    """The diagonal counts the units in each cell. Entry (i, j) counts the units whose next cell after i is j."""
     n_slots: int
 
     def __add__(self, other: "_Roots") -> "_Roots":
@@ -78,7 +78,7 @@ class _Roots:
 
 
 def _compressed(vectors: Floats) -> Floats:
-    """A triangle with the same cross-product. Factoring a few rows at a time keeps them in the cache."""
+    """A triangular matrix with the same cross-product. Factoring a few rows at a time keeps them in the cache."""
     filled = np.flatnonzero(vectors.any(axis=0))
     step = max(_ROWS_PER_FACTORING, 8 * len(filled))
     parts = [triangle(vectors[start : start + step, filled]) for start in range(0, len(vectors), step)]
@@ -91,7 +91,7 @@ def _compressed(vectors: Floats) -> Floats:
 class TimingScores(Additive):
     clusters: _Vectors | _Roots
     target: Floats
-    """``A'wW`` with a term for each cell."""
+    """``X2' w X1``, where ``X2`` has an indicator for each cell."""
 
     def root(self, aggregation: Aggregation, fit: LeastSquares) -> Floats:
         """A root of the covariance of an aggregation of the cells' sums."""
@@ -102,7 +102,7 @@ class TimingScores(Additive):
         )
         moments, target = (_as_cross_products(part, fit) for part in (vectors.moments, terms.T @ self.target))
         fit.add_sandwich(scores, moments, target, -share_of_y0(centre, is_ratio))
-        # The indicators of running means already cover the earlier terms' cells.
+        # The indicators of cumulative terms already cover the earlier terms' cells.
         gram = aggregation.stage.gram
         return scores * inverse(gram.cumulate(gram.matrix))
 
@@ -128,14 +128,14 @@ class TimingScores(Additive):
         """How many clusters have a row in each term."""
         if isinstance(self.clusters, _Vectors):
             return (dense(self.clusters.weight_sum @ terms) != 0).sum(axis=0)
-        # A unit with k cells in a term takes k - 1 steps between them.
+        # A unit with k cells in a term takes k - 1 steps between them, so cells minus steps counts it once.
         visits = self.clusters.steps.diagonal() @ terms
         visits_and_steps = (self.clusters.steps @ terms).multiply(terms).sum(axis=0)
         return (2 * visits - visits_and_steps).astype(int)
 
 
 def _indicators(aggregation: Aggregation) -> sparse.csr_array:
-    """Which cells are in which term."""
+    """A 0/1 matrix of cells by terms."""
     cells, stage = _cells(aggregation.rows), aggregation.stage
     table = sparse.csr_array((np.ones(stage.n_rows), (cells.codes, stage.terms)), (cells.size, stage.n_terms + 1))
     if not stage.is_cumulative:
@@ -172,7 +172,7 @@ def timing_scores(block: Block) -> TimingScores:
 
 
 def _by_cohort(rows: RowEffects, cells: CodedColumns, values: Sequence[Values], moments: Floats) -> _Roots:
-    """From each row's mass, effect and Y(0), and each unit's moments."""
+    """Reduce ``values`` (each row's weight, weighted effect and weighted Y(0)) and the units' moments by cohort."""
     assert cells.codes is not None
     unit, n_cohorts, used = rows.unit, rows.timing.cohort.size, rows.kind != UNUSED
     n_slots, cohort = cells.size // n_cohorts, np.full(unit.size, -1)

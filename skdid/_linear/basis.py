@@ -1,4 +1,4 @@
-"""A design, and its rows in the orthogonal basis that a fit found."""
+"""A design, its rows in the orthogonal basis ``Q``, ``R``, ``Z`` of ``least_squares``, and their identification."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,7 +24,7 @@ class UnidentifiedReason(IntEnum):
     SLOPE = 3
     EMPTY_LEVEL = 4
     UNEXPLAINED = 5
-    """The model gave no value, and no reason."""
+    """The model predicted nothing for the row and gave no reason."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,12 @@ class DesignFactor:
 
 
 def noise_floor(spread: Floats | float, magnitude: Floats | float) -> Floats:
-    """Below this root mean square, what is left of a column after projection is rounding error."""
+    """The root mean square below which a column's residual after projection is only rounding error."""
     return 1e-9 * spread + 4e-15 * np.abs(magnitude)
 
 
 def visible(spread: Floats, magnitude: Floats) -> Floats:
-    """Above this, one row's departure from a redundancy among the fitted rows is real."""
+    """The threshold above which a new row really violates a collinearity that holds on the fitted rows."""
     return 1e-6 * spread + 4e-14 * np.abs(magnitude)
 
 
@@ -65,7 +65,7 @@ class LevelColumns:
 
     columns: list[CodedColumns]
     beyond_slopes: Bools | None
-    """Rows that vary where their level's fitted rows do not, if there may be any."""
+    """Marks rows whose slope variable varies where that of their level's fitted rows does not; None without slopes."""
 
 
 @dataclass(frozen=True)
@@ -81,19 +81,19 @@ class LevelBasis:
         return len(self.norms) > len(self.slopes)
 
     def __add__(self, other: "LevelBasis") -> "LevelBasis":
-        """Any slopes must be written alike in both, as ``on`` leaves them."""
+        """Both must use the same basis for their slopes, which ``on`` ensures."""
         norms = [mine + theirs for mine, theirs in zip(self.norms, other.norms, strict=True)]
         return LevelBasis(self.weight_sum + other.weight_sum, norms, self.slopes)
 
     def on(self, factor: DesignFactor, weights: Floats) -> tuple["LevelBasis", LevelColumns]:
-        """Like ``learn``, with these slopes. The columns are orthogonal only over the rows that those came from."""
+        """Like ``learn``, but reuse this slope basis, which is orthogonal only on the rows it was learned from."""
         part = self.expand(factor)
         norms = [column.sums(times(weights, column.values)) for column in part.columns]
         return LevelBasis(CodedColumns(factor.codes, factor.size).sums(weights), norms, self.slopes), part
 
     @classmethod
     def learn(cls, factor: DesignFactor, weights: Floats) -> tuple["LevelBasis", LevelColumns]:
-        """The basis of the weighted rows, and all rows in it."""
+        """Learn the basis from the rows of positive weight, and express all rows in it."""
         level = CodedColumns(factor.codes, factor.size)
         weight_sum = level.sums(weights)
         norms, columns = ([weight_sum], [level]) if factor.intercept else ([], [])
@@ -122,7 +122,6 @@ class LevelBasis:
         return cls(weight_sum, norms, slopes), LevelColumns(columns, beyond)
 
     def expand(self, factor: DesignFactor) -> LevelColumns:
-        """Any rows in this basis."""
         level = CodedColumns(factor.codes, factor.size)
         columns = [level] if factor.intercept else []
         if not factor.slopes:
@@ -136,7 +135,7 @@ class LevelBasis:
         return LevelColumns(columns, beyond)
 
     def in_empty_level(self, factor: DesignFactor) -> Bools | None:
-        """The rows whose intercept no fitted row has, if there may be any."""
+        """Mark the rows in levels that have no fitted row; None if there can be no such rows."""
         empty = self.weight_sum == 0
         if not factor.intercept or not empty.any():
             return None
@@ -204,7 +203,7 @@ class Coefficients(NamedTuple):
 
 @dataclass
 class BasisRows:
-    """Rows of a design in the fitted basis."""
+    """Rows of a design in the fitted basis: ``absorbed`` is ``Q``, ``effects`` is ``R`` and ``covariates`` is ``Z``."""
 
     absorbed: list[CodedColumns]
     effects: list[CodedColumns]
@@ -232,7 +231,7 @@ class BasisRows:
     def products(
         self, left: Sequence[CodedColumns], weights: Values | None
     ) -> Callable[[Sequence[CodedColumns]], Matrix]:
-        """``L'wF`` as a function of any of the columns ``F`` of ``points``."""
+        """A function that maps columns ``F`` of ``points`` to ``L'wF``, where ``L`` is ``left``."""
         return lambda columns: cross(left, columns, weights, len(self))
 
     @property
@@ -242,7 +241,7 @@ class BasisRows:
 
 @dataclass(frozen=True)
 class MixedRows:
-    """Rows that are the product of ``shares`` with a few expanded ``points``, which saves expanding each."""
+    """Rows stored as linear combinations (``shares``) of a few ``points``, so that only the points are expanded."""
 
     shares: list[CodedColumns]
     points: BasisRows
@@ -264,10 +263,10 @@ class MixedRows:
 
 @dataclass(frozen=True)
 class CovariateBasis:
-    """How covariates that are net of the effects become the orthonormal ``Z``."""
+    """The map from the covariates, net of the fixed effects, to the orthonormal ``Z``."""
 
     centre: Floats
-    """What is subtracted from each before anything else."""
+    """Subtracted from each covariate before the fixed effects are partialled out."""
     spreads: Floats
     rotation: Floats
     redundancies: Floats
@@ -275,7 +274,7 @@ class CovariateBasis:
     tolerances: Floats
 
     def rotate(self, rows: BasisRows, net: Floats) -> None:
-        """Give ``rows`` their ``Z``, which takes the place of ``net`` in memory."""
+        """Set ``Z`` on ``rows``, overwriting ``net``, and flag rows that violate a collinearity of the fitted rows."""
         for combination, tolerance in zip(self.redundancies, self.tolerances, strict=True):
             rows.flag(UnidentifiedReason.COVARIATE, np.abs(combination @ net) > tolerance)
         rows.covariates = net[: len(self.rotation)]
@@ -290,7 +289,7 @@ class CovariateBasis:
 
     @property
     def absorbed(self) -> Bools:
-        """The covariates of which the effects alone leave nothing."""
+        """Which covariates are collinear with the fixed effects alone."""
         return self._involved[self._involved.sum(axis=1) == 1].any(axis=0)
 
     def slopes(self, coefficients: Coefficients) -> Floats:
@@ -303,14 +302,14 @@ NO_COVARIATES = CovariateBasis(np.empty(0), np.empty(0), np.empty((0, 0)), np.em
 
 @dataclass(frozen=True)
 class Basis:
-    """What it takes to expand new rows; it holds nothing of the length of the fitted rows."""
+    """All that is needed to express new rows in the fitted basis. It stores nothing per fitted row."""
 
     absorb: int | None
     levels: Sequence[LevelBasis]
     probes: Sequence[Coefficients] = ()
     """Vectors of the effects' null space. A row that is not orthogonal to them is not identified."""
     unweighted: "Basis | None" = None
-    """Decides what is identified, where the weights span too widely for that."""
+    """The basis without weights, which decides identification when the weights span many orders of magnitude."""
     covariates: CovariateBasis = NO_COVARIATES
     projections: Sequence[Coefficients] = ()
     """Each covariate's regression on the effects."""
@@ -328,7 +327,7 @@ class Basis:
         return rows
 
     def gather(self, parts: Sequence[LevelColumns], design: Design) -> BasisRows:
-        """The factors' columns side by side, with the flaws that they show."""
+        """Put the factors' columns side by side, and flag the rows that they do not identify."""
         rows = BasisRows([], [], np.zeros(design.n_rows, dtype=np.int8))
         for position, (part, level, factor) in enumerate(zip(parts, self.levels, design.factors, strict=True)):
             (rows.absorbed if position == self.absorb else rows.effects).extend(part.columns)
@@ -340,7 +339,7 @@ class Basis:
         return rows
 
     def level_gaps(self, coefficients: Coefficients, position: int) -> Floats:
-        """One factor's intercepts less its first; NaN where some null vector moves the difference."""
+        """One factor's intercepts minus its first; NaN where the difference is not identified."""
         return np.where(self.unknown_gaps(position), np.nan, self.raw_gaps(coefficients, position))
 
     def unknown_gaps(self, position: int) -> Bools:

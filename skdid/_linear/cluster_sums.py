@@ -26,7 +26,7 @@ _SINGULAR = 1e-6
 
 
 def _alike(fit: LeastSquares, whiten: Floats, stage: SecondStage, clusters: CodedColumns) -> Grouping | None:
-    """Sets of clusters with the same ``U'w0U``, ``A'wU`` and ``A'wA``, as the units of a cohort often are.
+    """Group clusters with the same ``U'w0U``, ``X2'wU`` and ``X2'wX2``, as the units of a cohort often have.
 
     Matrices that agree to the last digit as bilinear forms at random vectors are equal up to rounding.
     """
@@ -42,11 +42,11 @@ def _alike(fit: LeastSquares, whiten: Floats, stage: SecondStage, clusters: Code
 
 
 class ClusterSums:
-    """Each cluster's sums, with ``U`` the whitened first-stage basis and ``e`` the effects.
+    """Each cluster's sums, with ``U`` the whitened ``X1``, ``w0`` the weights on control rows and ``e`` the effects.
 
-    ``U'w0U``, ``A'wU`` and ``A'wA`` depend on the design alone, and are kept once for clusters that are alike.
-    ``U'w0e``, ``A'we`` and the number of treated rows follow them in a row of totals. For ratios, ``A'wy`` comes after
-    ``A'we`` and ``A'wA`` is left out: less the effects, it is any refit's sum of Y(0).
+    A row of totals starts with ``U'w0U``, ``X2'wU`` and ``X2'wX2``, which are stored once for clusters with the same
+    design. Then come ``U'w0e``, ``X2'we`` and the number of treated rows. For ratios, ``X2'wy`` follows ``X2'we`` and
+    ``X2'wX2`` is omitted, because a refit's sum of Y(0) is ``X2'wy`` minus its sum of effects.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class ClusterSums:
         self._gram, self._is_ratio = stage.gram, stage.baseline is not None
         self._sets = sets = _alike(fit, self._whiten, stage, clusters)
         self.positions: Ints = np.arange(self.n_clusters)
-        """Where each cluster's sums are kept. Those of a set lie together."""
+        """Each cluster's row in the stored sums. Clusters with the same design are adjacent."""
         if sets is None:
             self._of_design = self._design_sums(clusters)
         else:
@@ -107,7 +107,7 @@ class ClusterSums:
 
     @property
     def draws_per_batch(self) -> int:
-        """The counts of so many draws take about as much room as the sums, up to a limit."""
+        """The number of draws whose counts take about as much memory as the sums, up to a limit."""
         size = max(self._of_design.size + self._of_outcome.size, _BATCH)
         return max(1, min(size, _MOST_COUNTS) // max(self.n_clusters, self._width))
 
@@ -116,7 +116,7 @@ class ClusterSums:
         return self._of_design.shape[1] + self._of_outcome.shape[1]
 
     def weighted(self, counts: Floats) -> Floats:
-        """The totals for each row of ``counts``, which says how often the cluster in each place is drawn."""
+        """The totals for each row of ``counts``: how often each cluster is drawn, laid out by ``positions``."""
         by_set = counts if self._sets is None else np.add.reduceat(counts, self._starts, axis=1)
         return np.hstack([by_set @ self._of_design, counts @ self._of_outcome])
 
@@ -125,7 +125,7 @@ class ClusterSums:
         return self.weighted(np.ones((1, self.n_clusters)))
 
     def each(self) -> Iterator[Floats]:
-        """Each cluster's own row, in batches. Those of several blocks of rows add up."""
+        """Each cluster's row of sums, in batches. A cluster's rows from different blocks can be added."""
         step = max(1, _BATCH // self._width)
         for start in range(0, self.n_clusters, step):
             batch = slice(start, start + step)
@@ -138,7 +138,7 @@ class ClusterSums:
         return (np.subtract(total, sums, out=sums) for sums in self.each())
 
     def solve(self, totals: Floats, whole: StageGram | None = None) -> tuple[Floats, Bools]:
-        """The estimates for each row of ``totals``, and which lose rank, or all treated rows, and need a real refit.
+        """Estimates for each row of ``totals``, and flags where lost rank or no treated rows calls for a real refit.
 
         If these rows are one block of a sample, ``whole`` is the second stage's Gram matrix over all of it.
         """

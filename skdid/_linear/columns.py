@@ -1,4 +1,4 @@
-"""Sparse design columns kept as codes, and their products. No dummy matrix is ever built."""
+"""Sparse design columns ``F`` kept as integer codes, and their products. No dummy matrix is ever built."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ class Stream:
     On millions of rows, filling a new array costs as much as the arithmetic. A chunk stays in the processor's cache.
     """
 
-    __array_ufunc__ = None  # so that an array on the left defers to the operators below
+    __array_ufunc__ = None  # This makes an array on the left defer to the operators below.
 
     def __init__(self, n_rows: int, compute: Callable[[slice], Floats]) -> None:
         self._n_rows, self._compute = n_rows, compute
@@ -92,7 +92,7 @@ def dense(matrix: Matrix) -> Floats:
 
 
 def triangle(*parts: Floats) -> Floats:
-    """A triangular matrix with the cross-product of the stacked ``parts``."""
+    """The triangular QR factor of the stacked ``parts``, which has the same cross-product."""
     return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
 
@@ -125,7 +125,7 @@ def sums(columns: Sequence[CodedColumns], weights: Values) -> Floats:
 
 
 def join(parts: Sequence[Floats]) -> Floats:
-    """The parts end to end, of which there may be none."""
+    """Like ``np.concatenate``, but an empty list is allowed."""
     return np.concatenate([np.empty(0), *parts])
 
 
@@ -152,7 +152,7 @@ def cross(left: Sequence[CodedColumns], right: Sequence[CodedColumns], weights: 
     if not left or not right:
         return np.zeros(shape)
     if shape[0] < shape[1]:
-        # Rows tend to be sorted by the larger factor, and then fill a table in its order from cache.
+        # Rows tend to be sorted by the larger factor, so with it on the left the table is filled in cache order.
         return cross(right, left, weights, n_rows).T
     if shape[0] * shape[1] <= DENSE_PER_ROW * (n_rows * max(len(left), len(right)) + 2**16):
         tables = _dense_tables(left, right, weights, n_rows)
@@ -166,8 +166,8 @@ def _dense_tables(
 ) -> list[list[Floats]]:
     """The block of :func:`cross` for each pair of columns, in one pass over the rows.
 
-    Each lane of rows has its own copy of a small table. The lanes share a large one, so they can fill it together only
-    if the rows are sorted by its large factor.
+    Each lane (one thread's run of rows) fills its own copy of a small table. A large table is shared, so lanes fill it
+    in parallel only if the rows are sorted by its larger factor.
     """
     flats = [[np.zeros(first.size * second.size) for second in right] for first in left]
     parts = lanes(n_rows)
@@ -199,7 +199,7 @@ def _dense_tables(
 
 
 def _between_runs(parts: list[slice], codes: Ints) -> list[slice]:
-    """The lanes, moved so as not to cut a run of equal codes."""
+    """Move the lanes' boundaries so that none cuts a run of equal codes."""
     starts = [lane.start + int(np.argmax(codes[lane][:CHUNK] != codes[lane.start - 1])) for lane in parts[1:]]
     return [slice(start, stop) for start, stop in pairwise([0, *starts, parts[-1].stop])]
 
@@ -219,7 +219,7 @@ def _add_rows(
 ) -> None:
     for rows in chunks(lane.stop, start=lane.start):
         chunk = None if weights is None else np.asarray(weights[rows], dtype=float)
-        positions: dict[tuple[int, int], Ints | None] = {}  # a factor's intercepts and slopes share their codes
+        positions: dict[tuple[int, int], Ints | None] = {}  # A factor's intercepts and slopes share their codes.
         for first, row_of_flats in zip(left, flats, strict=True):
             scaled = _scaled(chunk, first, rows)
             for second, flat in zip(right, row_of_flats, strict=True):
@@ -239,7 +239,7 @@ def _scaled(chunk: Floats | None, part: CodedColumns, rows: slice) -> Floats | N
 
 
 def _places(first: CodedColumns, second: CodedColumns, rows: slice) -> Ints | None:
-    """Each row's place in the flat table of two columns; None if the table has one entry."""
+    """Each row's position in the flattened table of two columns; None if neither has codes."""
     fast, slow = (first, second) if second.size <= _NARROW else (second, first)
     if fast.codes is None or slow.codes is None:
         return next((wide(codes[rows]) for codes in (fast.codes, slow.codes) if codes is not None), None)
@@ -251,7 +251,7 @@ def _sparse_table(first: CodedColumns, second: CodedColumns, weights: Values | N
         return sparse.csr_array(_dense_tables([first], [second], weights, n_rows)[0][0])
     values = times(times(weights, first.values), second.values)
     entries = np.ones(n_rows) if values is None else values[:]
-    # SciPy keeps the type of the indices, and products with short ones are faster.
+    # SciPy keeps the type of the indices, and products are faster with 32-bit ones.
     index = np.int32 if max(first.size, second.size, n_rows) < 2**31 else np.intp
     return sparse.csr_array(
         (entries, (first.codes.astype(index), second.codes.astype(index))), (first.size, second.size)

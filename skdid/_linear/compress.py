@@ -1,4 +1,4 @@
-"""Many rows in few cells, as in repeated cross-sections. A cell is a combination of the levels of all factors.
+"""Compressing rows that are identical, or that fall in few cells (combinations of the levels of all factors).
 
 Least squares and cluster scores depend on a cell's rows only through their weight, mean and covariance, and within a
 cell every column of the design is linear in the numeric variables. So a few points can stand in for its rows.
@@ -18,10 +18,10 @@ from skdid._threads import chunks
 from skdid._types import Floats, Ints
 
 ROWS_PER_POINT = 8
-"""With fewer rows than this for each cell and variable, nothing is gained."""
+"""Compression gains nothing with fewer rows than this per cell and variable."""
 _SLAB = 1_024
 _ROWS_PER_SET = 3
-"""With fewer rows than this in the average set, little is gained."""
+"""Pooling identical rows gains little with fewer rows than this in the average set."""
 _SAMPLE = 4_096
 
 
@@ -36,7 +36,7 @@ def variables_of(design: Design) -> dict[int, Floats]:
 
 
 def at_values(design: Design, rows: Ints, variables: dict[int, Floats]) -> Design:
-    """The levels of ``rows``, with other values of the variables."""
+    """A design with the factor levels of ``rows``, and with ``variables`` in place of its numeric columns."""
     factors = [
         replace(b, codes=b.codes[rows], slopes=tuple(variables[id(x)] for x in b.slopes)) for b in design.factors
     ]
@@ -60,9 +60,9 @@ def few_cells(design: Design, *more: Grouping) -> Grouping | None:
 
 
 def _slabs(cells: Grouping, weights: Floats) -> tuple[Ints, Floats]:
-    """The rows of positive weight and their weights, as tables in which each line lies in one cell."""
+    """Tables of the rows of positive weight and of their weights, in which each line holds rows of one cell."""
     rows = np.flatnonzero(weights > 0)
-    codes = narrow(cells.codes[rows], cells.size)  # NumPy sorts short integers in linear time
+    codes = narrow(cells.codes[rows], cells.size)  # NumPy sorts short integers in linear time.
     counts = np.bincount(codes)
     # At exactly the mean count, half of the cells would spill into a second line that is nearly all padding.
     mean = len(rows) / max(1, int(np.count_nonzero(counts)))
@@ -79,23 +79,23 @@ def _slabs(cells: Grouping, weights: Floats) -> tuple[Ints, Floats]:
 
 def _moments(slabs: Floats, shares: Floats) -> tuple[Floats, Floats]:
     """The means of the variables in each line of their ``slabs``, and a root of their covariance."""
-    anchors = slabs[:, :, :1]  # subtracting one of the cell's own values is exact
+    anchors = slabs[:, :, :1]  # Subtracting one of the cell's own values is exact.
     centred = slabs - anchors
     offsets = np.einsum("vlr,lr->vl", centred, shares)[:, :, None]
     centred -= offsets
     centred *= np.sqrt(shares)
-    # QR, because a covariance matrix would square the condition number of, say, a cubic in the year of birth.
+    # Use QR, since a covariance matrix would square the condition number of, say, a cubic in the year of birth.
     return (anchors + offsets).transpose(1, 2, 0), np.asarray(np.linalg.qr(centred.transpose(1, 2, 0), mode="r"))
 
 
 def compress(design: Design, y: Floats, weights: Floats, cells: Grouping) -> tuple[Design, Floats, Floats, Ints]:
-    """Points with each cell's moments: their design, outcome and weights, and a row from each one's cell."""
+    """Replace each cell by points with its moments. Return their design, outcome, weights and a row of their cell."""
     variables = {id(y): y} | variables_of(design)
     table, shares = _slabs(cells, weights)
     weight_sum, count = shares.sum(axis=1), 2 * min(len(variables), table.shape[1])
     slabs, points = np.empty((len(variables), *table.shape)), np.empty((len(table), count, len(variables)))
     for values, slab in zip(variables.values(), slabs, strict=True):
-        values.take(table, out=slab, mode="clip")  # one variable at a time stays in cache; "clip" needs no buffer
+        values.take(table, out=slab, mode="clip")  # One variable at a time stays in cache; "clip" needs no buffer.
     for lines in chunks(*table.shape):
         means, root = _moments(slabs[:, lines], shares[lines] / weight_sum[lines, None])
         points[lines] = means + np.concatenate([root, -root], axis=1) * np.sqrt(count / 2)
@@ -105,7 +105,7 @@ def compress(design: Design, y: Floats, weights: Floats, cells: Grouping) -> tup
 
 
 def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> MixedRows:
-    """Each row as a mixture of one row of its cell and that row's steps along each variable."""
+    """Write each row as a linear combination of one row of its cell and that row shifted along each variable."""
     variables, fitted = variables_of(design), np.flatnonzero(weights > 0)
     member, count = np.empty(cells.size, dtype=np.intp), len(variables) + 1
     member[cells.codes] = np.arange(design.n_rows)
@@ -119,7 +119,7 @@ def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> Mixe
         shares[0] -= share
         corners[key] = (values[member] + step * (np.arange(count) == position)[:, None]).ravel()
     points = basis.expand(at_values(design, np.tile(member, count), corners))
-    # A mixture of identified points is identified. Any other row is looked at by itself.
+    # A combination of identified points is identified, so only the other cells' rows need checking one by one.
     reason_codes = np.zeros(design.n_rows, dtype=np.int8)
     doubtful = np.flatnonzero(points.reason_codes.reshape(count, -1).max(axis=0)[cells.codes] * (weights == 0))
     reason_codes[doubtful] = basis.expand(design.take(doubtful)).reason_codes
@@ -129,7 +129,7 @@ def _mix(basis: Basis, design: Design, weights: Floats, cells: Grouping) -> Mixe
 def fit_by_cell(
     design: Design, y: Floats, weights: Floats, absorb: int | None, cells: Grouping
 ) -> tuple[LeastSquares, Coefficients, MixedRows]:
-    """A fit of points with the rows' normal equations, its coefficients, and the rows as mixtures of points."""
+    """Fit the compressed points. Return the fit, its coefficients, and the rows as combinations of points."""
     points, outcome, weight_sum, _ = compress(design, y, weights, cells)
     fit = least_squares(points, weight_sum, absorb)
     coefficients = fit.coefficients(outcome)
@@ -149,7 +149,7 @@ def identical_rows(groupings: Sequence[Grouping], variables: Sequence[Floats] = 
         if (values[one_of_each(sets)][sets.codes] == values).all():
             continue
         sample = values[:: n_rows // _SAMPLE + 1]
-        if len(np.unique(sample)) == len(sample):  # a continuous variable, which is not worth sorting
+        if len(np.unique(sample)) == len(sample):  # A continuous variable is not worth sorting.
             return None
         distinct = np.unique(values)
         sets = _split(sets, Grouping(np.searchsorted(distinct, values), len(distinct)))
@@ -165,7 +165,6 @@ def identical_in(design: Design) -> Grouping | None:
 
 
 def one_of_each(sets: Grouping) -> Ints:
-    """A row from each set."""
     rows = np.empty(sets.size, dtype=np.intp)
     rows[sets.codes] = np.arange(len(sets.codes))
     return rows

@@ -1,4 +1,4 @@
-"""A block of rows with the largest factor eliminated, the normal equations that are left, and their Gram matrix."""
+"""Eliminating a block's largest factor, and solving the normal equations left. Symbols follow ``least_squares``."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ _RANK_TOLERANCE = 1e-9
 
 
 class Unformed(NamedTuple):
-    """``between - H'DH``, where that is too large to form."""
+    """The operands of ``between - H'DH``, when that matrix is too large to form."""
 
     between: Matrix | None
     H: Matrix
@@ -40,7 +40,7 @@ class Unformed(NamedTuple):
 
 
 def off_diagonal(between: Matrix | None, H: Matrix, D: Floats, diagonal: Floats) -> Matrix | Unformed:
-    """``S`` less the ``diagonal`` of ``R'wR``. The rest of ``R'wR`` is ``between`` factors."""
+    """``S`` minus the ``diagonal`` of ``R'wR``. ``between`` is the off-diagonal part of ``R'wR``."""
     if np.count_nonzero(diagonal) > MAX_DENSE:
         return Unformed(between, H, D)
     explained = _weighted_square(H, D)
@@ -58,7 +58,7 @@ def _weighted_square(H: Matrix, D: Floats) -> Matrix:
 
 
 class Gram:
-    """``S = R'wR - H'DH``, singular in general, on the columns that the fitted rows touch.
+    """``S = R'wR - H'DH``, singular in general, on the columns that are not zero on all fitted rows.
 
     Up to ``MAX_DENSE`` columns it is factored by pivoted Cholesky, which reveals its rank. Beyond that it is never
     formed, and conjugate gradients solve with it.
@@ -78,7 +78,7 @@ class Gram:
             self.is_ill_conditioned = True
             return
         self._matrix = dense(rest[live][:, live]) * scale * scale[:, None] + np.eye(len(live))
-        # The rank found without weights overrides the tolerance: weights shrink pivots but identify nothing.
+        # The rank found without weights overrides the tolerance, because weights shrink pivots but keep the rank.
         tolerance = _RANK_TOLERANCE if rank is None else 0.0
         self._root, self._pivots = np.empty((0, 0)), np.empty(0, dtype=int)
         if len(live) and self._matrix.diagonal().max() > tolerance:
@@ -141,7 +141,7 @@ class Gram:
         return solution
 
     def null_vectors(self, typical: Floats) -> list[Floats]:
-        """Random vectors of the null space, of size ``typical``. A row orthogonal to two is orthogonal to all."""
+        """Up to two random null vectors, of scale ``typical``. A row orthogonal to both is almost surely identified."""
         count = min(2, self.size - self.rank) if self.is_dense else 2
         unit = typical[self._live] / self._scale
         vectors = []
@@ -161,7 +161,7 @@ class Gram:
 
 @dataclass(frozen=True, eq=False)
 class Shift:
-    """What is taken from the numeric columns before the eliminated factor: a centre each, and ``R effects``."""
+    """What is subtracted from each numeric column before ``Q`` is partialled out: ``centre``, and ``R effects``."""
 
     centre: Floats
     effects: Floats | None = None
@@ -169,18 +169,18 @@ class Shift:
 
 @dataclass(frozen=True)
 class ColumnSums:
-    """Sums of the numeric columns after a shift. ``U`` is what the eliminated factor then leaves of them."""
+    """Sums of the numeric columns after a ``Shift``. ``U`` is the shifted columns net of the eliminated factor."""
 
     weight_sum: float
     totals: Floats
     squares: Floats
-    """Like ``totals``, of the columns less their centre alone."""
+    """Weighted sums of squares. Like ``totals``, they are of the centred columns, with no effects removed."""
     right: Floats
     """``R'wU``."""
     products: Floats
     """``U'wU``."""
     root: Floats | None
-    """On request, the triangle of a QR factorisation of the covariates' part of ``U``."""
+    """The triangular QR factor of the covariates' part of ``U``, if it was requested."""
 
     def __add__(self, other: "ColumnSums") -> "ColumnSums":
         return ColumnSums(
@@ -195,12 +195,12 @@ class ColumnSums:
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """The second of a fit's sums."""
+    """The normal equations left after eliminating the largest factor. They add up across blocks."""
 
     levels: list[LevelBasis]
-    """Of the factors that are not eliminated."""
+    """The bases of the factors that are not eliminated."""
     rest: Matrix | Unformed
-    """``S``, less the diagonal that the levels' norms give."""
+    """``S`` minus the diagonal of ``R'wR``, which is in the norms of ``levels``."""
     columns: ColumnSums
     unweighted: "NormalEquations | None"
 
@@ -216,11 +216,11 @@ class NormalEquations:
 
 @dataclass(frozen=True)
 class Leftover:
-    """What a supposed null vector leaves on the fitted rows."""
+    """The values of a candidate null vector on the fitted rows, which should be only rounding error."""
 
     largest: float
     slope_terms: Floats
-    """The largest size of each raw slope term that goes into it."""
+    """The largest absolute value of each raw slope term in the vector, which sets the scale of the rounding error."""
     right: Floats
 
     def __add__(self, other: "Leftover") -> "Leftover":
@@ -229,10 +229,10 @@ class Leftover:
 
 
 class Eliminated:
-    """The numeric columns are the design's covariates, then any ``outcomes`` to be solved for in the same sums.
+    """A block of rows with the factor ``absorb`` eliminated. ``numeric`` holds its covariates, then any ``outcomes``.
 
-    With ``wide_weights``, the same rows are also kept without weights, to find the rank. ``shared`` has, by place,
-    the basis of any slopes whose levels lie in other blocks too: with the weights, and without them.
+    With ``wide_weights``, an unweighted copy is kept to find the rank. ``shared`` maps the position of each factor
+    whose slopes span blocks to its weighted and its unweighted basis.
     """
 
     def __init__(
@@ -321,7 +321,7 @@ class Eliminated:
         return Coefficients(-(self.H @ effects), effects)
 
     def leftover(self, vector: Floats, explained: Floats | None) -> Leftover:
-        """Try a null vector on the rows; if ``explained`` is given, net of those effects and of ``Q``."""
+        """Evaluate a null vector on the rows; if ``explained`` is given, net of ``R explained`` and of ``Q``."""
         fitted, coefficients = self.weights > 0, self.complete(vector)
         values = BasisRows(self.absorbed, self.effects, np.zeros(len(fitted), np.int8)).predict(coefficients) * fitted
         if explained is None:

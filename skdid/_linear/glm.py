@@ -1,6 +1,6 @@
-"""Poisson and logit quasi-likelihood, by iteratively reweighted least squares on the one solver.
+"""Poisson and logit quasi-likelihood, by iteratively reweighted least squares.
 
-A row is *separated* when its outcome is at a bound, and the likelihood rises for ever as its mean goes there. No
+A row is *separated* when its outcome is at a bound, and the likelihood keeps rising as its mean goes there. No
 finite coefficients fit such rows, so they leave the regressions. ``separation`` finds which means are at a bound.
 """
 
@@ -21,12 +21,12 @@ from skdid._types import Bools, Floats, Ints, Scalar
 from skdid.exceptions import ConvergenceError, NotIdentifiedError
 
 _FAR = 300.0
-"""An index beyond this is held there, so that no mean overflows and no slope is zero."""
+"""The index is clipped to this size, so that no mean overflows and no slope is zero."""
 MAX_ITERATIONS = 200
 _SETTLED = 1e-5
 _ROUNDING = 1e-7
 RUNNING = 1e-3
-"""In a step that runs away, the rows whose index moves further towards their bound are separated."""
+"""In a diverging step, a row is suspected of separation if its index moves towards its bound by more than this."""
 _ARRIVED = 1e-12
 """A mean this close to its bound, relative to the other rows', cannot be told from it."""
 
@@ -99,7 +99,7 @@ class Logit(Family):
         return np.logaddexp(0.0, index) - y * index
 
     def residuals(self, y: Floats, index: Floats) -> Floats:
-        # y - p, written so that it keeps its digits where p rounds to 1.
+        # This form of y - p keeps its precision where p rounds to 1.
         return y * self.mean(-index) - (1 - y) * self.mean(index)
 
 
@@ -107,21 +107,19 @@ POISSON, LOGIT = Poisson(), Logit()
 
 
 class FittedMeans(NamedTuple):
-    """What a fit predicts for some rows."""
-
     mean: Floats
-    """Any finite number where the row has a flaw."""
+    """An arbitrary finite number where the row is not identified."""
     slope: Floats
     """The derivative of the mean in the index, which is 0 at a bound."""
     reason_codes: Ints
     lost: Bools
-    """Rows that have a flaw because of separation."""
+    """Marks the rows that are not identified because of separation."""
 
     @classmethod
     def of(
         cls, family: Family, design: Design, index: Floats, reason_codes: Ints, limits: Limits | None
     ) -> "FittedMeans":
-        """The ``index`` and the ``reason_codes`` are those of the finite coefficients."""
+        """The means at ``index``, or at a bound where ``limits`` settles a row that the fit does not identify."""
         index = np.where(reason_codes == 0, index, 0.0)
         mean, slope, lost = family.mean(index), family.slope(index), np.zeros(len(index), dtype=bool)
         if limits is not None and len(rows := np.flatnonzero(reason_codes)):
@@ -162,10 +160,10 @@ def fit_glm(
     exposure: Floats | None = None,
     controls: Bools | None = None,
 ) -> GLMFit:
-    """Solve ``W' weights (y - exposure * mean) = 0``. Rows of weight zero are only predicted.
+    """Solve ``X' weights (y - exposure * mean) = 0`` for the design ``X``. Rows of weight zero are only predicted.
 
-    These equations read rows with the same design only through two sums, so such rows are pooled first. If the fit
-    has treated rows too, only the ``controls`` tell which other means are at a bound.
+    Rows with the same design enter these equations only through two sums, so they are pooled first. If the fit has
+    treated rows too, only the ``controls`` decide which other means are at a bound.
     """
     sets = identical_in(design)
     points, total, weight_sum = design, weights * y, weights if exposure is None else weights * exposure
@@ -218,7 +216,7 @@ def irls(family: Family, newton: Newton[_Point]) -> _Point:
         size, is_worse = newton.measure(before, after)
         if size < newton.tolerance or previous <= size < _ROUNDING:
             return after
-        # The starting values fit no coefficients, so the first step is neither a direction nor to be shortened.
+        # The start comes from no coefficients, so the first step is neither halved nor tested for separation.
         if not is_first and is_worse and size > 1:
             after = newton.halfway(before, after)
         elif not is_first and newton.drop_separated(before, after):
@@ -232,7 +230,7 @@ def irls(family: Family, newton: Newton[_Point]) -> _Point:
 
 
 def runs_away(outward: float, other: float) -> bool:
-    """Whether a step could go on for ever, from its largest move towards a row's bound and its largest other move."""
+    """Whether a step diverges, given its largest move towards a row's bound and its largest other move."""
     return outward > 0.5 and other < _SETTLED
 
 
@@ -251,7 +249,7 @@ class _InMemory:
 
     def start(self) -> _Index:
         family, design, y, side, kept = self._family, self._design, self._y, self._side, self.weights > 0
-        # Leaving out some pure levels can make others pure.
+        # Dropping levels whose outcomes are all at one bound can leave other levels in the same state.
         while (side * kept).any() and (pure := kept & in_levels(design, pure_levels(design, side, kept))).any():
             kept = kept & ~pure
         if not kept.any():
@@ -301,7 +299,7 @@ def nothing_to_fit(family: Family) -> NotIdentifiedError:
 
 
 def _proportional_fit(design: Design, y: Floats, weights: Floats) -> Floats | None:
-    """Poisson means under fixed effects alone, by scaling each factor's levels to their totals in turn.
+    """Poisson means under fixed effects alone, by iterative proportional fitting.
 
     A sweep costs a fraction of a regression. None if the sweeps are slow to settle, as Newton's method then is faster.
     """

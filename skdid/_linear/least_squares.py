@@ -1,6 +1,6 @@
-"""Weighted least squares on fixed effects, slopes and covariates: the one solver.
+"""Weighted least squares on fixed effects, slopes and covariates: the library's solver.
 
-The design ``W`` is rewritten in three mutually orthogonal parts, each cheap to solve with:
+A design ``X`` is rewritten in three mutually orthogonal parts, each cheap to solve with:
 
 1. ``Q``, the largest factor, whose Gram matrix is a diagonal ``D``;
 2. ``R - QH``, the other factors net of it, with ``H = D^-1 Q'wR`` and the Gram matrix ``S``;
@@ -10,7 +10,7 @@ Rows of weight zero take no part in the fit. Whether it identifies their predict
 identified when it is orthogonal to the null space of the fitted rows.
 
 A fit has three steps: blocks of rows give their sums (``elimination``), the total is solved (``solution``), and each
-block is put in the basis that this found (here). Rows that are in memory together are one block.
+block is expressed in the resulting basis (here). Rows that are in memory together are one block.
 """
 
 from collections.abc import Sequence
@@ -102,7 +102,7 @@ class LeastSquares:
         raw = self.raw_cross_products(left, weights, rows, absorbed)
         if not (raw.absorbed.size and isinstance(raw.effects, np.ndarray) and isinstance(self.H, np.ndarray)):
             return self.net(raw)
-        # On a long panel each of these tables is larger than a column of the data, so none is made twice.
+        # On a long panel each of these tables is larger than a column of the data, so subtract in place.
         for terms in chunks(len(raw.effects), 64):
             raw.effects[terms] -= raw.absorbed[terms] @ self.H
         return CrossProducts(*raw)
@@ -128,7 +128,7 @@ class LeastSquares:
     def add_sandwich(
         self, total: Floats, left: CrossProducts | RawCrossProducts, right: CrossProducts, scale: Floats
     ) -> None:
-        """Add ``L'W (W'wW)^- W'R diag(scale)`` to ``total``, from the loadings of ``L`` and ``R``."""
+        """Add ``L'X (X'wX)^- X'M diag(scale)`` to ``total``, where ``left`` holds ``L'X`` and ``right`` ``M'X``."""
         effects = dense(right.effects)
         for terms in chunks(len(scale), 128):
             solved = self.gram.solve(effects[terms].T) * scale[terms]
@@ -141,7 +141,7 @@ class LeastSquares:
             total += dense(self.through_absorbed(left, right)) * scale
 
     def through_absorbed(self, left: CrossProducts | RawCrossProducts, right: CrossProducts) -> Matrix:
-        """``L'Q D^-1 Q'R``: the part of the sandwich that stays within a block."""
+        """``L'Q D^-1 Q'M``: the part of ``add_sandwich`` due to the eliminated factor, which stays within a block."""
         return left.absorbed @ scale_rows(right.absorbed.T, self.inverse_norms)
 
 
@@ -191,7 +191,6 @@ def in_basis(block: Eliminated, solution: Solution) -> tuple[LeastSquares, list[
 
 
 def weight_range(weights: Floats) -> tuple[float, float]:
-    """The smallest weight above zero, and the largest."""
     return float(weights.min(initial=np.inf, where=weights > 0)), float(weights.max(initial=0.0))
 
 
@@ -209,7 +208,7 @@ def _add_product(total: Floats, left: Matrix, right: Floats) -> None:
     elif right.size:
         for rows in chunks(len(total), min(total.shape[1], 64)):
             part = total[rows]
-            # In the layout of `total`, which is by column for narrow tables.
+            # Match the memory layout of `total`, which is by column for narrow tables.
             part += (right.T @ left[rows].T).T if part.strides[0] < part.strides[1] else left[rows] @ right
 
 

@@ -1,4 +1,4 @@
-"""The second stage: a weighted regression of row effects on columns ``A``. With one factor, group means."""
+"""The second stage: a weighted regression of row effects on ``X2``, and each cluster's weight in each term."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from skdid._types import Additive, Bools, Floats, Ints, Matrix, Scalar
 
 @dataclass(frozen=True)
 class StageGram:
-    """``A'wA``, for group means its diagonal alone, and the rows in each term."""
+    """``X2'wX2`` (only its diagonal for group means), and the number of rows in each term."""
 
     matrix: Floats
     counts: Ints
@@ -29,7 +29,7 @@ class StageGram:
         return sums.cumsum(axis=-1) if self.is_cumulative else sums
 
     def recentring(self, denominators: Floats, estimate: Floats) -> Floats:
-        """What running means add to sums of residuals: each term centres the earlier rows on its own estimate too."""
+        """The correction to cumulative sums of residuals, as each term centres the earlier rows on its own estimate."""
         return (denominators.cumsum(axis=-1) - denominators) * -np.diff(estimate, prepend=0.0)
 
     def redundant(self) -> Ints:
@@ -41,7 +41,7 @@ class StageGram:
         return np.flatnonzero((np.abs(vectors[:, values < 1e-11]) > 1e-4).any(axis=1))
 
     def apply_bread(self, totals: Floats) -> Floats:
-        """``totals (A'wA)^-1``, along the last axis. It may overwrite ``totals``."""
+        """``totals (X2'wX2)^-1``, along the last axis. It may overwrite ``totals``."""
         if self.matrix.ndim == 1:
             return np.multiply(self.cumulate(totals), inverse(self.cumulate(self.matrix)), out=totals)
         scale = self.matrix.diagonal() ** -0.5
@@ -50,7 +50,7 @@ class StageGram:
 
 @dataclass(frozen=True)
 class WeightSums(Additive):
-    """Sums of the clusters' weights in each term. Those of separate clusters add up."""
+    """The count, sum and sum of squares of the clusters' weights in each term. Disjoint sets of clusters add up."""
 
     count: Ints
     total: Floats
@@ -58,7 +58,7 @@ class WeightSums(Additive):
 
     @classmethod
     def of(cls, table: Matrix) -> "WeightSums":
-        """From a table of clusters by terms."""
+        """``table`` has a row for each cluster and a column for each term."""
         squares = np.einsum("ck,ck->k", table, table) if isinstance(table, np.ndarray) else table.power(2).sum(axis=0)
         return cls((table != 0).sum(axis=0), table.sum(axis=0), squares)
 
@@ -72,7 +72,6 @@ class WeightSums(Additive):
         return self.where(self.count > 0, other)
 
     def where(self, chosen: Bools, other: "WeightSums") -> "WeightSums":
-        """These sums for the ``chosen`` terms, and the ``other`` ones for the rest."""
         return WeightSums(
             np.where(chosen, self.count, other.count),
             np.where(chosen, self.total, other.total),
@@ -82,7 +81,7 @@ class WeightSums(Additive):
 
 @dataclass(frozen=True)
 class SecondStage:
-    """``keep`` picks the reported columns; the others collect rows that belong to no term.
+    """The design ``X2``. ``keep`` picks the reported columns; the others collect rows that belong to no term.
 
     With a ``baseline`` Y(0), group means become ``sum(w effect) / sum(w Y(0))``.
     """
@@ -93,7 +92,7 @@ class SecondStage:
     n_rows: int
     baseline: Floats | None = None
     copies: Ints | None = None
-    """How many rows each of these stands for, if not one."""
+    """The number of data rows that each row stands for; None means one each."""
     is_cumulative: bool = False
     _weight_sums: list[tuple[Ints | None, WeightSums]] = field(default_factory=list, init=False, repr=False)
 
@@ -102,7 +101,6 @@ class SecondStage:
         return cls([CodedColumns(codes, n_terms + 1)], slice(n_terms), weights, len(codes))
 
     def take(self, rows: Ints) -> "SecondStage":
-        """The same columns on some of the rows."""
 
         def part(values: Floats | None) -> Floats | None:
             return None if values is None else values[rows]
@@ -145,14 +143,14 @@ class SecondStage:
         return count_codes(codes, size) if self.copies is None else np.bincount(codes, self.copies, size)
 
     def totals(self, effect: Floats) -> Floats:
-        """``A'w effect``."""
+        """``X2'w effect``."""
         return sums(self.columns, times(self.weights, effect))[self.keep]
 
     def estimate(self, effect: Floats) -> Floats:
         return self.gram.apply_bread(self.totals(effect))
 
     def spread(self, per_term: Floats) -> Stream:
-        """``A per_term``."""
+        """``X2 per_term``."""
         padded = np.zeros(width(self.columns))
         padded[self.keep] = per_term
         return evaluate(self.columns, padded, self.n_rows)
@@ -168,17 +166,17 @@ class SecondStage:
         return totals
 
     def by_cluster(self, clusters: CodedColumns, values: Values | None) -> Matrix:
-        """``A_c' w values`` for each cluster."""
+        """``X2g' w values`` for each cluster ``g``."""
         return cross([clusters], self.columns, times(self.weights, values), self.n_rows)[:, self.keep]
 
     def weight_sum(self, groups: CodedColumns) -> Matrix:
-        """``A'w`` by level of a factor. The levels are often the clusters too, so its ``weight_sums`` are cached."""
+        """``X2'w`` by level of a factor. The levels are often the clusters, so this also caches ``weight_sums``."""
         table = cross([groups], self.columns, self.weights, self.n_rows)
         self._weight_sums[:] = [(groups.codes, WeightSums.of(table[:, self.keep]))]
         return table
 
     def members(self) -> Bools:
-        """Which rows are in some term."""
+        """Mark the rows that belong to any term."""
         inside = np.zeros(self.n_rows, dtype=bool)
         for codes, size, values in self.columns:
             inside |= values != 0 if codes is None else codes < size - 1
@@ -192,7 +190,7 @@ class SecondStage:
     def cluster_weights(
         self, clusters: CodedColumns, factors: Values | None = None, gram: StageGram | None = None
     ) -> Matrix:
-        """Each cluster's weight in each term: the sum of ``w |A|``, times the rows' ``factors``.
+        """Each cluster's weight in each term: the sum of ``w |X2|``, times the rows' ``factors``.
 
         Given the ``gram`` of the whole sample, a slope's regressor counts net of the other regressors.
         """
@@ -208,7 +206,6 @@ class SecondStage:
     def weight_sums(
         self, clusters: CodedColumns, factors: Values | None = None, gram: StageGram | None = None
     ) -> WeightSums:
-        """The sums of ``cluster_weights``."""
         if factors is not None or self.is_cumulative or not self.is_means:
             return WeightSums.of(self.cluster_weights(clusters, factors, gram))
         if not any(codes is clusters.codes for codes, _ in self._weight_sums):

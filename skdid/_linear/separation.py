@@ -1,7 +1,8 @@
-"""Where the mean goes in rows that no finite coefficients fit.
+"""Separation in Poisson and logit models: which rows' means are at a bound, where no finite coefficients fit.
 
 A level whose outcomes are all zero has an effect of minus infinity, and so a mean of zero in its other rows too. To
-leave those rows out would select on the outcome. A *side* is -1 for the lower bound, 1 for the upper, or 0.
+leave those rows out would select on the outcome. A *side* is -1 for the lower bound, 1 for the upper, or 0. A level is
+*pure* if all its outcomes are at one bound. The *kept* rows are the fitted rows that are not separated.
 """
 
 from collections.abc import Sequence
@@ -29,7 +30,7 @@ def pure_levels(design: Design, side: Floats, rows: Bools) -> list[Floats]:
 
 
 def in_levels(design: Design, levels: Sequence[Floats]) -> Bools:
-    """The rows in any level that has a side."""
+    """Mark the rows that are in any level whose side is not 0."""
     rows = np.zeros(design.n_rows, dtype=bool)
     for factor, sides in zip(design.factors, levels, strict=True):
         if sides.any():
@@ -38,7 +39,7 @@ def in_levels(design: Design, levels: Sequence[Floats]) -> Bools:
 
 
 def needed_levels(design: Design, rows: Bools, pure: Sequence[Floats], others: Sequence[Floats]) -> list[Floats]:
-    """The ``pure`` levels that have one of ``rows`` outside all the ``others`` of every other factor."""
+    """Keep the ``pure`` levels that contain one of ``rows`` which no other factor's level in ``others`` contains."""
     inside = [(sides != 0)[factor.codes] for factor, sides in zip(design.factors, others, strict=True)]
     count = np.sum(inside, axis=0)
     return [
@@ -51,15 +52,15 @@ def needed_levels(design: Design, rows: Bools, pure: Sequence[Floats], others: S
 class Directions:
     """Separation by covariates, slopes or several effects together.
 
-    What the kept rows leave undetermined of a row's index is a vector. If that is a positive multiple of a separated
-    row's, the two go to the same bound. Each vector is known by its products with a few random ones.
+    Each row's design has a component that the kept rows do not identify. If it is a positive multiple of a separated
+    row's, the two go to the same bound. Components are compared by their products with a few random vectors.
     """
 
     kept: Basis
     probes: Sequence[tuple[Coefficients, Coefficients]]
-    """Random coefficients in the basis of all rows, and those that give the kept rows the same index in theirs."""
+    """Pairs: random coefficients in the basis of all rows, and their fit to the kept rows in the basis ``kept``."""
     upward: Floats = field(default_factory=lambda: np.empty(0))
-    """The directions in which an index rises without end."""
+    """The directions in which the index goes to plus infinity."""
 
     @classmethod
     def learn(cls, design: Design, kept: Bools, whole: LeastSquares) -> "Directions":
@@ -67,7 +68,7 @@ class Directions:
         return cls(fit.basis, [(coefficients, fit.coefficients(index)) for coefficients, index in solutions])
 
     def upward_among(self, design: Design, side: Floats, whole: Basis) -> Floats:
-        """The distinct directions that these separated rows show."""
+        """The distinct ``upward`` directions among the separated rows in ``design``."""
         return np.unique((self._of(design, whole) * side[:, None]).round(9), axis=0)
 
     def _of(self, design: Design, whole: Basis) -> Floats:
@@ -83,22 +84,22 @@ class Directions:
 
 @dataclass(frozen=True)
 class Limits:
-    """What a fit with separation knows of the rows that its finite coefficients do not identify."""
+    """The limiting means of the rows that a fit's finite coefficients do not identify."""
 
     levels: Sequence[Floats]
     """The sides of the levels whose effects are infinite."""
     undetermined: Sequence[Floats]
     """The other pure levels, such as a period whose only controls are units that are zero anyway."""
     basis: Basis
-    """Of the fitted rows, separated or not, but for those in the ``undetermined`` levels."""
+    """The basis of all fitted rows, separated or not, except those in the ``undetermined`` levels."""
     directions: Directions | None = None
 
     @classmethod
     def learn(cls, design: Design, side: Floats, kept: Bools, controls: Bools) -> "Limits":
-        """From the separated rows among ``controls``, and the rows that were ``kept`` in the fit."""
+        """Learn from the separated rows among ``controls``, and from the rows that were ``kept`` in the fit."""
         side = side * (controls & ~kept)
         pure = pure_levels(design, side, controls)
-        # The second round restores levels that only hold each other's rows, as a region and its units do.
+        # The second round restores pure levels that cover each other's rows, as a region and its units do.
         levels = needed_levels(design, controls, pure, needed_levels(design, controls, pure, pure))
         undetermined = [sides - infinite for sides, infinite in zip(pure, levels, strict=True)]
         rows = kept | (controls & ~in_levels(design, undetermined))
@@ -116,12 +117,12 @@ class Limits:
         return np.flatnonzero(separated & (self._by_level(design) == 0))
 
     def _by_level(self, design: Design) -> Floats:
-        """Levels that pull both ways decide nothing."""
+        """Each row's side according to its levels; 0 if they point to opposite bounds."""
         up, down = (in_levels(design, [np.maximum(sides * sign, 0.0) for sides in self.levels]) for sign in (1, -1))
         return up.astype(float) - down
 
     def sides(self, design: Design) -> tuple[Floats, Bools]:
-        """The side of each row that the kept ones do not identify, and whether separation is why they do not."""
+        """For rows that the kept rows do not identify: each one's side, and whether separation is the cause."""
         is_supported = self.basis.expand(design).reason_codes == 0
         sides = self._by_level(design) * is_supported
         if self.directions is not None and len(rest := np.flatnonzero(is_supported & (sides == 0))):
@@ -135,16 +136,16 @@ def random_outcomes(kept: Bools) -> list[Floats]:
 
 
 def covariate_extremes(design: Design, kept: Bools, running: Bools) -> Floats:
-    """The largest value of each covariate and of its negative: in the kept rows, then in the ``running`` ones."""
+    """The maximum of each covariate and of its negative: in the kept rows, then in the separated ``running`` rows."""
     subsets = [(sign, rows) for rows in (kept, running) for sign in (1, -1)]
     highest = [(sign * x[rows]).max(initial=-np.inf) for x in design.covariates for sign, rows in subsets]
     return np.reshape(highest, (-1, 4))
 
 
 def unexplained_levels(design: Design, controls: Bools, levels: list[Floats], extremes: Floats) -> list[Floats]:
-    """Zeros that a covariate explains say nothing of their level, so keep only the ``levels`` that have others.
+    """Keep only the ``levels`` that have control rows whose separation no covariate explains.
 
-    A covariate explains the rows in which it leaves its one value in the kept rows, if some running rows leave it.
+    If a covariate is constant on the kept rows but differs on some separated ones, it explains all rows that differ.
     """
     rows = controls
     for values, (high, negative_low, *running) in zip(design.covariates, extremes, strict=True):

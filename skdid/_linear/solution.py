@@ -1,6 +1,6 @@
-"""From the summed normal equations to the part of a fit that all blocks share.
+"""Solving the summed normal equations for the part of a fit that all blocks share.
 
-Ordinary data need no further look at the rows. Where rounding could matter, more sums are asked of the blocks.
+Well-conditioned data need no further pass over the rows. Where rounding could matter, the blocks give more sums.
 """
 
 from collections.abc import Callable
@@ -61,20 +61,20 @@ def _unweighted(block: Eliminated) -> Eliminated:
 @dataclass(frozen=True)
 class Solution:
     levels: list[LevelBasis]
-    """Of the factors that are not eliminated."""
+    """The bases of the factors that are not eliminated."""
     gram: Gram
     null_vectors: list[Floats]
     unweighted: "Solution | None"
     shift: Shift
     step: Floats
-    """What each numeric column's coefficients on ``R`` add to those of ``shift``."""
+    """Each numeric column's coefficients on ``R`` are ``shift.effects + step``."""
     covariates: CovariateBasis
     outcomes: Floats
     """Each outcome's coefficients on ``Z``, one column each."""
 
 
 def solve(equations: NormalEquations, shift: Shift, blocks: BlockSums) -> Solution:
-    """Solve the ``equations``, which the ``blocks`` gave at ``shift``."""
+    """Solve the ``equations``, which were summed over the ``blocks`` with ``shift`` applied."""
     diagonal = join([norm for level in equations.levels for norm in level.norms])
     unweighted, null_vectors = None, []
     if equations.unweighted is None:
@@ -112,7 +112,7 @@ def _advance(shift: Shift, step: Floats) -> Shift:
 
 
 def _project(sums: ColumnSums, shift: Shift, gram: Gram, blocks: BlockSums) -> tuple[Shift, ColumnSums, Floats]:
-    """Regress the numeric columns on the effects: the last shift, the sums there, and the step that remains."""
+    """Regress the numeric columns on the effects. Return the final shift, its sums, and the remaining step."""
     count = len(blocks.example.design.covariates)
     offsets, spreads = _moments(sums, count)
     if (np.abs(offsets) > _FAR_FROM_CENTRE * spreads).any():
@@ -125,7 +125,7 @@ def _project(sums: ColumnSums, shift: Shift, gram: Gram, blocks: BlockSums) -> t
 
 
 def _root_if_accurate(products: Floats, gross: Floats) -> Floats | None:
-    """The Cholesky factor of cross-products that were found by subtraction from ones with the diagonal ``gross``."""
+    """The Cholesky factor of ``products``; None if partialling out cancelled too much of the diagonal ``gross``."""
     scale = inverse(np.sqrt(gross))
     if not np.isfinite(products).all():
         return None
@@ -138,7 +138,7 @@ def _covariate_basis(root: Floats, centre: Floats, sums: ColumnSums) -> Covariat
         return NO_COVARIATES
     offsets, spreads = _moments(sums, len(root))
     means = centre + offsets
-    # In units of each column's rounding error, so that rank does not depend on how a column is scaled.
+    # Measure each column in units of its rounding error, so that the rank does not depend on its scale.
     scale = inverse(noise_floor(spreads, means) * np.sqrt(sums.weight_sum))
     with one_blas_thread(len(root)):
         pivoted, order = linalg.qr(root * scale, mode="r", pivoting=True)
@@ -151,7 +151,7 @@ def _covariate_basis(root: Floats, centre: Floats, sums: ColumnSums) -> Covariat
 
 
 def _null_vectors(levels: list[LevelBasis], diagonal: Floats, gram: Gram, blocks: BlockSums) -> list[Floats]:
-    """Null vectors that some row could fail to be orthogonal to."""
+    """Null vectors with which to test whether a row is identified."""
     factors = blocks.example.design.factors
     weight_sum = join([level.weight_sum for level in levels for _ in level.norms])
     vectors = gram.null_vectors(np.sqrt(weight_sum * inverse(diagonal)))
@@ -165,7 +165,7 @@ def _null_vectors(levels: list[LevelBasis], diagonal: Floats, gram: Gram, blocks
 
 
 def _only_shifts_constants(vector: Floats, levels: list[LevelBasis]) -> bool:
-    """Whether a null vector just moves a constant between factors, which no row of known levels can see."""
+    """Whether a null vector only moves a constant between factors, which changes no prediction for known levels."""
     parts = np.split(vector, np.cumsum([len(level.weight_sum) for level in levels])[:-1])
     return all(
         np.ptp(part[level.weight_sum > 0]) < 1e-3 * PROBE_TOLERANCE for part, level in zip(parts, levels, strict=True)
@@ -173,10 +173,7 @@ def _only_shifts_constants(vector: Floats, levels: list[LevelBasis]) -> bool:
 
 
 def _vanishes(vector: Floats, gram: Gram, blocks: BlockSums) -> bool:
-    """Whether only rounding error is left of a null vector on the fitted rows.
-
-    The Gram matrix squares small singular values out of sight, so it cannot tell.
-    """
+    """Whether a null vector is zero on the fitted rows. The Gram matrix cannot tell: it squares singular values."""
     if blocks.total(lambda block: block.leftover(vector, None)).largest <= noise_floor(1.0, 0.0):
         return True
 

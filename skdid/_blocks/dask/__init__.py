@@ -1,4 +1,4 @@
-"""Dask frames. No other code knows that partitions exist.
+"""The Dask backend, which runs the passes of ``_blocks`` on the partitions of a frame.
 
 A fit is a few passes. In each, a plain function of a block of whole units runs on every partition, and the records
 that it returns are added up. Only those sums reach the client, and tasks keep no state, so a lost worker costs only

@@ -58,7 +58,7 @@ class DaskFit(BlockFit):
         frame = project(self.frame, [*read, *rule.columns]) if by_name else self.frame
         if list(frame.columns) == read:
             return self.blocks
-        # Dask may cut another selection of columns into other partitions.
+        # Dask may partition a different selection of columns differently, so the units are located again.
         raw, roles = Partitions.of(frame), self.blocks.shared.roles
         extents = raw.total(lambda rows: (extent(rows, roles.unit),), "Reading the units")
         return Blocks(whole_units(frame, raw, extents, roles).partitions, self.blocks.shared, no_rows(frame))

@@ -1,4 +1,4 @@
-"""The first passes of a fit, which settle its model: a survey, and the levels of any further factors."""
+"""The entry points of a fit on a Dask frame, and its first passes, which read the units, periods and factor levels."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 def fit_with_errors(
     imputer: BaseImputer, X: "DataFrame", y: Vector, sample_weight: Vector | None, cluster: Cluster, method: str | None
 ) -> Inference:
-    """Fit ``imputer`` in place. Return what gives its effects, with the standard errors of ``method``."""
+    """Fit ``imputer`` in place, and return the ``Inference`` that gives its effects with ``method``'s errors."""
     if method not in ("auto", "gmm", "jackknife", None):
         raise InputError(f"Not supported on a Dask frame: inference={method!r} (use 'gmm' or 'jackknife').")
     fit = fit_partitions(imputer, X, y, sample_weight, None if method is None else cluster, method)
@@ -129,7 +129,7 @@ def _survey(frame: "DataFrame", roles: Roles, texts: list[Column]) -> tuple[Whol
 
 
 def _with_builder(blocks: Blocks, imputer: IndexImputer, all_columns: pd.DataFrame) -> Blocks:
-    """Settle the model's factors. One that lies within units is eliminated, and the others' levels are shared."""
+    """Fix the model's factors. One that nests in the units is eliminated, and all blocks share the others' levels."""
     builder, roles = builder_for(imputer, Block(blocks.shared, all_columns).panel), blocks.shared.roles
     specification = builder.specification
     within_units = [key for key in specification.keys if roles.unit in key]
@@ -159,7 +159,7 @@ def _levels(specification: Specification, keys: list[Key], block: Block) -> Leve
 def _check_size(specification: Specification, absorb: int | None, empty: Block) -> None:
     design, _ = specification.design(specification.read(empty.panel))
     shared = [factor for position, factor in enumerate(design.factors) if position != absorb]
-    # Slopes may yet get intercepts.
+    # Count an intercept for every level, because a factor with slopes alone may get intercepts later.
     if (count := sum((factor.size - 1) * (1 + len(factor.slopes)) for factor in shared)) > gram.MAX_DENSE:
         raise TooLargeError(
             f"The fixed effects and slopes other than the unit's have {count:,} levels; on Dask the limit is "
@@ -169,7 +169,7 @@ def _check_size(specification: Specification, absorb: int | None, empty: Block) 
 
 @dataclass(frozen=True)
 class Survey:
-    """What can be learned before units are whole."""
+    """The sums of the first pass, which runs before each unit's rows are brought into one partition."""
 
     census: Census
     extents: tuple[Extent, ...]

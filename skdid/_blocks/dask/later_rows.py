@@ -56,7 +56,7 @@ def _apply(
     for name, (vector, what) in vectors.items():
         frame = with_column(frame, name, vector_of(frame, vector, header, what), what)
     frame = frame if columns is None else project(frame, [*columns, *vectors])
-    # A score's rows are only summed, so they need not line up with those of X.
+    # A score only sums its rows, so Dask need not be able to pair them with those of X.
     return shards.route(job, frame) if vectors else shards.apply_lazily(job, frame)
 
 

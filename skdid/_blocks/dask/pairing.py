@@ -31,7 +31,7 @@ def vector_of(X: "DataFrame", values: Vector, header: Table, what: str) -> "Seri
 
 
 def with_column(X: "DataFrame", name: str, values: "Series", what: str) -> "DataFrame":
-    """The frame with ``values``: row by row if both have the same index, and otherwise by labels that do not repeat."""
+    """Add ``values`` as a column: row by row if the indexes are equal, and otherwise by unique index labels."""
     if values.npartitions != X.npartitions and isinstance(values, dask_module("dask.array").Array):
         raise InputError(f"{what} needs one chunk for each partition of X. Keep it in the frame, and pass its name.")
     assigned = X.assign(**{name: values})
@@ -52,7 +52,7 @@ def with_column(X: "DataFrame", name: str, values: "Series", what: str) -> "Data
 
 
 def warn_if_labels_may_repeat(X: "DataFrame") -> None:
-    """For a prediction that Dask can pair with ``X`` only by the index."""
+    """Warn if a prediction that Dask can pair with ``X`` only by the index could land in the wrong rows."""
     is_in_order = X.known_divisions or X.npartitions == 1
     if not (is_in_order and all(dask_module().compute(*Partitions.of(X[[]]).each(_has_unique_index)))):
         warn(

@@ -1,4 +1,4 @@
-"""Running a function on every partition of a Dask frame, once it is found to hold the types that are declared."""
+"""Running a function on every partition of a Dask frame, with a check of the declared types and a progress bar."""
 
 import inspect
 import operator
@@ -33,7 +33,7 @@ def dask_module(name: str = "dask") -> ModuleType:
 
 
 def constant(value: object) -> "Delayed":
-    """A value that stands in the graph once, however many tasks use it, and that Dask does not look into."""
+    """Wrap a value so that the graph holds it once, however many tasks use it, and Dask does not traverse it."""
     return dask_module().delayed(partial(_identity, value))()
 
 
@@ -89,7 +89,7 @@ def _add(*sums: Sum) -> Sum:
 
 
 def as_declared(declared: pd.DataFrame, number: int, rows: pd.DataFrame) -> pd.DataFrame:
-    """The ``rows``, if each column holds what is declared. Integers may be floats, as where one is missing."""
+    """Return ``rows`` after checking their types. An integer column may be float, as it is with missing values."""
     if absent := [name for name in declared.columns if name not in rows.columns]:
         raise InputError(
             f"Partition {number} lacks {listing(absent)}, which the Dask frame declares. Give every partition the same "
@@ -107,7 +107,7 @@ def as_declared(declared: pd.DataFrame, number: int, rows: pd.DataFrame) -> pd.D
 
 
 def _columns(rows: pd.DataFrame, declared: pd.DataFrame) -> list[tuple[object, pd.Series | pd.Index]]:
-    """In the declared order, and then the index if it has a name, by which a role may call for it."""
+    """The columns in the declared order, then the index if it is named, because a role may refer to it."""
     named = declared.index.name is not None and rows.index.name == declared.index.name
     return [*rows[declared.columns.unique()].items(), *[(rows.index.name, rows.index)] * named]
 
@@ -136,14 +136,14 @@ def compute_with_progress(result: "Delayed", parts: Sequence["Delayed"], title: 
     """Compute ``result``, and count off the ``parts`` that go into it, one for each partition."""
     dask = import_extra("dask", "A Dask frame")
     quiet = dask.config.get(SETTING, _QUIET_SECONDS)
-    # Any other thread is one of several, or belongs to a worker, which must not wait for others.
+    # Other threads get no progress bar: they run side by side, or belong to a worker, which must not wait.
     if quiet is None or threading.current_thread() is not threading.main_thread():
         return result.compute()
     with tqdm(total=len(parts), desc=title, unit="partition", delay=quiet, mininterval=1) as bar:
         if inspect.ismethod(scheduler := dask.base.get_scheduler()):
             distributed = import_extra("distributed", "A Dask cluster")
             if isinstance(client := scheduler.__self__, distributed.Client):
-                # A future keeps its value alive, so each part is watched through a task that has none.
+                # A future keeps its value in memory, so each part is watched through a task that returns None.
                 whole, *marks = client.compute([result, *map(dask.delayed(_forget), parts)])
                 for mark in distributed.as_completed(marks):
                     if mark.status == "error":

@@ -1,8 +1,8 @@
-"""Bringing any rows to the block that knows their units' effects, and the results back in the rows' order.
+"""Applying a model whose unit effects are spread over blocks to any rows, with results in the rows' order.
 
-A small model goes to the rows, so that a result is a function of each partition, which Dask pairs with its frame row by
-row. The rows go to a large one, so that no task holds the effects of more than a few blocks. The frame that was fitted
-is already in place. Any other is dealt out to the blocks by a shuffle, and gathered by another.
+A small model is sent to every partition, so Dask can pair the result with its frame row by row. For a large model the
+rows are sent to their units' blocks, so no task holds the effects of more than a few blocks. The fitted frame needs no
+shuffle for that. Any other frame takes one shuffle to reach the blocks and another to return.
 """
 
 import pickle
@@ -30,11 +30,11 @@ if TYPE_CHECKING:
     from dask.delayed import Delayed
 
 _MAX_UNITS, _MAX_BLOCKS = 5_000_000, 200
-"""The largest model that goes to the rows."""
+"""The largest model that is sent whole to every partition."""
 
 
 class Shard(NamedTuple):
-    """One block's part of the model, and the treated unit-periods that it was fitted beside."""
+    """One block's part of the model, and the unit-periods that were treated in the block's data."""
 
     predictor: Predictor
     treated: UnitPeriods
@@ -51,19 +51,19 @@ class Shard(NamedTuple):
 
 
 Job = Callable[[Shard, pd.DataFrame], pd.DataFrame]
-"""Gives one row for each that it takes."""
+"""A function that returns one output row for each input row."""
 
 
 class _Parcel(NamedTuple):
     origin: int
     positions: Ints
-    """Of the rows in their partition."""
+    """The rows' positions in the partition ``origin``."""
     rows: pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Shards:
-    """A fitted model. Without ``units`` it is all in the ``example``."""
+    """A fitted model, as one shard per block. If ``units`` is None, ``example`` is the whole model."""
 
     example: Shard
     parts: Sequence["Delayed"] = ()
@@ -71,7 +71,7 @@ class Shards:
     n_units: int = 0
 
     def apply(self, job: Job, rows: pd.DataFrame) -> pd.DataFrame:
-        """To rows in memory. Only the blocks of their units are read."""
+        """Run ``job`` on rows in memory. Only the blocks that hold their units are computed."""
         if self.units is None or not len(rows):
             return job(self.example, rows)
         dask, parcels = dask_module(), _deal(self.units.directory.compute(), 0, rows)
@@ -79,12 +79,12 @@ class Shards:
         return _in_order([parcel for parcels in dask.compute(*served) for parcel in parcels])
 
     def goes_to(self, X: "DataFrame") -> bool:
-        """Whether each partition of ``X`` can be served where it is, by the whole model."""
+        """Whether the whole model can be sent to each partition of ``X``, so that no rows move."""
         is_small = self.n_units <= _MAX_UNITS and len(self.parts) <= _MAX_BLOCKS
         return self.units is None or (is_small and self.units.knows_treatment_of(X))
 
     def apply_lazily(self, job: Job, X: "DataFrame") -> "DataFrame":
-        """A result with the rows of ``X`` in their order."""
+        """Run ``job`` lazily on a Dask frame, keeping the order of its rows."""
         if self.units is None:
             return self._by_partition(job, X, _run, constant(self.example))
         if not self.goes_to(X):
@@ -100,7 +100,7 @@ class Shards:
         return X.map_partitions(_on_partition, task, model, constant(no_rows(X)), meta=meta, enforce_metadata=False)
 
     def route(self, job: Job, X: "DataFrame") -> "DataFrame":
-        """The same, for which the rows go to the model."""
+        """Like ``apply_lazily``, but bring the rows to their units' shards, however small the model is."""
         if self.units is None:
             return self.apply_lazily(job, X)
         delayed, parts, meta = dask_module().delayed, Partitions.of(X).parts, _run(job, self.example, no_rows(X))
@@ -137,7 +137,7 @@ def _on_partition(
 
 
 def _for_predicting(no_cells: UnitPeriods, shard: Shard) -> Shard:
-    """Without the treated unit-periods, which only a score needs, and which grow with the rows."""
+    """Drop the shard's treated unit-periods, which only ``score`` needs and which grow with the rows."""
     return Shard(shard.predictor, no_cells, shard.categories)
 
 
@@ -150,14 +150,14 @@ def _with_whole_model(job: Job, model: tuple[Directory, Mapping[int, Shard]], ro
 
 
 def _deal(directory: Directory, origin: int, rows: pd.DataFrame, spare: int = 0) -> dict[int, _Parcel]:
-    """The rows by block. Any block serves those without a unit, so they go to the ``spare`` one."""
+    """Split the rows by block. Any block can predict rows without a unit, so they go to the ``spare`` one."""
     blocks = directory.blocks_of(rows)
     by_block = pd.Series(blocks).groupby(np.where(blocks < 0, spare, blocks)).indices
     return {int(block): _Parcel(origin, positions, rows.take(positions)) for block, positions in by_block.items()}
 
 
 def _serve(job: Job, parcels: Sequence[_Parcel], shard: Shard) -> list[_Parcel]:
-    """All at once, since a unit's rows in one parcel may tell when those in another began treatment."""
+    """Run ``job`` on all parcels together, since a unit's rows in one may tell when its rows in another are treated."""
     if not parcels:
         return []
     results, ends = (
@@ -199,7 +199,7 @@ def _collect(blank: pd.DataFrame, inbox: pd.DataFrame) -> pd.DataFrame:
 
 
 def _outbox(parcels: Mapping[int, _Parcel]) -> pd.DataFrame:
-    """A line for each parcel. As bytes, its rows keep their own types and categories through a shuffle."""
+    """One row per parcel. Pickling keeps the parcel's types and categories intact through a shuffle."""
     packed = pd.array([pickle.dumps(parcel) for parcel in parcels.values()], dtype="large_binary[pyarrow]")
     return pd.DataFrame({"address": np.array(list(parcels), dtype=np.int64), "parcel": packed})
 
@@ -209,7 +209,7 @@ def _opened(inbox: pd.DataFrame) -> list[_Parcel]:
 
 
 def _deliver(outboxes: Sequence["Delayed"], n_addresses: int) -> Sequence["Delayed"]:
-    """One inbox for each address."""
+    """Shuffle the parcels into one partition for each address."""
     mail = dask_module("dask.dataframe").from_delayed(outboxes, _outbox({}), verify_meta=False)
     inboxes = list(mail.set_index("address", divisions=list(range(n_addresses + 1))).to_delayed())
     assert len(inboxes) == n_addresses

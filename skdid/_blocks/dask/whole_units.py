@@ -30,17 +30,17 @@ class Directory:
 
     unit: Column
     blocks: Ints
-    """For each range or bucket."""
+    """The block of each range or hash bucket."""
     highs: pd.Index | None = None
 
     def blocks_of(self, rows: pd.DataFrame) -> Ints:
-        """For each row; -1 where any block would do."""
+        """Each row's block; -1 where any block would do."""
         if self.highs is None:
             return np.append(self.blocks, -1)[_buckets(self.unit, len(self.blocks), rows)]
         units = factorize(Table(rows).column(self.unit))
         try:
             positions = self.highs[:-1].searchsorted(plain(units.labels))
-        except TypeError:  # labels of another type, which no block knows
+        except TypeError:  # No block knows labels of another type.
             return np.full(len(rows), -1)
         return np.append(self.blocks[positions], -1)[units.codes]
 
@@ -51,21 +51,21 @@ class WholeUnits:
     directory: "Delayed"
     roles: Roles
     origin: object
-    """Identifies the columns of units and of any treatment."""
+    """A Dask token for the fitted frame's unit column and any treatment column."""
     sources: Sequence[set[int]] = ()
-    """The blocks that hold the units of each of those columns' partitions, if they were not shuffled."""
+    """For each partition of the fitted frame, the blocks that hold its units; empty after a shuffle."""
 
     def knows_treatment_of(self, frame: "DataFrame") -> bool:
         """Whether the frame's rows can be read without the other rows of their units."""
         return self.roles.treatment is None or _origin(frame, self.roles) == self.origin
 
     def sources_of(self, frame: "DataFrame", n_partitions: int) -> Sequence[set[int]] | None:
-        """Those, if the frame has the very same columns. Another treatment would have to be read by whole units."""
+        """``sources``, if the frame has the fitted unit and treatment columns. A new treatment needs whole units."""
         return self.sources if n_partitions == len(self.sources) and _origin(frame, self.roles) == self.origin else None
 
 
 def whole_units(frame: "DataFrame", raw: Partitions, extents: Sequence[Extent], roles: Roles) -> WholeUnits:
-    """From the frame's ``raw`` partitions. Rows that are sorted by unit, or in files of separate units, stay put."""
+    """Regroup the ``raw`` partitions. Rows that are sorted by unit, or in files of separate units, need no shuffle."""
     dask, parts, unit = dask_module(), raw.parts, roles.unit
     ranges = sorted((*ends, position) for position, ends in enumerate(extents) if ends)
     if any(first[1] > second[0] for first, second in pairwise(ranges)):
@@ -93,7 +93,7 @@ def _origin(frame: "DataFrame", roles: Roles) -> object:
 
 
 def _shuffled(frame: "DataFrame", roles: Roles) -> WholeUnits:
-    """Units move in buckets, so that a short list says where each one went."""
+    """Shuffle by hash buckets of units, so that a short list says which block each unit went to."""
     unit, count = roles.unit, _BUCKETS_PER_BLOCK * frame.npartitions
     label = partial(_with_buckets, unit, count)
     labelled = frame.map_partitions(label, meta=label(no_rows(frame)), enforce_metadata=False)
@@ -110,11 +110,11 @@ def _with_buckets(unit: Column, count: int, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _buckets(unit: Column, count: int, rows: pd.DataFrame) -> Ints:
-    """Labels that are equal share a bucket, whatever their type. Rows without one get ``count``."""
+    """Each row's hash bucket. Equal labels share one, whatever their type. Rows without a unit get ``count``."""
     units = factorize(Table(rows).column(unit))
     labels = plain(units.labels).infer_objects()
     if labels.dtype.kind in "biuf":
-        values = labels.to_numpy(dtype=float) + 0.0  # which is never -0.0
+        values = labels.to_numpy(dtype=float) + 0.0  # Adding zero turns -0.0 into 0.0, which hashes differently.
     else:
         values = np.array(list(map(str, labels.tolist())), dtype=object)
     return np.append((pd.util.hash_array(values, categorize=False) % count).astype(np.int64), count)[units.codes]
@@ -139,7 +139,7 @@ def _select(unit: Column, label: Hashable, inside: bool, rows: pd.DataFrame) -> 
 
 
 def stack(*pieces: pd.DataFrame) -> pd.DataFrame:
-    """Unlike pandas, Dask keeps a column categorical when the pieces' categories differ, if they claim no order."""
+    """Concatenate with Dask, which unlike pandas keeps unordered categoricals whose categories differ."""
     if len(pieces) == 1:
         return pieces[0]
     unordered = {
