@@ -1,1 +1,1 @@
-"""Models of Y(0): one file for each imputer, beside the pieces that they share."""
+"""Models of Y(0): a subpackage for each family of imputers, and the helpers that they share."""

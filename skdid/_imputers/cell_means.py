@@ -1,4 +1,4 @@
-"""Rows averaged into a table of units by periods, and the way back from such a table to any rows."""
+"""Weighted means by unit and period, and look-ups from rows into such a table."""
 
 from dataclasses import dataclass
 
@@ -12,12 +12,12 @@ from skdid._types import Bools, Floats, Ints, Scalar
 
 
 def cell_of_rows(panel: Panel) -> Ints:
-    """Each row's place in a flattened table that has a spare last row and column."""
+    """Each row's position in a flattened unit-by-period table whose last row and column stand for missing labels."""
     return panel.unit.paired_with(panel.period)
 
 
 class CellMeans:
-    """Weighted means of some rows in each unit and period. A cell that has none of them holds 0."""
+    """Weighted means of the given ``rows`` by unit and period. A cell with no such row holds 0."""
 
     def __init__(self, panel: Panel, cell: Ints, rows: Bools) -> None:
         self._cell, self._weights, self._shape = cell, panel.weights_on(rows), (panel.unit.size, panel.period.size)
@@ -40,7 +40,7 @@ def never_treated_units(panel: Panel) -> Bools:
 
 
 def part(table: NDArray[Scalar], units: Bools, periods: Bools) -> NDArray[Scalar]:
-    """Some units and periods of a table, or of each in a stack."""
+    """Select units and periods from a table, or from each table in a stack."""
     if not units.all():
         table = table.compress(units, axis=-2)
     return np.ascontiguousarray(table if periods.all() else table.compress(periods, axis=-1))
@@ -59,14 +59,14 @@ class Margins:
         return cls(panel.unit.labels, panel.period.labels, panel.period.positions)
 
     def locate(self, panel: Panel) -> tuple[Ints, Ints]:
-        """Each row's unit and period in the table; one past the end for those that it lacks."""
+        """Each row's unit and period codes in the table. A unit or period that was not fitted gets the spare code."""
         unit = panel.unit.recode(self.units).codes
         if panel.period.positions is self.positions:
             return unit, panel.period.codes
         return unit, panel.period.by_position().recode(pd.Index(self.positions)).codes
 
     def padded(self, values: Floats, units: Bools, periods: Bools) -> Floats:
-        """A table with the spare row and column, and NaN outside the given units and periods."""
+        """Embed ``values`` at the given units and periods of a NaN table that includes the spare row and column."""
         table = np.full((len(self.units) + 1, len(self.periods) + 1), np.nan)
         if periods.all():
             table[:-1, :-1][units] = values

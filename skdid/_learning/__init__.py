@@ -1,1 +1,1 @@
-"""What the imputers and aggregators that use a learner share: its features, its folds and its fit."""
+"""Features, folds and fitting for the imputers and aggregators that use a scikit-learn learner."""

@@ -1,4 +1,4 @@
-"""Frames of features, under names that any learner accepts."""
+"""Feature frames for learners: safe column names, and a numeric encoding of categories and missing values."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -14,7 +14,7 @@ _MAX_INDICATORS = 30
 
 
 def feature_names(wanted: Sequence[str], taken: Collection[str] = ()) -> list[str]:
-    """Safe names that differ from each other and from those ``taken``, also once LightGBM has replaced their spaces."""
+    """Safe names, distinct from each other and from ``taken`` even after LightGBM turns spaces into underscores."""
     names, used = [], {name.replace(" ", "_") for name in taken}
     for stem in (_UNSAFE.sub("_", name) or "_" for name in wanted):
         name, number = stem, 1
@@ -33,7 +33,7 @@ def with_features(frame: pd.DataFrame, added: Sequence[tuple[str, Floats]]) -> p
 
 
 def named_frame(columns: Mapping[Column, Floats | pd.Categorical], n_rows: int, keeps_names: bool) -> pd.DataFrame:
-    """The user's own columns. A learner that picks some by name needs those as they are."""
+    """A frame of the user's columns. ``keeps_names`` leaves names unchanged, for a learner that selects by name."""
     names = [str(name) for name in columns]
     if not keeps_names or len(set(names)) < len(names):
         names = feature_names(names)
@@ -42,7 +42,7 @@ def named_frame(columns: Mapping[Column, Floats | pd.Categorical], n_rows: int, 
 
 @dataclass(frozen=True)
 class AsNumbers:
-    """Features without categories or gaps: indicators for the commonest levels, and for values that were filled in."""
+    """Numeric encoding of features: indicators for the commonest levels, and mean imputation with missing flags."""
 
     means: pd.Series
     incomplete: Sequence[str]

@@ -1,4 +1,4 @@
-"""Folds of whole clusters."""
+"""Cross-fitting folds that keep each cluster together."""
 
 import copy
 import numbers
@@ -29,19 +29,19 @@ class FoldsByCluster:
 
 @dataclass(frozen=True, repr=False)
 class Folds:
-    """The fold of each cluster. Given as ``cv``, it makes a resample keep the folds of its fit."""
+    """The fold of each cluster. Passed as ``cv``, it makes a resample reuse the folds of the original fit."""
 
     by_cluster: pd.Series
     seed: int
-    """That of the fit, for its learners."""
+    """The original fit's seed, reused for the learners."""
 
     def of_rows(self, clusters: Factor) -> Ints:
-        """A cluster that was not dealt has no row to learn from, so any fold serves."""
+        """Each row's fold. A cluster with no assigned fold has no training rows, so it can go in fold 0."""
         return np.append(self.by_cluster.reindex(clusters.labels, fill_value=0).to_numpy(), 0)[clusters.codes]
 
 
 def deal_folds(labels: pd.Index, cv: "int | BaseCrossValidator | Folds", seed: int) -> Folds:
-    """Deal the clusters, which come sorted, to the folds that ``cv`` asks for."""
+    """Assign the sorted cluster ``labels`` to the folds that ``cv`` asks for."""
     if isinstance(cv, Folds):
         return cv
     count = len(labels)
@@ -51,7 +51,7 @@ def deal_folds(labels: pd.Index, cv: "int | BaseCrossValidator | Folds", seed: i
             raise InputError(f"cv={cv} needs as many clusters, but there are {count}: {listing(labels)}.")
         return Folds(pd.Series(np.random.default_rng(seed).permutation(count) % n_folds, index=labels), seed)
     folds, times_tested = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
-    groups = None if isinstance(cv, KFold) else np.arange(count)  # KFold warns if it is given any.
+    groups = None if isinstance(cv, KFold) else np.arange(count)  # KFold warns if it is given groups.
     for fold, (_, test) in enumerate(check_cv(seeded(cv, seed)).split(np.zeros((count, 1)), groups=groups)):
         folds[test] = fold
         times_tested[test] += 1
@@ -61,7 +61,7 @@ def deal_folds(labels: pd.Index, cv: "int | BaseCrossValidator | Folds", seed: i
 
 
 def seeded(cv: object, seed: int) -> object:
-    """A copy of a splitter that shuffles without a seed, with this one. Anything else stays as it is."""
+    """If ``cv`` is a splitter that shuffles without a seed, return a copy with ``seed``; otherwise return ``cv``."""
     if not isinstance(cv, BaseCrossValidator | BaseShuffleSplit | RepeatedKFold | RepeatedStratifiedKFold):
         return cv
     if vars(cv).get("random_state", 0) is not None or not vars(cv).get("shuffle", True):

@@ -27,7 +27,7 @@ class RefusesMissing(InputError):
 
 def check_learner(learner: object, name: str, kind: str) -> None:
     """``kind`` is ``"regressor"`` or ``"classifier"``."""
-    # A stack has no `predict` until it is fitted, so the tags must speak for it.
+    # A stacking ensemble has no `predict` until it is fitted, so check its estimator tags instead.
     if isinstance(learner, BaseEstimator):
         fits = is_classifier(learner) if kind == "classifier" else is_regressor(learner) or hasattr(learner, "predict")
     else:
@@ -48,7 +48,7 @@ def encodes_categories(learner: BaseEstimator) -> bool:
 
 
 def _members(learner: BaseEstimator) -> list[BaseEstimator]:
-    """The estimators to which ``learner`` hands its weights; none if it would use them itself."""
+    """The inner estimators to which ``learner`` forwards sample weights; empty if it uses the weights itself."""
     if isinstance(learner, Pipeline):
         return [learner.steps[-1][1]]
     if isinstance(learner, _ENSEMBLES):
@@ -67,7 +67,7 @@ def takes_weights(learner: BaseEstimator) -> bool:
 
 
 def _weight_parameter(learner: BaseEstimator) -> str | None:
-    """The name under which weights reach every final estimator without metadata routing, if there is one."""
+    """The ``fit`` keyword that gets weights to every final estimator without metadata routing, or None."""
     names = [_weight_parameter(member) for member in _members(learner)]
     if not names or None in names:
         return None if names else "sample_weight"
@@ -77,11 +77,11 @@ def _weight_parameter(learner: BaseEstimator) -> str | None:
 
 
 def _request_weights(learner: BaseEstimator) -> None:
-    """Where the user has not said, predictors get the weights and transformers do not."""
+    """Fill in unset metadata requests, so that predictors get the sample weights and transformers do not."""
     for part in _parts(learner):
         if not isinstance(part, BaseEstimator) or isinstance(part, Pipeline):
             continue
-        if isinstance(part, _ENSEMBLES):  # It hands the weights on in fit, but a search scores it as a whole.
+        if isinstance(part, _ENSEMBLES):  # An ensemble forwards weights in fit, but a search scores it as a whole.
             part.set_score_request(sample_weight=True)
             continue
         wants, routing = is_regressor(part) or is_classifier(part), get_routing_for_object(part)
@@ -96,7 +96,7 @@ def _request_weights(learner: BaseEstimator) -> None:
 
 @contextmanager
 def _watching_missing(features: pd.DataFrame) -> Iterator[None]:
-    """Tags do not tell whether a pipeline accepts missing values, so the learner is simply tried."""
+    """Turn a learner's NaN error into ``RefusesMissing``. Tags cannot tell whether a pipeline accepts NaN."""
     try:
         yield
     except ValueError as error:
@@ -108,7 +108,7 @@ def _watching_missing(features: pd.DataFrame) -> Iterator[None]:
 def fit_learner(
     learner: BaseEstimator, features: pd.DataFrame, target: Floats | Ints, weights: Floats | None, seed: int
 ) -> BaseEstimator:
-    """A fitted clone, with ``seed`` for its unset seeds."""
+    """Fit a clone of the learner, using ``seed`` for every ``random_state`` that is unset."""
     unset = [name for name, value in learner.get_params().items() if name.endswith("random_state") and value is None]
     splitters = {name: seeded(value, seed) for name, value in learner.get_params().items() if name.endswith("cv")}
     learner = clone(learner).set_params(**dict.fromkeys(unset, seed), **splitters)
@@ -135,7 +135,7 @@ def predict(learner: BaseEstimator, features: pd.DataFrame) -> Floats:
 
 
 def require_accepts_missing(learner: BaseEstimator, features: pd.DataFrame, names: Sequence[str]) -> None:
-    """Raise :class:`RefusesMissing` unless the fitted learner can do without these features."""
+    """Raise :class:`RefusesMissing` unless the fitted learner can predict when the features ``names`` are NaN."""
     if names:
         example = features.iloc[:1]
         predict(learner, example.assign(**{name: example[name].mask([True]) for name in names}))
@@ -150,7 +150,7 @@ def out_of_fold(learners: Sequence[BaseEstimator], features: pd.DataFrame, folds
 
 
 def weights_for(learner: BaseEstimator, weights: Floats, is_weighted: bool) -> Floats | None:
-    """The weights to fit with. Unless the user gave some, they only add precision, and a learner may do without."""
+    """The weights to fit with, or None. Only user weights are required; precision weights may be dropped."""
     positive = weights[weights > 0]
     if not len(positive) or np.ptp(positive) <= 1e-12 * positive.max():
         return None

@@ -1,1 +1,1 @@
-"""The one door for input: reads a user's frame, checks it once and hands on integer codes."""
+"""All input handling: read a user's frame, check it once, and turn its labels into integer codes."""

@@ -17,23 +17,23 @@ class Members(NamedTuple):
 
     units: Ints
     shares: Floats
-    """Of the cohort's weight."""
+    """Each unit's share of the cohort's weight."""
     deviations: Floats
-    """By unit and period, net of the unit's mean and the cell's."""
+    """Outcomes by unit and period, net of the unit's mean and then of the cohort-period mean."""
 
 
 @dataclass(frozen=True)
 class CohortTable:
-    """Cells run cohort by cohort, each through all periods. Outcomes are net of their unit's mean."""
+    """Cohort-period cells, sorted by cohort and then period. Outcomes are net of their unit's mean."""
 
     rows: Ints
-    """For each cell, the row of one unit that stands for its cohort."""
+    """For each cell, the panel row of one representative unit of the cohort."""
     means: Floats
     weight_sum: Floats
     counts: Ints
     cohorts: list[Members]
     unit_rows: Ints
-    """A row of each unit."""
+    """One panel row for each unit."""
     grid: Grid
 
     @classmethod
@@ -82,9 +82,9 @@ class CohortTable:
         return placed
 
     def unit_scores(self, loadings: Floats, scores: Floats) -> Floats:
-        """Each unit's score, in estimates that weight the cells' means by ``loadings``.
+        """Each unit's score for estimates that weight the cell means by ``loadings``.
 
-        A unit has its share of the ``scores`` that its cohort's cells have, and of what its own deviations add.
+        The score is the unit's weight share times the sum of its cohort's ``scores`` and its own weighted deviations.
         """
         by_unit, count = np.zeros((len(self.unit_rows) + 1, loadings.shape[1])), len(self.cohorts)
         for member, weights, shared in zip(

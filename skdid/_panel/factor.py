@@ -1,4 +1,4 @@
-"""Labels as integer codes, and the cells in which two clusterings meet."""
+"""Labels as integer codes, their interactions, and the intersections of two clusterings."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -47,14 +47,14 @@ class Factor:
         return Factor(look_up(narrow(lookup, len(labels) + 1), self.codes), labels)
 
     def paired_with(self, other: "Factor") -> Ints:
-        """A wide code for each row's two levels, which is below the product of the sizes."""
+        """A full-width integer code for each row's pair of levels, below ``self.size * other.size``."""
         return pair_codes(self.codes, other.codes, other.size)
 
     def take(self, rows: Ints) -> "Factor":
         return Factor(self.codes[rows], self.labels)
 
     def only(self, rows: Bools) -> "Factor":
-        """The labels of ``rows``, without those that then occur nowhere. Other rows have none."""
+        """Give all rows outside ``rows`` the spare code, and drop the labels that no longer occur."""
         masked = Factor(np.where(rows, self.codes, code_type(self.size).type(len(self.labels))), self.labels)
         return masked.keep(masked.seen())
 
@@ -62,7 +62,7 @@ class Factor:
         return self if kept.all() else self.renumber(np.where(kept, np.cumsum(kept) - 1, -1), self.labels[kept])
 
     def recode(self, labels: pd.Index) -> "Factor":
-        """The same rows in another vocabulary."""
+        """Code the same rows against ``labels``. A label that is not among them gets the spare code."""
         return self if labels is self.labels else self.renumber(labels.get_indexer(self.labels), labels)
 
     def order(self) -> Ints:
@@ -86,7 +86,7 @@ def _occurring(codes: Ints, size: int, rows: Bools | slice = slice(None)) -> Boo
     seen, codes = np.zeros(size, dtype=bool), codes[rows] if isinstance(rows, slice) else codes
 
     def mark(chunk: slice) -> None:
-        # Threads that meet at a code write the same value.
+        # Threads need no lock here, because they all write the same value.
         seen[wide(codes[chunk] if isinstance(rows, slice) else codes[chunk][rows[chunk]])] = True
 
     each_chunk(mark, len(codes))
@@ -118,13 +118,13 @@ def union(first: pd.Index, second: pd.Index) -> pd.Index:
         return first if len(first) else second
     if not isinstance(first, pd.MultiIndex):
         return first.append(second).unique()
-    # Level by level, a categorical one keeps its order.
+    # Append level by level, so that a categorical level keeps its order.
     levels = [first.get_level_values(k).append(second.get_level_values(k)) for k in range(first.nlevels)]
     return pd.MultiIndex.from_arrays(levels).unique()
 
 
 def factorize(values: pd.Series | pd.Index | np.ndarray) -> Factor:
-    """Code a column. Missing values and blank text get the spare code; unused categories get none."""
+    """Code a column. Missing values and blank text get the spare code, and unused categories are dropped."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         inner = factorize(np.asarray(pd.Categorical(values).codes))
@@ -133,14 +133,14 @@ def factorize(values: pd.Series | pd.Index | np.ndarray) -> Factor:
     elif isinstance(dtype, np.dtype) and dtype.kind == "i" and (counted := _count_integers(np.asarray(values))):
         return counted
     else:
-        # An array of integers is skdid's own codes. As labels they will be computed with, so they must be wide.
+        # Integer arrays are skdid's own narrow codes. Widen them, since arithmetic on the labels could overflow.
         codes, uniques = _hash(wide(values) if isinstance(values, np.ndarray) and dtype.kind == "i" else values)
         if len(codes) and codes.min() < 0:
             codes[codes < 0] = len(uniques)
         factor = Factor(narrow(codes, len(uniques) + 1), pd.Index(uniques, tupleize_cols=False))
     labels = factor.labels.astype(dtype.categories.dtype) if isinstance(dtype, pd.CategoricalDtype) else factor.labels
     if labels.dtype.kind == "f":
-        return factor.keep(~np.isnan(labels.to_numpy(dtype=float)))  # Arrow tells NaN from null; skdid does not
+        return factor.keep(~np.isnan(labels.to_numpy(dtype=float)))  # Arrow keeps NaN apart from null.
     return factor.keep(np.asarray(labels != "", dtype=bool)) if labels.dtype.kind in "OU" else factor
 
 
@@ -160,7 +160,7 @@ def _hash(values: pd.Series | pd.Index | np.ndarray) -> tuple[Ints, pd.Index | n
 
 
 def _count_integers(values: Ints) -> Factor | None:
-    """Compact integers need no hashing."""
+    """Code integers by counting, which avoids hashing. None if their range is too large."""
     if not len(values):
         return None
     lows, highs = zip(*run(lambda lane: (values[lane].min(), values[lane].max()), lanes(len(values))), strict=True)
@@ -168,10 +168,10 @@ def _count_integers(values: Ints) -> Factor | None:
     if high - low > 4 * len(values) + 10_000:
         return None
     seen, offsets = np.zeros(high - low + 1, dtype=bool), values
-    # Many levels that count from 0, as units often do, serve as they are. That takes no memory at all.
+    # Ids that count from 0 and need a wide type anyway, as unit ids often do, are used without a copy.
     if low or code_type(high + 2).itemsize < 4 or not values.flags.c_contiguous or values.dtype != np.intp:
         offsets = _less(values, low, code_type(len(seen) + 1))
-    # The first rows show all periods if the rows are sorted by unit, and a spread of rows does if they are not.
+    # A sample usually finds every period: the first rows if sorted by unit, evenly spaced rows otherwise.
     seen[offsets[:997]] = seen[offsets[:: 1 + len(offsets) // 997]] = True
     if not seen.all():
         seen = _occurring(offsets, len(seen))
@@ -188,7 +188,7 @@ def _less(values: Ints, low: int, dtype: np.dtype[np.signedinteger]) -> Ints:
 
 
 def interact(factors: Sequence[Factor]) -> Factor:
-    """The combinations that occur, in order, labelled by a ``MultiIndex``. A row missing any part has none."""
+    """The combinations that occur, sorted, under a ``MultiIndex``. A row that lacks any part gets the spare code."""
     if len(factors) == 1:
         return factors[0]
     codes, parts = factors[0].codes, [np.arange(factors[0].size)]
@@ -205,10 +205,10 @@ def interact(factors: Sequence[Factor]) -> Factor:
 
 @dataclass(frozen=True)
 class Crossed(Factor):
-    """The cells in which two clusterings meet. Sums by cell add up to those by either."""
+    """The intersections (cells) of two clusterings. Sums by cell add up to the sums by either clustering."""
 
     of_cells: tuple[Factor, Factor]
-    """In each clustering, the cluster of every cell, the spare one included."""
+    """For each of the two clusterings, the cluster of every cell, including the spare cell."""
 
     @classmethod
     def of(cls, first: Factor, second: Factor, used: Bools) -> "Crossed":
@@ -228,7 +228,7 @@ def ways_of(clusters: Factor) -> list[Factor]:
 
 
 def main_way(ways: list[Factor], unit: Factor, used: Bools) -> Factor:
-    """For folds and checks, which know one clustering: the first that holds whole units, or else the first."""
+    """The one clustering that folds and checks use: the first in which units nest, or else the first."""
 
     def holds_whole_units(way: Factor) -> bool:
         return nests(unit.codes[used], unit.size, way.codes[used])

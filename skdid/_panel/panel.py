@@ -1,4 +1,4 @@
-"""The user's rows, checked and coded, and their other columns, each coded once."""
+"""``Panel``, the user's rows checked and coded, and the readers that code its other columns on demand."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -25,8 +25,8 @@ from skdid.exceptions import InputError
 class ColumnReader:
     """Reads columns as labels, numbers or covariates.
 
-    ``units`` names the columns that hold the unit: they are read with the user's labels, also in a bootstrap draw.
-    ``as_numbers`` says how to read text covariates, where other rows have settled that.
+    ``units`` names the unit columns, which are read with their original labels even in a bootstrap draw.
+    ``as_numbers`` says whether each text covariate is numeric, if that was already decided on other rows.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class ColumnReader:
 
     @property
     def header(self) -> Table:
-        """The table in which to look up names, and to run selectors. A resample keeps that of its fit."""
+        """The table for looking up names and running selectors. A resample uses the original fit's table."""
         return self._table
 
     def _column(self, name: Column) -> pd.Series:
@@ -70,12 +70,12 @@ class ColumnReader:
         return values
 
     def over(self, table: Table) -> "ColumnReader":
-        """A reader of another table, which takes text as this one has taken it."""
+        """A reader of another table that makes the same choice of numbers or categories for each text column."""
         return ColumnReader(table, self._units, self._as_numbers)
 
 
 class ResampledReader(ColumnReader):
-    """Some ``rows`` of another reader, with its types and levels. The frame itself is built only on request."""
+    """Reads ``rows`` of another reader, keeping its types and levels. The frame is built only on request."""
 
     def __init__(self, origin: ColumnReader, rows: Ints, unit: Column, new_units: Ints | None) -> None:
         self._origin, self._rows, self._unit, self._new_units = origin, rows, unit, new_units
@@ -102,7 +102,7 @@ class ResampledReader(ColumnReader):
 
 
 def resample_table(table: Table, rows: Ints, unit: Column, new_units: Ints | None) -> Table:
-    """The given rows. With ``new_units``, those become the unit's labels and the old ones move to their own column."""
+    """Take ``rows``. Any ``new_units`` replace the unit labels, and the original labels move to ``SOURCE_UNIT``."""
     taken = table.take(rows)
     if new_units is None:
         return taken
@@ -121,7 +121,7 @@ class Timeline:
     spells: Spells | None = None
     """With ``carryover``: when each fitted unit was treated."""
     guesses: tuple[str, ...] = ()
-    """What had to be assumed to read the periods and who is treated. Every result repeats it."""
+    """Warnings about assumptions made in reading the periods and treatment. Every result repeats them."""
 
 
 @dataclass(frozen=True)
@@ -139,12 +139,12 @@ class Panel:
     grid: Grid
     treated: Bools
     y: Floats
-    """0 where it is missing, and throughout when rows are read for prediction."""
+    """The outcome, set to 0 where it is missing and in all rows that are read only for prediction."""
     weights: Floats | None
     incomplete: Bools
-    """Rows that lack a role."""
+    """Rows with a missing unit, time, treatment or weight. A Poisson fit adds those with a missing exposure."""
     missing: Bools
-    """Rows that lack a role or the outcome."""
+    """Rows with a missing unit, time, treatment, weight or outcome."""
     present: Bools
     """Rows that are not missing and have a positive weight."""
     outcome_name: str | None = None
@@ -159,9 +159,9 @@ class Panel:
         return self.columns.table
 
     def resample(self, rows: Ints, new_units: Ints | None, dated_by: Ints | None = None) -> "Panel":
-        """The given rows, with this panel's calendar, types and levels. ``new_units`` tells copies apart.
+        """Take ``rows``, keeping the calendar, types and levels. ``new_units`` gives each copy of a unit its own code.
 
-        With ``dated_by``, each row takes its cohort and treatment from that other row of its period.
+        With ``dated_by``, row ``i`` takes its cohort and treatment from row ``dated_by[i]``, of the same period.
         """
         dated = rows if dated_by is None else dated_by
         unit = self.unit.take(rows) if new_units is None else Factor(new_units, pd.RangeIndex(new_units.max() + 1))
@@ -202,7 +202,7 @@ class Panel:
 
     @cached_property
     def cohort_table(self) -> CohortTable | None:
-        """The table that stands for the rows, if the panel is balanced and treatment follows the cohorts."""
+        """The cohort-period means, if the panel is balanced and treatment is absorbing; otherwise None."""
         if not self.present.all() or (self.treated != self.within(self.grid.event_time >= 0)).any():
             return None
         return CohortTable.build(self.unit, self.period, self.cohort, self.grid, self.y, self.weights)
@@ -215,7 +215,7 @@ class Panel:
         return rows.astype(float) if self.weights is None else self.weights * rows
 
     def within(self, cells: NDArray[Scalar]) -> NDArray[Scalar]:
-        """Spread a value for each cell of the grid over its rows."""
+        """Give each row the value of its cohort-period cell."""
         return look_up(cells, self.grid.codes)
 
     def resolve(self, key: object) -> Column:

@@ -1,4 +1,4 @@
-"""From a frame and its roles to a panel: check the role columns, take their census, learn the calendar, code."""
+"""Building a ``Panel`` from a frame (check the roles, learn the calendar, code the rows) and reading its clusters."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -29,7 +29,7 @@ def read_panel(X: Data | Table, y: Vector | None, roles: Roles, sample_weight: V
 
 
 def read_later_rows(table: Table, y: Vector | None, roles: Roles, timeline: Timeline) -> Panel:
-    """Read rows to predict or score, as the fit that learned ``timeline`` read its own."""
+    """Read rows to predict or score, with the ``timeline`` that the fit learned."""
     roles = replace(roles, cluster=None, weights=roles.weights if roles.weights in table else None)
     columns = read_role_columns(table, y, roles, fitting=False)
     return _code(columns, columns.census(), timeline, every_start=False)
@@ -55,9 +55,9 @@ def learn_timeline(census: Census, roles: Roles) -> Timeline:
 
 
 def code_panel(columns: RoleColumns, census: Census, timeline: Timeline, *, every_start: bool = False) -> Panel:
-    """Code whole units to fit on. The ``census`` may cover other units too, which then get the same codes.
+    """Code the rows of whole units for fitting. A ``census`` of a larger sample gives all its parts the same codes.
 
-    With a treatment column the census cannot know the cohorts; ``every_start`` makes each period one.
+    With a treatment column the census has no cohorts, so ``every_start`` makes every period a possible cohort.
     """
     panel = _code(columns, census, timeline, every_start)
     if panel.roles.cohort is not None:
@@ -112,7 +112,7 @@ def _place_cohorts(labels: Factor, roles: Roles, timeline: Timeline, period: Dat
 
 
 def _starts(unit: Factor, period: Dated, treated: Bools, fitted: pd.Series | None) -> pd.Series:
-    """The position of each unit's first treated period. One that the fit saw stays as it was."""
+    """The position of each unit's first treated period. A start that is known from the fit takes precedence."""
     starts = adoption.first_treated(unit, period, treated)
     if fitted is not None:
         known = np.append(fitted.to_numpy(), np.inf)[fitted.index.get_indexer(unit.labels)]
@@ -151,12 +151,12 @@ def warn_of_uncertain_starts(units: Collection[object]) -> None:
 
 
 def read_clusters(columns: ColumnReader, cluster: Cluster, panel: Panel, used: Bools) -> Factor:
-    """The clusters that hold a used row. Of two clusterings, the main one."""
+    """The clusters that contain a used row. With two-way clustering, the clustering that ``main_way`` picks."""
     return main_way(_read_ways(columns, cluster, panel, used), panel.unit, used)
 
 
 def read_score_groups(columns: ColumnReader, cluster: Cluster, panel: Panel, used: Bools) -> Factor:
-    """What scores are summed by: the clusters that hold a used row or, of two clusterings, the cells."""
+    """The groups within which scores are summed: the clusters, or their intersections under two-way clustering."""
     ways = _read_ways(columns, cluster, panel, used)
     return ways[0] if len(ways) == 1 else Crossed.of(ways[0], ways[1], used)
 

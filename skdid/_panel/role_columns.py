@@ -20,7 +20,7 @@ _USUAL_TRANSFORMS = (np.positive, np.log, np.log1p, np.arcsinh, np.sqrt)
 
 
 def read_vector(values: Vector | None, table: Table, what: str) -> Floats:
-    """An outcome or weights passed beside ``X``, checked to belong to its rows. It may share their memory."""
+    """Read an outcome or weights and check that they align with the rows of ``X``. The result may be a view."""
     if values is None:
         raise InputError(f"This estimator requires {what} to be passed, but the target {what} is None.")
     series = table.column(values) if isinstance(values, str) else without_stata_objects(as_series(values, what))
@@ -53,7 +53,7 @@ def name_of(values: Vector | None) -> str | None:
 
 
 def outcome_name(values: Vector | None, numbers: Floats, table: Table) -> str | None:
-    """The name of an outcome. A series keeps its name under ``np.log``, so the column of that name is compared."""
+    """The outcome's name, as ``log(name)`` or the like if it is a transform of the column of that name in ``X``."""
     name = name_of(values)
     if isinstance(values, str) or name is None or table.names.count(name) != 1:
         return name
@@ -72,7 +72,7 @@ def outcome_name(values: Vector | None, numbers: Floats, table: Table) -> str | 
 
 
 def as_series(values: Vector, what: str) -> pd.Series:
-    """One column of any kind, with its index if it has one."""
+    """Convert any one-column input to a pandas series, keeping its index if it has one."""
     if isinstance(values, pd.Series):
         return values
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
@@ -84,7 +84,7 @@ def as_series(values: Vector, what: str) -> pd.Series:
     try:
         array = np.asarray(values)
     except ValueError:
-        return pd.Series(values, name=what)  # some cells hold lists, which the reader will name
+        return pd.Series(values, name=what)  # Some cells hold lists, which factorize will report.
     if array.ndim == 0 or array.size != len(array):
         raise InputError(f"{what} must be one column, but is {type(values).__name__} of shape {array.shape}.")
     # In a list of text, NumPy would turn NaN into text too.
@@ -92,19 +92,19 @@ def as_series(values: Vector, what: str) -> pd.Series:
 
 
 def _is_in_doubt(index: pd.Index, table: Table, what: str) -> bool:
-    """Whether the index of a series leaves open that it is in the order of the rows."""
+    """Whether a series' index leaves it uncertain that the series is in the order of the table's rows."""
     if table.has_index:
         return not _has_same_index(index, table.index, what)
-    # A polars frame has no index, so all that can show is that the series was shuffled.
+    # A polars frame has no index, so the only sign of misalignment is a shuffled index on the series.
     return not table.is_array and index.dtype.kind in "iu" and not index.is_monotonic_increasing
 
 
 def _has_same_index(index: pd.Index, expected: pd.Index, what: str) -> bool:
-    """False if the indexes say nothing about the order, and an error if they show that it differs."""
+    """True if the indexes match, False if they say nothing about the order. Raise if they show that it differs."""
     are_numbers = index.dtype.kind in "iu" and expected.dtype.kind in "iu"
     if index.equals(expected) or (are_numbers and np.array_equal(index, expected)):
         return True
-    # A default index on one side says nothing, unless the other side shuffles those very labels.
+    # A default index says nothing about the order, unless the other index permutes the same labels.
     default = pd.RangeIndex(len(index))
     for plain, other in ((index, expected), (expected, index)):
         if plain.equals(default) and (other.nlevels > 1 or not other.isin(default).all()):
@@ -116,7 +116,7 @@ def _has_same_index(index: pd.Index, expected: pd.Index, what: str) -> bool:
 
 
 def _matches_its_column(numbers: Floats, series: pd.Series, table: Table, what: str) -> bool:
-    """Whether X has a column of the same name, in the same order. Its values in another order are an error."""
+    """Whether X has a column of the series' name in the same row order. Raise if the series is a shuffle of it."""
     name = series.name
     if name is None or table.is_array or table.names.count(name) != 1:
         return False
@@ -132,7 +132,7 @@ def _matches_its_column(numbers: Floats, series: pd.Series, table: Table, what: 
     if np.array_equal(in_frame, numbers) or np.array_equal(in_frame, numbers, equal_nan=True):
         return True
     if not np.isfinite(in_frame).all():
-        # Missing values are compared as the smallest one, which is all that an order needs.
+        # Only the order is compared, so missing values can be replaced by the minimum.
         in_frame, numbers = (
             np.where(np.isfinite(x), x, np.min(x, where=np.isfinite(x), initial=np.inf)) for x in (in_frame, numbers)
         )
@@ -149,7 +149,7 @@ def _matches_its_column(numbers: Floats, series: pd.Series, table: Table, what: 
 
 
 def _is_monotone(first: Floats, second: Floats) -> bool:
-    """Whether, on a spread of rows with many values, the second rises with the first."""
+    """Whether ``second`` never falls as ``first`` rises, and rises at least 20 times, on a sample of rows."""
     step = len(first) // 2_000 + 1
     order = np.lexsort((second[::step], first[::step]))
     gaps = np.diff(second[::step][order])
@@ -166,13 +166,13 @@ def _is_shuffle(first: Floats, second: Floats) -> bool:
 
 @dataclass(frozen=True)
 class Census:
-    """The periods and cohorts of some rows: the first of a fit's sums."""
+    """The periods and cohorts that occur in some rows. Censuses of parts of a sample add up to that of the whole."""
 
     n_rows: int
     has_outcome: bool
     periods: pd.Index
     observed_periods: pd.Index
-    """Those with a row that has every role and a weight above zero."""
+    """The periods that have a complete row with positive weight."""
     cohorts: pd.Index
     has_blank_cohorts: bool
 
@@ -189,7 +189,7 @@ class Census:
 
 @dataclass(frozen=True)
 class RoleColumns:
-    """The fields that a ``Panel`` has too mean the same there."""
+    """The role columns, read and checked but not yet dated. Fields shared with ``Panel`` mean the same as there."""
 
     table: Table
     roles: Roles
@@ -202,7 +202,7 @@ class RoleColumns:
     incomplete: Bools
     missing: Bools
     has_roles: Bools
-    """Rows that are not incomplete and have a weight above zero."""
+    """Complete rows with positive weight."""
     present: Bools
     outcome_name: str | None
 
@@ -243,7 +243,7 @@ def _read_weights(table: Table, column: Column, sample_weight: Vector | None) ->
 def read_role_columns(
     table: Table, y: Vector | None, roles: Roles, sample_weight: Vector | None = None, *, fitting: bool = True
 ) -> RoleColumns:
-    """Rows to predict need no ``y``, and may lack a role."""
+    """Read and check the role columns. Unless ``fitting``, ``y`` is optional and roles may have missing values."""
     roles = roles.resolve(table)
     outcome = read_vector(y, table, "y") if fitting or y is not None else np.zeros(len(table))
     missing, name = np.isnan(outcome), outcome_name(y, outcome, table)

@@ -1,4 +1,4 @@
-"""The parameters that name columns."""
+"""The parameters that name columns, and their resolution against a frame."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -13,13 +13,11 @@ from skdid._types import Cluster, Column, Selector
 from skdid.exceptions import InputError
 
 SOURCE_UNIT = "did_source_unit"
-"""In a bootstrap draw each copy of a unit has a label of its own. This column holds the one that the user gave."""
+"""The column that keeps the original unit label in a bootstrap draw, where each copy of a unit is relabelled."""
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Which column plays which part."""
-
     unit: Column = None
     time: Column = None
     cohort: Column = None
@@ -32,7 +30,6 @@ class Roles:
 
     @classmethod
     def among(cls, parameters: Mapping[str, Any]) -> "Roles":
-        """The roles among an estimator's parameters."""
         return cls(**{field.name: parameters[field.name] for field in fields(cls) if field.name in parameters})
 
     def columns(self) -> dict[str, Column]:
@@ -75,7 +72,7 @@ def cluster_columns(table: Table, cluster: Cluster) -> list[Column]:
 
 
 def picked_columns(selector: Selector, frame: pd.DataFrame) -> list[Column]:
-    """A selector may answer with names, positions or a mask."""
+    """The columns that a selector picks. It may return names, positions or a boolean mask."""
     picked = list(selector(frame))
     by_place = all(isinstance(item, int | np.integer | np.bool_) for item in picked)
     return list(frame.columns[picked]) if picked and by_place and not frame.columns.isin(picked).any() else picked

@@ -20,7 +20,7 @@ from skdid._types import Column, Floats, Ints
 from skdid.exceptions import InputError
 
 _COLLECT = {"POLARS": "collect", "DUCKDB": "df", "IBIS": "to_pandas"}
-"""The method that loads each library's lazy frame. The other libraries follow Spark."""
+"""The method that collects each library's lazy frame. Any other library is assumed to have Spark's ``toPandas``."""
 
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -60,7 +60,7 @@ class Table:
         self.index: pd.Index = self._frame.index if self._is_pandas else pd.RangeIndex(len(self._frame))
 
     def detached(self) -> "Table":
-        """A table that a fit can keep. A polars or Arrow frame may share its numbers with the caller's NumPy arrays."""
+        """A table that is safe to keep after ``fit``. Polars and Arrow frames may share the caller's NumPy memory."""
         if self._is_pandas:
             return self
         names = [name for name, dtype in self._frame.schema.items() if dtype.is_numeric() or dtype.is_temporal()]
@@ -117,7 +117,7 @@ class Table:
         return without_stata_objects(values)
 
     def holds(self, values: Floats, name: Column) -> bool:
-        """Whether ``values`` are the very memory of that column, which the caller's edits cannot reach."""
+        """Whether ``values`` is a view of this table's column ``name``, and so is safe from the caller's edits."""
         if not self._is_pandas or self.names.count(name) != 1 or (column := self._frame[name]).dtype != float:
             return False
         return values.flags.c_contiguous and values.ctypes.data == column.to_numpy().ctypes.data
@@ -128,7 +128,7 @@ class Table:
         return pd.DataFrame({name: self.column(name) for name in self.names})
 
     def to_polars(self) -> Data:
-        """Periods become their first days, and a declared order an ``Enum``, so that time reads as it did."""
+        """Convert to polars, keeping the time order: periods become first days and ordered categories an ``Enum``."""
         polars, frame, orders = import_extra("polars", "set_output(transform='polars')"), self.to_pandas(), {}
         frame = frame.copy(deep=False)
         for name, dtype in frame.dtypes.items():
@@ -141,15 +141,14 @@ class Table:
         return converted.cast(dict.fromkeys(orders, polars.String)).cast(orders)
 
     def to_native(self) -> Data:
-        """A frame of the user's kind."""
         return self.assign({})
 
     def assign(self, columns: Mapping[Column, Vector]) -> Data:
-        """A frame of the user's kind with ``columns`` added or replaced, by position."""
+        """A frame of the user's library with ``columns`` added or replaced. Rows are matched by position."""
         if self._is_pandas:
             frame = self._frame.copy(deep=not _COPY_ON_WRITE)
             for name, values in columns.items():
-                # set_axis keeps pandas' record of who shares the data, so a later edit copies it first.
+                # set_axis keeps pandas' copy-on-write references, so a later edit copies the data first.
                 frame[name] = pd.Series(values, copy=False).set_axis(self.index)
             return frame
         added = [_from_pandas(str(name), values, self._frame.implementation) for name, values in columns.items()]
@@ -166,7 +165,7 @@ class Table:
 
 
 def without_stata_objects(values: pd.Series) -> pd.Series:
-    """With NaN for the objects that ``read_stata(convert_missing=True)`` leaves in a column."""
+    """Replace with NaN the missing-value objects that ``read_stata(convert_missing=True)`` leaves in a column."""
     if values.dtype != object or not pd.api.types.infer_dtype(values).startswith("mixed"):
         return values
     is_missing = np.fromiter(map(isinstance, values.to_numpy(), repeat(StataMissingValue)), bool, len(values))

@@ -1,4 +1,4 @@
-"""Finding the fitted unit-period that a later row falls in, or follows."""
+"""Matching new rows to the fitted unit-period that they fall in or follow."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from skdid._types import Bools, Floats, Ints, Scalar
 
 
 class UnitPeriods:
-    """The unit-periods of some fitted rows, sorted by unit and then period, for look-ups by later rows."""
+    """The distinct unit-periods of the fitted ``rows``, sorted by unit and then period."""
 
     def __init__(self, panel: Panel, rows: Bools) -> None:
         self.units, self.positions = panel.unit.labels, panel.period.positions
@@ -17,13 +17,13 @@ class UnitPeriods:
         self.unit = self.keys // (2 * len(self.positions) + 1)
 
     def _keys(self, panel: Panel) -> Ints:
-        # Odd slots are fitted periods and even slots the gaps around them, so any period has a place.
+        # Odd slots are fitted periods and even slots the gaps around them, so unseen periods also sort correctly.
         at = panel.period.at(np.arange(panel.period.size))
         slot = np.searchsorted(self.positions, at, "left") + np.searchsorted(self.positions, at, "right")
         return pair_codes(panel.unit.recode(self.units).codes, slot[panel.period.codes], 2 * len(self.positions) + 1)
 
     def latest(self, panel: Panel) -> tuple[Ints, Bools]:
-        """For each row, its unit's last unit-period up to its own (-1 if none), and whether that is its own."""
+        """For each row, its unit's latest unit-period at or before it (-1 if none), and whether the match is exact."""
         keys = self._keys(panel)
         number = np.searchsorted(self.keys, keys, "right") - 1
         found = np.append(self.unit, -1)[number] == keys // (2 * len(self.positions) + 1)

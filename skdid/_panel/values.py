@@ -1,4 +1,4 @@
-"""Columns as ids, categories, numbers or indicators, with the markers for missing values that they hold."""
+"""Reading a column as ids, categories, numbers or indicators, and detecting missing-value codes and extreme values."""
 
 import re
 import unicodedata
@@ -19,7 +19,7 @@ from skdid.exceptions import InputError, InputWarning, TooLargeError
 _JOINT = "\0"
 _MAX_NUMERIC_CODES = 20
 _RATIO = 2e8
-"""Past this ratio, the solver would take the ordinary values for rounding error."""
+"""When magnitudes differ by more than this ratio, the solver treats the smaller values as rounding error."""
 _GAP_IN_BITS = 20
 _LARGE, _SMALLEST_SPREAD = 1e6, 1e-4
 
@@ -39,9 +39,9 @@ MARKERS = frozenset(
         *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
     }
 )
-"""How Stata, SAS, Excel and databases write a missing value. None of these is ever a name."""
+"""How Stata, SAS, Excel and databases write a missing value. None of these is ever a real label."""
 MISSING_WORDS = MARKERS | {"na", "n/a", "nan", "none", "null", "<na>", "nat", "..", ":", "-", "--", "\u2013", "\u2014"}
-"""Among numbers these mean missing too. Among names they may be one, as NA is Namibia."""
+"""Words that mean missing in a numeric column. In a text column the extra ones may be labels: NA is Namibia."""
 
 _PADDING = re.compile(_JOINT + r"0+(?=\d)")
 _POINT_ZERO = re.compile(rf"(?<=\d)\.0(?={_JOINT}|$)")
@@ -55,14 +55,14 @@ _INVISIBLE = re.compile(
 def read_labels(series: pd.Series, what: str | None) -> Factor:
     """A column as levels. Markers for missing get the spare code.
 
-    Ids that nearly match draw a warning about ``what``. Pass None where spelling does not matter, as for dates.
+    Ids that nearly match trigger a warning that names the column ``what``. Pass None to skip it, as for dates.
     """
     factor = factorize(series)
     labels = factor.labels
     values = labels.astype(labels.dtype.categories.dtype) if isinstance(labels, pd.CategoricalIndex) else labels
     if values.dtype.kind not in "OU" or values.inferred_type not in ("string", "mixed", "mixed-integer"):
         return factor
-    # One long string is folded many times faster than its parts.
+    # Normalising one joined string is many times faster than normalising each label.
     texts = values.tolist() if values.inferred_type == "string" else list(map(str, values))
     joined = _JOINT.join(texts)
     folded = _fold(joined)
@@ -91,7 +91,7 @@ def _warn_of_twins(labels: pd.Index, words: list[str], markers: set[str], what: 
     for word, label in zip(words, labels, strict=True):
         spellings[word].append(label)
     if twins := [tuple(variants) for word, variants in spellings.items() if len(variants) > 1 and word not in markers]:
-        # A letter and its accent, written apart, would look just like the one character.
+        # Escape combining accents, which would otherwise print just like the precomposed character.
         shown = "".join(ascii(mark)[1:-1] if unicodedata.combining(mark) else mark for mark in listing(twins, 3))
         warn(
             f"{what} has values that differ only by spaces, letter case, Unicode form, invisible characters, zeros or "
@@ -102,7 +102,7 @@ def _warn_of_twins(labels: pd.Index, words: list[str], markers: set[str], what: 
 
 
 def _cleaning(twins: list[tuple[object, ...]]) -> str:
-    """The pandas methods that give each set of twins one spelling."""
+    """The chain of pandas methods that gives each set of near-duplicate labels one spelling."""
     texts = [str(label) for variants in twins for label in variants]
     methods = "" if all(isinstance(label, str) for variants in twins for label in variants) else ".astype(str)"
     unseen = "[" + "".join(sorted(set(_INVISIBLE.findall("".join(texts))))) + "]"
@@ -193,9 +193,9 @@ class TextContent:
     has_words: bool
     has_fractions: bool
     has_markers: bool
-    """A marker for missing explains why a column of whole numbers is text."""
+    """A missing-value marker explains why a column of integers is stored as text."""
     has_padding: bool
-    """Zeros in front make whole numbers codes."""
+    """Leading zeros suggest that the integers are category codes."""
 
     @classmethod
     def of(cls, labels: pd.Index) -> "TextContent":
@@ -230,7 +230,7 @@ def is_typed(series: pd.Series) -> bool:
 
 
 def read_covariate(series: pd.Series, what: str, as_numbers: bool | None = None) -> Floats | Factor:
-    """Numbers, or sorted categories. ``as_numbers`` says how to read text, if other rows have settled that."""
+    """Read numbers or sorted categories. ``as_numbers`` says whether text is numeric, if that is already decided."""
     if _is_numeric(series) or series.dtype.kind == "c":
         return read_numbers(series, what)
     if series.dtype.kind in "mM":
@@ -255,7 +255,7 @@ def read_covariate(series: pd.Series, what: str, as_numbers: bool | None = None)
 
 
 def outliers(values: Floats) -> Bools | None:
-    """The rows that a millionfold gap parts from the rest, as with a code for missing. A heavy tail has no gap."""
+    """Rows beyond a millionfold gap in magnitude, as missing-value codes are, or None. Heavy tails have no gap."""
     largest = max(values.max(initial=0), -values.min(initial=0))
     if largest < _LARGE:
         return None
@@ -273,6 +273,6 @@ def outliers(values: Floats) -> Bools | None:
 
 
 def is_far_from_zero(values: Floats) -> bool:
-    """Whether the values vary, but by next to nothing beside their size. Zeros stand for missing values."""
+    """Whether the values vary, but negligibly relative to their size. Zeros stand for missing values."""
     values = values[values != 0]
     return bool(len(values) and 0 < _RATIO * values.std() < np.abs(values).min())

@@ -1,4 +1,4 @@
-"""A panel as a learner works on it: one cell for each unit and period, net of the two-way effects."""
+"""The learner's sample: a panel averaged into unit-period cells, with outcomes net of the two-way fixed effects."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -30,20 +30,20 @@ from skdid.exceptions import InputError, NotIdentifiedError
 
 @dataclass(frozen=True)
 class CovariateMeans:
-    """Unit-periods, sorted by unit and period, with the means of their rows; NaN where no row has a value."""
+    """Covariate means by unit-period cell, sorted by unit and period. A mean is NaN if no row has a value."""
 
     index: UnitPeriods
     covariates: pd.DataFrame
     period: Ints
-    """The number of the period among those observed."""
+    """Each cell's period, as a rank among the observed periods."""
     lacking: Sequence[str]
-    """The columns that some row has no value for, which a mean over several rows may hide."""
+    """The columns with a missing value in some row, even if the cell means hide it."""
 
     @classmethod
     def of(
         cls, panel: Panel, columns: ModelColumns, categorical: Sequence[Column], rows: Bools, is_encoded: bool
     ) -> "CovariateMeans":
-        """A learner that ``is_encoded`` picks columns by name and encodes categories, so both stay as they are."""
+        """``is_encoded`` means that the learner has its own encoder, so names and categories are left unchanged."""
         index = UnitPeriods(panel, rows)
         weights = np.ones(len(index.of_row)) if panel.weights is None else panel.weights[rows]
         weights = np.where(np.bincount(index.of_row, weights)[index.of_row] > 0, weights, 1.0)
@@ -98,14 +98,14 @@ def _category_of_cells(index: UnitPeriods, factor: Factor, name: Column) -> pd.C
 
 @dataclass(frozen=True)
 class CellReader:
-    """The two-way model, which decides what is identified, and the way from rows to the cells' covariates."""
+    """Reads any rows into cell covariates, and holds the two-way fit that decides which rows are identified."""
 
     two_way: Specification
     basis: Basis
     effects: Coefficients
     covariates: Specification
     supported: Mapping[Column, Bools]
-    """The categories that a control row has."""
+    """For each categorical covariate, which categories occur in the control rows."""
     is_encoded: bool
 
     def impute(self, panel: Panel, columns: ModelColumns, keeps_missing: bool) -> Imputation:
@@ -128,27 +128,28 @@ class CellReader:
 
 @dataclass(frozen=True)
 class CellSample:
-    """Arrays have one entry for each cell. Cells come sorted by unit and period."""
+    """The fitted cells, sorted by unit and period. Arrays are by cell unless stated otherwise."""
 
     panel: Panel
     reader: CellReader
     rows: Bools
-    """The panel's rows that are in a cell."""
+    """A mask of the panel rows that belong to a cell."""
     control: Bools
-    """The panel's control rows."""
+    """A mask of the panel's control rows."""
     cells: CovariateMeans
     control_weight: Floats
     residual: Floats
-    """The mean of ``y`` less the two-way model on a cell's control rows; 0 if it has none."""
+    """The mean two-way residual of each cell's control rows, or 0 if it has none."""
     shares: Floats
+    """For each of the ``rows``, its share of the cell's control weight."""
     within: Floats
-    """For each of the ``rows`` that is a control: its share of the cell's weight, and its distance from that mean."""
+    """For each of the ``rows`` that is a control, its two-way residual minus the cell's mean residual."""
 
     @classmethod
     def of(
         cls, panel: Panel, covariates: Specification, is_encoded: bool, keeps_missing: bool, by_label: bool
     ) -> "CellSample":
-        """Units come in the order of their labels if ``by_label``, and otherwise in that of their codes."""
+        """Units are sorted by label if ``by_label``, and otherwise by code."""
         two_way = Specification.parse(panel, None, None)
         design, two_way = two_way.design(two_way.read(panel))
         columns = covariates.read(panel)
@@ -199,7 +200,7 @@ class CellSample:
 
     @cached_property
     def clusters(self) -> Factor:
-        """Each cell's cluster, or its unit if clusters cut across those. Copies in a resample share theirs."""
+        """Each cell's cluster, or its unit if units do not nest in clusters. Bootstrap copies share a cluster."""
         panel, column, by_row = self.panel, self.panel.roles.cluster, self.panel.source_unit
         if column not in (None, panel.roles.unit):
             given = read_clusters(panel.columns, column, panel, self.rows)
@@ -220,7 +221,7 @@ class CellSample:
         return sum_by(self.cells.index.of_row, self.panel.weights_on(rows)[self.rows])
 
     def comparison(self, ends: Ints, weights: Floats, chosen: Bools) -> Floats:
-        """Share the treated weight of the ``chosen`` cells, period by period, among the ``ends`` with these weights."""
+        """Allocate each period's treated weight in ``chosen`` to the cells ``ends``, in proportion to ``weights``."""
         period, needed = self.period[ends], sum_by(self.period, self.treated_weight * chosen)
         return sum_by(ends, weights * needed[period] * inverse(sum_by(period, weights))[period], len(chosen))
 
@@ -230,5 +231,5 @@ class CellSample:
 
     @cached_property
     def keys(self) -> Ints:
-        """A number for each cell that its copies in a resample share."""
+        """An id for each cell, shared by all copies of the cell in a resample."""
         return self.by_cell(self.panel.source_unit.paired_with(self.panel.period))

@@ -21,15 +21,15 @@ _MAX_BASELINE = 50
 
 @dataclass(frozen=True)
 class Examples:
-    """Changes as a learner sees them. Its prediction, times ``scale``, is a change in the outcome."""
+    """The learner's features, one row per change. A prediction times ``scale`` is a change in the outcome."""
 
     features: pd.DataFrame
     traits: Sequence[str]
-    """The features that come from covariates. The next one is the period."""
+    """The names of the covariate features. They come first, and the next column is the period."""
     scale: Floats
 
     def linear(self, numbers: AsNumbers | None) -> Floats:
-        """The changes in the covariates of a linear model with these features; none without ``numbers``."""
+        """The features as regressors for the linear correction, times ``scale``. Empty if ``numbers`` is None."""
         if numbers is None:
             return np.zeros((len(self.scale), 0))
         return numbers.apply(self.features).to_numpy(dtype=float) * self.scale[:, None]
@@ -47,19 +47,19 @@ class Changes(ABC):
 
     name: ClassVar[str]
     anchors_on_last: ClassVar[bool]
-    """Whether Y(0) starts from the unit's last control cell, and not from the mean of them all."""
+    """Whether the level of Y(0) comes from the unit's last control cell rather than the mean of its control cells."""
     least_stretch: ClassVar[float]
-    """The lowest slope that may be put on the learner's predictions."""
+    """The lower bound on the calibration slope that multiplies the learner's predictions."""
 
     @abstractmethod
     def examples(self, cells: CovariateMeans, ends: Ints, near: Ints) -> Examples:
-        """The changes that lead to the ``ends`` among ``cells``, each of which lies next to a fitted cell ``near``."""
+        """Features of the changes that end in the cells ``ends``. ``near`` is an adjacent fitted cell for each."""
 
     @abstractmethod
     def fitted_examples(self) -> Examples: ...
 
     def targets(self, values: Floats, examples: Examples, regression: ChangeRegression) -> Floats:
-        """What the learner is to predict, from the cells' two-way residuals."""
+        """The learner's targets, given the cells' two-way residuals ``values``."""
         return self.differences.of(values) / examples.scale
 
     @abstractmethod
@@ -72,7 +72,7 @@ class Changes(ABC):
 
     @abstractmethod
     def path(self, changes: Floats) -> Floats:
-        """From a value, or a row of them, for each change to a level for each cell."""
+        """Turn changes (a vector, or a matrix with one row per change) into a level for each cell."""
 
     @abstractmethod
     def extend(self, path: Floats, near: Ints, changes: Floats) -> Floats:
@@ -81,14 +81,14 @@ class Changes(ABC):
 
 @dataclass(frozen=True)
 class Consecutive(Changes):
-    """Changes between a unit's consecutive cells. Across a gap, they and their features are rates per period."""
+    """Changes between a unit's consecutive cells. Across a gap, outcome and covariate changes are per period."""
 
     steps: Ints
     """The periods that have an indicator."""
     has_gaps: bool
 
     name, anchors_on_last = "consecutive", True
-    # A slope below 1 would answer noise in the predictions by shrinking them further, and leave confounding in place.
+    # A slope below 1 would shrink noisy predictions further, and so leave confounding in place.
     least_stretch = 1.0
 
     @classmethod
@@ -117,7 +117,7 @@ class Consecutive(Changes):
         return Differences.successive(np.flatnonzero(weight_sum > 0), self.cells.index.unit)
 
     def weights(self, differences: Differences, weight_sum: Floats) -> Floats:
-        # With these weights a change across a gap counts as its steps would, so noise in between still cancels.
+        # These weights make a change across a gap count like its one-period steps, so intermediate noise cancels.
         end, start = weight_sum[differences.ends], weight_sum[differences.origins]
         return end * start * inverse(end + start) / differences.of(self.cells.period.astype(float))
 
@@ -136,15 +136,15 @@ class FromBaseline(Changes):
 
     baseline: pd.DataFrame
     baseline_period: Floats
-    """Each unit's means in its baseline."""
+    """Each unit's mean period in its baseline. ``baseline`` holds the covariate means."""
 
     name, anchors_on_last = "from_baseline", False
-    # A long panel tends to have few units, whose own paths a learner memorises. Those must be allowed to fade.
+    # Long panels tend to have few units, which the learner overfits, so its predictions may be shrunk to zero.
     least_stretch = 0.0
 
     @classmethod
     def learn(cls, cells: CovariateMeans, weight_sum: Floats, first_exposed: int) -> "FromBaseline":
-        """The baseline is as long as the time before anyone adopts, so that it is the same for all where it can be."""
+        """The baseline is as long as the time before the first adoption, so units share it where possible."""
         unit, length = cells.index.unit, max(first_exposed, 1)
         number = pd.Series(weight_sum > 0).groupby(unit).cumsum().to_numpy()
         is_sampled = (cells.period % -(-length // _MAX_BASELINE) == 0) | (number == 1)
@@ -171,7 +171,7 @@ class FromBaseline(Changes):
         return self.examples(self.cells, self.differences.ends, self.differences.ends)
 
     def targets(self, values: Floats, examples: Examples, regression: ChangeRegression) -> Floats:
-        # Two-way period effects hold the covariates' own. With no period indicators, a learner could not undo that.
+        # The two-way period effects absorb covariate trends. Refit them, as the learner has no period indicators.
         effects, _ = replace(regression, covariates=examples.linear(examples.numbers())).fit(values)
         return self.differences.of(values - effects[self.cells.period])
 

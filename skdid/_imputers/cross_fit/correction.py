@@ -44,11 +44,11 @@ class Differences:
     ends: Ints
     origins: Ints
     averages: sparse.csr_array
-    """Each origin as a mean of cells. It is never multiplied out, as a long baseline would make ``D`` huge."""
+    """The matrix that averages cells into origins. ``D`` is never formed, as a long baseline would make it huge."""
 
     @classmethod
     def successive(cls, cells: Ints, unit: Ints) -> "Differences":
-        """Between those of the given ``cells`` that follow each other in a unit."""
+        """Differences between consecutive entries of ``cells`` that belong to the same unit."""
         same = unit[cells[1:]] == unit[cells[:-1]]
         return cls(cells[1:][same], cells[:-1][same], sparse.eye_array(len(unit), format="csr"))
 
@@ -92,14 +92,14 @@ class ChangeRegression:
     def _factors(self) -> SuperLU:
         gram = sparse.csr_array(self.differences.cross(self.periods, self.periods, self.weights))
         gram.eliminate_zeros()
-        # Only differences between connected periods are known. Each group continues from the period before its first.
+        # Only differences between connected periods are identified, so tie each component to the preceding period.
         firsts = np.unique(connected_components(gram, directed=False)[1], return_index=True)[1]
         size = gram.shape[0]
         ties = indicators(firsts, size) - indicators(np.maximum(firsts - 1, 0), size, (firsts > 0).astype(float))
         return splu(sparse.csc_array(gram + ties.T @ ties * (gram.diagonal().mean() or 1.0)))
 
     def __getstate__(self) -> dict[str, object]:
-        # SciPy cannot pickle its factors.
+        # SciPy's LU factorisation cannot be pickled.
         return {name: value for name, value in vars(self).items() if name != "_factors"}
 
     def solve_periods(self, totals: Floats) -> Floats:
@@ -135,13 +135,13 @@ class ChangeRegression:
 
 @dataclass(frozen=True)
 class Anchors:
-    """The control cells that set the level of Y(0): either one of them, or all those of the unit."""
+    """The control cells that set the level of Y(0): one control cell, or the mean of all the unit's control cells."""
 
     averages: sparse.csr_array
     """One row for each cell, and then one for each unit's mean."""
     of_imputed: Ints
     of_control: Ints
-    """The anchor of a cell's rows that are not controls, and of those that are."""
+    """Each cell's anchor, as a row of ``averages``. Control rows use this one and other rows use ``of_imputed``."""
 
     @classmethod
     def of(cls, unit: Ints, weight_sum: Floats, on_last: bool) -> "Anchors":
@@ -155,27 +155,27 @@ class Anchors:
         return cls(averages, last if on_last else size + unit, size + unit)
 
     def levels(self, values: Floats) -> Floats:
-        """``values`` at each cell's two anchors."""
+        """``values`` at each cell's anchors: row 0 for imputed rows, and row 1 for control rows."""
         return (self.averages @ values)[np.array([self.of_imputed, self.of_control])]
 
 
 @dataclass(frozen=True)
 class Correction:
-    """The linearisation of a corrected Y(0). Arrays are by cell, unless they say otherwise."""
+    """The linearisation of a corrected Y(0). Arrays are by cell unless stated otherwise."""
 
     regressions: Sequence[ChangeRegression]
     fitted: Floats
     """``c_g``, with one row for each group."""
     comparisons: Floats
-    """For each group, each control cell's weight in the comparisons with its treated rows. They sum to its own."""
+    """Each control cell's comparison weight, with one row per group. A row sums to the group's treated weight."""
     group: Ints
     unit: Ints
     cluster: Ints
-    """Those that the folds hold, which hold whole units."""
+    """The clusters used for the folds. Units nest in them."""
     period: Ints
     anchors: Anchors
     rows: Ints
-    """The fitted rows. The next four have one entry for each of them."""
+    """The positions of the fitted rows. ``cell``, ``is_control``, ``shares`` and ``residuals`` are by fitted row."""
     cell: Ints
     is_control: Bools
     shares: Floats
@@ -187,7 +187,7 @@ class Correction:
         return CorrectionInfluence(self, clusters.codes[self.rows], clusters.size)
 
     def effective_controls(self, clusters: Ints) -> float:
-        """Kish's number of control clusters behind the overall effect, given each row's cluster."""
+        """Kish's effective number of control clusters for the overall effect, given each row's cluster."""
         weights = sum_by(clusters[self.rows], self.shares * self.comparisons.sum(axis=0)[self.cell])
         return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
@@ -196,7 +196,7 @@ class Correction:
 class CorrectionInfluence:
     correction: Correction
     cluster: Ints
-    """Of each fitted row."""
+    """The cluster of each fitted row."""
     n_clusters: int
 
     def _by_cell_and_cluster(self, values: Floats) -> sparse.csr_array:
@@ -219,10 +219,10 @@ class CorrectionInfluence:
         return moments
 
     def _leverage(self, regression: ChangeRegression) -> Floats:
-        """For each change, how far its cluster pulls the fit towards itself: by period effect, and by slopes."""
+        """For each change, its cluster's leverage through the period effects and slopes, at most ``MAX_LEVERAGE``."""
         model, ends, weights = self.correction, regression.differences.ends, regression.weights
         cluster = model.cluster.astype(np.intp)
-        # Finer groups, such as the cells of two ways, may split a change, which then has no one cluster.
+        # Leverage uses the variance's clusters only if each holds whole fold clusters; finer ones may split a change.
         if nests(cluster[model.cell], cluster.max() + 1, self.cluster):
             cluster[model.cell] = self.cluster
         cluster, period = cluster[ends], model.period[ends]
@@ -246,7 +246,7 @@ class CorrectionInfluence:
         ):
             cells = scale_rows(on_cells, 1.0 * (model.group == group)).T
             starts = scale_rows(on_anchors, 1.0 * (group_of_anchor == group)).T
-            # How much of each period effect and each slope the terms take: at their rows, less at those rows' anchors.
+            # A term depends on the period effects and slopes through its rows, minus those rows' anchors.
             periods, covariates = (
                 dense(cells @ part - starts @ (anchors.averages @ part)).T
                 for part in (regression.periods, regression.net(regression.covariates))
@@ -254,7 +254,7 @@ class CorrectionInfluence:
             scores -= by_period @ regression.solve_periods(periods * share)
             scores -= by_covariate @ (regression.bread @ covariates * share)
         if not nests(model.unit[model.cell], model.unit.max() + 1, self.cluster):
-            # A row's effect holds the noise of its anchor, which belongs to the anchor's own clusters.
+            # A row's effect includes its anchor's noise, which must be attributed to the anchor's clusters.
             noise = anchors.averages @ self._by_cell_and_cluster(model.residuals)
             in_effects = stage.by_cluster(CodedColumns(self.cluster, self.n_clusters), noise.sum(axis=1)[anchor])
             scores -= (dense(noise.T @ on_anchors) - dense(in_effects)) * share

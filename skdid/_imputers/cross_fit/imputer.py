@@ -1,4 +1,4 @@
-"""Y(0) from any regressor, which learns within-unit changes."""
+"""``CrossFitImputer`` and its fitted model: Y(0) from any regressor that learns within-unit changes."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -138,7 +138,7 @@ class CrossFitImputer(FoldsByCluster, BaseImputer):
 
     def _learn(self, panel: Panel, seed: int, keeps_missing: bool) -> ImputedPanel:
         covariates = Specification.parse(panel, self.covariates, [])
-        # A forest depends on the order of its rows. The uncorrected estimate keeps that of the first release.
+        # A forest depends on row order, so sort the units. Uncorrected fits do not, for backward compatibility.
         by_label = self.propensity is not None
         sample = CellSample.of(panel, covariates, encodes_categories(self.estimator), keeps_missing, by_label)
         folds, changes = deal_folds(sample.clusters.labels, self.cv, seed), self._changes(sample)
@@ -158,7 +158,7 @@ class CrossFitImputer(FoldsByCluster, BaseImputer):
         return ImputedPanel(model, replace(model.impute(panel), linearisation=correction))
 
     def _classifier(self) -> BaseEstimator | None:
-        """None for the default."""
+        """The user's classifier, or None for the default one."""
         if isinstance(self.propensity, Propensities):
             return self.propensity.classifier
         return None if isinstance(self.propensity, str) else self.propensity
@@ -208,7 +208,7 @@ class CrossFitModel(OutcomeModel):
     def _impute(self, panel: Panel, columns: ModelColumns, keeps_missing: bool) -> Imputation:
         two_way, index = self.reader.impute(panel, columns, keeps_missing), self.paths.changes.cells.index
         y0, (near, is_fitted) = two_way.y0.copy(), index.latest(panel)
-        # A unit-period that was not fitted lies next to the fitted one before it, or else to the unit's first.
+        # An unfitted unit-period starts from the unit's previous fitted cell, or from its first if there is none.
         near = np.where(near < 0, np.searchsorted(index.unit, panel.unit.recode(index.units).codes), near)
         old, new = two_way.known & is_fitted, two_way.known & ~is_fitted
         y0[old] += self.paths.at_fitted(near[old], two_way.control[old])

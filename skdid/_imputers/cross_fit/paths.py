@@ -1,4 +1,4 @@
-"""Each unit's path away from the two-way model: as a learner predicts it out of fold, and then as corrected."""
+"""Each unit's deviation from the two-way model: the learner's out-of-fold prediction, and its correction."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -32,25 +32,25 @@ class Paths:
     period_effects: Floats
     slopes: Floats
     path: Floats
-    """The stretched predictions, with the linear part of the correction."""
+    """The cumulated predictions times the calibration slope ``stretch``, plus the correction's covariate part."""
     levels: Floats
-    """Each cell's level, for imputed rows and for control rows."""
+    """The residual at each cell's anchors: row 0 for imputed rows, and row 1 for control rows."""
     is_ahead: Bools
-    """Whether a cell is a control that exposed cells follow, or its unit's last control cell, or later."""
+    """Whether a cell ends a run of control cells, or lies at or after its unit's last control period."""
 
     def at_fitted(self, cell: Ints, is_control: Bools) -> Floats:
         effects = self.period_effects[self.group[cell], self.changes.cells.period[cell]]
         return self.path[cell] + effects + self.levels[is_control.astype(int), cell]
 
     def at_new(self, cells: CovariateMeans, near: Ints, is_control: Bools) -> Floats:
-        """For the rows of ``cells``, which lie one predicted change from the fitted cells ``near``."""
+        """The deviation for rows in unfitted ``cells``, each one predicted change away from a fitted cell ``near``."""
         cell = cells.index.of_row
         near = cells.index.any_of(near)
         examples, group = self.changes.examples(cells, np.arange(len(near)), near), self.group[near]
         changes = self.stretch * out_of_fold(self.estimators, examples.features, self.fold[near]) * examples.scale
         changes += np.einsum("cj,cj->c", examples.linear(self.numbers), self.slopes[group])
         path = self.changes.extend(self.path, near, changes) + self.period_effects[group, cells.period]
-        # An untreated row that ends a run of controls is imputed as a treated one would be, as a backtest needs.
+        # Backtests need an untreated row after a run of controls to be imputed like a treated row.
         is_forecast = self.is_ahead[near] & (cells.period > self.changes.cells.period[near])
         return path[cell] + self.levels[(is_control & ~is_forecast[cell]).astype(int), near[cell]]
 
@@ -64,7 +64,7 @@ def learn_paths(
     seed: int,
     n_jobs: int | None,
 ) -> Paths:
-    """The out-of-fold paths, stretched and centred on all the controls."""
+    """Cross-fit the learner, calibrate its paths, and centre them by period on all the controls."""
     residual, fold_of_change = sample.residual, fold[changes.differences.ends]
     weights = changes.weights(changes.differences, sample.control_weight)
     training = [(weights > 0) & (fold_of_change != number) for number in range(fold.max() + 1)]
@@ -103,13 +103,13 @@ def learn_paths(
 
 
 def _rounded(targets: Floats) -> Floats:
-    """A tree breaks ties between splits by the targets' last digits, which depend on the order of the rows."""
+    """Round the targets, because trees break ties by their last digits, which depend on the order of the rows."""
     step = np.spacing(np.abs(targets).max()) * 2**16
     return np.round(targets / step) * step
 
 
 def _slope(regression: ChangeRegression, path: Floats, residual: Floats) -> float:
-    """That of the controls' changes on their predictions. It undoes a regularised learner's shrinkage."""
+    """The slope of the controls' actual changes on their predicted changes. It undoes the learner's shrinkage."""
     predicted, actual = (regression.differences.of(regression.net(values)) for values in (path, residual))
     weights = regression.weights
     variance = weights @ predicted**2
@@ -123,7 +123,7 @@ def _anchors(sample: CellSample, changes: Changes) -> Anchors:
 def correct(
     paths: Paths, sample: CellSample, examples: Examples, odds: Odds, linearly: bool
 ) -> tuple[Paths, Correction]:
-    """Add to each group's paths the errors of the controls that resemble it."""
+    """Add to each group's paths the controls' prediction errors, weighted by the propensity odds for that group."""
     changes, group, numbers = paths.changes, odds.group, examples.numbers() if linearly else None
     covariates, links = changes.path(examples.linear(numbers)), changes.between_controls(sample.control_weight)
     # With nearly as many covariates as clusters, unpenalised slopes would fit the errors away.

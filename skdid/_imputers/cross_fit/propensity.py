@@ -1,4 +1,4 @@
-"""Odds that make the controls resemble each cohort, from a cross-fitted classifier, and how well they do."""
+"""Cross-fitted propensity scores for each group of cohorts, the odds that weight the controls, and overlap checks."""
 
 from dataclasses import dataclass
 
@@ -22,17 +22,17 @@ _MIN_UNTREATED = 0.01
 """The floor under the denominator of the odds."""
 _MIN_PROBABILITY = 1e-6
 _MAX_EXAMPLES = 100_000
-"""The default classifier's shallow trees gain nothing from more."""
+"""The cap on training examples for the default classifier, whose shallow trees gain nothing from more."""
 _MAX_GROUPS, _MIN_GROUP_CLUSTERS = 8, 10
 _SCARCE = 0.1
-"""Controls are scarce where they are this much rarer than in the sample, or where the odds leave this part of them."""
+"""Controls are scarce if P(untreated | x) or their effective number is below this share of its no-covariate value."""
 _MAX_UNSUPPORTED = 0.1
 
 
 def pool_cohorts(cohort: Ints, cluster: Ints, is_exposed: Bools, size: int) -> Ints:
-    """The group of each of the ``size`` cohorts, given those of the cells. Group 0 is never exposed.
+    """Assign each of the ``size`` cohorts to a group. The arrays are by cell, and group 0 is never exposed.
 
-    A classifier cannot learn a class from a few clusters, so neighbouring cohorts join until they have enough.
+    A classifier cannot learn a class from a few clusters, so adjacent cohorts are pooled until they have enough.
     """
     n_clusters = int(cluster.max()) + 1
     pairs = np.unique(pair_codes(cohort[is_exposed], cluster[is_exposed], n_clusters))
@@ -47,14 +47,14 @@ def pool_cohorts(cohort: Ints, cluster: Ints, is_exposed: Bools, size: int) -> I
 
 
 def _shallow_boosting(n_examples: int, n_units: int, n_draws: int, weights: Floats) -> BaseEstimator:
-    """The default classifier, for adoption that was drawn ``n_draws`` times: once in each unit, or in each cluster.
+    """The default classifier. ``n_draws`` counts the independent adoption decisions: units, or clusters.
 
-    Leaves are sized in those, since the examples within one are near copies. With few of them, flexible odds would
-    put all the weight on a handful of controls by chance, so fewer trees are grown.
+    Leaf sizes scale with the draws, since the examples within a draw are near copies. With few draws, flexible odds
+    would put all the weight on a handful of controls by chance, so fewer trees are grown.
     """
     leaf = max(min(40 / n_units, 0.1), 5 / n_draws) * n_examples
     n_trees = int(np.clip(n_draws // 5, 1, 40))
-    # scikit-learn finds weighted bin edges one at a time, which at its 255 takes far longer than the trees do.
+    # With uneven weights, finding scikit-learn's default 255 bin edges takes far longer than growing the trees.
     n_bins = 32 if np.ptp(weights) > 1e-12 * weights.max() else 255
     return HistGradientBoostingClassifier(
         max_iter=n_trees, max_depth=3, max_bins=n_bins, min_samples_leaf=max(round(leaf), 1), early_stopping=False
@@ -107,17 +107,17 @@ def _cross_fit(
 
 @dataclass(frozen=True, repr=False)
 class Propensities:
-    """Each cell's probability of each group. Given as ``propensity``, it makes a resample keep those of its fit.
+    """Each cell's probability of each group. Passed as ``propensity``, it makes a resample reuse the original fit's.
 
-    To first order they do not move the estimate. Trees that were grown again would, by chance, in every refit, and
-    the jackknife would add all of that up.
+    Propensities have no first-order effect on the estimate. Regrowing the trees would add noise to every refit, and
+    the jackknife would sum that noise into the variance.
     """
 
     classifier: BaseEstimator | None
-    """None for the default."""
+    """The user's classifier, or None for the default one."""
     group_of_cohort: Ints
     keys: Ints
-    """Those of the cells, in order. The next two follow them."""
+    """The sorted ``CellSample.keys``. ``cohorts`` and ``probabilities`` are in the same order."""
     cohorts: Ints
     probabilities: Floats
 
@@ -125,7 +125,7 @@ class Propensities:
         return np.searchsorted(self.keys, sample.keys).clip(max=len(self.keys) - 1)
 
     def serve(self, sample: CellSample) -> bool:
-        """False if the sample has other cells or, as a placebo has, other adopters."""
+        """Whether these propensities apply: False if the sample has new cells, or other cohorts as in a placebo."""
         positions = self._places(sample)
         return np.array_equal(self.keys[positions], sample.keys) and np.array_equal(
             self.cohorts[positions], sample.cohort.codes
@@ -138,7 +138,7 @@ class Propensities:
         controls, everyone = (
             sum_by(pair, weight_sum, shape[0] * shape[1]) for weight_sum in (sample.control_weight, sample.weight_sum)
         )
-        # Of each group, in each period. It is 0 or 1, unless groups pool cohorts or treatment switches off.
+        # A group's untreated share in a period is 0 or 1, unless it pools cohorts or treatment switches off.
         untreated_share = (controls * inverse(everyone)).reshape(shape)
         return Odds(group, probabilities, np.einsum("cg,cg->c", probabilities, untreated_share[sample.period]))
 
@@ -152,7 +152,7 @@ def learn_propensities(
     seed: int,
     n_jobs: int | None,
 ) -> Propensities:
-    """Classify the changes that lead to the cells ``ends`` by their group, on what the learner knows of them."""
+    """Cross-fit P(group | covariate features, period) on the changes that end in the cells ``ends``."""
     cohort, clusters = sample.cohort, sample.clusters
     groups = pool_cohorts(cohort.codes, clusters.codes, sample.control_weight < sample.weight_sum, cohort.size)
     units, first, unit = np.unique(sample.unit[ends], return_index=True, return_inverse=True)
@@ -161,10 +161,10 @@ def learn_propensities(
     covariates = features[sample.cells.covariates.columns]
     is_complete = len(sample.unit) == len(units) * len(np.unique(sample.period))
     if is_complete and covariates.equals(covariates.iloc[first[unit]].reset_index(drop=True)):
-        # What is known of a unit is the same in every period, so one example of it is enough.
+        # The covariates are constant within units, so one example per unit is enough.
         features, weights, cells, example = covariates.iloc[first], sum_by(unit, weights), ends[first], unit
     group, n_groups = groups[cohort.codes[cells]], groups.max() + 1
-    # A unit's first cell ends no change. It keeps the shares of the groups.
+    # No change ends in a unit's first cell, so that cell keeps the unconditional group shares.
     probabilities = np.tile(sum_by(group, weights, n_groups) / weights.sum(), (len(sample.unit), 1))
     if examples.traits and np.ptp(group) > 0:
         adopts_by_cluster = nests(clusters.codes, clusters.size, cohort.codes)
@@ -191,7 +191,7 @@ class Odds:
     untreated: Floats
 
     def for_group(self, group: int) -> Floats:
-        # No control's weight is quite zero, so that all periods stay connected.
+        # The floor keeps every control's weight positive, so that all periods stay connected.
         return np.maximum(self.probabilities[:, group], _MIN_PROBABILITY) / np.maximum(self.untreated, _MIN_UNTREATED)
 
 

@@ -1,4 +1,4 @@
-"""The control rows as a table of units by periods, cut down to the part that they determine."""
+"""The control rows and covariates as unit-by-period tables, restricted to the identified units and periods."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -49,7 +49,7 @@ class CovariateRows:
         return [*self.columns.numbers, *(f"{name}[{label}]" for name, factor in factors for label in factor.labels[1:])]
 
     def wholly(self, marked: Bools) -> list[Column]:
-        """The covariates all of whose columns are ``marked``."""
+        """The covariates whose columns are all ``marked``."""
         factors = self.columns.factors.items()
         owners = [*self.columns.numbers, *(name for name, factor in factors for _ in factor.labels[1:])]
         others = set(compress(owners, ~marked))
@@ -77,9 +77,9 @@ class ControlTable:
     units: Bools
     periods: Bools
     shared_from: Bools
-    """Which rows of the table give what all units share: the period effects, factors and coefficients."""
+    """The units used to estimate the common parameters: the period effects, factors and coefficients."""
     additive: AdditiveModel
-    """On those rows."""
+    """The two-way model with covariates, on the ``shared_from`` units."""
     lost_units: Mapping[str, Bools]
     lost_periods: Mapping[str, Bools]
 
@@ -87,7 +87,7 @@ class ControlTable:
     def of(
         cls, panel: Panel, covariates: CovariateRows, donors: Bools | None, n_factors: int, min_periods: int, model: str
     ) -> "ControlTable":
-        """``donors`` are the units that may give what is shared; None for all."""
+        """``donors`` are the units that may be used to estimate the common parameters, or None for all units."""
         check_table(len(panel.unit.labels), len(panel.period.labels), len(covariates.names), model)
         rows = panel.present & ~(panel.exposed | covariates.columns.any_missing(panel.incomplete))
         if not rows.any():
@@ -125,7 +125,7 @@ class ControlTable:
         return cls(y, weights, stack, units, periods, shared_from, additive, lost_units, lost_periods)
 
     def shared(self, table: Floats) -> Floats:
-        """The rows of a table, or of a stack, that ``additive`` covers."""
+        """Select the ``shared_from`` units from a table, or from each table in a stack."""
         return table if self.shared_from.all() else table.compress(self.shared_from, axis=-2)
 
     def net_of_covariates(self, coefficients: Floats) -> Floats:
@@ -136,7 +136,7 @@ class ControlTable:
 
 
 def _linked_periods(panel: Panel, observed: Bools, givers: Bools, need: int) -> Bools | None:
-    """Periods that the ``givers`` tie together. Of several such sets, the one that serves the most treated rows."""
+    """The periods that the units ``givers`` connect. If there are several sets, the one with most treated weight."""
     candidates = list(linked_columns(observed[givers], need))
     if len(candidates) < 2:
         return candidates[0] if candidates else None
@@ -150,7 +150,7 @@ def _linked_periods(panel: Panel, observed: Bools, givers: Bools, need: int) -> 
 
 
 def _settings_for(n_periods: int, n_units: int, n_factors: int, min_periods: int) -> str:
-    """The parameters to lower, so that so many units with so many control periods each are enough."""
+    """Advice on which parameters to lower so that ``n_units`` units with ``n_periods`` control periods suffice."""
     most = min(n_periods, n_units) - 1
     lower = [f"min_periods={n_periods}"] * (min_periods > n_periods) + [f"n_factors={most}"] * (n_factors > most)
     return " and ".join(lower)
@@ -168,7 +168,7 @@ def _check_histories(n_periods: Ints, n_factors: int, min_periods: int) -> None:
 
 
 def _too_few(n_periods: Ints, n_factors: int, least: int, from_never_treated: bool) -> NotIdentifiedError:
-    """``n_periods`` counts the control periods of each unit that may give the factors."""
+    """``n_periods`` counts the control periods of each unit that may be used to estimate the factors."""
     kind, longest = "never-treated unit" if from_never_treated else "unit", np.sort(n_periods[n_periods > 0])[::-1]
     longest, remedies = longest[: n_factors + 1], []
     if len(longest) and (settings := _settings_for(int(longest[-1]), len(longest), n_factors, least)):

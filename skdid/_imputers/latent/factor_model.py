@@ -112,7 +112,7 @@ class FactorImputer(LowRankImputer):
         description = f"{counted(rank, 'latent factor')} from {source}"
         if rank < self.n_factors:
             description += f", which leave nothing for the other {self.n_factors - rank} to explain"
-            # For a unit that these factors do not fit exactly, an arbitrary further one would matter.
+            # The remaining factors are arbitrary, so a unit that is not fitted exactly is not identified.
             inexact = (
                 np.average((net_outcomes - values) ** 2, axis=1, weights=table.weights) > (100 * shared.rounding) ** 2
             )

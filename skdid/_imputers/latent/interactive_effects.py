@@ -14,12 +14,12 @@ from skdid._types import Bools, Floats
 
 _TOLERANCE = 1e-9
 _EXACT = 1e-7
-"""A fit whose residuals are this small, beside the two-way ones, leaves nothing for another factor."""
+"""A fit counts as exact if its residuals are below this share of the two-way residuals."""
 _MAX_STEPS = 1_000
 _RUNAWAY = 1_000
-"""Fitted values this many times the largest two-way residual are on their way to infinity."""
+"""Fitted values above this multiple of the largest two-way residual are taken to be diverging."""
 FAR = 5
-"""See ``wild_cells``."""
+"""A fitted deviation from the unit's mean is extreme above this multiple of the largest observed deviation."""
 
 
 class NoMinimum(Exception):
@@ -31,19 +31,19 @@ class NoMinimum(Exception):
 
 
 class Factors(NamedTuple):
-    """What all units share."""
+    """The parameters that are common to all units."""
 
     period_effects: Floats
     paths: Floats
     """Periods by factors, with fewer factors than were asked for if those fit exactly."""
     coefficients: Floats
     rounding: float
-    """A residual below this is none."""
+    """Residuals below this size are rounding error."""
 
 
 class _Sweep(NamedTuple):
     point: Floats
-    """The coefficients on the covariates' basis, and then any other state."""
+    """The coefficients on the covariate basis, followed in ``_Alternation`` by the period effects and factors."""
     loss: float
     """The weighted mean squared residual."""
     residuals: Floats
@@ -61,13 +61,13 @@ def fit_factors(y: Floats, covariates: Floats, additive: AdditiveModel, n_factor
         paths, residuals = found.paths, scale * found.residuals
         on_basis = on_basis + scale * found.point[: len(on_basis)]
     coefficients = additive.to_covariates @ on_basis
-    # Any mean of the units' fitted paths serves as the period effects: the loadings take up the difference.
+    # Any mean of the units' fitted paths can be the period effects, since the loadings absorb the difference.
     period_effects = level + (y - residuals).mean(axis=0) - coefficients @ covariates.mean(axis=1)
     return Factors(period_effects, paths, coefficients, rounding)
 
 
 def _fewest_that_serve(y: Floats, additive: AdditiveModel, n_factors: int, exact: float) -> _Sweep:
-    """The fit with ``n_factors``, unless fewer fit exactly: one that has nothing to explain would be arbitrary."""
+    """Fit ``n_factors`` factors, or fewer if fewer fit exactly, since any further factor would be arbitrary."""
     found: _Sweep | NoMinimum
     try:
         if (found := _minimise(y, additive, n_factors)).loss > exact:
@@ -98,7 +98,7 @@ def _minimise(y: Floats, additive: AdditiveModel, n_factors: int) -> _Sweep:
 def _converge(sweeps: Iterator[tuple[_Sweep, float]], y: Floats, weights: Floats) -> _Sweep:
     bound, earlier = _RUNAWAY * np.abs(y).max(where=weights > 0, initial=0.0), y
     for number, (sweep, length) in enumerate(islice(sweeps, _MAX_STEPS), 1):
-        # The factors may settle while loadings run off, so the fitted values must settle too.
+        # The factors can converge while the loadings diverge, so the fitted values must converge too.
         if length < _TOLERANCE and np.abs(sweep.residuals - earlier).max() < 1_000 * _TOLERANCE:
             return sweep
         if number % 10 == 0 and np.abs(y - sweep.residuals).max() > bound:
@@ -108,7 +108,7 @@ def _converge(sweeps: Iterator[tuple[_Sweep, float]], y: Floats, weights: Floats
 
 
 class _PrincipalComponents:
-    """On a complete, evenly weighted table: the best factors given the coefficients, then the reverse."""
+    """One sweep on a complete, evenly weighted table: factors given the coefficients, then coefficients."""
 
     def __init__(self, y: Floats, additive: AdditiveModel, n_factors: int) -> None:
         self.y, self.basis, self.n_factors = y, additive.basis, n_factors
@@ -124,7 +124,7 @@ class _PrincipalComponents:
 
 
 class _Alternation:
-    """On any table: each unit's effect and loadings, then each period's effect and factors, then the coefficients."""
+    """One sweep of alternating least squares: unit effects and loadings, period effects and factors, coefficients."""
 
     def __init__(self, y: Floats, additive: AdditiveModel) -> None:
         self.y, self.basis, self.weights = y, additive.basis, additive.weights / additive.two_way.total
@@ -186,9 +186,9 @@ def _orthonormal(paths: Floats) -> Floats:
 
 
 def wild_cells(table: Floats, weights: Floats, paths: Floats, fitted: Floats) -> Bools:
-    """Fitted values far beyond anything observed, that noise in their row's weighted cells could well have caused.
+    """Mark fitted values that are far beyond the observed range and whose standard error is also large.
 
-    Least squares can flatten a factor over some rows' cells, in order to fit their noise with huge loadings.
+    Least squares can make a factor nearly constant over a unit's control periods and fit noise with a huge loading.
     """
     means = ((weights * table).sum(axis=1) / weights.sum(axis=1))[:, None]
     largest = np.abs(table - means).max(where=weights > 0, initial=0.0)

@@ -1,4 +1,4 @@
-"""What both low-rank fits iterate with: singular vectors, and Anderson's acceleration of a descent method."""
+"""Numerical tools for the low-rank fits: Anderson acceleration, singular vectors and singular value thresholding."""
 
 from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
@@ -15,28 +15,28 @@ _MAX_MEMORY, _MIN_MEMORY, _MEMORY_ENTRIES = 20, 5, 10_000_000
 class DescentStep(Protocol):
     @property
     def point(self) -> Floats:
-        """Where the step has led."""
+        """The iterate after the step."""
 
     @property
     def loss(self) -> float:
-        """The objective there."""
+        """The objective at ``point``."""
 
 
 AnyStep = TypeVar("AnyStep", bound=DescentStep)
 
 
 def descend(step: Callable[[Floats], AnyStep], start: Floats) -> Iterator[tuple[AnyStep, float]]:
-    """Steps without end, each with its length. ``step`` must never raise the loss, and then neither does this.
+    """Yield Anderson-accelerated steps and their lengths forever. The loss never rises, if ``step`` never raises it.
 
-    Each step starts from the mix of the last few that would have moved least, were ``step`` linear. A mix that does
-    harm is dropped, together with the memory that suggested it.
+    Each step starts from the combination of recent iterates that would move least if ``step`` were linear. If that
+    raises the loss, the step is discarded and the history is cleared.
     """
     memory = int(np.clip(_MEMORY_ENTRIES // max(start.size, 1), _MIN_MEMORY, _MAX_MEMORY))
     last = step(start)
     move = (last.point - start).ravel()
     del start
     yield last, float(np.sqrt(move @ move))
-    # Single precision halves the memory, and these only suggest where to look.
+    # Single precision halves the memory, and is enough because the history only proposes starting points.
     point_changes, move_changes = np.empty((2, memory, move.size), dtype=np.float32)
     gram, count = np.zeros((memory, memory)), 0
     while True:
@@ -58,7 +58,7 @@ def descend(step: Callable[[Floats], AnyStep], start: Floats) -> Iterator[tuple[
 
 
 def orthonormal(columns: Floats) -> Floats:
-    """The Q of their QR decomposition. On a few columns, NumPy's own spends most of its time outside LAPACK."""
+    """The Q of a QR decomposition. LAPACK is called directly, since NumPy's overhead dominates on a few columns."""
     return dorgqr(*dgeqrf(columns)[:2])[0]
 
 
@@ -75,7 +75,7 @@ def largest_singular_value(table: Floats) -> float:
 
 
 def shrink(table: Floats, threshold: float) -> tuple[Floats, Floats]:
-    """The table with ``threshold`` taken off each singular value, and the values that remain above zero."""
+    """Soft-threshold the table's singular values. Return the new table and its nonzero singular values."""
     if table.shape[1] > table.shape[0]:
         shrunk, values = shrink(table.T, threshold)
         return shrunk.T, values

@@ -35,7 +35,7 @@ class Surface:
     """A solution on a ``ControlTable``."""
 
     values: Floats
-    """Y(0) less the covariates' part; NaN for a unit that turned out not to be identified."""
+    """Y(0) minus the covariates' part, or NaN for a unit that is not identified."""
     coefficients: Floats
     rank: int
     description: str
@@ -116,7 +116,7 @@ class LowRankImputer(BaseImputer):
 
 @dataclass(frozen=True)
 class _Redundancy:
-    """A sum of covariates that the fitted cells cannot tell from the effects. Y(0) is unknown where it differs."""
+    """A combination of covariates collinear with the fixed effects. Y(0) is unknown where the collinearity fails."""
 
     weights: Floats
     expected: Floats
@@ -127,7 +127,7 @@ class _Redundancy:
         by_period = table.additive.two_way.effects(table.shared(values))[1]
         by_unit = np.average(values - by_period, axis=1, weights=table.weights)
         expected = by_unit[:, None] + by_period
-        # A unit whose own control cells differ has loadings that depend on the unknown coefficient.
+        # If it fails in a unit's own control cells, the unit's loadings depend on the unidentified coefficient.
         expected[((np.abs(values - expected) > 1) & (table.weights > 0)).any(axis=1)] = np.inf
         return cls(weights, margins.padded(expected, table.units, table.periods))
 
@@ -135,7 +135,7 @@ class _Redundancy:
         expected = self.expected.take(cell)
         gap = np.where(np.isfinite(expected), covariates.combine(self.weights) - expected, 0.0)
         if (np.abs(gap) > 1).any():
-            # The model is one of cell means, so a cell's rows may differ among themselves.
+            # The model is fitted to cell means, so only the mean gap of a cell matters.
             group, weights = 2 * cell + panel.exposed, panel.weights_on(~(incomplete | panel.missing))
             weight_sum = sum_by(group, weights)
             gap = np.where(weight_sum[group] > 0, (sum_by(group, weights * gap) * inverse(weight_sum))[group], gap)

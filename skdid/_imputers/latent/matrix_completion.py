@@ -1,4 +1,4 @@
-"""Y(0) from two-way effects and a table whose singular values are shrunk."""
+"""Y(0) from two-way fixed effects and matrix completion with a nuclear-norm penalty."""
 
 import math
 import numbers

@@ -1,4 +1,4 @@
-"""Matrix completion with a nuclear-norm penalty and unpenalised effects (Athey and others 2021)."""
+"""The solver for nuclear-norm matrix completion (Athey and others 2021), and cross-validation of its penalty."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -13,20 +13,20 @@ from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import ConvergenceError
 
 EXACT, ROUGH = 1e-8, 1e-3
-"""Tolerances, as shares of the two-way residuals' size: for a result, and for a stop on the way to one."""
+"""Tolerances relative to the two-way residuals: for the final fit, and for warm starts and cross-validation."""
 _MAX_STEPS, _MAX_WORK = 5_000, 1e12
 _STRIDE = 30
-"""A penalty more than this many times below the last is approached in stages, as that takes fewer steps."""
+"""A penalty more than this factor below the previous one is approached in stages, which takes fewer steps."""
 _PATH = np.geomspace(1, 1e-3, 16)
 _N_FOLDS = 5
 _ENOUGH_CELLS = 20_000
-"""Once so many cells are held out, further folds would hardly change the choice."""
+"""Once this many cells are held out, further folds would hardly change the chosen penalty."""
 _PATIENCE = 2
 
 
 class Completion(NamedTuple):
     residuals: Floats
-    """In every cell, weighted or not."""
+    """The residuals of all cells, including those with zero weight."""
     coefficients: Floats
     rank: int
 
@@ -38,9 +38,9 @@ class _Shrinkage(NamedTuple):
 
 
 class NuclearNorm:
-    """Minimises ``sum w (y - unit - period - x'b - L)^2 / (2 NT) + penalty |L|_*``, each time from the last solution.
+    """Minimises ``sum w (y - unit - period - x'b - L)^2 / (2 NT) + penalty |L|_*``, with warm starts.
 
-    The weights are scaled to a mean of 1 over the observed cells. A step is one of proximal gradient descent on ``L``,
+    The weights are scaled to a mean of 1 over the observed cells. Each step is a proximal gradient step on ``L``,
     with the effects and ``b`` solved for exactly.
     """
 
@@ -58,7 +58,7 @@ class NuclearNorm:
         self._per_threshold = self._scale / (mean_weight * y.size)
         self._top = self._threshold = 0.0 if is_exact else largest_singular_value(self._point)
         self.largest_penalty = self._top * self._per_threshold
-        """From here up, ``L`` is zero."""
+        """The smallest penalty at which ``L`` is zero."""
 
     def solve(self, penalty: float, tolerance: float = EXACT) -> Completion:
         if penalty >= self.largest_penalty:
@@ -80,7 +80,7 @@ class NuclearNorm:
             low_rank += pull
             return _Shrinkage(low_rank, np.vdot(pull, residuals) / 2 + threshold * values.sum())
 
-        # A step closes about this share of the distance that is left in the unobserved cells.
+        # A step closes only about threshold / top of the remaining error, so scale the tolerance by that ratio.
         short = tolerance * np.sqrt(self._y.size) * threshold / self._top
         most = int(min(_MAX_STEPS, _MAX_WORK / (self._y.size * min(self._y.shape))))
         for found, length in islice(descend(step, self._point), most):
@@ -94,7 +94,7 @@ class NuclearNorm:
 
 
 def held_out_errors(y: Floats, covariates: Floats, additive: AdditiveModel, largest: float) -> dict[float, float]:
-    """The weighted mean squared error of each penalty from ``largest`` down, until it has stopped falling."""
+    """The held-out weighted mean squared error for decreasing penalties from ``largest``, until it stops falling."""
     folds, n_held = [], 0
     for held in _held_out(additive.weights > 0, _data_order(y, additive)):
         if n_held < _ENOUGH_CELLS and held.any():
@@ -116,7 +116,7 @@ def held_out_errors(y: Floats, covariates: Floats, additive: AdditiveModel, larg
 
 
 def _data_order(y: Floats, additive: AdditiveModel) -> Ints:
-    """The units by the size of their two-way residuals, so that the folds depend neither on labels nor on a seed."""
+    """Order units by the size of their two-way residuals, so that folds depend on neither labels nor a seed."""
     squares = (additive.weights * additive.fit(y)[0] ** 2).sum(axis=1)
     return np.argsort(np.round(squares / squares.max(), 10), kind="stable")
 

@@ -1,6 +1,6 @@
 """Xu's factor model for many resamples at once, where the donors' table is complete and evenly weighted.
 
-A resample changes only how often each unit counts. All that the donors give then follows from their cross-products
+A resample changes only how often each unit counts. The common parameters then follow from the donors' cross-products
 over periods, with the factors as the leading eigenvectors. An ill-conditioned resample is left to a real refit.
 """
 
@@ -40,7 +40,7 @@ class FactorDraws:
         return self._donors.size + 3 * self._donors.shape[1] ** 2 + 4 * n_units * self._weights.shape[1]
 
     def residuals(self, counts: Floats, units: Bools) -> tuple[Floats, Floats, Bools]:
-        """For each row of ``counts``: the ``units``' residuals, the coefficients' change, and if it is delicate."""
+        """Per row of ``counts``: the ``units``' residuals, the change in coefficients, and an ill-conditioned flag."""
         n_tables, _, n_periods = self._tables.shape
         shares = counts[:, self._is_donor]
         shares = shares / shares.sum(axis=1, keepdims=True).clip(min=1)
@@ -61,7 +61,7 @@ class FactorDraws:
         return centred - fitted, -mix[:, 1:], is_ill_conditioned | (np.abs(fitted).max(axis=(1, 2)) > self._limit)
 
     def _minimise(self, products: Floats) -> tuple[Floats, Floats, Bools]:
-        """Newton's method on the sum of all but the leading eigenvalues, as a function of the mix of the tables."""
+        """Newton's method for the coefficients, which minimise the sum of all but the leading eigenvalues."""
         n_draws, n_tables, n_periods = len(products), products.shape[1], products.shape[-1]
         mix, rest = np.tile(np.eye(n_tables)[0], (n_draws, 1)), n_periods - self._n_factors
         paths, is_ill_conditioned = np.zeros((n_draws, n_periods, self._n_factors)), np.zeros(n_draws, dtype=bool)
@@ -92,7 +92,7 @@ class FactorDraws:
 def _newton_step(
     products: Floats, halves: Floats, others: Floats, leading: Floats, gaps: Floats
 ) -> tuple[Floats, Bools]:
-    """The step, from second-order perturbation of the eigenvalues, and whether the objective fails to curve up."""
+    """The Newton step, from second-order eigenvalue perturbation, and whether the Hessian is not positive definite."""
     projector = others @ others.transpose(0, 2, 1)
     gradient = np.einsum("dkst,dst->dk", halves, projector)
     turns = others.transpose(0, 2, 1)[:, None] @ ((halves + halves.transpose(0, 1, 3, 2)) @ leading[:, None])
@@ -105,7 +105,7 @@ def _newton_step(
 
 @dataclass(frozen=True)
 class FactorFit:
-    """What resamples start from."""
+    """The full-sample fit that resamples start from."""
 
     table: ControlTable
     coefficients: Floats
@@ -113,14 +113,14 @@ class FactorFit:
 
     @classmethod
     def if_regular(cls, table: ControlTable, coefficients: Floats, n_factors: int) -> "FactorFit | None":
-        """For a table whose donors are complete and evenly weighted, and identify every coefficient."""
+        """None unless the table is small and its donors are complete, evenly weighted and identify all coefficients."""
         is_small = table.y.shape[1] * (1 + len(coefficients)) <= _MAX_WIDTH
         is_regular = table.additive.two_way.is_even and not len(table.additive.redundancies) and table.periods.all()
         return cls(table, coefficients, n_factors) if is_small and is_regular else None
 
 
 class FactorReplicator(Replicator):
-    """For means and ratios, where the units nest in the clusters."""
+    """Resampled estimates without refits. It requires terms that are means or ratios, and units nested in clusters."""
 
     work_grows_with_rows = True
 
@@ -134,11 +134,11 @@ class FactorReplicator(Replicator):
         tables = np.concatenate([net[None], np.tensordot(scaling, table.covariates, 1)])
         self._draws, self._stage = FactorDraws(tables, table.weights, table.shared_from, fit.n_factors), stage
         unit, period = (np.cumsum(table.units) - 1)[panel.unit.codes[rows]], panel.period.codes[rows]
-        # The adopters are always imputed, as a wild value for any of them would stop a refit.
+        # Impute every adopter, even outside the terms, since an extreme Y(0) for any of them would fail a refit.
         self._units = ~table.shared_from
         self._units[unit] = True
         self._cell = (np.cumsum(self._units) - 1)[unit] * net.shape[1] + period
-        # How each row differs from its cell's control mean, which is zero in a cell that has no control row.
+        # Rows differ from their cell's control mean, which is stored as zero if the cell has no control row.
         row_covariates = np.array([values[rows] for values in covariates]).reshape(len(scaling), len(rows))
         self._own_y = panel.y[rows] - fit.coefficients @ row_covariates - net[unit, period]
         self._own_covariates = scaling @ row_covariates - tables[1:, unit, period]

@@ -1,7 +1,7 @@
 """Unit effects, period effects and covariates on a dense table of units by periods.
 
-The models with latent factors project on these once in every step, and thousands of times in a bootstrap. On a table
-that takes a few passes of arithmetic, where the general solver would count through codes.
+The latent factor models project on these in every step, and thousands of times in a bootstrap. On a dense table that
+takes a few array operations, which is faster than the general solver's sums over codes.
 """
 
 import math
@@ -27,7 +27,7 @@ class TwoWay:
         self._is_wide = weights.shape[1] > weights.shape[0]
         if self.is_even:
             return
-        # The longer side is eliminated, which leaves one equation for each level of the shorter.
+        # Eliminate the longer dimension, which leaves one equation for each level of the shorter one.
         tall = weights.T if self._is_wide else weights
         self._per_row, weight_sum = inverse(tall.sum(axis=1)), tall.sum(axis=0)
         scale = np.sqrt(inverse(weight_sum))
@@ -50,7 +50,7 @@ class TwoWay:
         return (shorter, longer) if self._is_wide else (longer, shorter)
 
     def residuals(self, table: Floats) -> Floats:
-        """In every cell, weighted or not."""
+        """The residuals of all cells, including those with zero weight."""
         of_rows, of_columns = self.effects(table)
         residuals = table - of_rows[:, None]
         residuals -= of_columns
@@ -72,15 +72,15 @@ class AdditiveModel:
 
     two_way: TwoWay
     basis: Floats
-    """One flattened table in each row, of weighted mean square 1."""
+    """The orthogonalised covariates, one flattened table per row, each with weighted mean square 1."""
     to_covariates: Floats
-    """Turns coefficients on the ``basis`` into those on the covariates."""
+    """The matrix that maps coefficients on the ``basis`` to coefficients on the covariates."""
     redundancies: Floats
-    """In each row, a sum of covariates that the effects absorb. It is scaled so that a departure of 1 is real."""
+    """One row per combination of covariates that the effects absorb, scaled so that rounding error stays below 1."""
     is_identified: Bools
-    """Whether each covariate has no part in any redundancy."""
+    """For each covariate, whether it is absent from every redundancy."""
     is_absorbed: Bools
-    """Whether the effects leave nothing of it."""
+    """For each covariate, whether the fixed effects alone absorb it."""
 
     @classmethod
     def of(cls, weights: Floats, covariates: Floats) -> "AdditiveModel":
@@ -100,7 +100,7 @@ class AdditiveModel:
         values, vectors = np.linalg.eigh(scaled.T @ gram @ scaled)
         kept, directions = values > _REDUNDANT, scaled @ vectors
         to_covariates = directions[:, kept] / np.sqrt(values[kept])
-        # What is left of a combination that counts as redundant may reach the root of the threshold.
+        # A redundant combination can leave residuals as large as the square root of the threshold.
         redundancies = np.vstack([identity[~varies] / least, directions[:, ~kept].T / (100 * _REDUNDANT**0.5)])
         is_identified = varies & (np.abs(directions[:, ~kept]).sum(axis=1) * sizes < 1e-4)
         return cls(two_way, to_covariates.T @ basis, to_covariates, redundancies, is_identified, ~varies)
@@ -120,11 +120,11 @@ class AdditiveModel:
 
 
 def linked_columns(observed: Bools, need: int) -> Iterator[Bools]:
-    """Sets of columns that the observed cells tie together, with ``need`` parameters in each row and column.
+    """Yield the sets of columns that the observed cells jointly identify, given ``need`` parameters per row and column.
 
-    A complete square of that size fixes its own rows and columns. So is any row that has ``need`` cells in fixed
-    columns, and any column that has as many in fixed rows. With ``need=1`` these sets are the connected components;
-    beyond that the condition is sufficient, and only contrived patterns are determined without meeting it.
+    A complete ``need`` by ``need`` block identifies its rows and columns. A row with ``need`` cells in identified
+    columns is then identified too, and likewise for columns. With ``need=1`` the sets are the connected components.
+    For larger ``need`` the condition is sufficient, and only contrived patterns are identified without meeting it.
     """
     counts = observed.sum(axis=0)
     untried = counts >= need
@@ -146,7 +146,7 @@ def linked_columns(observed: Bools, need: int) -> Iterator[Bools]:
 
 
 def _complete_square(cells: np.ndarray, first: int, need: int) -> Bools | None:
-    """``need`` columns, ``first`` among them, in all of which as many rows are observed; found greedily."""
+    """Greedily find ``need`` columns, including ``first``, that are all observed in at least ``need`` common rows."""
     columns, rows = np.arange(cells.shape[1]) == first, cells[:, first]
     for _ in range(need - 1):
         best = np.argmax(np.where(columns, -1, rows @ cells))

@@ -1,4 +1,4 @@
-"""Y(0) from fixed effects, slopes and covariates, and what the Poisson and logit imputers share with it."""
+"""``FixedEffectImputer``, and the base class that it shares with the Poisson and logit imputers."""
 
 from functools import partial
 
@@ -109,7 +109,6 @@ def builder_for(imputer: IndexImputer, panel: Panel) -> DesignBuilder:
 
 
 def index_model(imputer: IndexImputer) -> IndexModel:
-    """The model that a fitted imputer has learned."""
     model = imputer.__skdid_fitted__().predictor.model
     assert isinstance(model, IndexModel)
     return model

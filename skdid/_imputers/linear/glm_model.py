@@ -24,7 +24,7 @@ from skdid.base._shortcuts import PooledRows, Shortcut
 from skdid.exceptions import InputError, SpecificationWarning
 
 FEW_BINARY_ROWS = 30
-"""With fewer control rows than this behind each fixed effect, a logit's bias can be seen: see docs/estimators.md."""
+"""A logit is visibly biased with fewer control rows than this per fixed effect: see docs/estimators.md."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class GLMModel(IndexModel):
 
     @property
     def absorbed(self) -> list[Column]:
-        """A covariate that varies only on separated rows has no coefficient, but it does control for them."""
+        """The absorbed covariates. One that varies only on separated rows still controls for them, so is excluded."""
         return self.absorbed_in(self.basis if self.limits is None else self.limits.basis)
 
     def impute(self, panel: Panel) -> Imputation:
@@ -62,12 +62,12 @@ class GLMModel(IndexModel):
         )
 
     def shortcut(self, imputation: Imputation, aggregation: Aggregation, clusters: Factor) -> Shortcut | None:
-        """Pool the rows that neither the model, the clusters nor the terms tell apart, if that leaves few."""
+        """Pool rows that are identical in the design, clusters and terms, if that leaves few rows."""
         panel, rule, columns = imputation.panel, aggregation.rule, aggregation.stage.columns
         groupings = [Grouping(clusters.codes, clusters.size)]
         if rule.by_timing:
             return self._pooled(panel, groupings, [])
-        # Pooling changes the weights.
+        # Pooling changes the weights, so it cannot serve a rule that reads them.
         if rule.reads("did_weight", aggregation.rows):
             return None
         groupings.append(Grouping(panel.unit.codes, panel.unit.size))
@@ -75,17 +75,17 @@ class GLMModel(IndexModel):
         return self._pooled(panel, groupings, [part.values for part in columns if part.values is not None])
 
     def _pooled(self, panel: Panel, groupings: Sequence[Grouping], values: Sequence[Floats]) -> PooledRows | None:
-        """A panel with one row for each set of rows that agree in the model's columns, ``groupings`` and ``values``.
+        """Collapse the rows that agree in the model's columns, ``groupings`` and ``values`` into one row each.
 
-        A row has its set's total weight and mean outcome and exposure, so the fit and every weighted sum of effects
-        are those of ``panel``. None if the sets are not few.
+        A pooled row has the total weight and the mean outcome and exposure, so the fit and every weighted sum of
+        effects are unchanged. None if too many rows would remain.
         """
-        if self.builder.frozen:  # their values pass from one row to another
+        if self.builder.frozen:  # Frozen covariates take their values from other rows.
             return None
         rows = self.builder.apply(panel)
         usable, design = panel.present & ~rows.incomplete, rows.design
         keys = [Grouping(factor.codes, factor.size) for factor in design.factors]
-        # Timing does not tell the controls: under carryover, they depend on when each unit's own spell ended.
+        # Cohort and period do not determine control status, since carryover follows each unit's own exit.
         kind = Grouping(panel.treated + 2 * rows.control + 4 * usable, 8)
         keys += [Grouping(panel.grid.codes, len(panel.grid.lag)), kind, *groupings]
         if self.builder.references is not None:
@@ -101,7 +101,7 @@ class GLMModel(IndexModel):
 
         pooled = replace(panel.resample(taken[kept], None), y=means(panel.y), weights=weight_sum)
         if (exposure := with_exposure(panel, self.exposure)[1]) is not None:
-            # About one of the set's own values, so that an exposure which is also a label stays exactly that label.
+            # Average around one of the values, so that an exposure that also serves as a label stays exact.
             anchor = exposure[taken]
             mean = np.maximum(anchor[kept] + means(exposure - anchor[sets.codes]), 0.0)
             pooled = pooled.with_table(Table(pooled.table.assign({self.exposure: mean})))
@@ -118,7 +118,7 @@ def fit_index(
 
 
 def checked_exposure(family: Family, panel: Panel, exposure_name: Column) -> Floats | None:
-    """Any exposure, once the outcome is found to suit it and the family."""
+    """Check the outcome against the family and the exposure, and return the exposure, if any."""
     check_outcome(family, panel)
     exposure = with_exposure(panel, exposure_name)[1]
     complete = panel.present & ~panel.incomplete
@@ -164,7 +164,7 @@ def check_outcome(family: Family, panel: Panel) -> None:
 
 
 def with_exposure(panel: Panel, column: Column) -> tuple[Panel, Floats | None]:
-    """The panel, in which rows that lack the exposure are incomplete, and the exposure, which is 0 there."""
+    """Return the panel with rows that lack the exposure marked incomplete, and the exposure with 0 in those rows."""
     if column is None:
         return panel, None
     name = panel.columns.header.resolve(column)
@@ -183,9 +183,9 @@ def with_exposure(panel: Panel, column: Column) -> tuple[Panel, Floats | None]:
 def warn_of_incidental_bias(
     panel: Panel, design: Design, specification: Specification, fitted: Bools, also: str = ""
 ) -> None:
-    """A logit is biased if its treated rows rest on fixed effects that only a few 0/1 outcomes estimate.
+    """Warn of incidental parameter bias if treated rows rely on fixed effects estimated from few 0/1 outcomes.
 
-    The ``specification`` names the first factors of the ``design``. ``also`` holds other options that the cure needs.
+    ``specification`` names the first factors of ``design``. ``also`` is text for other arguments in the advice.
     """
     treated = panel.treated & panel.present
     if not treated.any() or ((panel.y > 0) & (panel.y < 1) & fitted).any():

@@ -1,4 +1,4 @@
-"""A fitted Y(0) that is a function of a linear index: which rows it learns from, their design, its predictions."""
+"""A fitted linear-index model of Y(0): its control rows, design, predictions and shortcut for resampling."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -55,7 +55,7 @@ class History:
 
 
 def freeze(panel: Panel, columns: ModelColumns, histories: Sequence[History]) -> tuple[ModelColumns, Bools]:
-    """The columns with exposed rows' values replaced, and the exposed rows that have no earlier value to take."""
+    """Give exposed rows their last untreated covariate values. Also return a mask of those with no such value."""
     factors, numbers, missing = dict(columns.factors), dict(columns.numbers), dict(columns.missing)
     stranded = np.zeros(len(panel), dtype=bool)
     for history in histories:
@@ -73,8 +73,6 @@ def freeze(panel: Panel, columns: ModelColumns, histories: Sequence[History]) ->
 
 @dataclass(frozen=True)
 class DesignRows:
-    """A panel's rows as the model sees them."""
-
     design: Design
     control: Bools
     incomplete: Bools
@@ -87,7 +85,7 @@ class DesignRows:
 
 @dataclass(frozen=True)
 class DesignBuilder:
-    """How any rows become a design and a set of controls."""
+    """Builds the design and picks the control rows, for fitted and new rows alike."""
 
     specification: Specification
     frozen: Sequence[Column]
@@ -100,7 +98,7 @@ class DesignBuilder:
         check_choice("controls", self.controls, ("not_yet_treated", "never_treated"))
 
     def learn(self, panel: Panel, *, is_whole: bool = True) -> tuple["DesignBuilder", DesignRows]:
-        """The recipe with the histories of these whole units, and their rows. They may not be the whole sample."""
+        """Return the fitted builder and the rows' design. Unless ``is_whole``, the panel is a subset of the units."""
         columns = self.specification.read(panel)
         histories = [History.learn(panel, columns, name) for name in self.frozen]
         references = None
@@ -181,7 +179,7 @@ class IndexModel(OutcomeModel):
 
 
 def nested_fit(first: FirstStage, clusters: CodedColumns, used: Bools, n_terms: int) -> LeastSquares | None:
-    """The same model with a nested factor eliminated, or None if the sums would be too large."""
+    """The first stage with its largest cluster-nested factor absorbed, or None if cluster sums would cost too much."""
     assert clusters.codes is not None
     rows = slice(None) if used.all() else used
     factors = first.design.factors
@@ -191,7 +189,7 @@ def nested_fit(first: FirstStage, clusters: CodedColumns, used: Bools, n_terms: 
     if clusters.size * rest * (rest + n_terms) > MAX_SUMS or rest > 1_000:
         return None
     if rest**3 > 2_000 * len(used) + 30_000_000:
-        return None  # on a long, narrow panel the small solve costs more than a refit
+        return None  # On a long, narrow panel, solving from cluster sums costs more than a refit.
     return first.by_row(absorb)
 
 

@@ -1,4 +1,4 @@
-"""A Y(0) between zero and one."""
+"""Y(0) from a logit model, for outcomes between zero and one."""
 
 from skdid._imputers.linear.fixed_effects import IndexImputer
 from skdid._imputers.linear.glm_model import fit_index

@@ -1,4 +1,4 @@
-"""A multiplicative Y(0)."""
+"""Y(0) from a Poisson model, for non-negative outcomes."""
 
 from skdid._imputers.linear.fixed_effects import IndexImputer
 from skdid._imputers.linear.glm_model import fit_index, with_exposure

@@ -1,4 +1,4 @@
-"""From named columns to the engine's design, the same way at ``fit`` and later."""
+"""From named columns to the solver's design, the same way at ``fit`` and later."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,7 +23,7 @@ Key: TypeAlias = tuple[Column, ...]
 
 @dataclass(frozen=True)
 class ModelColumns:
-    """A model's columns, read from a panel. Missing numbers are 0, and marked."""
+    """A model's columns, read from a panel. Missing numbers are set to 0 and flagged in ``missing``."""
 
     factors: Mapping[Column, Factor]
     numbers: Mapping[Column, Floats]
@@ -102,7 +102,7 @@ class Specification:
         return ModelColumns(factors, numbers, missing, len(panel))
 
     def design(self, columns: ModelColumns) -> tuple[Design, "Specification"]:
-        """The design, and this specification with the rows' own levels for any factor that had none yet."""
+        """The design, and a copy of this specification that records the levels of any factor that had none yet."""
         factors, levels = [], dict(self.levels)
         for key in self.keys:
             factor = columns.interaction(key)
@@ -112,7 +112,7 @@ class Specification:
         return Design(factors, [columns.numbers[name] for name in self.covariates]), replace(self, levels=levels)
 
     def first_design(self, panel: Panel, columns: ModelColumns) -> tuple[Design, "Specification"]:
-        """Like ``design``, with all the rows at hand: slopes get intercepts where others span those anyway."""
+        """``design`` for the full sample, with checks. Slopes get intercepts where other factors span those anyway."""
         for name in self.numeric:
             panel.check_not_outcome(name, panel.numbers(name))
         design, learned = self.design(columns)

@@ -68,7 +68,7 @@ class SyntheticImputer(BaseImputer):
     unit_weights_: pd.DataFrame
     time_weights_: pd.DataFrame
     _noise: Mapping[float, float] | None = None
-    """In a resample, the noise level that set each cohort's penalties in the fit, by the cohort's position."""
+    """The original fit's noise level for each cohort position, so that resamples reuse it in their penalties."""
 
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         panel.require_absorbing(type(self).__name__)
@@ -124,7 +124,7 @@ class SyntheticImputer(BaseImputer):
 
 @dataclass(frozen=True)
 class _OutcomeTable:
-    """All units, in the ``periods`` that some never-treated unit has."""
+    """Mean control outcomes of all units, in the ``periods`` in which some never-treated unit is observed."""
 
     y: Floats
     weight_sum: Floats
@@ -188,7 +188,7 @@ def _work(n_controls: int, n_donors: int, n_periods: int) -> int:
 
 
 def _later_periods(before: Bools, exposed: Bools) -> Bools:
-    """The periods that the time weights aim at: from the last control period to the last exposed one."""
+    """The periods that the time weights predict: after the last control period, up to the last exposed one."""
     number = np.arange(len(before))
     after = (number > number[before][-1]) & (number <= number[exposed].max(initial=-1))
     return after if after.any() else ~before
@@ -207,14 +207,14 @@ class _SyntheticModel(OutcomeModel):
     roles: tuple[Column, Column, Column]
     values: Floats
     periods: Bools
-    """Those that the donors have."""
+    """The periods in which the donors are observed."""
     is_donor: Bools
     donors: Donors
     cohorts: list[_Cohort]
     lost_units: Mapping[str, Bools]
     with_gaps: Ints
     histories: Floats
-    """The control outcomes of the units that were left out for their gaps."""
+    """The control outcomes of the units ``with_gaps``, which were left out of the fit."""
 
     def template(self, imputer: Model) -> Model:
         template = clone(imputer)
@@ -256,7 +256,7 @@ class _SyntheticModel(OutcomeModel):
         return Imputation(panel, y0, control, panel.incomplete, reason_codes, reasons)
 
     def _with_gaps_filled(self, unit: Ints, period: Ints) -> Floats:
-        """A splitter makes gaps in order to score them, so each unit with gaps gets a synthetic control for those."""
+        """Y(0) with synthetic controls for the gaps of incomplete units, since splitters create gaps to score them."""
         values, is_asked = self.values.copy(), np.zeros(self.values.shape, dtype=bool)
         is_asked[unit, period] = True
         asked = (is_asked[self.with_gaps, :-1][:, self.periods] & np.isnan(self.histories)).any(axis=1)

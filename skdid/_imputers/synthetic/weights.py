@@ -18,13 +18,13 @@ class SyntheticControl:
     unit_weights: Floats
     time_weights: Floats
     before: Bools
-    """The periods that the time weights are on."""
+    """The pre-treatment periods, to which the time weights apply."""
     path: Floats
     """The weighted donors' outcome in every period."""
     noise: float
 
     def impute(self, earlier: Floats) -> Floats:
-        """Y(0) in every period, for units with these outcomes in the periods ``before``."""
+        """Y(0) in every period, for units whose outcomes in the periods ``before`` are ``earlier``."""
         return self.path + ((earlier - self.path[self.before]) @ self.time_weights)[:, None]
 
 
@@ -39,7 +39,7 @@ class Donors:
     def match(
         self, path: Floats, n_units: int, before: Bools, after: Bools, noise: float | None = None
     ) -> SyntheticControl:
-        """The control for ``n_units`` units whose mean outcomes in the periods ``before`` are ``path``."""
+        """The synthetic control for ``n_units`` units whose mean outcomes in the periods ``before`` are ``path``."""
         earlier = self.y[:, before]
         if noise is None:
             changes = np.diff(earlier, axis=1)
@@ -60,7 +60,7 @@ def simplex_weights(columns: Floats, target: Floats, zeta: float, *, is_sparse: 
     n_rows, count = columns.shape
     if zeta == 0 or count == 1:
         return np.full(count, 1 / count)
-    # As the weights sum to 1, the objective is in proportion to |gaps @ w|^2 + |w|^2.
+    # Since the weights sum to 1, the objective is proportional to |gaps @ w|^2 + |w|^2.
     gaps = columns - target[:, None]
     gaps -= gaps.mean(axis=0)
     gaps /= zeta * np.sqrt(n_rows)
@@ -70,7 +70,7 @@ def simplex_weights(columns: Floats, target: Floats, zeta: float, *, is_sparse: 
 
 
 def _by_least_squares(gaps: Floats) -> Floats:
-    """With ``x = s w``, ``q(x) + (sum(x) - 1)^2`` is least at the ``w`` that minimises any quadratic form ``q``."""
+    """Solve by NNLS: the ``x >= 0`` that minimises ``q(x) + (sum(x) - 1)^2``, for quadratic ``q``, is ``w`` scaled."""
     count = gaps.shape[1]
     size = np.sqrt(1 + np.einsum("ij,ij->j", gaps, gaps).min())
     system, wanted = np.vstack([np.full(count, size), gaps, np.eye(count)]), np.zeros(1 + len(gaps) + count)
@@ -80,7 +80,7 @@ def _by_least_squares(gaps: Floats) -> Floats:
 
 
 def _by_newton(gaps: Floats) -> Floats:
-    """The dual has one unknown for each row and is quadratic in pieces, so Newton's method ends on the optimum."""
+    """Solve the dual by Newton's method. It has one unknown per row and is piecewise quadratic, so this is exact."""
 
     def at(dual: Floats) -> tuple[Floats, float]:
         scores = dual @ gaps
@@ -105,7 +105,6 @@ def _by_newton(gaps: Floats) -> Floats:
 
 
 def _onto_simplex(scores: Floats) -> Floats:
-    """The nearest point of the simplex."""
     ordered = np.sort(scores)[::-1]
     shifts = (np.cumsum(ordered) - 1) / np.arange(1, len(scores) + 1)
     return np.maximum(scores - shifts[np.count_nonzero(ordered > shifts) - 1], 0.0)

@@ -1,1 +1,1 @@
-"""Calendars: from the labels of periods and starts to places on a number line."""
+"""Calendars: from the labels of periods and cohorts to positions on a number line."""

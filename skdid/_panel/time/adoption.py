@@ -22,7 +22,7 @@ _CODES_OF_EPOCHS = (190001, 18991230, 18991231, 19000101, 19600101, 19700101)
 
 
 _NEVER_WORDS = MISSING_WORDS | {"never", "never treated", "never-treated", "never_treated"}
-_NEVER_WORDS |= {"0000-00-00", "0000-00-00 00:00:00", "00:00:00"}  # the zero dates of MySQL and Excel
+_NEVER_WORDS |= {"0000-00-00", "0000-00-00 00:00:00", "00:00:00"}  # These are the zero dates of MySQL and Excel.
 _EPOCHS = pd.DatetimeIndex(["1904-01-01", "1959-12-31", "1960-01-01", "1969-12-31", "1970-01-01"])
 """Day 0, or day -1, of Excel, Stata, SAS and Unix."""
 
@@ -35,7 +35,7 @@ class Dated(Factor):
 
     @classmethod
     def place(cls, factor: Factor, positions: Floats) -> "Dated":
-        """Merge labels that share a position; those with none get the spare code."""
+        """Sort labels by position and merge those that share one. Labels with a NaN position get the spare code."""
         known = np.flatnonzero(~np.isnan(positions))
         ordered, first, inverse = np.unique(positions[known], return_index=True, return_inverse=True)
         new_codes = np.full(len(positions), -1)
@@ -54,7 +54,7 @@ class Dated(Factor):
 
 
 def _blank(labels: pd.Index, never_treated: object) -> Bools:
-    """Labels that mean never whatever the periods are."""
+    """Which cohort labels mean never treated regardless of the sample's periods."""
     numbers = parse_numbers(labels)
     blank = numbers == np.inf
     if (is_word := np.isnan(numbers)).any():
@@ -99,13 +99,13 @@ def _is_never(labels: pd.Index, calendar: Calendar, never_treated: object, codes
 
 
 def start_labels(cohorts: pd.Index, calendar: Calendar, never_treated: object, codes: tuple[float, ...]) -> pd.Index:
-    """The cohorts that do not mean never, in order."""
+    """The sorted cohort labels, without those that mean never treated."""
     labels = plain(in_order(cohorts))
     return pd.Index(list(labels[~_is_never(labels, calendar, never_treated, codes)]))
 
 
 def guess_in_codes(starts: pd.Index, calendar: Calendar, what: str) -> str | None:
-    """Of starts before the sample that are more likely codes for never."""
+    """A warning message if some start dates before the sample look like codes for never treated."""
     early = starts[calendar.locate(starts, what) < calendar.positions[0]]
     if not len(early):
         return None
@@ -125,7 +125,7 @@ def guess_in_codes(starts: pd.Index, calendar: Calendar, what: str) -> str | Non
 
 
 def guess_in_serials(starts: pd.Index, calendar: Calendar, what: str) -> str | None:
-    """Of starts that fall outside the sample because they are Excel's dates."""
+    """A warning message if some start dates fall outside the sample and look like Excel's serial dates."""
     serials = starts[is_serial(parse_numbers(starts))]
     if not len(serials) or is_serial(parse_numbers(plain(calendar.labels[[0, -1]]))).any():
         return None
@@ -152,7 +152,7 @@ def place_cohorts(
 
 
 def tidy(cohort: Dated) -> Dated:
-    """Undo the float or object type that marking the never treated forces on a column."""
+    """Restore the labels' natural type, which the markers for never treated had forced to float or object."""
     labels = pd.Index(list(cohort.labels)) if len(cohort.labels) else cohort.labels
     if labels.dtype.kind == "f" and (labels % 1 == 0).all() and (abs(labels) < 2**53).all():
         labels = labels.astype(np.int64)
@@ -189,7 +189,7 @@ def compact_if_large(keys: Ints, size: int) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True)
 class Grid:
-    """Each row's cell, and each cell's timing. Times are NaN for the never treated."""
+    """Each row's cohort-period cell, and each cell's timing. Event times are NaN for the never treated."""
 
     codes: Ints
     cohort: Ints
@@ -210,6 +210,6 @@ class Grid:
         start_rank, rank = (np.append(calendar.rank(dated.positions), np.nan) for dated in (cohort, period))
         event_time = period.at(of_period) - cohort.at(of_cohort)
         lag = rank[of_period] - start_rank[of_cohort]
-        # They differ only across gaps in time, and a long panel has nearly as many cells as rows.
+        # Lag and event time differ only across gaps. Share the array, as a long panel has about one cell per row.
         is_same = not (np.abs(lag - event_time) > 0).any()
         return cls(codes, of_cohort, of_period, event_time, event_time if is_same else lag)

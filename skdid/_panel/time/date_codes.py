@@ -25,9 +25,9 @@ class Code:
     kind: str = "m"
     """What the part after the year counts, as in ``PARTS_PER_YEAR``."""
     width: int = 0
-    """As a number, a label has lost the zeros that filled it to this width."""
+    """The width to zero-pad to, since a label stored as a number loses its leading zeros."""
     decimals: int = 0
-    """And those that filled it to this many decimals."""
+    """The number of decimals to pad to, since a number also loses its trailing zeros."""
 
     def fields(self, labels: pd.Index) -> list[dict[str, int]] | None:
         found = []
@@ -54,7 +54,7 @@ class Code:
             return None
 
     def in_any_year(self) -> "Code":
-        """For starts, among which 999912 or 30000101 stands for the far future."""
+        """This code with any four-digit year allowed, since cohorts use 999912 or 30000101 for the far future."""
         return replace(self, pattern=self.pattern.replace(_YEAR, r"(?P<year>\d{4})"))
 
     def _date(self, year: int = 0, part: int = 1, day: int | None = None) -> datetime.date:
@@ -98,13 +98,13 @@ PARTIAL_CODES = (
     Code("dd.mm", r"(?P<day>\d\d?)\." + _MONTH, decimals=2),
     Code("mm.dd", r"(?P<part>\d\d?)\." + _DAY, decimals=2),
 )
-"""Dates without a century or a year, which plain numbers resemble too often for them to be read on sight."""
+"""Formats without a century or a year. Plain numbers match them too often for a match alone to imply a date."""
 
 
 def start_readings(starts: pd.Index, frequency: str) -> list[pd.DatetimeIndex]:
-    """The ways to read whole numbers such as 201802 beside periods that are written otherwise.
+    """The possible date readings of cohort codes such as 201802, when the periods are written in another format.
 
-    A few starts cannot show what their last digits count, so the frequency of the periods decides.
+    A few cohorts cannot show whether the last digits are months, quarters or weeks, so the periods' frequency decides.
     """
     quarters, months, days = (replace(code, kind=kind) for code, kind in zip(_YEAR_FIRST, "qmm", strict=True))
     others = {
@@ -122,7 +122,7 @@ def start_readings(starts: pd.Index, frequency: str) -> list[pd.DatetimeIndex]:
 
 
 def rival_of(code: Code, labels: pd.Index) -> Code | None:
-    """The other reading of months that may be the first weeks of one year, or quarters that may be months."""
+    """A second reading of year-and-two-digit codes, if any: quarters as months, or one year's months as weeks."""
     fields = code.fields(labels) or []
     if code.name != _YEAR_FIRST[1].name or code.kind not in "qm":
         return None
@@ -132,12 +132,12 @@ def rival_of(code: Code, labels: pd.Index) -> Code | None:
 
 
 def _year_first_code(labels: pd.Index) -> Code | None:
-    """For whole numbers such as 200611, 20064 or 20060301, which need no other labels to be recognised."""
+    """The format of integers such as 200611, 20064 or 20060301, which can be recognised without context."""
     return next((code for template in _YEAR_FIRST for code in _fitting(template, labels)), None)
 
 
 def codes_of(labels: pd.Index) -> list[Code]:
-    """The distinct ways in which a whole column of periods reads as dates. With none, they are plain numbers."""
+    """The distinct date formats that fit a whole column of periods. If none fits, the periods are plain numbers."""
     if (code := _year_first_code(labels)) is not None:
         # 191231 and 200101 are adjacent days rather than two weeks that lie 88 years apart.
         is_days = code.kind == "w" and not _has_no_gap(code.read(labels)) and _has_no_gap(_SHORT_DAYS.read(labels))
@@ -159,7 +159,7 @@ def codes_of(labels: pd.Index) -> list[Code]:
 
 
 def _fitting(template: Code, labels: pd.Index) -> Iterator[Code]:
-    """The template with the fewest parts to a year that hold every label, if any do."""
+    """Yield the template at the coarsest frequency that fits every label, if there is one."""
     if (fields := template.fields(labels)) is None:
         return
     kinds = [template.kind]
@@ -177,10 +177,10 @@ def _fitting(template: Code, labels: pd.Index) -> Iterator[Code]:
 
 
 def _is_plausible(code: Code, labels: pd.Index, is_even: bool) -> bool:
-    """Counts of days such as 42005 and 42012, and fractions of a year such as 2019.25, only look like codes."""
+    """Rule out chance matches, such as the day counts 42005 and 42012, or the fractional year 2019.25."""
     parts, years = ({field[name] for field in code.fields(labels) or ()} for name in ("part", "year"))
     if years == {1900, 2000}:
-        return False  # 12.19 and 1.20, filled with zeros
+        return False  # These are 12.19 and 1.20, padded with zeros.
     if code.name == "year.month, unpadded":
         return not parts <= {25, 5, 75} and (max(parts) > 9 or (max(parts) > 4 and not is_even))
     if code.name == "year and month, unpadded":

@@ -28,12 +28,12 @@ _NAMES = {
 
 
 class Edge(Enum):
-    """Which day of its period a label is."""
+    """Which day of its period a date label stands for."""
 
     FIRST = auto()
     LAST = auto()
     UNKNOWN = auto()
-    """Taken as the last, or as the day of a snapshot: a later start shows in the next period."""
+    """Treated as the last day, or as a snapshot date: a start after the label falls in the next period."""
 
 
 def _count(stamps: Stamps, unit: str) -> Ints:
@@ -54,7 +54,7 @@ def _step(counts: Ints) -> int:
 
 @dataclass(frozen=True)
 class DateGrid:
-    """Periods that lie ``step`` units apart, but for gaps."""
+    """Periods that lie ``step`` calendar units (days, months, ...) apart, possibly with gaps."""
 
     stamps: Stamps
     unit: str
@@ -63,7 +63,7 @@ class DateGrid:
 
     @classmethod
     def learn(cls, stamps: Stamps, has_52_weeks: bool = False) -> "DateGrid":
-        """From the sorted, distinct labels."""
+        """Infer the frequency from the sorted, distinct dates."""
         dates = pd.DatetimeIndex(stamps)
         if not (dates == dates.normalize()).all():
             return cls._by_coarsest_unit(stamps)
@@ -98,7 +98,7 @@ class DateGrid:
             closes_month = _count(np.busday_offset(days + 1, 0, "forward"), "M") > _count(stamps, "M")
             return cls(stamps, unit, step, Edge.LAST if closes_month.all() else Edge.UNKNOWN)
         if np.diff(counts).min() > step:
-            # Twice a month, say, or the months of a retail calendar.
+            # The dates are unevenly spaced, as with half-months or retail months, so each is one period.
             opens = unit == "D" and ((dates.day_of_week == 0).all() or {1} < set(dates.day) <= {1, 15, 16})
             return cls(stamps, _RANKS, 1, Edge.FIRST if opens else Edge.UNKNOWN)
         if unit == "D":
@@ -131,9 +131,9 @@ class DateGrid:
         return f"{_NOUNS[key[0]]}s" if key[1] == 1 else f"steps of {key[1]} {_NOUNS[key[0]]}s"
 
     def place(self, stamps: Stamps) -> Floats:
-        """The number of the period that holds each stamp, counted from the first label's."""
+        """The number of the period that contains each timestamp, with the first label's period as 0."""
         if self.unit == _RANKS:
-            # Past the last label, periods go on at their greatest length.
+            # Beyond the last label, assume periods as long as the longest observed one.
             beyond = ((stamps - self.stamps[-1]) / np.diff(self.stamps).max()).clip(min=0)
             if self.edge is Edge.FIRST:
                 return np.asarray(np.searchsorted(self.stamps, stamps, "right") - 1 + np.floor(beyond))
@@ -151,12 +151,12 @@ class DateGrid:
 
 
 def _opens_months(stamps: Stamps) -> bool:
-    """Whether each is the first day, or each the first weekday, of its month."""
+    """Whether all dates are first days of a month, or all are first weekdays of a month."""
     days, firsts = stamps.astype("M8[D]"), stamps.astype("M8[M]").astype("M8[D]")
     return bool((days == firsts).all() or (len(days) > 2 and (days == np.busday_offset(firsts, 0, "forward")).all()))
 
 
 def _opens_stata_weeks(stamps: Stamps) -> bool:
-    """Weeks that start anew on each 1 January."""
+    """Whether the dates are first days of Stata's weeks, which restart on each 1 January."""
     day, gaps = _day_of_year(stamps), np.diff(_count(stamps, "D"))
     return bool((day % 7 == 0).all() and day.max() < 364 and (gaps % 7).any() and gaps.min() <= 9)

@@ -20,9 +20,10 @@ _MOST_TRIED = 500
 
 
 class DateScale(Scale):
-    """``form`` is how the periods were written. ``span`` is the frequency of ``Period`` labels, which may be fiscal.
+    """A scale for dates written in the format ``form``.
 
-    ``rival`` is a less likely reading of the same labels, which matters only for starts that are written otherwise.
+    ``span`` is the frequency of ``Period`` labels, which may be fiscal. ``rival`` is a less likely reading of the same
+    labels, used only to warn about cohorts that are written in another format.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class DateScale(Scale):
         return self._span is None and (self._form == OBJECTS or "%d" in self._form)
 
     def _clock(self, dates: pd.DatetimeIndex) -> Stamps:
-        """The wall clock; for zoned periods within a day UTC, since the clock repeats an hour each year."""
+        """Timestamps in local time, or in UTC for zoned intraday periods, since local time repeats an hour a year."""
         zone = self._dates.tz
         if zone is not None and dates.tz is not None:
             dates = dates.tz_convert(zone)
@@ -94,7 +95,7 @@ class DateScale(Scale):
 
     def _read_with_serials(self, labels: pd.Index, numbers: Floats, what: str) -> pd.DatetimeIndex:
         serial = is_serial(numbers)
-        # A fraction of a day is more likely the mean that an imputer filled in.
+        # A fractional day is more likely a mean that an upstream imputer filled in than a time of day.
         if not self._within_day and (fractional := serial & (numbers != np.round(numbers))).any():
             raise unreadable(labels[fractional], what)
         dates = serial_dates(numbers[serial])
@@ -105,7 +106,7 @@ class DateScale(Scale):
         return dates.tz_localize(others.tz).append(others)[np.argsort(positions)]
 
     def _culprits(self, labels: pd.Index) -> pd.Index:
-        """The labels that are no date even on their own; all of them, if it is their mix that cannot be read."""
+        """The labels that cannot be read as dates individually, or all labels if only their mix is unreadable."""
         form = self._form
 
         def is_date(one: pd.Index) -> bool:
@@ -124,7 +125,7 @@ class DateScale(Scale):
         if readings := start_readings(labels, self._grid.frequency):
             return self._likelier(readings, labels, what)
         if self._grid.frequency == "years" and (years := YEARS.read(labels)) is not None:
-            # A year names the period whose label lies in it, also if that is 1 July.
+            # A year means the period whose label falls in that year, even if the label is 1 July.
             return years + pd.DateOffset(months=(self._dates[0].month - 1) * (self._grid.edge is Edge.FIRST))
         raise unreadable(self._culprits(labels), what)
 
@@ -143,7 +144,7 @@ class DateScale(Scale):
         return np.isin(self._grid.place(self._stamps(dates)), self._grid.place(self._grid.stamps))
 
     def _in_zone_of(self, dates: pd.DatetimeIndex) -> "DateScale":
-        """This scale, or the same in the zone of ``dates`` if the periods start at midnight there and not here."""
+        """This scale, converted to the time zone of ``dates`` if the periods start at midnight only in that zone."""
         if self._is_shifted and dates.tz is not None:
             local = self._dates.tz_convert(dates.tz)
             if (local == local.normalize()).all():
@@ -163,7 +164,7 @@ class DateScale(Scale):
         positions = self._grid.place(stamps)
         if self._span is None or self._grid.edge is not Edge.FIRST or self._grid.step == 1:
             return positions
-        # A Period says how long it is, so a start between two of them is in neither.
+        # A Period has a known length, so a start in the gap between two Periods goes to the later one.
         return positions + (positions == self._grid.place(stamps - np.timedelta64(1, "us")))
 
     def guess_in_starts(self, starts: pd.Index, what: str) -> str | None:

@@ -1,4 +1,4 @@
-"""Labels as dates: date objects, and text in the usual formats."""
+"""Parsing labels as dates: date objects, and text in the usual formats."""
 
 import datetime
 import re
@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 PARTS_PER_YEAR = {"y": 1, "h": 2, "s": 2, "q": 4, "m": 12, "w": 53, "w52": 52}
-"""``"w"`` counts ISO's weeks. ``"w52"`` counts Stata's, which start on 1 January; the last one has the odd days."""
+"""``"w"`` counts ISO weeks. ``"w52"`` counts Stata's, which start on 1 January; week 52 takes the leftover days."""
 OBJECTS, PARTS, PARTS_52, QUARTERS = "date", "part", "part of 52", "bare quarter"
-"""The forms of label that are no ``strptime`` format."""
+"""Label formats that ``strptime`` cannot express: date objects, 2019q1 or 2019w5, Stata's weeks, and 2019-1."""
 
 _FORMATS = (
     *("%Y-%m", "%Y-%m-%d", "%m-%Y", "%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y", "%y-%m-%d"),
@@ -41,7 +41,7 @@ def part_of_year(year: int, kind: str, part: int) -> datetime.date:
 
 
 def skips_week_53(years: Sequence[int], weeks: Sequence[int]) -> bool:
-    """Whether weeks run past the end of a year to which ISO gives 53, without ever having a 53rd."""
+    """Whether the data run past the end of a 53-week ISO year but never have a week 53."""
     long_years = (datetime.date(year, 12, 28).isocalendar().week == 53 for year in range(min(years), max(years)))
     return max(weeks) < 53 and any(long_years)
 
@@ -51,14 +51,14 @@ def as_index(dates: Sequence[object]) -> pd.DatetimeIndex:
 
 
 def first_instants(periods: Iterable[pd.Period]) -> pd.DatetimeIndex:
-    """Before pandas 3, ``start_time`` is in nanoseconds, which end in 2262 and so cannot hold 9999-12-31."""
+    """Each period's start. ``start_time`` is avoided because before pandas 3 it overflows after the year 2262."""
     return as_index([period.asfreq("us", "start").ordinal for period in periods])
 
 
 def date_readings(labels: pd.Index, zone: datetime.tzinfo | None = None) -> dict[str, pd.DatetimeIndex]:
-    """Every distinct way to read all the labels as dates, by form. None fits, one, or several.
+    """Every distinct way to read all the labels as dates, keyed by format. There may be none, one or several.
 
-    Text whose offsets from UTC differ is read in ``zone``, and without one by its wall clock.
+    Text with mixed UTC offsets is converted to ``zone``. Without a ``zone`` the offsets are ignored.
     """
     if (objects := _read_objects(labels)) is not None:
         return {OBJECTS: objects}

@@ -1,4 +1,4 @@
-"""Refusing labels that would be misread: dates with a part left off, and a few strays among the others."""
+"""Checks for time labels that would be misread: partial dates, and a few labels in a different format from the rest."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,19 +16,19 @@ from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError
 
 _FULL, _FEWEST = 2 / 3, 5
-"""So many periods that fill more than this share of a calendar are taken to be no accident. Weekdays fill 5/7."""
+"""At least ``_FEWEST`` dates that fill over ``_FULL`` of a calendar are not a chance match. Weekdays fill 5/7."""
 _LEAP_YEAR, _DAYS = 2000, 366
 _MOST_TRIED = 100
 
 
 def _share_filled(counts: Ints) -> float:
-    """The share of the points of their own grid that whole numbers take up."""
+    """The share of grid points that the integers occupy, on the coarsest regular grid that contains them."""
     gaps = np.diff(np.unique(counts))
     return (len(gaps) + 1) / (gaps.sum() / np.gcd.reduce(gaps) + 1) if len(gaps) else 0.0
 
 
 def _counts(dates: pd.DatetimeIndex, has_year: bool) -> Ints:
-    """In months or days. Days with no year are counted from the end of their longest gap, which may be New Year."""
+    """Dates as counts of months or days. Without a year, count from the end of the longest gap, to span New Year."""
     if has_year and (dates.day == 1).all():
         return np.asarray(12 * dates.year + dates.month)
     days = dates.to_numpy().astype("M8[D]").astype(np.int64)
@@ -39,14 +39,14 @@ def _counts(dates: pd.DatetimeIndex, has_year: bool) -> Ints:
 
 
 def _evenness(dates: pd.DatetimeIndex) -> float:
-    """The share of their own grid that dates fill, in days or, if each has a month of its own, in months."""
+    """``_share_filled`` for dates, counted in months if they look monthly and otherwise in days."""
     months = np.asarray(12 * dates.year + dates.month)
     is_monthly = len(set(months)) == len(months) and (dates.day.nunique() == 1 or dates.day.min() > 25)
     return _share_filled(months if is_monthly else _counts(dates, True))
 
 
 def evenly_spaced(readings: dict[str, pd.DatetimeIndex]) -> dict[str, pd.DatetimeIndex]:
-    """Of several readings of dates with two-digit years, the only one that is evenly spaced, or nearly. Else all."""
+    """Among readings with two-digit years, keep the only one that is (nearly) evenly spaced, or else keep all."""
     if len(readings) < 2 or not all("%y" in form for form in readings):
         return readings
     *_, (second, _), (best, form) = sorted((_evenness(dates), form) for form, dates in readings.items())
@@ -55,7 +55,7 @@ def evenly_spaced(readings: dict[str, pd.DatetimeIndex]) -> dict[str, pd.Datetim
 
 
 def refuse_numbers_out_of_order(labels: pd.Index, numbers: Floats, what: str) -> None:
-    """Refuse numbers that are scattered as numbers, but as dates nearly fill a calendar, and in another order."""
+    """Refuse labels that are sparse as numbers but nearly fill a calendar as dates, if the two orders differ."""
     hundredths = np.round(100 * numbers.clip(-1e9, 1e9)).astype(np.int64)
     if len(labels) < _FEWEST or _share_filled(hundredths) > 0.5:
         return
@@ -94,7 +94,7 @@ def _have_form(form: str, labels: pd.Index) -> Bools:
 
 
 def refuse_strays(labels: pd.Index, what: str) -> None:
-    """Name the labels that lack the form which most of the others have."""
+    """Raise an error that names the labels whose format differs from the majority's."""
     readers: list[Callable[[pd.Index], Bools]] = [_are_numbers, _are_instants]
     readers += [NamedYears(kind).reads for kind in NAMED_KINDS] + [partial(_have_form, form) for form in TEXT_FORMS]
     sample = labels[:: len(labels) // _MOST_TRIED + 1]
@@ -102,7 +102,7 @@ def refuse_strays(labels: pd.Index, what: str) -> None:
 
 
 def refuse_stray_codes(labels: pd.Index, numbers: Floats, what: str) -> None:
-    """Name the few that are no date among codes such as 20064, 200611 or 20060301."""
+    """Raise an error that names the few non-dates in a column of date codes such as 20064, 200611 or 20060301."""
     for base, last in ((10, 4), (100, 12), (10_000, 1231)):
         year, part = np.divmod(numbers, base)
         is_code = (year >= 1800) & (year <= 2200) & (part >= 1) & (part <= last) & (part % 1 == 0)

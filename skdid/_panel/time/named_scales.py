@@ -39,7 +39,7 @@ def _count(label: object, frequency: str) -> float:
 
 @dataclass(frozen=True)
 class NamedYears(Scale):
-    """FY2019, FY19 Q2, 2015-16 or 201516. No such name says on which day its year begins, so no date has a place."""
+    """Labels such as FY2019, FY19 Q2, 2015-16 or 201516. The year's first day is unknown, so dates are refused."""
 
     kind: str
 
@@ -73,15 +73,15 @@ class NamedYears(Scale):
 
 @dataclass(frozen=True)
 class Categories(Scale):
-    """The place among the categories of an ordered categorical."""
+    """Periods ordered by their position among the categories of an ordered categorical."""
 
     categories: pd.Index
     doubtful: tuple[str, ...] = ()
-    """The periods, if their order is that of the alphabet and nothing confirms it."""
+    """The periods to warn about if their order is merely alphabetical; otherwise empty."""
 
     @classmethod
     def alphabetical(cls, categories: pd.Index, periods: pd.Index) -> "Categories":
-        """Wave 1, Wave 10, Wave 2 go by their numbers. Any others stay as they are."""
+        """Reorder numbered labels (Wave 1, Wave 10, Wave 2) by number. Keep any other order, but mark it doubtful."""
         matches = {label: _NUMBERED.fullmatch(label) for label in categories}
         stems = {label: match and (match["before"], match["after"]) for label, match in matches.items()}
         is_numbered = stems[periods[0]] not in (None, ("", "")) and not _COUNTS_DOWN.search(periods[0])

@@ -1,4 +1,4 @@
-"""What places period labels on a number line, and Excel's serial dates, which every scale must recognise."""
+"""The base class of time scales, their shared error messages, and Excel's serial dates."""
 
 import re
 from abc import ABC, abstractmethod
@@ -18,12 +18,12 @@ PREPROCESSING = (
 )
 _ORIGIN = "1899-12-30"
 _FIRST, _LAST = 25_569, 62_093
-"""The years 1970 to 2069. Smaller numbers are as likely to be Stata's days, or codes such as 20064."""
+"""The serial dates of 1970 to 2069. Smaller numbers could as well be Stata's days, or codes such as 20064."""
 _CODES_FOR_NEVER = (30_000, 32_767, 50_000, 55_555, 60_000)
 
 
 class Scale(ABC):
-    """``what`` names the column that is being read, for messages."""
+    """Maps period labels to positions on a number line. ``what`` names the column being read, for messages."""
 
     @property
     @abstractmethod
@@ -39,11 +39,11 @@ class Scale(ABC):
     def locate(self, labels: pd.Index, what: str) -> Floats: ...
 
     def guess_in_periods(self, periods: pd.Index, what: str) -> str | None:
-        """What had to be assumed to put the periods in order, if anything."""
+        """A warning message if ordering the periods required an assumption."""
         return None
 
     def guess_in_starts(self, starts: pd.Index, what: str) -> str | None:
-        """What had to be assumed to place these first treated periods, if anything."""
+        """A warning message if locating these first treated periods required an assumption."""
         return None
 
 
@@ -55,7 +55,7 @@ def unreadable(labels: pd.Index, what: str) -> InputError:
 
 
 def likely_cause(labels: pd.Index) -> str:
-    """A further sentence, if labels that cannot be read show where they came from."""
+    """A sentence to append to an error if unreadable labels look like serial dates or preprocessed values."""
     numbers = parse_numbers(labels)
     if is_serial(numbers).any():
         return f" They look like {describe_serials(labels[is_serial(numbers)])}."
@@ -89,7 +89,7 @@ def serial_numbers(dates: pd.DatetimeIndex) -> Floats:
 
 
 def are_serial_periods(ordered: Floats) -> bool:
-    """Periods may reach back to 1950, and further if each is the first or the last day of a month."""
+    """Whether sorted periods look like serial dates: from 1950 on, or earlier if all start or all end a month."""
     if ordered[0] < 1 or ordered[-1] > _LAST:
         return False
     if ordered[0] >= _FIRST - 7_305 and ordered[-1] >= _FIRST:

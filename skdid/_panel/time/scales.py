@@ -1,4 +1,4 @@
-"""The calendar of a time column: finding its scale, and the scales of periods that are plain numbers."""
+"""``Calendar``, the choice of a scale for the time column, and the scales for numeric periods."""
 
 from dataclasses import dataclass
 
@@ -44,7 +44,7 @@ _CYCLES = {(10, 1, 3), (100, 1, 13), (100, 1, 24), (100, 1, 26), (100, 10, 20), 
 
 @dataclass(frozen=True)
 class Numbers(Scale):
-    """The column's own units; fractional periods count steps of their grid."""
+    """Numeric periods. Integers are their own positions, and fractional periods are counted in steps of their grid."""
 
     first: float
     last: float
@@ -117,7 +117,7 @@ class Numbers(Scale):
 
 
 def _years_of_codes(numbers: Floats) -> Floats:
-    """200907, 20090701 and Excel's 39995 as 2009. Any other number stays as it is."""
+    """Convert date codes such as 200907, 20090701 and Excel's 39995 to their year, 2009. Keep other numbers."""
     serial, numbers = is_serial(numbers), numbers.copy()
     numbers[serial] = serial_dates(numbers[serial]).year
     year, month = np.divmod(np.where(numbers >= 1e7, numbers // 100, numbers), 100)
@@ -126,7 +126,7 @@ def _years_of_codes(numbers: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class _Cycle(Scale):
-    """Codes for terms, pay periods or a retailer's 13 periods: a year and then ``step``, 2 ``step``, ... ``last``."""
+    """Codes for terms or pay periods: ``year * base + part``, with parts ``step``, ``2 * step``, ..., ``last``."""
 
     base: int
     step: int
@@ -134,7 +134,7 @@ class _Cycle(Scale):
 
     @classmethod
     def of(cls, ordered: Floats) -> "_Cycle | None":
-        """Only a change of year, from the last part to the first, shows a cycle."""
+        """Detect a cycle, or return None. At every change of year, the last part must be followed by the first."""
         base = 10 if ordered[-1] < 1e5 else 100
         year, part = np.divmod(ordered, base)
         step, last, is_new_year = part.min(), part.max(), np.diff(year) > 0
@@ -157,7 +157,7 @@ class _Cycle(Scale):
 
 @dataclass(frozen=True)
 class _Ranks(Scale):
-    """Codes of which only the order is known, so each observed one is a period."""
+    """Week codes of which only the order is known, so each observed code counts as one period."""
 
     observed: Floats
 
@@ -178,7 +178,7 @@ def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
         raise InputError(f"{what} has infinite values. Correct or drop those rows.")
     ordered, whole = np.unique(numbers), bool((numbers == np.round(numbers)).all())
     if whole and np.abs(ordered).max() < 10_000 and (np.diff(ordered) == 1).all():
-        return Numbers(ordered[0], ordered[-1])  # No way of writing dates in digits gives such a run.
+        return Numbers(ordered[0], ordered[-1])  # No date code gives such a run of integers.
     if whole and (named := (len(ordered) > 2 and NamedYears.of(labels)) or _Cycle.of(ordered)):
         return named
     refuse_stray_codes(labels, numbers, what)
@@ -200,7 +200,7 @@ def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
     refuse_numbers_out_of_order(labels, numbers, what)
     year, week = np.divmod(ordered, 100)
     if whole and 1800 <= year[0] < year[-1] <= 2200 and week.max() <= 54:
-        return _Ranks(ordered)  # weeks, but not ISO's
+        return _Ranks(ordered)  # These are weeks, but not ISO weeks.
     if whole or len(ordered) == 1:
         return Numbers(ordered[0], ordered[-1])
     gaps = np.diff(ordered)
@@ -214,7 +214,7 @@ def _numeric_scale(labels: pd.Index, numbers: Floats, what: str) -> Scale:
 
 
 def _own_scale(values: pd.Index, what: str) -> Scale:
-    """The scale that the values themselves give."""
+    """Infer the scale from the values alone, ignoring any declared order of categories."""
     if values.dtype.kind not in "mM" and not np.isnan(numbers := parse_numbers(values)).any():
         return _numeric_scale(values, numbers, what)
     if len(values) > 1 and (years := NamedYears.of(values)) is not None:
@@ -228,7 +228,7 @@ def _own_scale(values: pd.Index, what: str) -> Scale:
     if len(readings) == 1:
         ((form, dates),) = readings.items()
         if form == "%Y-%m" and len(values) > 3:
-            # One slip would turn the school years 2001-02 to 2011-12 into months.
+            # A single typo would make the school years 2001-02 to 2011-12 read as months.
             refuse_minority(values, NamedYears("split years").reads(values), what)
         if form in ("%b-%y", "%B-%y"):
             refuse_days_as_years(values, dates, form, what)
@@ -248,7 +248,7 @@ def learn_scale(labels: pd.Index, what: str) -> Scale:
     values = plain(labels)
     if not (isinstance(labels, pd.CategoricalIndex) and labels.ordered):
         return _own_scale(values, what)
-    # A declared order beats the values' own, unless it is only the order of their spelling.
+    # A declared order overrides the order of the values, unless it is merely alphabetical.
     declared = values[np.argsort(labels.codes)]
     try:
         scale = _own_scale(values, what)
@@ -284,7 +284,7 @@ class Calendar:
         return self.scale.locate(plain(labels), what) if len(labels) else np.empty(0)
 
     def rank(self, positions: Floats) -> Floats:
-        """The number of the first observed period at or after each position; steps continue past both ends."""
+        """The rank of the first observed period at or after each position, extrapolated beyond the sample."""
         first, last = self.positions[[0, -1]]
         inside = np.searchsorted(self.positions, np.clip(positions, first, last))
         return inside.astype(float) + np.ceil((positions - np.clip(positions, first, last)) / self.step)

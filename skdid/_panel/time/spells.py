@@ -11,7 +11,7 @@ from skdid._panel.time.scales import Calendar
 from skdid._types import Bools, Floats, Ints
 
 _SPAN = 2**32
-"""A unit-period's key is its unit times this, plus its period. Keys sort by unit, and differ by periods."""
+"""A unit-period's key is ``unit * _SPAN + period``, so keys sort by unit and their differences count periods."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Spells:
         return cls(calendar, units, keys, np.bincount(position, treated, len(keys)) > 0)
 
     def continued(self, unit: Factor, period: Dated, treated: Bools, seen: Bools) -> "Spells":
-        """With the ``seen`` rows that come after all that is known of their unit. What is known stays as it was."""
+        """Add the ``seen`` rows that come after their unit's last recorded period. Recorded periods do not change."""
         unit = unit.recode(union(self.units, unit.labels))
         keys = _keys(self.calendar, unit, period)
         following = np.append(self.keys, -1)[np.searchsorted(self.keys, keys)]
@@ -54,7 +54,7 @@ class Spells:
         keys = _keys(self.calendar, unit, period)[rows]
         is_same_unit = np.diff(self.keys // _SPAN) == 0
         exits = self.keys[1:][is_same_unit & self.treated[:-1] & ~self.treated[1:]]
-        # The place before the first exit, and that after the last, both find the -1.
+        # An index before the first exit or after the last one selects the appended -1.
         own_exit = np.append(exits, -1)[np.searchsorted(exits, keys, "right") - ~treated[rows]]
         is_in_spell = np.append(self.treated, False)[np.searchsorted(self.keys, keys, "right") - 1]
         counts = (own_exit // _SPAN == keys // _SPAN) & (treated[rows] == is_in_spell)
@@ -63,7 +63,7 @@ class Spells:
 
 
 def exit_clock(calendar: Calendar, unit: Factor, period: Dated, treated: Bools, seen: Bools) -> Floats:
-    """``Spells.clock`` for the rows that it is learned from. Units that are never treated need no record."""
+    """``Spells.clock`` with the spells learned from the same rows. Never-treated units are skipped to save work."""
     seen = seen & np.append(unit.seen(treated), False)[unit.codes]
     return Spells.of(calendar, unit, period, treated, seen).clock(unit, period, treated)
 
