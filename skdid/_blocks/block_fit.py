@@ -20,7 +20,7 @@ from skdid._linear.second_stage import StageGram
 from skdid._messages import CONTROL_CHECK, is_silenced, repeating
 from skdid._panel.factor import Factor
 from skdid._types import Additive, Floats
-from skdid.base._aggregation import Aggregation, TermSums, aggregate, estimate
+from skdid.base._aggregation import Aggregation, TermSums, aggregate, estimate, with_defined_ratios
 from skdid.base._model import ImputerFit, Model
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Rule, with_note
@@ -116,11 +116,16 @@ class BlockFit(ImputerFit):
             return aggregate(rule, self.table)
         blocks = self.blocks_for(rule)
         terms = Terms.find(rule, blocks, self.table)
-        for_variance = None if self._for_variance is None else self._for_variance(terms, blocks)
-        shares = self._sample_shares() if rule.columns and not is_silenced(CONTROL_CHECK) else None
-        sums = blocks.total(partial(_AggregationSums.of, terms, for_variance, shares), "Averaging the effects")
+        sums = self._sums(terms, blocks)
+        if (defined := with_defined_ratios(rule, terms.layout, sums.terms.gram)) is not terms.layout:
+            sums = self._sums(terms := replace(terms, layout=defined), blocks)
         estimates = estimate(rule, terms.layout, sums.terms, self.table.cells)
         return _BlockAggregation(rule, self.table, terms.stage(blocks.empty), estimates, blocks, terms, sums)
+
+    def _sums(self, terms: Terms, blocks: Blocks) -> _AggregationSums:
+        for_variance = None if self._for_variance is None else self._for_variance(terms, blocks)
+        shares = self._sample_shares() if terms.rule.columns and not is_silenced(CONTROL_CHECK) else None
+        return blocks.total(partial(_AggregationSums.of, terms, for_variance, shares), "Averaging the effects")
 
     def sums_for(self, aggregation: Aggregation, make_task: TaskMaker) -> tuple[Blocks, Terms, Any]:
         """The sums of a variance's first pass, reused if they were taken together with the estimates."""

@@ -40,8 +40,8 @@ def solved(blocks: Blocks) -> tuple[Blocks, Bools]:
         totals = blocks.total(_Totals.of, "Summing the outcomes")
         totals.controls.check()
         newton = _InBlocks(blocks.sharing(poisson=totals.start()))
-        fitted = newton.solved_at(irls(POISSON, newton))
-        return _with_limits(fitted, totals.has_zero_units), totals.controls.periods
+        irls(POISSON, newton)
+        return _with_limits(newton.solved(), totals.has_zero_units), totals.controls.periods
     blocks = with_slope_bases(blocks)
     shift = _no_shift(blocks)
     sums = blocks.total(partial(FirstStageSums.of, shift), "Fitting Y(0)")
@@ -154,14 +154,13 @@ class _InBlocks:
             return self.measure(before, after)
         return max(sums.fall, sums.other_move), not sums.loss <= self._loss
 
-    def solved_at(self, point: Point) -> Blocks:
-        """Solve the equations of the last ``measure``, which must have been taken at ``point``."""
-        return self._blocks.sharing(
-            solution=solve(self._sums.equations, self._shift, _LeastSquaresBlocks(self._blocks))
-        )
+    def solved(self) -> Blocks:
+        """Solve the equations at the point that was measured last."""
+        solution = solve(self._sums.equations, self._shift, _LeastSquaresBlocks(self._blocks))
+        return self._blocks.sharing(solution=solution)
 
     def regress(self, at: Point) -> Point:
-        empty = self.solved_at(at).empty
+        empty = self.solved().empty
         fit, (coefficients,) = empty.regression(empty.shared)
         assert empty.shared.solution is not None
         self._loss, self._shift = self._sums.loss, Shift(empty.shared.solution.shift.centre)

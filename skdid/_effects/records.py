@@ -19,6 +19,7 @@ FEW_CLUSTERS = 20
 """Below this many effective clusters, intervals from first-order scores cover too rarely: see docs/inference.md."""
 _SIMULATIONS = 50_000
 _BATCH = 5_000_000
+SCALES = ("difference", "ratio", "percent", "total")
 
 
 Kind: TypeAlias = Literal["att", "dynamic", "exit", "cohort", "calendar", "group", "regression", "contrast"]

@@ -16,6 +16,7 @@ from skdid._effects.records import (
     MIXED,
     OUT_OF_SAMPLE,
     REFERENCE,
+    SCALES,
     Estimates,
     Kind,
     Names,
@@ -27,7 +28,6 @@ from skdid._types import Floats, Ints
 from skdid.exceptions import InputError
 
 FORMAT, VERSION = "skdid.Effects", 1
-_SCALES = ("difference", "ratio", "percent", "total")
 _Value = TypeVar("_Value")
 
 
@@ -132,7 +132,7 @@ def _read_estimates(stored: Json) -> Estimates:
         null=float(null[0]) if (null == null[0]).all() else null,
         notes=_texts(stored, "notes"),
         omitted=tuple(map(read_label, _typed(stored, "omitted", list))),
-        scale=_among(stored, "scale", _SCALES),
+        scale=_among(stored, "scale", SCALES),
         pooled=tuple(map(read_label, _typed(stored, "pooled", list))),
         cumulative=_typed(stored, "cumulative", bool),
         names=Names(

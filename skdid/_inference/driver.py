@@ -52,9 +52,13 @@ def effects_with(steps: FittedSteps, rule: Rule, variance: Variance | None, *, w
         return aggregation.effects()
     spread, counts = variance.with_counts(aggregation)
     spread = aggregation.rule.review(spread, aggregation.stage, aggregation.rows.effect)
-    if steps.is_tuned and variance.note_if_tuned is not None:
-        spread = replace(spread, notes=(*spread.notes, variance.note_if_tuned))
+    spread = _noting_a_search(spread, variance, steps)
     return aggregation.effects(variance.clusters.reviewed(aggregation.estimates, spread, counts, warns=warns_of_few))
+
+
+def _noting_a_search(spread: Uncertainty, variance: Variance, steps: FittedSteps) -> Uncertainty:
+    note = variance.note_if_tuned
+    return replace(spread, notes=(*spread.notes, note)) if steps.is_tuned and note is not None else spread
 
 
 def _clusters_by_row(steps: FittedSteps, variance: Variance | None) -> Factor | None:
@@ -124,15 +128,14 @@ class ByEffectiveClusters(Variance):
         spread, counts = self._analytic.with_counts(aggregation)
         if counts.thinnest < REFIT_BELOW:
             return self._by_refits(aggregation, counts, spread), counts
-        notes = [self._analytic.note_if_tuned] * self._steps.is_tuned
-        return replace(spread, notes=(*spread.notes, *notes)), counts
+        return _noting_a_search(spread, self._analytic, self._steps), counts
 
     def _by_refits(self, aggregation: Aggregation, counts: ClusterCounts, analytic: Uncertainty) -> Uncertainty:
         n_treated = self.clusters.n_treated
         # The jackknife also misses the noise of adopters whose Y(0) is zero throughout.
         if n_treated <= 2 or counts.sides.total[0] == 0:
             try:
-                return self._placebo.uncertainty(aggregation)
+                return _noting_a_search(self._placebo.uncertainty(aggregation), self._placebo, self._steps)
             except _CANNOT_SERVE as refusal:
                 if n_treated == 1:
                     reason = f"There is no standard error, as only placebos can serve 1 treated cluster. {refusal}"

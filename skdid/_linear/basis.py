@@ -99,7 +99,7 @@ class LevelBasis:
         norms, columns = ([weight_sum], [level]) if factor.intercept else ([], [])
         if not factor.slopes:
             return cls(weight_sum, norms, []), LevelColumns(columns, None)
-        per_mass, fitted, member = inverse(weight_sum), np.flatnonzero(weights > 0), np.full(factor.size, -1)
+        inverse_weight, fitted, member = inverse(weight_sum), np.flatnonzero(weights > 0), np.full(factor.size, -1)
         member[factor.codes[fitted]] = fitted
         anchored = np.flatnonzero((member >= 0) & factor.intercept)
         slopes, beyond = [], np.zeros(len(weights), dtype=bool)
@@ -114,8 +114,8 @@ class LevelBasis:
                 evaluate([earlier], projections[-1], len(values)).subtract_from(values)
                 explained += projections[-1] ** 2 * norm
             norm = level.sums(times(weights, times(values, values)))
-            spread = np.sqrt((norm + explained) * per_mass)
-            redundant = np.sqrt(norm * per_mass) <= noise_floor(spread, anchor)
+            spread = np.sqrt((norm + explained) * inverse_weight)
+            redundant = np.sqrt(norm * inverse_weight) <= noise_floor(spread, anchor)
             slopes.append(_Slope(anchor, projections, redundant, visible(spread, anchor)))
             norms.append(np.where(redundant, 0.0, norm))
             columns.append(_slope_column(factor, values, slopes[-1], beyond))

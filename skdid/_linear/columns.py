@@ -224,7 +224,7 @@ def _add_rows(
             scaled = _scaled(chunk, first, rows)
             for second, flat in zip(right, row_of_flats, strict=True):
                 if (key := (id(first.codes), id(second.codes))) not in positions:
-                    positions[key] = _places(first, second, rows)
+                    positions[key] = _positions(first, second, rows)
                 values = _scaled(scaled, second, rows)
                 if (position := positions[key]) is None:
                     flat += rows.stop - rows.start if values is None else values.sum()
@@ -238,7 +238,7 @@ def _scaled(chunk: Floats | None, part: CodedColumns, rows: slice) -> Floats | N
     return part.values[rows] if chunk is None else chunk * part.values[rows]
 
 
-def _places(first: CodedColumns, second: CodedColumns, rows: slice) -> Ints | None:
+def _positions(first: CodedColumns, second: CodedColumns, rows: slice) -> Ints | None:
     """Each row's position in the flattened table of two columns; None if neither has codes."""
     fast, slow = (first, second) if second.size <= _NARROW else (second, first)
     if fast.codes is None or slow.codes is None:

@@ -53,9 +53,7 @@ def few_cells(design: Design, *more: Grouping) -> Grouping | None:
     for codes, size in groupings:
         if cells.size * size > 4 * design.n_rows:
             return None
-        joint, seen = pair_codes(cells.codes, codes, size), np.zeros(cells.size * size, dtype=bool)
-        seen[joint] = True
-        cells = Grouping((np.cumsum(seen) - 1).take(joint), int(seen.sum()))
+        cells = _split(cells, Grouping(codes, size))
     return cells if cells.size <= most else None
 
 

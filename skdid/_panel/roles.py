@@ -74,8 +74,8 @@ def cluster_columns(table: Table, cluster: Cluster) -> list[Column]:
 def picked_columns(selector: Selector, frame: pd.DataFrame) -> list[Column]:
     """The columns that a selector picks. It may return names, positions or a boolean mask."""
     picked = list(selector(frame))
-    by_place = all(isinstance(item, int | np.integer | np.bool_) for item in picked)
-    return list(frame.columns[picked]) if picked and by_place and not frame.columns.isin(picked).any() else picked
+    by_position = all(isinstance(item, int | np.integer | np.bool_) for item in picked)
+    return list(frame.columns[picked]) if picked and by_position and not frame.columns.isin(picked).any() else picked
 
 
 def as_list(columns: Any) -> list[Any]:

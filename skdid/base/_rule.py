@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 
 import pandas as pd
 
-from skdid._effects.records import Estimates, Kind, Uncertainty
+from skdid._effects.records import SCALES, Estimates, Kind, Uncertainty
 from skdid._linear.second_stage import SecondStage
 from skdid._messages import check_choice
 from skdid._panel.factor import Factor
@@ -73,7 +73,7 @@ class Rule(ABC):
     """Whether to label terms as in-sample or out-of-sample by counting their control rows, as timing cannot tell."""
 
     def __post_init__(self) -> None:
-        check_choice("scale", self.scale, ("difference", "ratio", "percent", "total"))
+        check_choice("scale", self.scale, SCALES)
 
     @property
     def is_ratio(self) -> bool:

@@ -71,8 +71,8 @@ def _cohort_means(panel: Panel) -> tuple[Floats, Floats, Floats]:
     rows, seen = panel.present, panel.period.seen(panel.present)
     unit, period, weight_sum = panel.unit.codes[rows], panel.period.keep(seen).codes[rows], panel.weights_on(rows)[rows]
     cells, inverse = np.unique(unit * seen.sum() + period, return_inverse=True)
-    cell_mass, owner = np.bincount(inverse, weight_sum), cells // seen.sum()
-    uneven = ~np.isclose(cell_mass * seen.sum(), np.bincount(owner, cell_mass)[owner], rtol=1e-9, atol=0)
+    cell_weight, owner = np.bincount(inverse, weight_sum), cells // seen.sum()
+    uneven = ~np.isclose(cell_weight * seen.sum(), np.bincount(owner, cell_weight)[owner], rtol=1e-9, atol=0)
     if uneven.any():
         raise InputError(
             "The decomposition needs a balanced panel, with the same weight for a unit in every period. These units "

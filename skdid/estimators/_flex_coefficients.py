@@ -36,7 +36,7 @@ class _CoefficientBlock(NamedTuple):
         return self._replace(names=names, contrasts=self.contrasts.slope(variable))
 
 
-class _CovariateMeans(NamedTuple):
+class _CoefficientSums(NamedTuple):
     values: Floats
     scores: Floats
     n_obs: Ints
@@ -71,7 +71,7 @@ class FlexCoefficients:
                 found[name] = mean
         if not found:
             raise Unavailable("No interacted covariate has an identified slope in any treated cell.")
-        means = _CovariateMeans(*(np.concatenate(parts, axis=-1) for parts in zip(*found.values(), strict=True)))
+        means = _CoefficientSums(*(np.concatenate(parts, axis=-1) for parts in zip(*found.values(), strict=True)))
         return self._effects(means, pd.Index(list(found), name="covariate"), self.fit.describe_averaging())
 
     def trends(self) -> Effects:
@@ -89,7 +89,7 @@ class FlexCoefficients:
         values, scores = means.values[terms] - means.values[last], means.scores[:, terms] - means.scores[:, [last]]
         base = "the never treated" if last == cohort.size - 1 else f"cohort {plain_text(cohort.labels[last])}"
         note = f"Terms are changes for each step of event time, less that of {base}."
-        gaps = _CovariateMeans(values, scores, means.n_obs[terms], means.n_clusters[terms])
+        gaps = _CoefficientSums(values, scores, means.n_obs[terms], means.n_clusters[terms])
         return self._effects(gaps, cohort.labels[terms].rename("cohort"), [note])
 
     def counts(self) -> pd.Series:
@@ -142,26 +142,31 @@ class FlexCoefficients:
     def _cell_block(self) -> _CoefficientBlock:
         """Each cell's effect at its mean covariates."""
         rows, weights, design = self._cell_rows, self.regression.weights, self.regression.design
-        per_mass = inverse(sum_by(self.cells.codes, weights, self.cells.size))
+        inverse_weight = inverse(sum_by(self.cells.codes, weights, self.cells.size))
         means = [
-            (x, (sum_by(self.cells.codes, weights * x, self.cells.size) * per_mass)[:-1]) for x in self.cells.slopes
+            (x, (sum_by(self.cells.codes, weights * x, self.cells.size) * inverse_weight)[:-1])
+            for x in self.cells.slopes
         ]
         inside = Contrasts.at(design, rows).moved({}, means)
         outside = inside.moved({len(design.factors) - 1: self.cells.size - 1})
         level, period = (self._names(by, by.factor.codes[rows]) for by in (self.columns.level, self.columns.period))
         names = [f"{first}:{second}" for first, second in zip(level, period, strict=True)]
-        return _CoefficientBlock(names, inside - outside, *self._behind(self.cells.codes, np.arange(len(rows))))
+        return _CoefficientBlock(
+            names, inside - outside, *self._clusters_per_term(self.cells.codes, np.arange(len(rows)))
+        )
 
     def _other_blocks(self) -> Iterator[_CoefficientBlock]:
         """The fixed effects with their slopes, the common slopes, and the constant."""
         columns, used = self.columns, self.fit.status.used
         origin = _CoefficientBlock(
-            [""], self._origin(1), *self._behind(np.zeros(len(used), dtype=int), np.zeros(1, dtype=int))
+            [""], self._origin(1), *self._clusters_per_term(np.zeros(len(used), dtype=int), np.zeros(1, dtype=int))
         )
         for by in (columns.level, columns.period):
             codes = np.setdiff1d(np.flatnonzero(by.factor.seen(used)), self._baseline(by))
             block = _CoefficientBlock(
-                self._names(by, codes), self._against_origin(by, codes), *self._behind(by.factor.codes, codes)
+                self._names(by, codes),
+                self._against_origin(by, codes),
+                *self._clusters_per_term(by.factor.codes, codes),
             )
             if columns.has_default_effects:
                 yield block
@@ -172,7 +177,9 @@ class FlexCoefficients:
         for position, (name, factor) in enumerate(columns.categories.items(), columns.n_absorbed):
             codes = np.flatnonzero(factor.seen(used))[1:]
             names, start = [f"{name}[{label}]" for label in factor.labels[codes]], self._origin(len(codes))
-            yield _CoefficientBlock(names, start.moved({position: codes}) - start, *self._behind(factor.codes, codes))
+            yield _CoefficientBlock(
+                names, start.moved({position: codes}) - start, *self._clusters_per_term(factor.codes, codes)
+            )
         if columns.has_default_effects:
             yield origin._replace(names=["constant"])
 
@@ -219,7 +226,7 @@ class FlexCoefficients:
     def _names(self, by: Dimension, codes: Ints) -> list[str]:
         return [f"{self._name(by)}[{plain_text(label)}]" for label in self._labels(by, codes)]
 
-    def _behind(self, codes: Ints, shown: Ints) -> tuple[Ints, Ints]:
+    def _clusters_per_term(self, codes: Ints, shown: Ints) -> tuple[Ints, Ints]:
         """Count fitted rows and clusters for each ``shown`` code. With two-way clusters, take the smaller count."""
         used, size, counts = self.fit.status.used, shown.max(initial=0) + 1, []
         for clusters in ways_of(self.fit.all_clusters):
@@ -249,11 +256,11 @@ class FlexCoefficients:
             contrasts.estimates(regression.fit, regression.coefficients),
             contrasts.scores(regression.influence),
         )
-        return self._effects(_CovariateMeans(values, scores, n_obs, n_clusters), index[known], notes, "regression")
+        return self._effects(_CoefficientSums(values, scores, n_obs, n_clusters), index[known], notes, "regression")
 
     def _means(
         self, contrasts: Contrasts, of_row: Ints, weights: Floats, groups: Ints, n_groups: int
-    ) -> _CovariateMeans:
+    ) -> _CoefficientSums:
         """Average the identified coefficients within groups, weighting each by the total weight of its rows.
 
         ``of_row`` gives each row's coefficient among the ``contrasts``, and ``groups`` each coefficient's group.
@@ -268,10 +275,10 @@ class FlexCoefficients:
         scores = contrasts.combined(groups, shares, n_groups).scores(regression.influence)
         if not self.fit.averaging.is_conditional:
             scores += stage.gram.apply_bread(stage.deviations(clusters, by_row, values))
-        return _CovariateMeans(values, scores, *self._behind(group, np.arange(n_groups)))
+        return _CoefficientSums(values, scores, *self._clusters_per_term(group, np.arange(n_groups)))
 
     def _effects(
-        self, found: _CovariateMeans, index: pd.Index, notes: Sequence[str], method: str | None = None
+        self, found: _CoefficientSums, index: pd.Index, notes: Sequence[str], method: str | None = None
     ) -> Effects:
         if self.fit.family is not None:
             notes = [*notes, self.fit.link_note]

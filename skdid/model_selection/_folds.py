@@ -86,7 +86,7 @@ class LinearFold(Fold):
         fit = first.by_row(first.fit.basis.absorb)
         groups = entry.columns(fitted.predictor.read(self.table, self.y), candidates)
         edges = np.cumsum([0, *map(len, groups.values())])
-        self._places = {name: np.arange(edges[k], edges[k + 1]) for k, name in enumerate(groups)}
+        self._positions = {name: np.arange(edges[k], edges[k + 1]) for k, name in enumerate(groups)}
         columns = [x for group in groups.values() for x in group]
         held_out = fit.basis.expand(model.builder.apply(base.panel).design)
         train, test = np.empty((len(columns) + 1, len(self.train))), np.empty((len(columns) + 1, len(self.test)))
@@ -116,7 +116,7 @@ class LinearFold(Fold):
         return self
 
     def score(self, names: Sequence[Column]) -> float:
-        positions = np.concatenate([*(self._places[name] for name in names), [-1]])
+        positions = np.concatenate([*(self._positions[name] for name in names), [-1]])
         gram = self._train[np.ix_(positions, positions)]
         residual = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-12)[0], 1.0)
         return float(1 - residual @ self._test[np.ix_(positions, positions)] @ residual)

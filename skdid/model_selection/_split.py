@@ -142,7 +142,7 @@ def _except(arguments: Mapping[str, Any], *own: str) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name not in ("self", "__class__", *own)}
 
 
-def _place_within(unit: Ints) -> Ints:
+def _position_within(unit: Ints) -> Ints:
     return np.arange(len(unit)) - np.searchsorted(unit, unit)
 
 
@@ -180,7 +180,7 @@ class UntreatedKFold(_RandomSplit):
 
     def _folds(self, unit: Ints, cohort: Ints, generator: np.random.Generator) -> Ints:
         sizes, position = np.bincount(unit)[unit], np.empty(len(unit), dtype=int)
-        position[np.lexsort((generator.random(len(unit)), unit))] = _place_within(unit)
+        position[np.lexsort((generator.random(len(unit)), unit))] = _position_within(unit)
         # Dealing each unit's shuffled periods out in turn keeps the folds even, within units and overall.
         folds = (position + np.searchsorted(unit, unit) + generator.integers(self.n_splits)) % self.n_splits
         return np.where(position // self.n_splits < sizes - self.min_train_periods, folds, -1)
@@ -222,7 +222,7 @@ class PlaceboSplit(_RandomSplit):
 
     def _folds(self, unit: Ints, cohort: Ints, generator: np.random.Generator) -> Ints:
         check_count("horizon", self.horizon, 1)
-        position, sizes = _place_within(unit), np.bincount(unit)
+        position, sizes = _position_within(unit), np.bincount(unit)
         eligible = np.flatnonzero(position == self.min_train_periods)
         fold_of_unit = np.full(len(sizes), -1)
         order = np.lexsort((generator.random(len(eligible)), cohort[eligible]))
@@ -297,7 +297,7 @@ class BacktestSplit(_UntreatedSplit):
                 "No unit adopts within the sample after an untreated period, so there is nothing to backtest. Check "
                 "the cohorts, or use PlaceboSplit."
             )
-        sizes, number = np.bincount(unit, is_early).astype(int), _place_within(unit)
+        sizes, number = np.bincount(unit, is_early).astype(int), _position_within(unit)
         if self.horizons is None:
             horizons, keep = _default_horizons(sizes[sizes > 0], int(lag[panel.treated].max(initial=0)) + 1)
         else:

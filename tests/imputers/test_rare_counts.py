@@ -258,6 +258,13 @@ def test_a_logit_keeps_rows_at_either_bound(by, value):
     )
 
 
+def test_dask_leaves_out_a_group_without_a_ratio_as_memory_does():
+    df = zero_unit_and_period(rare())[0].assign(phase=lambda d: d["time"].clip(4, 6))
+    with pytest.warns(DroppedRowsWarning, match="zero in every row of 5"):
+        by_phase = GroupAggregator("phase", scale="ratio")
+        assert_same(*(poisson().fit(X, "y").aggregate(by_phase) for X in (dd.from_pandas(df, 2), df)))
+
+
 def test_a_term_whose_y0_is_zero_has_a_difference_and_no_ratio():
     df = zero_unit_and_period(rare())[0]
     model = poisson().fit(df, "y")

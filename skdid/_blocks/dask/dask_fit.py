@@ -48,7 +48,7 @@ class DaskFit(BlockFit):
     def blocks_for(self, rule: Rule) -> Blocks:
         if rule.columns is None:
             raise InputError(
-                f"{type(rule.aggregator).__name__}.terms may compare a row with any other, so it cannot be run on "
+                f"{type(rule.aggregator).__name__} may compare a row with any other, so it cannot be run on "
                 "one Dask partition at a time. Put the labels in a column and use GroupAggregator, or fit in memory."
             )
         read = list(self.blocks.no_rows.columns)

@@ -24,7 +24,7 @@ from skdid._imputers.linear.fixed_effects import FixedEffectImputer, IndexImpute
 from skdid._imputers.linear.poisson import PoissonImputer
 from skdid._imputers.linear.specification import Key, Specification, check_types
 from skdid._inference.driver import Inference
-from skdid._linear import elimination as gram
+from skdid._linear.elimination import MAX_DENSE
 from skdid._linear.least_squares import span_widely, weight_range
 from skdid._panel.factor import in_order, union
 from skdid._panel.reading import learn_timeline
@@ -160,10 +160,10 @@ def _check_size(specification: Specification, absorb: int | None, empty: Block) 
     design, _ = specification.design(specification.read(empty.panel))
     shared = [factor for position, factor in enumerate(design.factors) if position != absorb]
     # Count an intercept for every level, because a factor with slopes alone may get intercepts later.
-    if (count := sum((factor.size - 1) * (1 + len(factor.slopes)) for factor in shared)) > gram.MAX_DENSE:
+    if (count := sum((factor.size - 1) * (1 + len(factor.slopes)) for factor in shared)) > MAX_DENSE:
         raise TooLargeError(
             f"The fixed effects and slopes other than the unit's have {count:,} levels; on Dask the limit is "
-            f"{gram.MAX_DENSE:,}. Use coarser effects, or fit in memory."
+            f"{MAX_DENSE:,}. Use coarser effects, or fit in memory."
         )
 
 

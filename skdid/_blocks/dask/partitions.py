@@ -128,13 +128,9 @@ def _holds_numbers(found: pd.Series | pd.Index, wanted: pd.Series | pd.Index) ->
     return is_objects and _kind(wanted) == "numbers" and pd.api.types.infer_dtype(found, skipna=True) in _NUMBERS
 
 
-if TYPE_CHECKING:
-    from dask.delayed import Delayed
-
-
 def compute_with_progress(result: "Delayed", parts: Sequence["Delayed"], title: str) -> Any:
     """Compute ``result``, and count off the ``parts`` that go into it, one for each partition."""
-    dask = import_extra("dask", "A Dask frame")
+    dask = dask_module()
     quiet = dask.config.get(SETTING, _QUIET_SECONDS)
     # Other threads get no progress bar: they run side by side, or belong to a worker, which must not wait.
     if quiet is None or threading.current_thread() is not threading.main_thread():
@@ -150,7 +146,7 @@ def compute_with_progress(result: "Delayed", parts: Sequence["Delayed"], title: 
                         mark.result()
                     bar.update()
                 return whole.result()
-        keys, callbacks = {part.key for part in parts}, import_extra("dask.callbacks", "A Dask frame")
+        keys, callbacks = {part.key for part in parts}, dask_module("dask.callbacks")
         with callbacks.Callback(posttask=lambda key, *_: bar.update(key in keys)):
             return result.compute()
 

@@ -121,18 +121,18 @@ class Propensities:
     cohorts: Ints
     probabilities: Floats
 
-    def _places(self, sample: CellSample) -> Ints:
+    def _positions(self, sample: CellSample) -> Ints:
         return np.searchsorted(self.keys, sample.keys).clip(max=len(self.keys) - 1)
 
     def serve(self, sample: CellSample) -> bool:
         """Whether these propensities apply: False if the sample has new cells, or other cohorts as in a placebo."""
-        positions = self._places(sample)
+        positions = self._positions(sample)
         return np.array_equal(self.keys[positions], sample.keys) and np.array_equal(
             self.cohorts[positions], sample.cohort.codes
         )
 
     def odds(self, sample: CellSample) -> "Odds":
-        probabilities, group = self.probabilities[self._places(sample)], self.group_of_cohort[sample.cohort.codes]
+        probabilities, group = self.probabilities[self._positions(sample)], self.group_of_cohort[sample.cohort.codes]
         shape = sample.period.max() + 1, probabilities.shape[1]
         pair = sample.period * shape[1] + group
         controls, everyone = (

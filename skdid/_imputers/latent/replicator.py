@@ -20,7 +20,7 @@ from skdid.base._imputation import Imputation
 from skdid.base._shortcuts import Replicator, Resamples
 from skdid.base._status import TREATED
 
-_DELICATE = 1e-7
+_ILL_CONDITIONED = 1e-7
 _MAX_STEPS, _SETTLED = 12, 1e-7
 _MAX_WIDTH, _BATCH_ENTRIES = 600, 1_000_000
 
@@ -53,7 +53,7 @@ class FactorDraws:
         patterns, pattern = np.unique(self._weights[units], axis=0, return_inverse=True)
         normal = grams(patterns, design)
         spectrum = np.linalg.eigvalsh(normal)
-        is_ill_conditioned |= (spectrum[:, :, 0] < _DELICATE * spectrum[:, :, -1]).any(axis=1)
+        is_ill_conditioned |= (spectrum[:, :, 0] < _ILL_CONDITIONED * spectrum[:, :, -1]).any(axis=1)
         normal[is_ill_conditioned] = np.eye(design.shape[2])
         totals = (centred * self._weights[units]) @ design
         loadings = np.einsum("duij,duj->dui", np.linalg.inv(normal)[:, pattern.ravel()], totals)
@@ -72,18 +72,18 @@ class FactorDraws:
             values, vectors = np.linalg.eigh(np.einsum("dkst,dk->dst", halves, mix[open_draws]))
             paths[open_draws] = leading = vectors[:, :, rest:]
             gaps = values[:, None, rest:] - values[:, :rest, None]
-            delicate = gaps.min(axis=(1, 2), initial=np.inf) <= _DELICATE * values[:, -1]
-            delicate |= values[:, :rest].sum(axis=1) <= _DELICATE * values[:, -1]
+            ill_conditioned = gaps.min(axis=(1, 2), initial=np.inf) <= _ILL_CONDITIONED * values[:, -1]
+            ill_conditioned |= values[:, :rest].sum(axis=1) <= _ILL_CONDITIONED * values[:, -1]
             if n_tables > 1:
-                gaps[delicate] = 1.0
+                gaps[ill_conditioned] = 1.0
                 step, is_flat = _newton_step(
                     open_products[:, 1:, 1:], halves[:, 1:], vectors[:, :, :rest], leading, gaps
                 )
                 mix[open_draws, 1:] += step
-                delicate |= is_flat
+                ill_conditioned |= is_flat
                 is_last = np.abs(step).max(axis=1) < _SETTLED
-            is_ill_conditioned[open_draws] = delicate
-            if not len(open_draws := open_draws[~(is_last | delicate)]):
+            is_ill_conditioned[open_draws] = ill_conditioned
+            if not len(open_draws := open_draws[~(is_last | ill_conditioned)]):
                 break
         is_ill_conditioned[open_draws] = True
         return mix, paths, is_ill_conditioned
@@ -98,7 +98,7 @@ def _newton_step(
     turns = others.transpose(0, 2, 1)[:, None] @ ((halves + halves.transpose(0, 1, 3, 2)) @ leading[:, None])
     curvature = np.einsum("dklst,dst->dkl", products, projector)
     curvature -= np.einsum("dkja,dlja->dkl", turns / gaps[:, None], turns)
-    is_flat = np.linalg.eigvalsh(curvature)[:, 0] <= _DELICATE * np.einsum("dkkss->d", products) + 1e-300
+    is_flat = np.linalg.eigvalsh(curvature)[:, 0] <= _ILL_CONDITIONED * np.einsum("dkkss->d", products) + 1e-300
     curvature[is_flat] = np.eye(curvature.shape[1])
     return -np.linalg.solve(curvature, gradient[:, :, None])[:, :, 0] * ~is_flat[:, None], is_flat
 

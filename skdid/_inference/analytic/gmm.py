@@ -18,7 +18,7 @@ class GMM(Variance):
     """Gardner's variance. The other formulas differ in the second-stage residual and the small-sample factor."""
 
     clusters: Clusters
-    note_if_tuned: str = "The model was chosen on these data; the standard errors take that choice as given."
+    note_if_tuned = "The model was chosen on these data; the standard errors take that choice as given."
 
     def __init__(self, steps: FittedSteps, clusters: Clusters, name: str = "gmm") -> None:
         if (linearisation := linearisation_of(steps)) is None:

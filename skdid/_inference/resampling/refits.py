@@ -65,8 +65,7 @@ def on_terms(found: Estimates, full: Estimates) -> Floats:
 class _Job:
     refitter: Refitter
     plan: Resamples
-    rows_by_cluster: Ints
-    edges: Ints
+    rows_by_cluster: Members
     units: Ints | None
     """Each row's unit, if the copies of a cluster are to get units of their own."""
     keeps_cells: bool
@@ -76,13 +75,8 @@ class _Job:
             return [self._draw(self.plan.clusters(number), rule, full) for number in numbers]
 
     def _draw(self, clusters: Ints, rule: Rule, full: Estimates) -> _Draw:
-        sizes = np.diff(self.edges)[clusters]
-        first_place = np.cumsum(sizes) - sizes
-        rows = self.rows_by_cluster[np.repeat(self.edges[clusters] - first_place, sizes) + np.arange(sizes.sum())]
-        new_units = None
-        if self.units is not None:
-            copy = np.repeat(np.arange(len(sizes)), sizes)
-            new_units = pd.factorize(copy * len(self.units) + self.units[rows])[0]
+        rows, copy = self.rows_by_cluster.take(clusters)
+        new_units = None if self.units is None else pd.factorize(copy * len(self.units) + self.units[rows])[0]
         draw = _Draw(np.full(len(full.values), np.nan))
         try:
             steps = self.refitter.refit(rows, new_units)
@@ -193,13 +187,12 @@ class Refits:
     @cached_property
     def _job(self) -> _Job:
         steps, factor, panel = self._steps, self._clusters.factor, self._steps.panel_fit.panel
-        edges = np.append(0, np.cumsum(np.bincount(factor.codes, minlength=factor.size)))
         relabels = self._plan.makes_copies and panel.units_nest_in(factor) and panel.roles.unit != panel.roles.cohort
         keeps_cells = isinstance(steps.fit, ImputedPanel) and (
             np.count_nonzero(steps.rows.cells.count) * self._plan.count <= _MAX_KEPT
         )
-        refitter, order = refitter_for(steps, self._source), np.argsort(factor.codes, kind="stable")
-        return _Job(refitter, self._plan, order, edges, panel.unit.codes if relabels else None, bool(keeps_cells))
+        refitter, rows = refitter_for(steps, self._source), Members.of(np.arange(len(panel)), factor.codes, factor.size)
+        return _Job(refitter, self._plan, rows, panel.unit.codes if relabels else None, bool(keeps_cells))
 
     def _refit(self, numbers: Ints, aggregation: Aggregation) -> list[_Draw]:
         check_refits(len(numbers), aggregation.stage.n_rows, self._n_jobs)

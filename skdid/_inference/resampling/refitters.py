@@ -206,3 +206,26 @@ def _agrees(table: Table, name: Column, rows: Ints, others: Ints) -> bool:
         return bool(values.take(rows).reset_index(drop=True).equals(values.take(others).reset_index(drop=True)))
     except (TypeError, ValueError):  # No model reads a column that cannot be compared.
         return False
+
+
+@dataclass(frozen=True)
+class Members:
+    """Members sorted by group. Group ``k`` is ``members[edges[k] : edges[k + 1]]``."""
+
+    members: Ints
+    edges: Ints
+
+    @classmethod
+    def of(cls, members: Ints, group: Ints, count: int) -> "Members":
+        edges = np.append(0, np.cumsum(np.bincount(group, minlength=count)))
+        return cls(members[np.argsort(group, kind="stable")], edges)
+
+    def sizes(self, groups: Ints) -> Ints:
+        return self.edges[groups + 1] - self.edges[groups]
+
+    def take(self, groups: Ints) -> tuple[Ints, Ints]:
+        """The members of these groups in turn, and for each the position of its group in ``groups``."""
+        sizes = self.sizes(groups)
+        position = np.repeat(np.arange(len(groups)), sizes)
+        offsets = self.edges[groups] + sizes - np.cumsum(sizes)
+        return self.members[offsets[position] + np.arange(len(position))], position

@@ -19,30 +19,6 @@ from skdid._types import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class _Members:
-    """Members sorted by group. Group ``k`` is ``members[edges[k] : edges[k + 1]]``."""
-
-    members: Ints
-    edges: Ints
-
-    @classmethod
-    def of(cls, members: Ints, group: Ints, count: int) -> "_Members":
-        edges = np.append(0, np.cumsum(np.bincount(group, minlength=count)))
-        return cls(members[np.argsort(group, kind="stable")], edges)
-
-    def sizes(self, groups: Ints) -> Ints:
-        return self.edges[groups + 1] - self.edges[groups]
-
-    def take(self, groups: Ints) -> tuple[Ints, Ints]:
-        """The members of these groups in turn, and for each the position of its group in ``groups``."""
-        sizes = self.sizes(groups)
-        position = np.repeat(np.arange(len(groups)), sizes)
-        return self.members[
-            (self.edges[groups] + sizes - np.cumsum(sizes))[position] + np.arange(len(position))
-        ], position
-
-
-@dataclass(frozen=True)
 class _Stays:
     """Each unit's first and last observed period, and its first treated one (past the end if never treated)."""
 
@@ -83,13 +59,13 @@ class _Partners:
     smaller cluster, or if the next free unit is not observed both before and after adoption.
     """
 
-    def __init__(self, units: _Members, cluster_of_unit: Ints, stays: _Stays, adopters: Ints) -> None:
+    def __init__(self, units: Members, cluster_of_unit: Ints, stays: _Stays, adopters: Ints) -> None:
         """``units`` lists each cluster's units, sorted by ``stays.rank`` and then by label."""
         self._units, self._stays, self._n_stays = units, stays, int(stays.rank.max()) + 1
         self._keys = (cluster_of_unit * self._n_stays + stays.rank)[units.members]
         self.adopter_units, self._adopter = units.take(adopters)
         position, n_alike = _among_equals(self._adopter * self._n_stays + stays.rank[self.adopter_units])
-        self._share, (self._place, self._size) = (position + 0.5) / n_alike, _among_equals(self._adopter)
+        self._share, (self._position, self._size) = (position + 0.5) / n_alike, _among_equals(self._adopter)
 
     def among(self, chosen: Ints) -> Ints:
         """The partner of each of the ``adopter_units``, given the cluster that stands in for each adopter."""
@@ -99,8 +75,8 @@ class _Partners:
         low, high = np.searchsorted(self._keys, keys), np.searchsorted(self._keys, keys, "right")
         wanted = np.minimum(low - first + (self._share * (high - low)).astype(int), size - 1)
         # If a unit's partner is taken, it gets the next one, but must leave enough partners for the later units.
-        skipped = pd.Series(wanted - self._place).groupby(self._adopter).cummax().to_numpy()
-        free = np.where(size < self._size, wanted, self._place + np.minimum(skipped, size - self._size))
+        skipped = pd.Series(wanted - self._position).groupby(self._adopter).cummax().to_numpy()
+        free = np.where(size < self._size, wanted, self._position + np.minimum(skipped, size - self._size))
         nearest, distinct = self._units.members[first + wanted], self._units.members[first + free]
         return np.where(self._stays.misses_adoption(distinct, self.adopter_units), nearest, distinct)
 
@@ -148,8 +124,8 @@ class PlaceboAssignments:
         cluster_of_unit[panel.unit.codes[used]] = factor.codes[used]
         stays, units, rows = _Stays.of(panel, used), panel.unit.order(), np.flatnonzero(used)
         units = units[np.argsort(stays.rank[units], kind="stable")]
-        self._units = _Members.of(units, cluster_of_unit[units], factor.size)
-        self._rows = _Members.of(rows, panel.unit.codes[rows], panel.unit.size)
+        self._units = Members.of(units, cluster_of_unit[units], factor.size)
+        self._rows = Members.of(rows, panel.unit.codes[rows], panel.unit.size)
         self._period, self._n_periods = panel.period.codes, panel.period.size
         self._weights = panel.weights
         # A column that sets adopters apart from all the never treated must set their stand-ins apart too.
