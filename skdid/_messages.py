@@ -6,7 +6,7 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from types import ModuleType
@@ -15,7 +15,6 @@ from typing import SupportsInt
 from skdid.exceptions import InputError
 
 _LIBRARIES = ("skdid", "sklearn", "joblib", "contextlib", "functools")
-_REPEATING: ContextVar[bool] = ContextVar("repeating", default=False)
 _SILENCED: ContextVar[frozenset[object]] = ContextVar("silenced", default=frozenset())
 _GIVEN: ContextVar[set[object] | None] = ContextVar("given", default=None)
 ABSORBED, CONTROL_CHECK, OWN_ERRORS = "absorbed covariates", "check on the control rows", "own standard errors"
@@ -26,18 +25,13 @@ class Unavailable(InputError, AttributeError):
     """Raised for a fitted attribute that this fit lacks. As an ``AttributeError``, it makes ``hasattr`` False."""
 
 
-@contextmanager
-def repeating() -> Iterator[None]:
+def repeating() -> AbstractContextManager[None]:
     """Mark refits, such as draws and folds, whose input was already checked. They give no skdid warnings."""
-    token = _REPEATING.set(True)
-    try:
-        yield
-    finally:
-        _REPEATING.reset(token)
+    return silenced(Warning)
 
 
 def is_repeat() -> bool:
-    return _REPEATING.get()
+    return Warning in _SILENCED.get()
 
 
 @contextmanager

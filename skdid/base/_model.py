@@ -7,7 +7,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -283,18 +283,13 @@ class ImputedPanel(ImputerFit, PanelFit):
         return UnitPeriods(self.panel, self.status.kind == TREATED)
 
 
-class Backend(Protocol):
-    """Handles Dask frames and their fits. This layer cannot import it, so it registers itself in ``BACKENDS``."""
+class Backend(NamedTuple):
+    """An imputer's methods for Dask frames and their fits. A higher layer adds them to ``BACKENDS``."""
 
-    def fit(self, imputer: Model, X: Data, y: Vector, sample_weight: Vector | None) -> ImputerFit: ...
-
-    def transform(self, fit: ImputerFit, X: Data) -> Data: ...
-
-    def predict(self, fit: ImputerFit, X: Data, prediction: Prediction) -> Floats: ...
-
-    def score(
-        self, fit: ImputerFit, X: Data, y: Vector, sample_weight: Vector | None, prediction: Prediction
-    ) -> float: ...
+    fit: Callable[[Model, Data, Vector, Vector | None], ImputerFit]
+    transform: Callable[[ImputerFit, Data], Data]
+    predict: Callable[[ImputerFit, Data, Prediction], Floats]
+    score: Callable[[ImputerFit, Data, Vector, Vector | None, Prediction], float]
 
 
 BACKENDS: list[Backend] = []

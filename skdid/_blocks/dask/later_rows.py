@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._blocks.block import OUTCOME
+from skdid._blocks.dask.dask_fit import DaskFit
 from skdid._blocks.dask.pairing import vector_of, warn_if_labels_may_repeat, with_column
 from skdid._blocks.dask.partitions import Partitions, no_rows, project
 from skdid._blocks.dask.routing import Job, Shard, Shards
@@ -13,17 +14,20 @@ from skdid._panel.role_columns import read_vector
 from skdid._panel.table import Data, Table, Vector, is_dask_frame
 from skdid._types import Column, Floats
 from skdid.base._imputation import warn_of_unpredicted
+from skdid.base._model import ImputerFit
 from skdid.base._prediction import Prediction, ScoredRows, ScoreSums
 
 _WEIGHT = "did_sample_weight"
 
 
-def transform(shards: Shards, X: Data) -> Data:
+def transform(fit: ImputerFit, X: Data) -> Data:
+    shards, _ = _model(fit)
     return shards.apply_lazily(_imputed, X) if is_dask_frame(X) else shards.apply(_imputed, Table(X).to_pandas())
 
 
-def predict(shards: Shards, columns: list[Column] | None, X: Data, prediction: Prediction) -> Floats:
-    """A lazy series for a Dask frame. ``columns`` are those that the model reads, if they are known."""
+def predict(fit: ImputerFit, X: Data, prediction: Prediction) -> Floats:
+    """A lazy series for a Dask frame."""
+    shards, columns = _model(fit)
     found = _apply(shards, partial(_predicted, prediction), columns, X, {})
     if is_dask_frame(X):
         if not shards.goes_to(X):
@@ -34,9 +38,8 @@ def predict(shards: Shards, columns: list[Column] | None, X: Data, prediction: P
     return found["prediction"].to_numpy(copy=True)
 
 
-def score(
-    shards: Shards, columns: list[Column] | None, X: Data, y: Vector, weight: Vector | None, prediction: Prediction
-) -> float:
+def score(fit: ImputerFit, X: Data, y: Vector, weight: Vector | None, prediction: Prediction) -> float:
+    shards, columns = _model(fit)
     vectors = {OUTCOME: (y, "y")} | ({} if weight is None else {_WEIGHT: (weight, "sample_weight")})
     found = _apply(shards, partial(_scored, prediction), columns, X, vectors)
     return (Partitions.of(found).total(_sums, "Scoring") if is_dask_frame(X) else _sums(found)).r2()
@@ -77,3 +80,10 @@ def _scored(prediction: Prediction, shard: Shard, rows: pd.DataFrame) -> pd.Data
 
 def _sums(scored: pd.DataFrame) -> ScoreSums:
     return ScoredRows(*(scored[name].to_numpy() for name in ScoredRows._fields)).sums()
+
+
+def _model(fit: ImputerFit) -> tuple[Shards, list[Column] | None]:
+    """The model in shards, and the columns that it reads, if they are known."""
+    if isinstance(fit, DaskFit):
+        return fit.shards(), list(fit.blocks.no_rows.columns)
+    return Shards(Shard.of(fit.predictor, fit.with_rows("This").imputation, {})), None

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from skdid._compose.unwrap import FittedSteps
 from skdid._effects.records import Estimates
 from skdid._inference.clusters import Clusters
-from skdid._inference.resampling.refitters import Refitter, Source, refitter_for
+from skdid._inference.resampling.refitters import GroupMembers, Refitter, Source, refitter_for
 from skdid._limits import check_refits, check_scores
 from skdid._messages import counted, repeating
 from skdid._types import Column, Floats, Ints
@@ -65,7 +65,7 @@ def on_terms(found: Estimates, full: Estimates) -> Floats:
 class _Job:
     refitter: Refitter
     plan: Resamples
-    rows_by_cluster: Members
+    rows_by_cluster: GroupMembers
     units: Ints | None
     """Each row's unit, if the copies of a cluster are to get units of their own."""
     keeps_cells: bool
@@ -191,7 +191,10 @@ class Refits:
         keeps_cells = isinstance(steps.fit, ImputedPanel) and (
             np.count_nonzero(steps.rows.cells.count) * self._plan.count <= _MAX_KEPT
         )
-        refitter, rows = refitter_for(steps, self._source), Members.of(np.arange(len(panel)), factor.codes, factor.size)
+        refitter, rows = (
+            refitter_for(steps, self._source),
+            GroupMembers.of(np.arange(len(panel)), factor.codes, factor.size),
+        )
         return _Job(refitter, self._plan, rows, panel.unit.codes if relabels else None, bool(keeps_cells))
 
     def _refit(self, numbers: Ints, aggregation: Aggregation) -> list[_Draw]:

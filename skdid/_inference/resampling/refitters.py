@@ -209,14 +209,14 @@ def _agrees(table: Table, name: Column, rows: Ints, others: Ints) -> bool:
 
 
 @dataclass(frozen=True)
-class Members:
+class GroupMembers:
     """Members sorted by group. Group ``k`` is ``members[edges[k] : edges[k + 1]]``."""
 
     members: Ints
     edges: Ints
 
     @classmethod
-    def of(cls, members: Ints, group: Ints, count: int) -> "Members":
+    def of(cls, members: Ints, group: Ints, count: int) -> "GroupMembers":
         edges = np.append(0, np.cumsum(np.bincount(group, minlength=count)))
         return cls(members[np.argsort(group, kind="stable")], edges)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skdid._codes import wide
 from skdid._inference.clusters import Clusters
-from skdid._inference.resampling.refitters import NewDates, Refitter, made_from_cohort
+from skdid._inference.resampling.refitters import GroupMembers, NewDates, Refitter, made_from_cohort
 from skdid._linear.columns import inverse, sum_by
 from skdid._messages import repeating
 from skdid._panel.panel import Panel
@@ -59,7 +59,7 @@ class _Partners:
     smaller cluster, or if the next free unit is not observed both before and after adoption.
     """
 
-    def __init__(self, units: Members, cluster_of_unit: Ints, stays: _Stays, adopters: Ints) -> None:
+    def __init__(self, units: GroupMembers, cluster_of_unit: Ints, stays: _Stays, adopters: Ints) -> None:
         """``units`` lists each cluster's units, sorted by ``stays.rank`` and then by label."""
         self._units, self._stays, self._n_stays = units, stays, int(stays.rank.max()) + 1
         self._keys = (cluster_of_unit * self._n_stays + stays.rank)[units.members]
@@ -124,8 +124,8 @@ class PlaceboAssignments:
         cluster_of_unit[panel.unit.codes[used]] = factor.codes[used]
         stays, units, rows = _Stays.of(panel, used), panel.unit.order(), np.flatnonzero(used)
         units = units[np.argsort(stays.rank[units], kind="stable")]
-        self._units = Members.of(units, cluster_of_unit[units], factor.size)
-        self._rows = Members.of(rows, panel.unit.codes[rows], panel.unit.size)
+        self._units = GroupMembers.of(units, cluster_of_unit[units], factor.size)
+        self._rows = GroupMembers.of(rows, panel.unit.codes[rows], panel.unit.size)
         self._period, self._n_periods = panel.period.codes, panel.period.size
         self._weights = panel.weights
         # A column that sets adopters apart from all the never treated must set their stand-ins apart too.
