@@ -17,8 +17,7 @@ from skdid._imputers.linear.fixed_effects import FixedEffectImputer
 from skdid._imputers.linear.logit import LogitImputer
 from skdid._imputers.linear.poisson import PoissonImputer
 from skdid._imputers.synthetic.imputer import SyntheticImputer
-from skdid._inference.bootstrap import ClusterBootstrap
-from skdid._inference.wrapper import ClusterRobust
+from skdid._inference.wrappers import ClusterBootstrap, ClusterRobust
 from skdid._regressor import DiDRegressor
 
 __version__ = "0.1.0"

@@ -1,4 +1,7 @@
-"""The usual imputer, aggregator and inference in one estimator."""
+"""The usual imputer, aggregator and inference in one estimator.
+
+The mathematics is in ``_two_stage``. The inherited ``aggregate`` leads to ``effects_with`` in ``_inference/driver.py``.
+"""
 
 import textwrap
 from typing import ClassVar, Self
@@ -8,7 +11,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._blocks.dask.fit import fit_with_errors
-from skdid._compose.parameters import configured, hide_cluster
+from skdid._compose.parameters import hide_cluster, model_to_fit
 from skdid._compose.unwrap import FittedSteps, Reporter
 from skdid._effects.effects import Effects, estimates_of
 from skdid._inference.analytic.coefficients import first_stage_table
@@ -124,7 +127,7 @@ class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
             Weights, if no ``weights`` column is named.
         """
         check_choice("inference", self.inference, (*METHODS, None))
-        imputer = configured(self)
+        imputer = model_to_fit(self)
         assert isinstance(imputer, BaseImputer)
         cluster = imputer.get_params(deep=False).get("cluster") if self.cluster is None else self.cluster
         if is_dask_frame(X):

@@ -6,6 +6,8 @@ The symbols are those of Butts and Gardner's did2s paper, with weights ``w``:
   in the rows that are no controls.
 - ``X2`` is the design of the second stage: the treatment indicator or, in an event study, one for each event time.
 - ``e1`` and ``e2`` are the residuals of the two stages, and the subscript ``g`` picks the rows of one cluster.
+- ``gamma`` is Gardner's ``(lambda, gamma)``, and ``theta`` is his ``beta``. His sandwich sums over rows, where this one
+  sums over clusters. Neither has a small-sample factor.
 
 No matrix of indicators is built. ``_linear`` forms every product below from the rows' integer codes.
 """
@@ -75,11 +77,12 @@ def gmm_scores(
     check_scores(clusters.size, X2.n_terms, X2.n_rows)
     gram = whole or X2.gram
     e2 = X2.residuals(adjusted_y, theta) if other_e2 is None else other_e2
-    scores = dense(X2.by_cluster(clusters, e2))
-    first.subtract_from(scores, X2, share_of_y0(theta, X2.baseline is not None))
+    scores = dense(X2.by_cluster(clusters, e2))  # X2g' w e2g
+    share = share_of_y0(theta, X2.baseline is not None)  # 1, as in the paper, unless the terms are ratios
+    first.subtract_from(scores, X2, share)  # less X2' w X1 (X10' w X10)^- X10g' w e1g: see LeastSquaresInfluence
     if X2.is_cumulative and other_e2 is None:
         scores += gram.recentring(_denominators(first, X2, clusters), theta)
-    return gram.apply_bread(scores)
+    return gram.apply_bread(scores)  # times (X2' w X2)^-1
 
 
 def share_of_y0(theta: Floats, is_ratio: bool) -> Floats:
@@ -154,6 +157,7 @@ class LeastSquaresInfluence:
         if self._is_nested:
             # Fixed effects that nest in the clusters contribute zero, so free their block.
             X2_X1 = X2_X1._replace(absorbed=np.empty((X2.n_terms, 0)))
+        # The solver holds (X10' w X10)^-, and puts it between the two products.
         self.first.fit.add_sandwich(scores, self.moments, X2_X1, -share)
 
     def with_second_stage(self, X2: SecondStage, X1: BasisRows | MixedRows) -> CrossProducts:

@@ -1,5 +1,6 @@
 """What one pipeline promises: shortcuts are refits, Dask checks what memory checks, and nothing reads its callers."""
 
+import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from dense import ROLES, assert_same
+from sklearn import config_context
 from sklearn.base import clone, is_regressor
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import StackingRegressor
@@ -131,6 +133,41 @@ def test_the_check_on_a_large_dask_frame_reads_a_sample(monkeypatch, units):
     assert "control rows" not in notes(0) and 2_000 < sum(sizes) < 2_800
     with pytest.warns(SpecificationWarning):
         assert "control rows also differ by 'g'" in notes(0.5)
+
+
+@pytest.mark.filterwarnings("error::skdid.exceptions.SpecificationWarning")
+def test_the_check_on_dask_respects_the_clusters_without_inference():
+    df = make_panel(240, random_state=0).assign(state=lambda d: d["unit"] // 12, g=lambda d: d["state"] % 2)
+    df["y"] += 0.3 * np.random.default_rng(2).normal(size=21)[df["state"]] * df["time"]
+    model = DiDRegressor(**ROLES, cluster="state", inference=None).fit(dd.from_pandas(df, 2), "y")
+    assert "control rows" not in repr(model.aggregate(GroupAggregator("g")))
+
+
+def test_a_fit_on_shuffled_partitions_pickles():
+    with dask.config.set({"dataframe.shuffle.method": "tasks"}):
+        model = DiDRegressor(**ROLES).fit(dd.from_pandas(DF.sort_values("time", ignore_index=True), 2), "y")
+    assert_same(*(own.aggregate(GroupAggregator("w")) for own in (pickle.loads(pickle.dumps(model)), model)))
+
+
+def test_later_refits_keep_the_routing_of_the_fit():
+    model = ClusterRobust(make_pipeline(FunctionTransformer(), FixedEffectImputer(**ROLES)), method="jackknife")
+    with config_context(enable_metadata_routing=True):
+        routed = clone(model).fit(DF, DF["y"], sample_weight=DF["w"])
+    assert_same(*(own.aggregate(GroupAggregator("w")) for own in (routed, model.fit(DF, DF["y"], DF["w"]))))
+
+
+def test_compare_gives_errors_to_a_selector_around_an_imputer():
+    selectors = {type(own).__name__: CovariateSelectorCV(own, ["x1"]) for own in (FixedEffectImputer(), DiDRegressor())}
+    found = compare(DF, "y", **ROLES, estimators=selectors, by="att").to_frame()["std_error"]
+    assert found.iloc[0] == pytest.approx(found.iloc[1])
+
+
+@pytest.mark.filterwarnings("error::skdid.exceptions.SpecificationWarning")
+@pytest.mark.parametrize("level", ["a", "z"])
+def test_a_category_with_one_absorbed_level_still_controls(level):
+    df = DF.assign(kind=np.where(DF["unit"] == 0, level, np.where(DF["w"] == 1, "u", "v")))
+    model = DiDRegressor(**ROLES, covariates=["kind"])
+    assert model.fit(df, df["y"] + 5 * (df["kind"] == "v")).att_ == pytest.approx(model.fit(df, "y").att_)
 
 
 def test_each_call_warns_once_whoever_makes_it():

@@ -24,7 +24,7 @@ from skdid._panel.panel import ColumnReader
 from skdid._panel.table import Table
 from skdid._panel.values import is_typed
 from skdid._types import Bools, Column, Floats, Ints
-from skdid.base._aggregation import second_stage_design
+from skdid.base._aggregation import second_stage_design, with_defined_ratios
 from skdid.base._rows import RowEffects
 from skdid.base._rule import Layout, Regressor, Rule
 from skdid.base._status import TREATED
@@ -61,7 +61,10 @@ class Terms:
         """``table`` (sums by cell) gives terms by timing. Other terms take a pass, and text columns another."""
         request = _Request(rule, _how_to_read_text(rule, blocks))
         regressors = rule.regressors(table) if rule.by_timing else _with_all_levels(request, blocks)
-        return cls(request, rule.layout(regressors, table.cells), WholeSampleWeights.of(rule, table))
+        layout = rule.layout(regressors, table.cells)
+        if rule.by_timing:
+            layout = with_defined_ratios(rule, layout, second_stage_design(rule, regressors, layout, table).gram)
+        return cls(request, layout, WholeSampleWeights.of(rule, table))
 
     @property
     def rule(self) -> Rule:

@@ -118,9 +118,11 @@ class Rates:
             return np.where(fitted, POISSON.link((self.rate + self.state.mean_rate) / 2), 0.0)
         if self.absorb is not None:
             factors[self.absorb] = replace(factors[self.absorb], codes=np.zeros(len(fitted), dtype=np.intp), size=1)
-        design, index = Design(factors, self.design.covariates), np.zeros(len(fitted))
+        index = np.zeros(len(fitted))
         for share, basis, coefficients in point:
-            index += share * basis.expand(design).predict(coefficients)
+            # The pass that centres the slopes gives every factor intercepts, which the point's basis may lack.
+            alike = [replace(f, intercept=level.has_intercept) for f, level in zip(factors, basis.levels, strict=True)]
+            index += share * basis.expand(Design(alike, self.design.covariates)).predict(coefficients)
         if self.absorb is not None:
             unit = self.design.factors[self.absorb]
             highest = np.full(unit.size, -np.inf)

@@ -32,7 +32,7 @@ def require_model(estimator: object) -> tuple[str, ReadsRoles]:
     return found
 
 
-def configured(reader: ReadsRoles) -> Model:
+def model_to_fit(reader: ReadsRoles) -> Model:
     """The model that does the fitting. For a regressor, it is a clone of its imputer with the regressor's settings."""
     if isinstance(reader, Model):
         return reader
@@ -61,7 +61,7 @@ def configured(reader: ReadsRoles) -> Model:
 
 def model_parameters(estimator: object) -> dict[str, object]:
     """The parameters of the model that would do the fitting."""
-    return configured(require_model(estimator)[1]).get_params(deep=False)
+    return model_to_fit(require_model(estimator)[1]).get_params(deep=False)
 
 
 def with_model_parameters(estimator: BaseEstimator, **parameters: object) -> BaseEstimator:

@@ -14,9 +14,8 @@ from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.records import FEW_CLUSTERS, Estimates, Uncertainty
 from skdid._imputers.cross_fit.correction import Correction
-from skdid._inference.analytic.gmm import GMM, linearisation_of
+from skdid._inference.analytic.gmm import GMM, BorusyakJaravelSpiess, OneStage, linearisation_of
 from skdid._inference.analytic.orthogonal import Orthogonal
-from skdid._inference.analytic.other_formulas import BorusyakJaravelSpiess, OneStage
 from skdid._inference.clusters import Clusters, Variance
 from skdid._inference.effective import REFIT_BELOW, WARN_BELOW, ClusterCounts, refused
 from skdid._inference.resampling.draws import Draws, PairsBootstrap

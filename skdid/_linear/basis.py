@@ -342,16 +342,26 @@ class Basis:
         """One factor's intercepts minus its first; NaN where the difference is not identified."""
         return np.where(self.unknown_gaps(position), np.nan, self.raw_gaps(coefficients, position))
 
-    def unknown_gaps(self, position: int) -> Bools:
-        plain, weight_sum = self.unweighted or self, self.levels[position].weight_sum
-        unknown = (weight_sum == 0) | (weight_sum[0] == 0)
-        for vector in plain.probes:
-            unknown |= np.abs(plain.raw_gaps(vector, position)) > PROBE_TOLERANCE
-        projected = np.array([self.raw_gaps(projection, position) for projection in self.projections]).reshape(
-            -1, len(weight_sum)
+    def _null_gaps(self, position: int) -> Floats:
+        """Null vectors by levels: how far each moves a level's intercept against the first, in tolerances."""
+        plain, size = self.unweighted or self, len(self.levels[position].weight_sum)
+        of_effects = np.reshape([plain.raw_gaps(vector, position) for vector in plain.probes], (-1, size))
+        projected = np.reshape([self.raw_gaps(projection, position) for projection in self.projections], (-1, size))
+        of_covariates = (
+            self.covariates.redundancies @ projected / np.maximum(self.covariates.tolerances[:, None], 1e-150)
         )
-        unknown |= (np.abs(self.covariates.redundancies @ projected) > self.covariates.tolerances[:, None]).any(axis=0)
-        return unknown
+        return np.vstack([of_effects / PROBE_TOLERANCE, of_covariates])
+
+    def unknown_gaps(self, position: int) -> Bools:
+        weight_sum = self.levels[position].weight_sum
+        return (weight_sum == 0) | (weight_sum[0] == 0) | (np.abs(self._null_gaps(position)) > 1).any(axis=0)
+
+    def absorbs(self, position: int) -> bool:
+        """Whether a factor has several levels, and the difference between no two of them is identified."""
+        gaps = self._null_gaps(position)[:, self.levels[position].weight_sum > 0]
+        # Levels that every null vector moves alike are neighbours in the order of a random combination.
+        ordered = gaps[:, np.argsort(np.random.default_rng(0).normal(size=len(gaps)) @ gaps)]
+        return gaps.shape[1] > 1 and bool((np.abs(np.diff(ordered)) > 1).any(axis=0).all())
 
     def raw_gaps(self, coefficients: Coefficients, position: int) -> Floats:
         intercepts = self.raw(coefficients)[position][0]

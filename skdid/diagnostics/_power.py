@@ -17,7 +17,7 @@ from skdid._effects.effects import records_of
 from skdid._effects.plot import Axes
 from skdid._inference.driver import effects_of
 from skdid._inference.resampling.refits import in_batches
-from skdid._inference.wrapper import ClusterRobust
+from skdid._inference.wrappers import ClusterRobust
 from skdid._limits import check_refits
 from skdid._messages import check_choice, check_count, counted, repeating, warn, warns_once
 from skdid._panel.roles import as_list

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, clone
 from skdid._compose.unwrap import FittedSteps, parts_of, unwrap
 from skdid._effects.effects import Effects
 from skdid._inference.driver import effects_of
-from skdid._inference.wrapper import InferenceWrapper
+from skdid._inference.wrappers import InferenceWrapper
 from skdid._messages import repeating
 from skdid._panel.factor import Factor
 from skdid._regressor import DiDRegressor

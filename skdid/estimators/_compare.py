@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from sklearn.base import BaseEstimator, clone
 
 from skdid._aggregators.named import By, as_aggregator, rule_for
-from skdid._compose.parameters import configured, hide_cluster, is_same, require_model
-from skdid._compose.unwrap import FittedSteps, Reporter
+from skdid._compose.parameters import hide_cluster, is_same, model_to_fit, require_model
+from skdid._compose.unwrap import FittedSteps, Reporter, parts_of
 from skdid._effects.comparison import Comparison
 from skdid._effects.effects import Effects
 from skdid._inference.driver import effects_with, lazy_inference
 from skdid._inference.effective import WARN_BELOW
-from skdid._inference.wrapper import ClusterRobust
+from skdid._inference.wrappers import ClusterRobust, InferenceWrapper
 from skdid._messages import warns_once
 from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel
@@ -46,9 +46,11 @@ def _default_estimators() -> dict[str, BaseEstimator]:
 
 def _configure(estimator: BaseEstimator, settings: dict[str, object]) -> BaseEstimator:
     """A clone that has standard errors, and in which ``settings`` fill the parameters that are unset."""
-    estimator = clone(estimator if isinstance(estimator, Reporter) else ClusterRobust(estimator, method="auto"))
+    parts = parts_of(estimator).values() if isinstance(estimator, Reporter) else []
+    has_errors = any(isinstance(part, DiDRegressor | BaseDiD | InferenceWrapper) for part in parts)
+    estimator = clone(estimator if has_errors else ClusterRobust(estimator, method="auto"))
     (prefix, model), outer = require_model(estimator), estimator.get_params(deep=False)
-    settings_given, effective = model.get_params(deep=False), configured(model).get_params(deep=False)
+    settings_given, effective = model.get_params(deep=False), model_to_fit(model).get_params(deep=False)
     has_timing = effective.get("cohort") is not None or effective.get("treatment") is not None
     for name, value in settings.items():
         if value is None or (has_timing and name in ("cohort", "treatment", "never_treated")):
@@ -145,7 +147,7 @@ class SharedPanel:
         return None
 
     def _first_stage(self, regressor: DiDRegressor) -> BaseImputer:
-        imputer = hide_cluster(configured(regressor), regressor.cluster)
+        imputer = hide_cluster(model_to_fit(regressor), regressor.cluster)
         if self._imputer is None or not is_same(self._imputer.get_params(), imputer.get_params()):
             self._imputer = None
             fit = learn_and_report(imputer.__skdid_learn__, imputer.get_params(deep=False), self.panel)

@@ -13,8 +13,7 @@ from skdid._aggregators.moderators import moderators_among
 from skdid._aggregators.regression import Regression, restrict
 from skdid._effects.effects import Effects
 from skdid._imputers.linear.fixed_effects import FixedEffectImputer, index_model
-from skdid._inference.bootstrap import ClusterBootstrap
-from skdid._inference.wrapper import ClusterRobust, InferenceWrapper
+from skdid._inference.wrappers import ClusterBootstrap, ClusterRobust, InferenceWrapper
 from skdid._messages import ABSORBED, is_repeat, listing, silenced, warn, warns_once
 from skdid._panel.factor import Factor, factorize, interact
 from skdid._panel.role_columns import require

@@ -13,9 +13,9 @@ from tqdm.auto import tqdm
 
 from skdid._aggregators.named import rule_for
 from skdid._compose.parameters import (
-    configured,
     hiding,
     model_parameters,
+    model_to_fit,
     require_model,
     weights_as_parameters,
     with_model_parameters,
@@ -25,7 +25,7 @@ from skdid._compose.unwrap import FittedSteps, unwrap
 from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
 from skdid._inference.driver import effects_of, effects_with
-from skdid._inference.wrapper import MetaEstimator
+from skdid._inference.wrappers import MetaEstimator
 from skdid._messages import check_choice, counted, listing, repeating, warn, warns_once
 from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
@@ -169,7 +169,7 @@ class CovariateSelectorCV(MetaEstimator):
         template = without_inference(self.estimator)
         options = model_parameters(template)
         if "covariates" not in options:
-            name = type(configured(require_model(template)[1])).__name__
+            name = type(model_to_fit(require_model(template)[1])).__name__
             raise InputError(f"{name} has no covariates parameter, so there is nothing to select for it.")
         if "random_state" in options and options["random_state"] is None:
             # A fixed seed makes scores differ only by the candidates, not by the learner's random folds.

@@ -19,8 +19,7 @@ from skdid._messages import import_extra, plain_text, repeating, warns_once
 from skdid.base._model import ImputerFit
 from skdid.exceptions import InputError
 from skdid.report._counterfactual import plot_counterfactual
-from skdid.report._findings import CANNOT, DOUBT, PASSED, Check, Figure, Findings
-from skdid.report._robustness import Robustness
+from skdid.report._findings import CANNOT, DOUBT, PASSED, Check, Figure, Findings, Robustness
 
 _MOST_LAGS, _MOST_LEADS, _MOST_ROWS = 52, 12, 40
 _STYLE = """

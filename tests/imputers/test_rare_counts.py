@@ -265,6 +265,18 @@ def test_dask_leaves_out_a_group_without_a_ratio_as_memory_does():
         assert_same(*(poisson().fit(X, "y").aggregate(by_phase) for X in (dd.from_pandas(df, 2), df)))
 
 
+def test_dasks_jackknife_leaves_out_a_period_without_a_ratio():
+    df, model = zero_unit_and_period(rare())[0], poisson(cluster="region", inference="jackknife")
+    with pytest.warns(DroppedRowsWarning, match="zero in every row of 5"):
+        assert_same(*(model.fit(X, "y").aggregate("calendar", scale="ratio") for X in (dd.from_pandas(df, 2), df)))
+
+
+def test_dask_finds_separation_beside_slopes_without_intercepts():
+    df = rare().assign(shut=lambda d: 1.0 * (d.index % 9 == 0)).eval("y = (y + 1) * (1 - shut)")
+    model = poisson(covariates=["shut"], slopes={"kind": ["x2"]})
+    assert_same(*(model.fit(X, "y").effects_ for X in (dd.from_pandas(df, 2), df)))
+
+
 def test_a_term_whose_y0_is_zero_has_a_difference_and_no_ratio():
     df = zero_unit_and_period(rare())[0]
     model = poisson().fit(df, "y")

@@ -48,7 +48,9 @@ def fit_with_errors(
     """Fit ``imputer`` in place, and return the ``Inference`` that gives its effects with ``method``'s errors."""
     if method not in ("auto", "gmm", "jackknife", None):
         raise InputError(f"Not supported on a Dask frame: inference={method!r} (use 'gmm' or 'jackknife').")
-    fit = fit_partitions(imputer, X, y, sample_weight, None if method is None else cluster, method)
+    # Without standard errors, only the check on the control rows uses the clusters, and it needs one way alone.
+    cluster = as_list(cluster)[0] if method is None and as_list(cluster) else cluster
+    fit = fit_partitions(imputer, X, y, sample_weight, cluster, method)
     if not fit.row_counts.counts[TREATED]:
         raise no_treated_rows(fit.blocks.empty.panel)
     keep_fit(imputer, fit)

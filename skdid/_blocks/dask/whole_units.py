@@ -1,5 +1,6 @@
 """Arranging a Dask frame so that no unit spans two partitions."""
 
+import operator
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -99,10 +100,14 @@ def _shuffled(frame: "DataFrame", roles: Roles) -> WholeUnits:
     labelled = frame.map_partitions(label, meta=label(no_rows(frame)), enforce_metadata=False)
     # Every pass reads the partitions, so the shuffle is kept; a cluster spills it to disk as needed.
     blocks = Partitions(list(labelled.shuffle(on=_BUCKET).persist().to_delayed()))
-    held = blocks.each(lambda rows: rows[_BUCKET].unique())
+    held = blocks.each(_buckets_held)
     directory = dask_module().delayed(partial(_by_bucket, unit, count))(*held)
-    partitions = Partitions(blocks.each(lambda rows: rows.drop(columns=_BUCKET)))
+    partitions = Partitions(blocks.each(operator.methodcaller("drop", columns=_BUCKET)))
     return WholeUnits(partitions, directory, roles, _origin(frame, roles))
+
+
+def _buckets_held(rows: pd.DataFrame) -> Ints:
+    return rows[_BUCKET].unique()
 
 
 def _with_buckets(unit: Column, count: int, rows: pd.DataFrame) -> pd.DataFrame:

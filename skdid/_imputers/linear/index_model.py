@@ -149,15 +149,10 @@ class IndexModel(OutcomeModel):
         return self.absorbed_in(self.basis)
 
     def absorbed_in(self, basis: Basis) -> list[Column]:
-        specification = self.builder.specification
-        names = list(compress(specification.covariates, basis.covariates.absorbed))
-        for name in specification.categorical:
-            if sum(name in key for key in specification.keys) == 1:
-                position = specification.keys.index((name,))
-                unknown = basis.unknown_gaps(position)[basis.levels[position].weight_sum > 0]
-                if len(unknown) > 1 and basis.levels[position].weight_sum[0] > 0 and unknown[1:].all():
-                    names.append(name)
-        return names
+        specification, keys = self.builder.specification, self.builder.specification.keys
+        alone = [name for name in specification.categorical if sum(name in key for key in keys) == 1]
+        numeric = compress(specification.covariates, basis.covariates.absorbed)
+        return [*numeric, *(name for name in alone if basis.absorbs(keys.index((name,))))]
 
     def cautions(self, roles: Roles) -> list[str]:
         if not (names := self.absorbed):

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
@@ -32,6 +33,8 @@ class Source:
     """Copies of the keyword arguments to ``fit``."""
     only_weights: bool = True
     """Whether ``parameters`` holds only the model's weights, which the coded panel already has."""
+    has_routing: bool = False
+    """Whether metadata routing was on, which decided the names of the ``parameters``."""
 
 
 class NewDates(NamedTuple):
@@ -55,7 +58,7 @@ def refitter_for(steps: FittedSteps, source: Source) -> Refitter:
     if steps.is_tuned or not steps.fits_as_is or not has_raw_roles or needs_parameters:
         estimator = _for_resamples(source.estimator)
         _keep_folds(estimator, steps)
-        return _FrameRefitter(estimator, source.table, panel.outcome, source.parameters, panel.roles)
+        return _FrameRefitter(replace(source, estimator=estimator), panel.outcome, panel.roles)
     before, after = ([clone(step) for step in part] for part in (steps.before, steps.transformers))
     return _PanelRefitter(steps.panel_fit.template(steps.model), panel, source.table if before else None, before, after)
 
@@ -130,19 +133,18 @@ def _fit_in_turn(steps: Sequence[BaseEstimator], frame: Data, y: Floats) -> tupl
 class _FrameRefitter:
     """Resamples the raw frame and fits the whole estimator, as a search or a selector needs."""
 
-    estimator: BaseEstimator
-    table: Table
+    source: Source
     y: Floats
-    parameters: Mapping[str, Vector]
     roles: Roles
 
     def refit(self, rows: Ints, new_units: Ints | None, dates: NewDates | None = None) -> FittedSteps:
-        table = _resampled(self.table, self.roles, rows, new_units, dates)
+        table = _resampled(self.source.table, self.roles, rows, new_units, dates)
         parameters = {
             name: np.asarray(value)[rows] if np.shape(value)[:1] == self.y.shape else value
-            for name, value in self.parameters.items()
+            for name, value in self.source.parameters.items()
         }
-        steps = unwrap(clone(self.estimator).fit(table.to_native(), self.y[rows], **parameters))
+        with config_context(enable_metadata_routing=self.source.has_routing):
+            steps = unwrap(clone(self.source.estimator).fit(table.to_native(), self.y[rows], **parameters))
         has_folds = "cv" in steps.model.get_params(deep=False)
         if new_units is not None and has_folds and SOURCE_UNIT not in steps.panel_fit.panel.table:
             raise InputError(

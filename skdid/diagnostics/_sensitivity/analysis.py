@@ -20,9 +20,8 @@ from skdid._messages import check_choice, warn, warns_once
 from skdid._panel.roles import as_list
 from skdid._types import Floats
 from skdid.diagnostics._sensitivity import relative_magnitudes, smoothness
-from skdid.diagnostics._sensitivity.event_steps import EventSteps
 from skdid.diagnostics._sensitivity.one_reference import Study, event_study
-from skdid.diagnostics._sensitivity.target import Target, Term
+from skdid.diagnostics._sensitivity.target import EventSteps, Target, Term
 from skdid.exceptions import InferenceWarning, InputError, NotIdentifiedError, TooLargeError
 
 _MEANINGS = {

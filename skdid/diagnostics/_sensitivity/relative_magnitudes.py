@@ -21,7 +21,7 @@ import numpy as np
 from scipy import special
 
 from skdid._types import Bools, Floats
-from skdid.diagnostics._sensitivity.event_steps import EventSteps
+from skdid.diagnostics._sensitivity.target import EventSteps
 
 FIRST_STAGE_SHARE = 0.1
 """The part of the test's size that the least-favourable stage spends, as the authors recommend."""

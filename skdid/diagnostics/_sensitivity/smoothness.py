@@ -15,7 +15,7 @@ import numpy as np
 from scipy import optimize, special
 
 from skdid._types import Floats
-from skdid.diagnostics._sensitivity.event_steps import EventSteps
+from skdid.diagnostics._sensitivity.target import EventSteps
 
 
 def interval(steps: EventSteps, bound: float, level: float) -> tuple[float, float]:

@@ -14,11 +14,43 @@ from skdid._effects import display
 from skdid._effects.effects import Effects, records_of
 from skdid._effects.records import MIXED, Estimates, Uncertainty, t_quantile
 from skdid._limits import MAX_SENSITIVITY_TERMS
+from skdid._linear.columns import triangle
 from skdid._messages import listing, warn
-from skdid._types import Ints
-from skdid.diagnostics._sensitivity.event_steps import EventSteps
+from skdid._types import Floats, Ints
 from skdid.diagnostics._sensitivity.one_reference import references_of
 from skdid.exceptions import FewClustersWarning, InputError, NotIdentifiedError, TooLargeError
+
+
+@dataclass(frozen=True)
+class EventSteps:
+    """The steps up to and after the reference period, with the matching columns of one covariance root."""
+
+    before: Floats
+    after: Floats
+    root_before: Floats
+    root_after: Floats
+    weights: Floats
+    """The target is ``weights @ after``: a step's weight is the sum of the weights on its own and all later terms."""
+
+    @classmethod
+    def of(cls, values: Floats, root: Floats, reference: int, term_weights: Floats) -> "EventSteps":
+        """``values`` are consecutive terms, zero at position ``reference``; ``term_weights`` weight the later ones."""
+        steps, root = np.diff(values), triangle(np.diff(root, axis=1))
+        weights = np.cumsum(term_weights[::-1])[::-1]
+        return cls(steps[:reference], steps[reference:], root[:, :reference], root[:, reference:], weights)
+
+    @property
+    def estimate(self) -> float:
+        return float(self.weights @ self.after)
+
+    @property
+    def target_root(self) -> Floats:
+        return self.root_after @ self.weights
+
+    @property
+    def std_error(self) -> float:
+        return float(np.linalg.norm(self.target_root))
+
 
 Term: TypeAlias = int | Mapping[int, float] | pd.Series
 
