@@ -186,7 +186,7 @@ def test_pooled_regressions_and_dask_refuse_own_parts(df):
     frame = dd.from_pandas(df, 2)
     with pytest.raises(InputError, match="cannot serve RunAggregator"):
         TWFE(**ROLES).fit(df, "y").aggregate(RunAggregator())
-    with pytest.raises(InputError, match="Terms.terms .* Dask"):
+    with pytest.raises(InputError, match="Terms may compare .* Dask"):
         DiDRegressor(**ROLES).fit(frame, "y").aggregate(Terms(median_split))
     with pytest.raises(InputError, match="Dask .* UnitMedianImputer"):
         DiDRegressor(**ROLES, imputer=UnitMedianImputer()).fit(frame, "y")
