@@ -1,5 +1,6 @@
 import os
 
+import dask
 import matplotlib
 import pandas as pd
 import pytest
@@ -41,6 +42,12 @@ def shared():
 @pytest.fixture
 def df():
     return make_panel(80, 8, cohorts=(0, 3, 5, 7), n_covariates=2, random_state=0)
+
+
+@pytest.fixture
+def one_thread():
+    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
+        yield
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skdid._linear.columns import inverse, sum_by
+from skdid._linear.columns import inverse, mean_or_nan, sum_by
 from skdid._panel.factor import Factor
 from skdid._types import Bools, Column, Floats
 from skdid.base._rows import RowEffects
@@ -84,7 +84,7 @@ def _unit_means(rows: RowEffects, values: Floats, among: Bools) -> Floats:
     total, weight_sum = (
         sum_by(unit.codes, summand, unit.size) for summand in (weights * np.where(among, values, 0.0), weights)
     )
-    return np.where(weight_sum > 0, total * inverse(weight_sum), np.nan)
+    return mean_or_nan(total, weight_sum)
 
 
 def _follows(dose: Floats | Factor, size: Floats) -> bool:

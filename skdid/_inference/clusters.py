@@ -289,6 +289,10 @@ class Variance:
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         raise NotImplementedError
 
+    def thin_below_for(self, counts: ClusterCounts) -> int:
+        """``thin_below`` for a result with these effective clusters. Override this if they choose the method."""
+        return self.thin_below
+
     def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
         """The uncertainty and the effective clusters. Override this if both are computed together."""
         assert isinstance(self.clusters, Clusters)

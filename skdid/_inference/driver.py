@@ -104,8 +104,6 @@ class ByEffectiveClusters(Variance):
 
     def __init__(self, analytic: GMM, steps: FittedSteps, source: Source, clusters: Clusters) -> None:
         self._analytic, self._steps, self._source, self.clusters = analytic, steps, source, clusters
-        if clusters.overall_counts(steps.rows).thinnest < REFIT_BELOW:
-            self.thin_below = Placebo.thin_below
         if clusters.n_treated == 1:
             refusal = clusters.placebo_refusal()
             instead = "It uses placebos; inference='placebo' chooses those without this warning."
@@ -122,6 +120,9 @@ class ByEffectiveClusters(Variance):
     @cached_property
     def _jackknife(self) -> Jackknife:
         return Jackknife(self._steps, self._source, self.clusters)
+
+    def thin_below_for(self, counts: ClusterCounts) -> int:
+        return Placebo.thin_below if counts.thinnest < REFIT_BELOW else self.thin_below
 
     def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
         spread, counts = self._analytic.with_counts(aggregation)
@@ -208,6 +209,6 @@ def lazy_inference(imputer: BaseImputer, cluster: Cluster, name: str | None) -> 
     clusters = Clusters.read(panel.columns, steps.cluster, steps.panel_fit.status)
     weights = weights_as_parameters(steps.model, panel.weights if panel.roles.weights is None else None)
     variance = method_named(name, steps, Source(steps.model, panel.table, weights), clusters)
-    treated = np.array([clusters.n_treated])
-    clusters.warn_of_few(overall, clusters.overall_counts(steps.rows), treated, treated == 1, variance.thin_below)
+    counts, treated = clusters.overall_counts(steps.rows), np.array([clusters.n_treated])
+    clusters.warn_of_few(overall, counts, treated, treated == 1, variance.thin_below_for(counts))
     return overall, Inference(steps, variance, has_warned=True)

@@ -110,6 +110,16 @@ def inverse(values: Floats | Ints) -> Floats:
     return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)
 
 
+def mean_or_nan(total: Floats | Ints, weight_sum: Floats | Ints) -> Floats:
+    """``total / weight_sum``, and NaN where there is no weight."""
+    return np.where(weight_sum > 0, total * inverse(weight_sum), np.nan)
+
+
+def effective_count(weights: Floats) -> float:
+    """Kish's effective number of observations with these weights."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
 def scale_rows(matrix: Matrix, factors: Floats, *, overwrite: bool = False) -> Matrix:
     if not isinstance(matrix, np.ndarray):
         return sparse.diags_array(factors) @ matrix

@@ -211,6 +211,12 @@ class Panel:
         rows = slice(None) if self.present.all() else self.present
         return nests(self.unit.codes[rows], self.unit.size, clusters.codes[rows])
 
+    def cluster_of_unit(self, clusters: Factor, rows: Bools) -> Ints:
+        """Each unit's cluster, where units nest in clusters. A unit with none of ``rows`` gets the missing code."""
+        codes = np.full(self.unit.size, len(clusters.labels))
+        codes[self.unit.codes[rows]] = clusters.codes[rows]
+        return codes
+
     def weights_on(self, rows: Bools) -> Floats:
         return rows.astype(float) if self.weights is None else self.weights * rows
 

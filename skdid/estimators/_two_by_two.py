@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from skdid._inference.effective import WARN_BELOW
 from skdid._linear.basis import Design, DesignFactor
-from skdid._linear.columns import sum_by
+from skdid._linear.columns import effective_count, sum_by
 from skdid._linear.least_squares import LeastSquares, least_squares
 from skdid._messages import counted, listing, warn
 from skdid._panel.panel import Panel
@@ -164,8 +164,7 @@ class ComparisonOverlap(NamedTuple):
         sides = [~treated] if post is None else [~treated & post, ~treated & ~post]
 
         def effective(weight_sum: Floats) -> float:
-            totals = [sum_by(clusters[rows], weight_sum[rows]) for rows in sides]
-            return min(float(total.sum() ** 2 / (total @ total)) for total in totals)
+            return min(effective_count(sum_by(clusters[rows], weight_sum[rows])) for rows in sides)
 
         beyond = odds == 0
         unmatched = weights[treated & beyond].sum() / weights[treated].sum()

@@ -14,7 +14,7 @@ from skdid._effects.effects import Effects, estimates_of
 from skdid._effects.plot import Axes
 from skdid._effects.time_axis import TimeAxis
 from skdid._inference.driver import effects_with
-from skdid._linear.columns import inverse
+from skdid._linear.columns import mean_or_nan
 from skdid._messages import import_extra, listing, repeating
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles
@@ -65,7 +65,7 @@ def plot_adoption(
     )
     periods = TimeAxis.for_image(panel.period.labels)
     extent = (*periods.ends, len(order) - 0.5, -0.5)
-    share = np.where(count > 0, treated * inverse(count), np.nan)
+    share = mean_or_nan(treated, count)
     ax.imshow(share, colors, vmin=0, vmax=1, aspect="auto", interpolation="nearest", extent=extent)
     periods.mark(ax.xaxis)
     if len(order) <= 60:

@@ -38,13 +38,10 @@ from skdid.exceptions import (
 )
 
 # So a call that follows the advice fails if it draws a warning.
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::skdid.exceptions.FewClustersWarning")
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
-        yield
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning", "ignore::skdid.exceptions.FewClustersWarning"),
+    pytest.mark.usefixtures("one_thread"),
+]
 
 
 @pytest.fixture

@@ -36,14 +36,8 @@ from skdid.exceptions import (
     TooLargeError,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("one_thread")]
 SWITCHING = {"cohort": None, "treatment": "d"}
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
-        yield
 
 
 @pytest.fixture

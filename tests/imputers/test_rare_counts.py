@@ -2,7 +2,6 @@
 
 from itertools import combinations_with_replacement
 
-import dask
 import dask.dataframe as dd
 import dense
 import numpy as np
@@ -18,13 +17,10 @@ from skdid.diagnostics import sensitivity
 from skdid.estimators import FLEX
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
 
-pytestmark = pytest.mark.filterwarnings("error::skdid.exceptions.SpecificationWarning")
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
-        yield
+pytestmark = [
+    pytest.mark.filterwarnings("error::skdid.exceptions.SpecificationWarning"),
+    pytest.mark.usefixtures("one_thread"),
+]
 
 
 def rare(seed=0, n_units=40, **options):

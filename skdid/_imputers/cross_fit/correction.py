@@ -17,7 +17,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from skdid._codes import nests
 from skdid._limits import check_scores
-from skdid._linear.columns import CodedColumns, dense, inverse, scale_rows, sum_by
+from skdid._linear.columns import CodedColumns, dense, effective_count, inverse, scale_rows, sum_by
 from skdid._linear.second_stage import SecondStage
 from skdid._types import Bools, Floats, Ints, Matrix
 
@@ -188,8 +188,7 @@ class Correction:
 
     def effective_controls(self, clusters: Ints) -> float:
         """Kish's effective number of control clusters for the overall effect, given each row's cluster."""
-        weights = sum_by(clusters[self.rows], self.shares * self.comparisons.sum(axis=0)[self.cell])
-        return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+        return effective_count(sum_by(clusters[self.rows], self.shares * self.comparisons.sum(axis=0)[self.cell]))
 
 
 @dataclass(frozen=True)

@@ -143,8 +143,7 @@ class FactorReplicator(Replicator):
         self._own_y = panel.y[rows] - fit.coefficients @ row_covariates - net[unit, period]
         self._own_covariates = scaling @ row_covariates - tables[1:, unit, period]
         self._batch_size = max(1, _BATCH_ENTRIES // (self._draws.entries(int(self._units.sum())) + len(rows)))
-        used, cluster_of_unit = imputation.status.used, np.full(panel.unit.size, len(clusters.labels))
-        cluster_of_unit[panel.unit.codes[used]] = clusters.codes[used]
+        cluster_of_unit = panel.cluster_of_unit(clusters, imputation.status.used)
         self._cluster_of_unit, self._cluster_of_row = cluster_of_unit[:-1][table.units], clusters.codes[rows]
         self._is_treated = clusters.seen(imputation.status.kind == TREATED)
         self._to_terms = sparse.csr_array(

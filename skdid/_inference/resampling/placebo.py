@@ -20,7 +20,7 @@ from skdid._inference.resampling.refits import in_batches
 from skdid._inference.resampling.refitters import Source, refitter_for
 from skdid._inference.resampling.stand_ins import PlaceboAssignments
 from skdid._limits import MAX_PLACEBO_ERRORS, check_refits
-from skdid._linear.columns import CodedColumns, inverse, sum_by
+from skdid._linear.columns import CodedColumns, inverse, mean_or_nan, sum_by
 from skdid._messages import counted, listing, repeating, warn
 from skdid._two_stage import FirstStage
 from skdid._types import Floats, Ints, Seed
@@ -162,7 +162,7 @@ class Placebo(Variance):
         def means(weights: Floats) -> Floats:
             totals = np.array([by_unit.sums(np.nan_to_num(draw) * weights) for draw in squares])
             seen = np.array([by_unit.sums(~np.isnan(draw) * weights) for draw in squares])
-            return np.where(seen > 0, totals * inverse(seen), np.nan)
+            return mean_or_nan(totals, seen)
 
         control, treated = means(weight_sum * ~panel.exposed[cells.example]), means(weight_sum * cells.is_treated)
         return Noise(control, treated, np.vstack([self.plan.sizes, sizes]), min(len(self.plan.pool), len(errors)))
@@ -207,20 +207,24 @@ class Placebo(Variance):
         return Misfit.of(np.nansum(self._found.noise.control, axis=1))
 
     def _notes_on_noise(self) -> list[str]:
-        notes = ["The placebo takes the adopters to be as noisy as the never treated."]
         if self._found.is_scaled:
-            notes = ["Each stand-in's errors are scaled to its adopter, by their size and noise in control periods."]
-        misfit = self._found.noise.beyond_size(is_proportional=self._imputation.rows.is_nonlinear)
-        if (misfit if self._found.is_scaled else (misfit := self.misfit)).is_extreme:
-            notes.append(f"In control periods the adopters' residuals are {misfit.ratio:.3g} times as large as their ")
-            notes[-1] += (
-                "stand-ins', given their size. The interval allows for that as noise; if it is a trend, the estimate "
-                "is biased and the leads will not show it."
-                if self._found.is_scaled
-                else "stand-ins', so the placebo interval is likely too narrow."
+            note = "Each stand-in's errors are scaled to its adopter, by their size and noise in control periods."
+            misfit = self._found.noise.beyond_size(is_proportional=self._imputation.rows.is_nonlinear)
+            meaning = (
+                "given their size. The interval allows for that as noise; if it is a trend, the estimate is biased and "
+                "the leads will not show it."
             )
-            warn(notes[-1], InferenceWarning, topic="placebo")
-        return notes
+        else:
+            note = "The placebo takes the adopters to be as noisy as the never treated."
+            misfit, meaning = self.misfit, "so the placebo interval is likely too narrow."
+        if not misfit.is_extreme:
+            return [note]
+        doubt = (
+            f"In control periods the adopters' residuals are {misfit.ratio:.3g} times as large as their stand-ins', "
+            f"{meaning}"
+        )
+        warn(doubt, InferenceWarning, topic="placebo")
+        return [note, doubt]
 
 
 def _ratio_nearest_one(ratios: Floats, margins: Floats) -> Floats:

@@ -11,7 +11,7 @@ import pandas as pd
 from skdid._codes import wide
 from skdid._inference.clusters import Clusters
 from skdid._inference.resampling.refitters import GroupMembers, NewDates, Refitter, made_from_cohort
-from skdid._linear.columns import inverse, sum_by
+from skdid._linear.columns import inverse, mean_or_nan, sum_by
 from skdid._messages import repeating
 from skdid._panel.panel import Panel
 from skdid._panel.table import Table
@@ -120,8 +120,7 @@ class PlaceboAssignments:
         factor, panel, used = clusters.factor, clusters.status.panel, clusters.status.used
         adopts, order = clusters.adopting, factor.order()
         self.adopters, self.pool = order[adopts[order]], order[~adopts[order]]
-        cluster_of_unit = np.full(panel.unit.size, len(factor.labels))
-        cluster_of_unit[panel.unit.codes[used]] = factor.codes[used]
+        cluster_of_unit = panel.cluster_of_unit(factor, used)
         stays, units, rows = _Stays.of(panel, used), panel.unit.order(), np.flatnonzero(used)
         units = units[np.argsort(stays.rank[units], kind="stable")]
         self._units = GroupMembers.of(units, cluster_of_unit[units], factor.size)
@@ -176,10 +175,8 @@ class PlaceboAssignments:
         y, y0 = imputation.panel.y[stand_in_rows], imputation.y0[stand_in_rows]
         weights = imputation.known[stand_in_rows] * (1.0 if self._weights is None else self._weights[rows])
         weight_sum = sum_by(cell, weights, len(cells.keys))
-        errors = np.where(
-            weight_sum > 0, sum_by(cell, weights * (y - y0), len(weight_sum)) * inverse(weight_sum), np.nan
-        )
+        errors = mean_or_nan(sum_by(cell, weights * (y - y0), len(weight_sum)), weight_sum)
         theirs, its = (sum_by(unit, weights * level, n_units) for level in (self._y0[cell], y0))
         seen = sum_by(unit, weights, n_units)
-        sizes = np.where(seen > 0, sum_by(unit, weights * np.abs(y0), n_units) * inverse(seen), np.nan)
+        sizes = mean_or_nan(sum_by(unit, weights * np.abs(y0), n_units), seen)
         return Errors(errors, np.select([seen == 0, its > 0], [1.0, theirs * inverse(its)], np.nan), sizes)
