@@ -10,7 +10,9 @@ from skdid._aggregators.group import GroupAggregator
 from skdid._aggregators.learned import LearnedGroupAggregator
 from skdid._aggregators.regression import RegressionAggregator
 from skdid._effects.effects import Effects
+from skdid._imputers.auto.imputer import AutoImputer
 from skdid._imputers.cross_fit.imputer import CrossFitImputer
+from skdid._imputers.history.imputer import HistoryImputer
 from skdid._imputers.latent.factor_model import FactorImputer
 from skdid._imputers.latent.matrix_completion import MatrixCompletionImputer
 from skdid._imputers.linear.fixed_effects import FixedEffectImputer
@@ -24,6 +26,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ATTAggregator",
+    "AutoImputer",
     "CalendarAggregator",
     "ClusterBootstrap",
     "ClusterRobust",
@@ -36,6 +39,7 @@ __all__ = [
     "FactorImputer",
     "FixedEffectImputer",
     "GroupAggregator",
+    "HistoryImputer",
     "LearnedGroupAggregator",
     "LogitImputer",
     "MatrixCompletionImputer",

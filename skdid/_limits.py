@@ -5,6 +5,7 @@ docs/data.md lists the limits, and tests/benchmarks/limits.py tries both sides o
 
 import os
 
+from skdid._types import Ints
 from skdid.exceptions import TooLargeError
 
 # Input
@@ -20,6 +21,7 @@ MAX_CELLS, MAX_SHORTER_SIDE, MAX_ENTRIES = 20_000_000, 2_000, 60_000_000
 MAX_FACTOR_WORK = 2_000_000_000
 MAX_COMPLETION_WORK, MAX_COMPLETION_WORK_CV = 4_000_000_000, 1_000_000_000
 MAX_SYNTHETIC_PERIODS, MAX_SYNTHETIC_WORK = 3_000, 40_000_000_000
+MAX_HISTORY_PERIODS, MAX_GAP_WORK = 3_000, 300_000_000_000
 
 # Terms and their covariance
 MAX_REGRESSORS = 3_000
@@ -121,4 +123,23 @@ def check_dense(n_columns: int, n_rows: int) -> None:
         raise TooLargeError(
             f"{n_columns:,} covariate and slope columns on {n_rows:,} rows are past the limit of 5,000 columns and "
             f"{MAX_DENSE_ENTRIES:,} entries. Pass indicators as one fixed effect, use fewer columns, or use Dask."
+        )
+
+
+def check_gaps(sizes: Ints) -> None:
+    """``sizes`` counts the unobserved periods in each distinct pattern."""
+    if (work := int((sizes.astype(float) ** 3).sum())) > MAX_GAP_WORK:
+        raise TooLargeError(
+            f"HistoryImputer would run for minutes: {len(sizes):,} patterns of missing or treated periods, of up to "
+            f"{sizes.max():,} periods each, have cubes that sum to {work:,}; the limit is {MAX_GAP_WORK:,}. Use "
+            "coarser periods, give 0 to periods in which nothing happened, or use FixedEffectImputer."
+        )
+
+
+def check_history(n_units: int, n_periods: int) -> None:
+    if n_periods > MAX_HISTORY_PERIODS or n_units * n_periods > MAX_CELLS:
+        raise TooLargeError(
+            f"HistoryImputer works on a table of {n_units:,} units by {n_periods:,} periods. The limits are "
+            f"{MAX_HISTORY_PERIODS:,} periods and {MAX_CELLS:,} cells. Use coarser units or periods, or "
+            "FixedEffectImputer."
         )

@@ -54,9 +54,9 @@ class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
         clusters, and else the jackknife. An imputer without analytic errors gets one of those two or, with many
         clusters, a seeded bootstrap. Standard errors are computed when they are first read, so a search does not pay
         for them.
-    imputer : imputer, default=FixedEffectImputer()
-        The model of Y(0). A clone of it gets the roles, and those other parameters above that are set. One that it
-        does not take, or has set differently, is an error.
+    imputer : imputer or "auto", default=FixedEffectImputer()
+        The model of Y(0); ``"auto"`` is :class:`AutoImputer`, which chooses it. A clone of it gets the roles, and those
+        other parameters above that are set. One that it does not take, or has set differently, is an error.
 
     Attributes
     ----------
@@ -99,7 +99,7 @@ class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
         controls: str = "not_yet_treated",
         cluster: Cluster = None,
         inference: str | None = "auto",
-        imputer: BaseImputer | None = None,
+        imputer: BaseImputer | str | None = None,
     ) -> None:
         self._set_roles(unit, time, cohort, treatment, never_treated, weights)
         self.covariates = covariates
@@ -190,6 +190,7 @@ class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
             model.append(f"carryover {roles.carryover}")
         if fit.is_weighted:
             model.append(f"weighted by {'sample_weight' if roles.weights is None else roles.weights}")
-        cautions = [textwrap.indent(textwrap.fill(text, 108), "  ") for text in fit.predictor.model.cautions(roles)]
-        lines = ["Two-stage difference-in-differences", f"Y(0): {'; '.join(model)}", *cautions, fit.describe_sample()]
+        texts = [*fit.predictor.model.details(), *fit.predictor.model.cautions(roles)]
+        details = [textwrap.indent(textwrap.fill(text, 108), "  ") for text in texts]
+        lines = ["Two-stage difference-in-differences", f"Y(0): {'; '.join(model)}", *details, fit.describe_sample()]
         return Summary("\n".join([*lines, "", repr(self.effects_)]))

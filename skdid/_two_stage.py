@@ -29,6 +29,9 @@ from skdid._linear.least_squares import CrossProducts, LeastSquares, RawCrossPro
 from skdid._linear.second_stage import SecondStage, StageGram
 from skdid._types import Floats
 
+MAX_LEVERAGE = 0.5
+"""The cap on a cluster's leverage, in the variances that correct for it."""
+
 
 def first_stage(X1: Design, y: Floats, w0: Floats, is_unweighted: bool) -> "tuple[Coefficients, FirstStage]":
     """Step 1: regress ``y`` on ``X1`` among the control rows. The weights ``w0`` are zero on all other rows.

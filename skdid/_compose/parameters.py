@@ -3,16 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
-from sklearn.compose import make_column_selector
-from sklearn.model_selection import BaseCrossValidator
 from sklearn.pipeline import Pipeline
 
 from skdid._compose.unwrap import Reporter, find_model, parts_of
+from skdid._imputers.auto.imputer import AutoImputer
 from skdid._imputers.linear.fixed_effects import FixedEffectImputer
+from skdid._imputers.settings import is_same, with_settings
 from skdid._learning.folds import FoldsByCluster
 from skdid._panel.roles import as_list, picked_columns
 from skdid._panel.table import Table, Vector
@@ -21,9 +20,6 @@ from skdid.base._imputer import BaseImputer
 from skdid.base._model import Model, ReadsRoles
 from skdid.base._step import Step
 from skdid.exceptions import InputError
-
-_DEFAULTS = FixedEffectImputer().get_params() | {"cluster": None}
-"""The parameters that a regressor hands to its imputer."""
 
 
 def require_model(estimator: object) -> tuple[str, ReadsRoles]:
@@ -37,26 +33,14 @@ def model_to_fit(reader: ReadsRoles) -> Model:
     if isinstance(reader, Model):
         return reader
     given = reader.get_params(deep=False)
-    if not isinstance(given["imputer"], BaseImputer | None):
+    imputer = FixedEffectImputer() if given["imputer"] is None else given["imputer"]
+    imputer = AutoImputer() if is_same(imputer, "auto") else imputer
+    if not isinstance(imputer, BaseImputer):
         raise InputError(
-            f"imputer must be an instance of one of skdid's imputers, or of a subclass of skdid.base.BaseImputer; "
-            f"got {given['imputer']!r}. A scikit-learn regressor goes inside CrossFitImputer."
+            f"imputer must be 'auto', or an instance of one of skdid's imputers or of a subclass of "
+            f"skdid.base.BaseImputer; got {imputer!r}. A scikit-learn regressor goes inside CrossFitImputer."
         )
-    imputer = FixedEffectImputer() if given["imputer"] is None else clone(given["imputer"])
-    name, of_imputer, handed = type(imputer).__name__, imputer.get_params(deep=False), {}
-    for parameter, default in _DEFAULTS.items():
-        value = given.get(parameter, default)
-        # The regressor uses the cluster itself, so an imputer need not accept it.
-        if is_same(value, default) or (parameter == "cluster" and parameter not in of_imputer):
-            continue
-        if parameter not in of_imputer:
-            raise InputError(f"{name} does not take {parameter}. Leave it unset, or use an imputer that does.")
-        if not is_same(of_imputer[parameter], default) and not is_same(of_imputer[parameter], value):
-            raise InputError(
-                f"{parameter} is {value!r} in DiDRegressor but {of_imputer[parameter]!r} in its {name}. Set it in one."
-            )
-        handed[parameter] = clone(value, safe=False)
-    return imputer.set_params(**handed)
+    return with_settings(imputer, given, "DiDRegressor")
 
 
 def model_parameters(estimator: object) -> dict[str, object]:
@@ -147,15 +131,3 @@ def weights_as_parameters(estimator: BaseEstimator, sample_weight: Vector | None
         prefix += f"{name}__" if isinstance(estimator, Pipeline) else ""
         estimator = estimator.get_params()[name]
     return {f"{prefix}sample_weight": sample_weight}
-
-
-def is_same(first: object, second: object) -> bool:
-    """Whether two values of a parameter are equal, be they numbers, arrays, mappings, selectors or splitters."""
-    if isinstance(first, Mapping) and isinstance(second, Mapping):
-        return first.keys() == second.keys() and all(is_same(first[key], second[key]) for key in first)
-    if pd.api.types.is_list_like(first) and pd.api.types.is_list_like(second):
-        mine, theirs = as_list(first), as_list(second)
-        return len(mine) == len(theirs) and all(map(is_same, mine, theirs))
-    if type(first) is type(second) and isinstance(first, make_column_selector | BaseCrossValidator):
-        return is_same(vars(first), vars(second))
-    return first is second or (first == second) is True or (first == second) is np.True_

@@ -1,4 +1,4 @@
-"""Figures of what an imputer has learned: factors, loadings and synthetic weights."""
+"""Figures of what an imputer has learned: factors, loadings, weights, and the errors of candidates."""
 
 import numpy as np
 import pandas as pd
@@ -89,4 +89,21 @@ def time_weights(table: pd.DataFrame, ax: Axes | None) -> Axes:
     ax.set_ylabel("Time weight")
     if len(names) <= _MAX_NAMED:
         ax.legend(frameon=False)
+    return ax
+
+
+def candidates(noise: pd.Series, errors: pd.Series, weights: pd.Series, ax: Axes | None) -> Axes:
+    if (errors := errors.dropna().sort_values(kind="stable")).empty:
+        raise InputError("No untreated row could be held out, so the candidates have no errors to draw.")
+    ax, names, noise = (
+        plot.axes(ax, (7, 1.5 + 0.4 * len(errors))),
+        list(map(plot.label, errors.index)),
+        noise[errors.index],
+    )
+    ax.barh(names, noise, 0.6, color=plot.COLORS[0], label="Noise in pretend rollouts")
+    bars = ax.barh(names, errors - noise, 0.6, noise, color=plot.COLORS[1], hatch="//", label="Bias in backtests")
+    ax.bar_label(bars, [f"weight {weights[name]:.0%}" for name in errors.index], padding=4)
+    ax.set(xlabel="Error in the mean of one cluster", xlim=(0, 1.25 * errors.max() or 1), ylim=(len(names) - 0.5, -0.5))
+    if (errors > noise).any():
+        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     return ax

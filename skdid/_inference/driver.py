@@ -16,6 +16,7 @@ from skdid._effects.records import FEW_CLUSTERS, Estimates, Uncertainty
 from skdid._imputers.cross_fit.correction import Correction
 from skdid._inference.analytic.gmm import GMM, BorusyakJaravelSpiess, OneStage, linearisation_of
 from skdid._inference.analytic.orthogonal import Orthogonal
+from skdid._inference.analytic.small_sample import SmallSample
 from skdid._inference.clusters import Clusters, Variance
 from skdid._inference.effective import REFIT_BELOW, WARN_BELOW, ClusterCounts, refused
 from skdid._inference.resampling.draws import Draws, PairsBootstrap
@@ -25,6 +26,7 @@ from skdid._inference.resampling.refits import Refits
 from skdid._inference.resampling.refitters import Source
 from skdid._messages import check_choice, warn, warns_once
 from skdid._panel.factor import Factor
+from skdid._two_stage import FirstStage
 from skdid._types import Cluster
 from skdid.base._aggregation import Aggregation
 from skdid.base._imputer import BaseImputer
@@ -122,11 +124,14 @@ class ByEffectiveClusters(Variance):
         return Jackknife(self._steps, self._source, self.clusters)
 
     def thin_below_for(self, counts: ClusterCounts) -> int:
-        return Placebo.thin_below if counts.thinnest < REFIT_BELOW else self.thin_below
+        return Placebo.thin_below if self._needs_refits(counts) else self._analytic.thin_below
+
+    def _needs_refits(self, counts: ClusterCounts) -> bool:
+        return counts.treated < self._analytic.fewest_treated or counts.controls < REFIT_BELOW
 
     def with_counts(self, aggregation: Aggregation) -> tuple[Uncertainty, ClusterCounts]:
         spread, counts = self._analytic.with_counts(aggregation)
-        if counts.thinnest < REFIT_BELOW:
+        if self._needs_refits(counts):
             return self._by_refits(aggregation, counts, spread), counts
         return _noting_a_search(spread, self._analytic, self._steps), counts
 
@@ -190,7 +195,10 @@ def method_named(name: str, steps: FittedSteps, source: Source, clusters: Cluste
     if name == "one_stage":
         return OneStage(steps, clusters)
     first = linearisation_of(steps)
-    analytic = Orthogonal(steps, clusters, first) if isinstance(first, Correction) else GMM(steps, clusters)
+    if isinstance(first, Correction):
+        analytic: GMM = Orthogonal(steps, clusters, first)
+    else:
+        analytic = (GMM if isinstance(first, FirstStage) else SmallSample)(steps, clusters)
     # Two-way clusters cannot be resampled, so they always get analytic errors.
     return (
         ByEffectiveClusters(analytic, steps, source, clusters) if name == "auto" and clusters.is_one_way else analytic

@@ -20,6 +20,8 @@ from skdid.base._rule import Layout, Regressor, Rule, with_note
 from skdid.base._status import CONTROL, TREATED
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError, SpecificationWarning, TooLargeError
 
+_FORECAST_LEADS = "A lead in a control period is the error of a forecast one period ahead, where lags look further."
+
 
 @dataclass(frozen=True)
 class Aggregation:
@@ -135,6 +137,9 @@ def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> 
 def to_effects(estimates: Estimates, uncertainty: Uncertainty | None, rows: RowEffects, gram: StageGram) -> Effects:
     terms = estimates.values.index
     estimates, uncertainty = mark_exact_leads(estimates, uncertainty, rows)
+    if rows.has_forecast_leads and estimates.kind == "dynamic" and {IN_SAMPLE, MIXED} & set(estimates.leads):
+        leads = tuple(OUT_OF_SAMPLE if lead in (IN_SAMPLE, MIXED) else lead for lead in estimates.leads)
+        estimates = with_note(replace(estimates, leads=leads), _FORECAST_LEADS)
     if estimates.scale not in ("percent", "total"):
         return Effects(estimates, uncertainty)
     # A total refers to the observed rows, so its sum of weights is the same in every resample.

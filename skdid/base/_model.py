@@ -193,6 +193,10 @@ class OutcomeModel(ABC):
     def describe(self) -> str:
         """The model in a few words, for a summary."""
 
+    def details(self) -> list[str]:
+        """Further lines for a summary."""
+        return []
+
     def cautions(self, roles: Roles) -> list[str]:
         """Caveats, such as absorbed covariates. A fit warns of them, and its summary repeats them."""
         return []

@@ -10,7 +10,7 @@ import pandas as pd
 from skdid._codes import pair_codes
 from skdid._effects.effects import Effects
 from skdid._effects.records import Estimates
-from skdid._inference.analytic.coefficients import Contrasts
+from skdid._imputers.linear.contrasts import Contrasts
 from skdid._limits import check_cost
 from skdid._linear.columns import inverse, sum_by
 from skdid._linear.compress import variables_of

@@ -1,52 +1,19 @@
 """Splitters that hold out untreated unit-periods."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn.model_selection import BaseCrossValidator
 
-from skdid._imputers.linear.specification import read_design
-from skdid._linear.basis import Design
-from skdid._linear.least_squares import least_squares
+from skdid._imputers.auto.holdouts import ControlCells, backtests, position_within, rollouts
 from skdid._messages import check_count, repeating
-from skdid._panel.panel import Panel
 from skdid._panel.reading import read_panel
 from skdid._panel.roles import Roles, as_list
 from skdid._panel.table import Data, Table, Vector
-from skdid._panel.unit_periods import UnitPeriods
-from skdid._types import Bools, Column, Columns, FixedEffects, Ints, Scalar, Seed, Slopes
+from skdid._types import Bools, Cluster, Column, Columns, FixedEffects, Ints, Seed, Slopes
 from skdid.base._model import seeds
 from skdid.exceptions import InputError, NotIdentifiedError
-
-
-@dataclass(frozen=True)
-class _ControlCells:
-    """The unit-periods that have a control row, sorted by unit and period."""
-
-    panel: Panel
-    design: Design
-    rows: Bools
-    index: UnitPeriods
-
-    def value_of(self, by_row: NDArray[Scalar]) -> NDArray[Scalar]:
-        return self.index.any_of(by_row[self.rows])
-
-    def imputable(self, held: Bools) -> Bools:
-        """The rows of the ``held`` unit-periods whose Y(0) the remaining control rows identify."""
-        test = np.zeros(len(self.rows), dtype=bool)
-        test[self.rows] = held[self.index.of_row]
-        # Returning unit-periods to training only adds to what it identifies, so one round is enough.
-        unknown, training = test, self.rows & ~test
-        if training.any():
-            fit = least_squares(self.design, training.astype(float), self.design.widest, unit_weights=True)
-            unknown = fit.rows.reason_codes > 0
-        held = held.copy()
-        held[self.index.of_row[unknown[self.rows]]] = False
-        test[self.rows] = held[self.index.of_row]
-        return test
 
 
 class _UntreatedSplit(BaseCrossValidator):
@@ -72,20 +39,16 @@ class _UntreatedSplit(BaseCrossValidator):
         self.min_train_periods = min_train_periods
         self.covariates, self.fixed_effects, self.slopes = covariates, fixed_effects, slopes
 
-    def _held_out(self, cells: _ControlCells) -> list[Bools]:
+    def _held_out(self, cells: ControlCells) -> list[Bools]:
         """The cells that each fold would hold out."""
         raise NotImplementedError
 
-    def _read(self, X: Data, y: Vector | None) -> _ControlCells:
+    def _read(self, X: Data, y: Vector | None) -> ControlCells:
         check_count("min_train_periods", self.min_train_periods, 1)
         table = Table(X)
         with repeating():
             panel = read_panel(table, np.zeros(len(table)) if y is None else y, Roles.among(vars(self)))
-        design, missing = read_design(panel, self.covariates, self.fixed_effects, self.slopes)
-        control = panel.present & ~missing & ~panel.exposed
-        return _ControlCells(
-            panel, design, control, UnitPeriods(replace(panel, unit=panel.source_unit.sorted()), control)
-        )
+        return ControlCells.of(panel, self.covariates, self.fixed_effects, self.slopes)
 
     def split(self, X: Data, y: Vector | None = None, groups: object = None) -> Iterator[tuple[Ints, Ints]]:
         """Yield the positions of each fold's training and test rows. Only whether ``y`` is missing is read."""
@@ -130,7 +93,7 @@ class _RandomSplit(_UntreatedSplit):
         """The number of folds."""
         return self.n_splits
 
-    def _held_out(self, cells: _ControlCells) -> list[Bools]:
+    def _held_out(self, cells: ControlCells) -> list[Bools]:
         check_count("n_splits", self.n_splits, 2)
         generator = np.random.default_rng(seeds(self.random_state, 1))
         folds = self._folds(cells.index.unit, cells.value_of(cells.panel.cohort.codes), generator)
@@ -140,10 +103,6 @@ class _RandomSplit(_UntreatedSplit):
 def _except(arguments: Mapping[str, Any], *own: str) -> dict[str, Any]:
     """The arguments to pass on to the parent constructor: ``locals()`` without ``self`` and the ``own`` names."""
     return {name: value for name, value in arguments.items() if name not in ("self", "__class__", *own)}
-
-
-def _position_within(unit: Ints) -> Ints:
-    return np.arange(len(unit)) - np.searchsorted(unit, unit)
 
 
 class UntreatedKFold(_RandomSplit):
@@ -180,7 +139,7 @@ class UntreatedKFold(_RandomSplit):
 
     def _folds(self, unit: Ints, cohort: Ints, generator: np.random.Generator) -> Ints:
         sizes, position = np.bincount(unit)[unit], np.empty(len(unit), dtype=int)
-        position[np.lexsort((generator.random(len(unit)), unit))] = _position_within(unit)
+        position[np.lexsort((generator.random(len(unit)), unit))] = position_within(unit)
         # Dealing each unit's shuffled periods out in turn keeps the folds even, within units and overall.
         folds = (position + np.searchsorted(unit, unit) + generator.integers(self.n_splits)) % self.n_splits
         return np.where(position // self.n_splits < sizes - self.min_train_periods, folds, -1)
@@ -222,7 +181,7 @@ class PlaceboSplit(_RandomSplit):
 
     def _folds(self, unit: Ints, cohort: Ints, generator: np.random.Generator) -> Ints:
         check_count("horizon", self.horizon, 1)
-        position, sizes = _position_within(unit), np.bincount(unit)
+        position, sizes = position_within(unit), np.bincount(unit)
         eligible = np.flatnonzero(position == self.min_train_periods)
         fold_of_unit = np.full(len(sizes), -1)
         order = np.lexsort((generator.random(len(eligible)), cohort[eligible]))
@@ -288,26 +247,63 @@ class BacktestSplit(_UntreatedSplit):
             raise InputError("horizons must hold at least one number of periods, or be None.")
         return [check_count("Each horizon", horizon, 1) for horizon in horizons]
 
-    def _held_out(self, cells: _ControlCells) -> list[Bools]:
-        panel, unit = cells.panel, cells.index.unit
-        lag = panel.within(panel.grid.lag)
-        adopts = panel.cohort.at(panel.cohort.codes) <= panel.period.positions[-1]
-        if not (is_early := cells.value_of(adopts & (lag < 0))).any():
-            raise NotIdentifiedError(
-                "No unit adopts within the sample after an untreated period, so there is nothing to backtest. Check "
-                "the cohorts, or use PlaceboSplit."
-            )
-        sizes, number = np.bincount(unit, is_early).astype(int), _position_within(unit)
-        if self.horizons is None:
-            horizons, keep = _default_horizons(sizes[sizes > 0], int(lag[panel.treated].max(initial=0)) + 1)
-        else:
-            horizons, keep = self._given_horizons(), 1
-        keep = max(keep, self.min_train_periods)
-        return [is_early & (number >= np.maximum(sizes[unit] - horizon, keep)) for horizon in horizons]
+    def _held_out(self, cells: ControlCells) -> list[Bools]:
+        horizons = None if self.horizons is None else self._given_horizons()
+        return backtests(cells, horizons, self.min_train_periods)
 
 
-def _default_horizons(n_before: Ints, n_after: int) -> tuple[list[int], int]:
-    """The default horizons, and the fewest periods that a unit keeps for training (a factor model needs 5 or 6)."""
-    usual = int(np.quantile(n_before, 0.25, method="lower"))
-    longest = min(usual // 2, max(n_after, 4), max(usual - 5, 2))
-    return sorted({max(round(longest * third / 3), 1) for third in (1, 2, 3)}), min(usual - longest, 6)
+class RolloutSplit(_UntreatedSplit):
+    """Pretend that some never-treated clusters adopted too: a dry run of the real rollout.
+
+    Each never-treated cluster takes the dates of one adopter, with the cohorts in their real proportions. It is held
+    out for those periods in one fold. Score it with :func:`neg_unit_error`. The guarantees and the other parameters are
+    those of :class:`UntreatedKFold`.
+
+    Parameters
+    ----------
+    n_splits : int, default=8
+        The number of folds, or that of the never-treated clusters if it is smaller.
+    cluster : column, default=unit
+        The level at which treatment was assigned.
+    random_state : int, RandomState or None, default=0
+        The seed. It is fixed, so that searches which split once for each candidate compare them on the same rows.
+
+    Examples
+    --------
+    >>> from skdid.datasets import make_panel
+    >>> from skdid.model_selection import RolloutSplit
+    >>> df = make_panel(n_periods=8, cohorts=(0, 6), random_state=0)
+    >>> _, test = next(RolloutSplit(unit="unit", time="time", cohort="cohort").split(df))
+    >>> df["cohort"][test].unique().tolist(), df["time"][test].unique().tolist()
+    ([0], [6, 7, 8])
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 8,
+        *,
+        unit: Column = None,
+        time: Column = None,
+        cohort: Column = None,
+        treatment: Column = None,
+        never_treated: object = None,
+        weights: Column = None,
+        cluster: Cluster = None,
+        anticipation: int = 0,
+        carryover: int = 0,
+        min_train_periods: int = 1,
+        covariates: Columns = None,
+        fixed_effects: FixedEffects = None,
+        slopes: Slopes = None,
+        random_state: Seed = 0,
+    ) -> None:
+        super().__init__(**_except(locals(), "n_splits", "cluster", "random_state"))
+        self.n_splits, self.cluster, self.random_state = n_splits, cluster, random_state
+
+    def get_n_splits(self, X: Data | None = None, y: Vector | None = None, groups: object = None) -> int:
+        """The number of folds. It is less than ``n_splits`` if ``X`` has fewer never-treated clusters."""
+        return self.n_splits if X is None else len(self._held_out(self._read(X, y)))
+
+    def _held_out(self, cells: ControlCells) -> list[Bools]:
+        n_splits = check_count("n_splits", self.n_splits, 2)
+        return rollouts(cells, n_splits, self.min_train_periods, int(seeds(self.random_state, 1)[0]))

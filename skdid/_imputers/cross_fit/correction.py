@@ -19,9 +19,8 @@ from skdid._codes import nests
 from skdid._limits import check_scores
 from skdid._linear.columns import CodedColumns, dense, effective_count, inverse, scale_rows, sum_by
 from skdid._linear.second_stage import SecondStage
+from skdid._two_stage import MAX_LEVERAGE
 from skdid._types import Bools, Floats, Ints, Matrix
-
-MAX_LEVERAGE = 0.5
 
 
 def indicators(codes: Ints, size: int, values: Floats | None = None) -> sparse.csr_array:

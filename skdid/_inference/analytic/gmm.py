@@ -10,6 +10,7 @@ from skdid._compose.unwrap import FittedSteps
 from skdid._effects.records import Uncertainty
 from skdid._imputers.linear.index_model import IndexModel
 from skdid._inference.clusters import Clusters, Variance
+from skdid._inference.effective import REFIT_BELOW
 from skdid._linear.basis import Design
 from skdid._linear.columns import inverse, sum_by
 from skdid._linear.least_squares import least_squares, small_sample_factor
@@ -31,6 +32,8 @@ class GMM(Variance):
     """Gardner's variance. The other formulas differ in the second-stage residual and the small-sample factor."""
 
     clusters: Clusters
+    fewest_treated: float = REFIT_BELOW
+    """With fewer effective treated clusters, ``inference="auto"`` turns to refits."""
     note_if_tuned = "The model was chosen on these data; the standard errors take that choice as given."
 
     def __init__(self, steps: FittedSteps, clusters: Clusters, name: str = "gmm") -> None:

@@ -6,15 +6,13 @@ import numpy as np
 
 from skdid._compose.unwrap import FittedSteps
 from skdid._effects.records import Uncertainty
-from skdid._imputers.cross_fit.correction import MAX_LEVERAGE, Correction
+from skdid._imputers.cross_fit.correction import Correction
 from skdid._inference.analytic.gmm import GMM
+from skdid._inference.analytic.small_sample import leverage
 from skdid._inference.clusters import Clusters
 from skdid._inference.resampling.jackknife import welch_df
-from skdid._linear.columns import CodedColumns, dense, inverse
-from skdid._linear.second_stage import SecondStage
 from skdid._messages import warn
-from skdid._panel.factor import main_way, ways_of
-from skdid._types import Floats
+from skdid._panel.factor import ways_of
 from skdid.base._aggregation import Aggregation
 from skdid.base._rule import Rule
 from skdid.exceptions import InferenceWarning
@@ -36,7 +34,7 @@ class Orthogonal(GMM):
     def uncertainty(self, aggregation: Aggregation) -> Uncertainty:
         scores, treated = self.scores(aggregation), self.clusters.clusters_per_term(aggregation)
         if aggregation.stage.is_means:
-            scores /= 1 - self._leverage(aggregation.stage)
+            scores /= 1 - leverage(self.clusters, aggregation.stage)
         spread = self.clusters.from_scores(scores, treated, "GMM")
         df = np.maximum(welch_df(treated, treated + self.n_effective), 1.0)
         method = self.clusters.describe("GMM of the orthogonal score", "t")
@@ -55,15 +53,3 @@ class Orthogonal(GMM):
         )
         warn(note, InferenceWarning, topic="parts of cohorts")
         return [note]
-
-    def _leverage(self, stage: SecondStage) -> Floats:
-        """Each cluster's share of each mean. The influence already includes the leverage in the orthogonal correction.
-
-        Under two-way clustering a cell takes its main cluster's share, since its own would undo the one-way adjustment.
-        """
-        factor, status = self.clusters.factor, self.clusters.status
-        main = main_way(ways_of(factor), status.panel.unit, status.used)
-        weight_sum = stage.gram.cumulate(dense(stage.by_cluster(CodedColumns(main.codes, main.size), None)))
-        of_cell = np.full(factor.size, main.size - 1)
-        of_cell[factor.codes[status.used]] = main.codes[status.used]
-        return np.minimum(weight_sum * inverse(weight_sum.sum(axis=0)), MAX_LEVERAGE)[of_cell]

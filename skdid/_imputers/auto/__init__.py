@@ -1,0 +1,1 @@
+"""Choosing among imputers by their errors on untreated rows."""

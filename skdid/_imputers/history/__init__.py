@@ -1,0 +1,1 @@
+"""Y(0) from the unit's own past."""

@@ -1,0 +1,126 @@
+"""The history model on a table of units by periods: the variogram, then the ridge, then predictions for every cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skdid._imputers.history.kriging import Gaps, Kriging
+from skdid._imputers.history.ridge import Ridge, donor_sets
+from skdid._imputers.history.variogram import fit_variogram, whitening
+from skdid._linear.columns import inverse
+from skdid._types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is known of the table without its outcomes. Every unit and period has an observed cell."""
+
+    observed: Bools
+    """The cells that have a control row."""
+    weights: Floats
+    """Each unit's mean weight in those cells."""
+    cohort: Ints
+    """Each unit's cohort; 0 for the never treated."""
+    first_exposed: Ints
+    """Each unit's first period under treatment or its anticipation; the number of periods if it has none."""
+
+    def last_as_donor(self) -> Ints:
+        """Each unit's last observed period before exposure, or 0 if it lacks half of those up to there."""
+        number = np.arange(self.observed.shape[1])
+        clean = self.observed & (number < self.first_exposed[:, None])
+        last = number[-1] - clean[:, ::-1].argmax(axis=1)
+        return last * (2 * clean.sum(axis=1) > last + 1)
+
+    @cached_property
+    def _membership(self) -> sparse.csc_array:
+        return sparse.csc_array((self.weights, self.cohort, np.arange(len(self.cohort) + 1)))
+
+    @cached_property
+    def leaves_out(self) -> Bools:
+        """By cohort and period, whether its units are compared with other cohorts alone. Else it is with all."""
+        counts = self._membership.sign() @ self.observed
+        return (counts < counts.sum(axis=0)) & (np.arange(len(counts)) > 0)[:, None]
+
+    def sums_of_others(self, table: Floats | Bools) -> Floats:
+        """By cohort and period, the weighted sum over the observed cells that the cohort is compared with."""
+        sums = self._membership @ (table * self.observed)
+        return sums.sum(axis=0) - sums * self.leaves_out
+
+    @cached_property
+    def has_forecast(self) -> Bools:
+        """The observed cells of the units that have another."""
+        return self.observed & (self.observed.sum(axis=1) > 1)[:, None]
+
+
+@dataclass(frozen=True)
+class Paths:
+    """A table taken apart by the model."""
+
+    period_effects: Floats
+    net: Floats
+    """The table less its period effects, with predictions in the unobserved cells."""
+    errors: Floats
+    """The whitened errors of the ``net`` paths. The last axis lacks the first period."""
+
+
+@dataclass(frozen=True)
+class TimeWeights:
+    layout: Layout
+    kriging: Kriging
+    ridges: list[Ridge]
+
+    @classmethod
+    def learn(cls, residuals: Floats, layout: Layout) -> "tuple[TimeWeights, Paths]":
+        """Learn from the two-way model's residuals, which are 0 in unobserved cells."""
+        observed, weights, gaps = layout.observed, layout.weights, Gaps(layout.observed)
+        noise = np.einsum("it,it->i", residuals, residuals) / observed.sum(axis=1)
+        # In skewed data a few large units would otherwise decide all the time weights.
+        precise = weights / (1 + noise / (np.average(noise, weights=weights) or 1.0))
+        table = (residuals - precise @ residuals * inverse(precise @ observed)) * observed
+        first = whitening(fit_variogram(table, observed, precise))
+
+        last, origin = layout.last_as_donor(), _usual_start(layout) - 1
+        if (observed.sum(axis=1) <= last).any():
+            table = Kriging(first, gaps, weights).filled(table)
+        ridges = [Ridge.fit(table, first, donors, origin) for donors in donor_sets(last, precise, weights)]
+        final = first.copy()
+        for ridge in ridges:
+            final[ridge.donors.rows] = ridge.whitening[ridge.donors.rows]
+
+        model = cls(layout, Kriging(final, gaps, weights), ridges)
+        paths = model.paths(residuals)
+        for ridge in ridges:
+            units, rows = ridge.donors.units, ridge.donors.rows
+            paths.errors[units, rows] += ridge.corrections * observed[units, 1:][:, rows]
+        return model, paths
+
+    def paths(self, table: Floats) -> Paths:
+        effects = self.kriging.period_effects(table)
+        net = self.kriging.filled(table - effects)
+        return Paths(effects, net, net @ self.kriging.whitening.T)
+
+    @cached_property
+    def steps(self) -> tuple[Ints, Floats]:
+        """For each period, the row of the whitening that forecasts it, and the factor that undoes its scaling.
+
+        The first period has no past, so it is predicted from the second.
+        """
+        scale = 1 / self.kriging.whitening.diagonal(1)
+        return np.append(0, np.arange(len(scale))), np.append(-scale[0], scale)
+
+    def predictions(self, paths: Paths) -> Floats:
+        """A prediction for every cell that does not use the cell's own value."""
+        layout, (rows, scale) = self.layout, self.steps
+        errors = paths.errors[:, rows]
+        others = layout.sums_of_others(errors) * inverse(layout.sums_of_others(layout.observed))
+        errors -= others[:, rows + 1][layout.cohort]
+        return paths.period_effects + paths.net - errors * scale * layout.has_forecast
+
+
+def _usual_start(layout: Layout) -> int:
+    """The start of exposure that has half of all exposed cells at or before it."""
+    size = layout.observed.shape[1]
+    cells = np.cumsum(np.bincount(layout.first_exposed, layout.weights * (size - layout.first_exposed)))
+    return int(np.searchsorted(cells, cells[-1] * (0.5 - 1e-9))) if cells[-1] else size * 4 // 5

@@ -1,0 +1,106 @@
+"""Improving the variogram's predictions by ridge regressions among the donors.
+
+Each period's whitened error is regressed on those of all earlier periods. One Cholesky factor of the penalised
+cross-products holds all these regressions. A large penalty leaves the variogram's predictions as they are.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg
+
+from skdid._linear.columns import effective_count, inverse
+from skdid._types import Floats, Ints
+
+PENALTIES = np.geomspace(0.03, 300, 13)
+"""As multiples of the errors' variance times the number of donors or of earlier periods, whichever is larger."""
+DECAY = 4.0
+"""The log of how much more the first period is penalised than the last one before adoption."""
+TEMPER = 0.2
+"""A penalty's support is its loss to the power of minus this times the number of donors. A likelihood has 0.5."""
+UNDERSMOOTH = 0.5
+"""The penalty that predicts single units best leaves a bias that a mean of many does not average out."""
+FEWEST_DONORS, ENOUGH_DONORS = 5, 50
+
+
+@dataclass(frozen=True)
+class Donors:
+    units: Ints
+    rows: slice
+    """The rows of the whitening that these units teach. Row ``t`` predicts period ``t + 1``."""
+    weights: Floats
+    """Their weights in the regressions."""
+    importance: Floats
+    """Their weights in the choice of the penalty."""
+
+
+def donor_sets(last_period: Ints, weights: Floats, importance: Floats) -> list[Donors]:
+    """The units that stay untreated longest. If those are few, earlier periods get sets of at least twice the size."""
+    chosen, least = [], float(FEWEST_DONORS)
+    ends, counts = np.unique(last_period[last_period > 1], return_counts=True)
+    for end, count in zip(ends[::-1].tolist(), np.cumsum(counts[::-1]), strict=True):
+        if count >= least:
+            chosen.append(end)
+            least = 2 * count if count < ENOUGH_DONORS else np.inf
+    sets = [(np.flatnonzero(last_period >= end), slice(start, end)) for end, start in pairwise([*chosen, 0])]
+    return [Donors(units, rows, weights[units], importance[units]) for units, rows in sets]
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The regressions among one set of donors."""
+
+    donors: Donors
+    whitening: Floats
+    """The improved whitening, up to the last of the donors' rows."""
+    reach: Floats
+    """A donor's weight in the prediction of a path is its row of this, times the path's earlier whitened errors."""
+    corrections: Floats
+    """What to add to a donor's whitened errors in those rows to get the errors of a fit that leaves it out."""
+
+    @classmethod
+    def fit(cls, paths: Floats, first: Floats, donors: Donors, origin: int) -> "Ridge":
+        """Improve the whitening ``first``. The penalty is chosen for predictions from its row ``origin`` on."""
+        count, end = effective_count(donors.weights), donors.rows.stop
+        first, weights = first[:end], donors.weights * count / donors.weights.sum()
+        errors = paths[donors.units] @ first.T
+        errors -= weights @ errors / count
+        variance = np.mean(weights @ errors**2) / count or 1.0
+        origin = int(np.clip(origin, max(donors.rows.start, 1), end - 1))
+        penalty = np.exp(DECAY * np.maximum(origin - 1 - np.arange(end), 0) / origin)
+        penalty *= np.mean(1 / penalty[:origin])
+        history = errors[:, :origin] / np.sqrt(variance * penalty[:origin])
+        later = errors[:, origin:] @ np.linalg.inv(first[origin:, origin + 1 : end + 1]).T
+        penalty *= UNDERSMOOTH * choose_penalty(history, later, weights, donors.importance)
+
+        root = np.linalg.cholesky((errors.T * weights) @ errors + np.diag(variance * penalty))
+        unmix, scale = linalg.lapack.dtrtri(root, lower=True)[0], np.sqrt(variance * (penalty + count))
+        residuals = errors @ unmix.T
+        squares = weights[:, None] * residuals**2
+        leverage = (weights / count)[:, None] + np.cumsum(squares, axis=1) - squares
+        corrections = (residuals * scale * leverage * inverse(1 - leverage))[:, donors.rows]
+        return cls(donors, scale[:, None] * unmix @ first, weights[:, None] * residuals / scale, corrections)
+
+
+def choose_penalty(history: Floats, later: Floats, weights: Floats, importance: Floats) -> float:
+    """Score each penalty by the donors' leave-one-out errors in ``later``, and average them by their scores.
+
+    The best penalty alone would be a noisier choice.
+    """
+    root, count = np.sqrt(weights)[:, None], weights.sum()
+    history, later = root * history, root * later
+    if len(history) <= history.shape[1]:
+        values, vectors = np.linalg.eigh(history @ history.T)
+    else:
+        values, vectors = np.linalg.eigh(history.T @ history)
+        vectors = history @ (vectors * np.sqrt(inverse(values * (values > 1e-12 * values[-1]))))
+    penalties, projected = PENALTIES * max(history.shape[1], count), vectors.T @ later
+    shrinkage = values / (values + penalties[:, None])
+    leverage = shrinkage @ vectors.T**2 + weights / count
+    squares = np.array([((later - vectors @ (share[:, None] * projected)) ** 2).sum(axis=1) for share in shrinkage])
+    losses = squares * inverse(1 - leverage) ** 2 @ (importance / weights)
+    if not losses.min() > 0:
+        return penalties[-1]
+    support = (losses / losses.min()) ** (-TEMPER * effective_count(importance))
+    return float(np.exp(np.average(np.log(penalties), weights=support)))

@@ -1,0 +1,47 @@
+"""A first model of a unit's noise: its variogram, half the mean squared change over each number of periods.
+
+The variogram is a non-negative mix of white noise, a random walk, a linear trend and three AR(1) processes. It says
+nothing of levels, so each unit keeps a free level.
+"""
+
+import numpy as np
+from scipy import linalg, optimize
+
+from skdid._linear.columns import inverse, sum_by
+from skdid._types import Bools, Floats
+
+PERSISTENCE = 0.5, 0.8, 0.95
+_LEAST_NOISE = 1e-6
+"""White noise, as a share of the largest value of the variogram, that keeps the covariance invertible."""
+
+
+def shapes(n_periods: int) -> Floats:
+    """The variogram of each process, with a column for each lag from 0."""
+    lag = np.arange(n_periods)
+    return np.array([lag > 0, lag / n_periods, (lag / n_periods) ** 2, *(1 - rho**lag for rho in PERSISTENCE)])
+
+
+def fit_variogram(residuals: Floats, observed: Bools, weights: Floats) -> Floats:
+    """The fitted variogram by lag, from all pairs of a unit's ``observed`` cells. Other ``residuals`` must be 0."""
+    mix, weighted = shapes(observed.shape[1]), observed.T * weights
+    squares = weighted @ residuals**2 - (residuals.T * weights) @ residuals
+    lags = linalg.toeplitz(np.arange(len(squares))).ravel()
+    pairs = sum_by(lags, (weighted @ observed).ravel())
+    found = sum_by(lags, squares.ravel()) * inverse(pairs)
+    if not (usable := np.flatnonzero(found[1:] > 1e-12 * found.max()) + 1)[1:].size:
+        return mix[0]
+    # Errors are relative. Pairs at long lags overlap, so they count for less.
+    scale = np.sqrt(pairs[usable] / pairs[usable].max() / usable)
+    found = found[usable] / found.max()
+    fitted = optimize.nnls((mix[:, usable] * scale / found).T, scale, maxiter=1_000)[0] @ mix
+    return fitted + _LEAST_NOISE * fitted.max() * mix[0]
+
+
+def whitening(variogram: Floats) -> Floats:
+    """The matrix ``F`` that turns a path into its standardised errors of prediction from all earlier periods.
+
+    The first period has no past, so ``F`` has one row fewer than columns. Every row sums to zero.
+    """
+    changes = np.diff(np.eye(len(variogram)), axis=0)
+    covariance = -np.diff(np.diff(linalg.toeplitz(variogram), axis=0), axis=1)
+    return linalg.solve_triangular(np.linalg.cholesky(covariance), changes, lower=True)
