@@ -177,7 +177,7 @@ class DiDRegressor(RegressorMixin, Reporter, ReadsRoles):
     def score(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
         """The weighted R² of :meth:`predict`. To tune a model, score folds from :mod:`skdid.model_selection`."""
         check_is_fitted(self, "att_")
-        return score_rows(self.imputer_, X, y, sample_weight, self._expected())
+        return score_rows(self, self.imputer_, X, y, sample_weight, self._expected())
 
     def summary(self) -> str:
         """The model, the sample with its dropped rows, the clusters and the effect, as text."""

@@ -15,6 +15,7 @@ from skdid._panel.table import Data, Table, Vector
 from skdid._types import Column, Floats, Ints
 from skdid.base._aggregation import aggregate
 from skdid.base._control_check import ControlCheck
+from skdid.base._failed_score import score_or_stop
 from skdid.base._imputation import ImputerOutput, read_y0, warn_of_unpredicted
 from skdid.base._model import input_names, record_columns
 from skdid.base._prediction import ScoreSums, score_weights
@@ -115,7 +116,8 @@ class BaseAggregator(Step, auto_wrap_output_keys=None):  # type: ignore[call-arg
         output = ImputerOutput.read(X, y)
         weights = score_weights(output.table, output.weights, sample_weight)
         missing = (np.isnan(output.y) | np.isnan(output.weights)) & ~output.treated
-        return ScoreSums.of(output.y, output.y0, weights, missing, output.control, output.control).r2()
+        sums = ScoreSums.of(output.y, output.y0, weights, missing, output.control, output.control)
+        return score_or_stop(sums.r2, [self], lambda: bool(output.treated.any()))
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> NDArray[np.object_]:
         """The input columns."""

@@ -4,6 +4,7 @@ import copy
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -19,12 +20,14 @@ from skdid._panel.reading import read_panel
 from skdid._panel.table import Data, Table, Vector
 from skdid._panel.values import read_numbers
 from skdid._types import Bools, Column, Floats
+from skdid.base._failed_score import is_ordinary_fold, score_or_stop
 from skdid.base._imputation import DID_COLUMNS, Imputation, role_columns
 from skdid.base._model import (
     ImputedPanel,
     ImputerFit,
     Model,
     OutcomeModel,
+    ReadsRoles,
     backend_for,
     input_names,
     learn_and_report,
@@ -195,7 +198,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
 
     def score(self, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
         """The weighted R² of Y(0) on the control rows of ``X``."""
-        return score_rows(self, X, y, sample_weight, Prediction())
+        return score_rows(self, self, X, y, sample_weight, Prediction())
 
     @property
     def row_status_(self) -> pd.Series:
@@ -247,11 +250,14 @@ def predict_rows(imputer: BaseImputer, X: Data, prediction: Prediction) -> Float
     return predicted
 
 
-def score_rows(imputer: BaseImputer, X: Data, y: Vector, sample_weight: Vector | None, prediction: Prediction) -> float:
+def score_rows(
+    owner: ReadsRoles, imputer: BaseImputer, X: Data, y: Vector, sample_weight: Vector | None, prediction: Prediction
+) -> float:
     if (backend := backend_for(X, fit := imputer.__skdid_fitted__())) is not None:
         return backend.score(fit, X, y, sample_weight, prediction)
-    imputation = impute_rows(imputer, X, y)
-    return prediction.scored_rows(imputation, sample_weight, fit.with_rows("This").treated_cells).sums().r2()
+    imputation, fitted = impute_rows(imputer, X, y), fit.with_rows("This")
+    sums = prediction.scored_rows(imputation, sample_weight, fitted.treated_cells).sums()
+    return score_or_stop(sums.r2, [owner], partial(is_ordinary_fold, imputation.panel, fitted.panel))
 
 
 def no_control_rows() -> NotIdentifiedError:

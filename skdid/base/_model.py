@@ -29,6 +29,7 @@ from skdid._types import Column, Floats, Ints, Seed
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._control_check import ControlCheck
 from skdid.base._eligible import eligible_group_note, warn_of_eligible_group
+from skdid.base._failed_score import KnowsIfCloned
 from skdid.base._imputation import Imputation
 from skdid.base._prediction import Prediction
 from skdid.base._rows import RowEffects
@@ -37,7 +38,7 @@ from skdid.base._shortcuts import Shortcut
 from skdid.base._status import TREATED, RowCounts, RowStatus, UsedUnits, describe_sample
 
 
-class NeedsOutcome:
+class NeedsOutcome(KnowsIfCloned):
     """A mixin for all of skdid's estimators, which accept missing values and text, and require ``y``."""
 
     def __dir__(self) -> list[str]:

@@ -80,9 +80,10 @@ class ScoreSums:
         if n_unknown_controls:
             raise NotIdentifiedError(
                 f"Cannot impute {counted(n_unknown_controls, 'untreated row')} to score: the fitted rows lack their "
-                "unit, period or covariate values, as when a fold holds out whole units. Split with "
-                "skdid.model_selection.UntreatedKFold or PlaceboSplit, and give them the model's fixed_effects, slopes "
-                "and covariates."
+                "unit, period or covariate values, as when scikit-learn's default cv holds out whole units. In a "
+                "search, pass cv=RolloutSplit(**roles) and scoring=neg_unit_error, from skdid.model_selection. For R², "
+                "split with UntreatedKFold or PlaceboSplit. Give a splitter the model's fixed_effects, slopes and "
+                "covariates."
             )
         if n_missing or n_unknown:
             warn(

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from sklearn.base import BaseEstimator, clone
 
 from skdid._aggregators.named import By, as_aggregator, rule_for
-from skdid._compose.parameters import hide_cluster, is_same, model_to_fit, require_model
+from skdid._compose.parameters import hide_cluster, model_to_fit, require_model
 from skdid._compose.unwrap import FittedSteps, Reporter, parts_of
 from skdid._effects.comparison import Comparison
 from skdid._effects.effects import Effects
+from skdid._imputers.settings import is_same
 from skdid._inference.driver import effects_with, lazy_inference
 from skdid._inference.effective import WARN_BELOW
 from skdid._inference.wrappers import ClusterRobust, InferenceWrapper

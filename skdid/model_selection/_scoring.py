@@ -1,13 +1,19 @@
 """Scoring a model of Y(0) by the effect that it finds where there is none."""
 
+from functools import partial
+
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skdid._compose.unwrap import unwrap
+from skdid._compose.unwrap import parts_of, unwrap
+from skdid._imputers.auto.trials import group_means
 from skdid._messages import counted, warn
 from skdid._panel.role_columns import read_vector
 from skdid._panel.table import Data, Table, Vector
+from skdid._types import Floats
+from skdid.base._failed_score import is_ordinary_fold, score_or_stop
+from skdid.base._imputation import Imputation
 from skdid.base._prediction import score_weights
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError
 
@@ -41,40 +47,74 @@ def neg_effect_error(estimator: BaseEstimator, X: Data, y: Vector, sample_weight
     >>> search.fit(df, drifting).best_params_
     {'slopes': {'unit': ['time']}}
     """
+    return _score(estimator, X, y, sample_weight, by_unit=False)
+
+
+def neg_unit_error(estimator: BaseEstimator, X: Data, y: Vector, sample_weight: Vector | None = None) -> float:
+    """Minus the weighted mean, over units, of the squared mean of ``y - Y(0)`` on their untreated rows: a scorer.
+
+    On the folds of :class:`RolloutSplit`, each unit's mean is the effect that it would have shown if it had adopted.
+    A unit's weight is that of its scored rows. The parameters are those of :func:`neg_effect_error`.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from skdid import DiDRegressor, FixedEffectImputer, HistoryImputer
+    >>> from skdid.datasets import make_panel
+    >>> from skdid.model_selection import RolloutSplit, neg_unit_error
+    >>> df, roles = make_panel(random_state=0), {"unit": "unit", "time": "time", "cohort": "cohort"}
+    >>> persistent, grid = df.groupby("unit")["y"].cumsum(), {"imputer": [FixedEffectImputer(), HistoryImputer()]}
+    >>> search = GridSearchCV(DiDRegressor(**roles), grid, cv=RolloutSplit(**roles), scoring=neg_unit_error)
+    >>> search.fit(df, persistent).best_params_
+    {'imputer': HistoryImputer()}
+    """
+    return _score(estimator, X, y, sample_weight, by_unit=True)
+
+
+def _score(estimator: BaseEstimator, X: Data, y: Vector, sample_weight: Vector | None, *, by_unit: bool) -> float:
     steps, table = unwrap(estimator), Table(X)
     # Earlier steps may drop the columns that these name, or the index that they are paired by.
     outcome = read_vector(y, table, "y")
     given = None if sample_weight is None else read_vector(sample_weight, table, "sample_weight")
     for step in steps.before:
         X = step.transform(X)
-    imputation = steps.imputed("neg_effect_error").predictor.impute(X, outcome)
-    panel = imputation.panel
+    fit = steps.imputed("neg_unit_error" if by_unit else "neg_effect_error")
+    imputation = fit.predictor.impute(X, outcome)
+    score = partial(_neg_error, imputation, given, type(steps.model).__name__, by_unit=by_unit)
+    return score_or_stop(score, parts_of(estimator).values(), partial(is_ordinary_fold, imputation.panel, fit.panel))
+
+
+def _neg_error(imputation: Imputation, given: Floats | None, model: str, *, by_unit: bool) -> float:
+    panel, splitter = imputation.panel, "RolloutSplit" if by_unit else "BacktestSplit"
     weights = score_weights(panel.table, panel.weights, given)
     weights = np.ones(len(panel)) if weights is None else weights
     missing = panel.missing | imputation.incomplete
     scored = ~panel.treated & ~missing & (weights > 0)
     if count := np.count_nonzero(scored & ~imputation.known):
         raise NotIdentifiedError(
-            f"{type(steps.model).__name__} cannot impute {counted(count, 'untreated row')} to score, and candidates "
-            "must be compared on the same rows. Split with skdid.model_selection.BacktestSplit, and give it the "
+            f"{model} cannot impute {counted(count, 'untreated row')} to score, and candidates "
+            f"must be compared on the same rows. Split with skdid.model_selection.{splitter}, and give it the "
             "richest model's fixed_effects, slopes and covariates, and its min_periods as min_train_periods."
         )
     if not scored.any():
-        raise NotIdentifiedError("No untreated row can be scored. Split with skdid.model_selection.BacktestSplit.")
+        raise NotIdentifiedError(f"No untreated row can be scored. Split with skdid.model_selection.{splitter}.")
     if missing.any() or panel.treated.any():
         warn(
             f"The score leaves out {counted(np.count_nonzero(missing), 'row')} with missing values and "
             f"{counted(np.count_nonzero(panel.treated & ~missing), 'treated row')}.",
             DroppedRowsWarning,
         )
-    return -float(np.average((panel.y - imputation.y0)[scored], weights=weights[scored]) ** 2)
+    groups = panel.source_unit.codes if by_unit else np.zeros(len(panel), dtype=int)
+    means, totals = group_means(groups[scored], (panel.y - imputation.y0)[scored], weights[scored])
+    return -float(np.average(means**2, weights=totals))
 
 
 def _request_weights() -> MetadataRequest:
-    request = MetadataRequest(owner="neg_effect_error")
+    request = MetadataRequest(owner="skdid's scorers")
     request.score.add_request(param="sample_weight", alias=True)
     return request
 
 
 # With metadata routing on, a search hands its weights only to a scorer that asks for them.
 neg_effect_error.get_metadata_routing = _request_weights  # type: ignore[attr-defined]
+neg_unit_error.get_metadata_routing = _request_weights  # type: ignore[attr-defined]

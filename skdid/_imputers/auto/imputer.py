@@ -29,7 +29,7 @@ from skdid.exceptions import InputError, NotIdentifiedError, SpecificationWarnin
 
 SHARPNESS = 4
 """Weights are in proportion to the losses to the power of minus this."""
-HISTORY_ODDS = 4
+HISTORY_ODDS = 8
 """The factor on the default history model's weight. On real panels a rival that ties with it mostly does so by luck."""
 LEAST_WEIGHT, LEAST_COVERAGE = 0.05, 0.9
 _SHARED = [role for role in vars(Roles()) if role != "cluster"]
@@ -165,12 +165,14 @@ def _suited(cells: ControlCells, covariates: list[Column], seed: int) -> dict[st
     candidates: dict[str, BaseImputer] = {
         "history": HistoryImputer(),
         "two_way": FixedEffectImputer(),
-        "unit_trends": FixedEffectImputer(slopes={panel.roles.unit: [panel.roles.time]}),
+        "unit_trends": FixedEffectImputer(slopes={panel.roles.unit: panel.roles.time}),
     }
     if panel.y.min() >= 0:
         candidates["poisson"] = PoissonImputer()
     if covariates:
-        candidates["learner"] = CrossFitImputer(HistGradientBoostingRegressor(max_depth=4), random_state=seed)
+        candidates["learner"] = CrossFitImputer(
+            HistGradientBoostingRegressor(max_iter=50, max_depth=3, learning_rate=0.2), random_state=seed
+        )
     return candidates
 
 

@@ -17,10 +17,10 @@ from skdid._linear.columns import CodedColumns, inverse, sum_by
 from skdid._linear.second_stage import SecondStage
 from skdid._panel.factor import factorize
 from skdid._two_stage import MAX_LEVERAGE
-from skdid._types import Floats, Ints
+from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError
 
-_CHUNK_ENTRIES = 8_000_000
+_CHUNK_ENTRIES = 4_000_000
 
 
 class Groups(NamedTuple):
@@ -34,54 +34,62 @@ class Groups(NamedTuple):
     """Each group's weight on each cell of the flattened table."""
 
     @classmethod
-    def of(cls, stage: SecondStage, cell_of_row: Ints, model: TimeWeights) -> "Groups":
-        layout, size = model.layout, model.layout.observed.size
+    def of(cls, stage: SecondStage, cell_of_row: Ints, layout: Layout) -> "Groups":
+        size, n_periods = layout.observed.size, layout.observed.shape[1]
         table = sparse.coo_array(stage.by_cluster(CodedColumns(cell_of_row, size + 1), None))
-        counts = np.append(~layout.observed | layout.has_forecast, False)[table.row] & (table.data != 0)
-        cell, term, weights = table.row[counts], table.col[counts], table.data[counts]
-        unit, period = np.divmod(cell, layout.observed.shape[1])
-        shape = layout.cohort.max() + 1, stage.n_terms, layout.observed.shape[1] + 1, 2
+        kept = np.append(~layout.observed | layout.has_forecast, False)[table.row] & (table.data != 0)
+        cell, term, weights = table.row[kept], table.col[kept], table.data[kept]
+        unit, period = np.divmod(cell, n_periods)
+        shape = layout.cohort.max() + 1, stage.n_terms, n_periods + 1, 2
         parts = layout.cohort[unit], term, (period + 1) * layout.observed.ravel()[cell], weights < 0
         groups = factorize(np.ravel_multi_index(parts, shape)).sorted()
         cohort, term, period, _ = np.unravel_index(groups.labels.to_numpy(), shape)
         return cls(cohort, term, period - 1, sparse.csr_array((weights, (groups.codes, cell)), (len(term), size)))
 
-    def chunks(self, size: int) -> Iterator["Groups"]:
-        return (Groups(*(part[start : start + size] for part in self)) for start in range(0, len(self.term), size))
+    def chunks(self, chosen: Bools, size: int) -> Iterator["Groups"]:
+        numbers = np.flatnonzero(chosen)
+        for start in range(0, len(numbers), size):
+            yield Groups(*(part[numbers[start : start + size]] for part in self))
+
+    def sums(self, net: Floats) -> Floats:
+        """Each group's weighted sum of its units' paths."""
+        by_unit = self.cells.data, self.cells.indices // net.shape[1], self.cells.indptr
+        return sparse.csr_array(by_unit, (len(self.term), len(net))) @ net
 
 
-def unit_influences(model: TimeWeights, paths: Paths, groups: Groups) -> Floats:
-    """Each unit's effect on each group's weighted sum of Y(0)."""
-    layout, kriging, (rows, scale) = model.layout, model.kriging, model.steps
-    (n_units, n_periods), n_groups, is_lead = layout.observed.shape, len(groups.term), groups.period >= 0
-    entries, totals = groups.cells.tocoo(), groups.cells.sum(axis=1)
-    group, (unit, period), imputed = entries.row, np.divmod(entries.col, n_periods), ~is_lead[entries.row]
-    shares = (entries.data / totals[group])[imputed]
-    a = kriging.error_weights(unit[imputed], period[imputed], group[imputed], shares, n_groups)
-    a[is_lead, rows[groups.period[is_lead]]] = scale[groups.period[is_lead]]
-
-    # A group is compared with the other cohorts' control cells in its periods.
-    by_period = sum_by(group * n_periods + np.maximum(period, 1), entries.data, n_groups * n_periods)
-    by_period = by_period.reshape(n_groups, -1) * inverse(layout.sums_of_others(layout.observed))[groups.cohort]
-    is_other = layout.cohort[:, None] != np.where(
-        (layout.leaves_out[groups.cohort] & (by_period != 0)).any(axis=1), groups.cohort, -1
-    )
-    comparison = (layout.observed @ by_period.T) * layout.weights[:, None] * is_other
-
-    influences, lead_errors = np.empty((n_units, n_groups)), paths.errors @ a[is_lead].T
-    lead_errors -= np.einsum("ig,ig->g", comparison[:, is_lead], lead_errors) / totals[is_lead]
-    influences[:, is_lead] = comparison[:, is_lead] * lead_errors
-    in_effects = kriging.bread @ (a[~is_lead].T * totals[~is_lead])
-    influences[:, ~is_lead] = layout.weights[:, None] * (paths.errors @ in_effects)
-
-    imbalance = sparse.csr_array((entries.data, (group, unit)), (n_groups, n_units)) @ paths.net
-    imbalance -= comparison.T @ paths.net
+def on_unobserved(model: TimeWeights, paths: Paths, groups: Groups) -> Floats:
+    """Each unit's effect, by column, on each group's weighted sum of Y(0)."""
+    layout, cells, totals = model.layout, groups.cells.tocoo(), groups.cells.sum(axis=1)
+    (unit, period), shape = np.divmod(cells.col, paths.net.shape[1]), (len(totals), paths.net.shape[1])
+    a = model.kriging.error_weights(unit, period, cells.row, cells.data / totals[cells.row], len(totals))
+    influences = totals[:, None] * a @ model.kriging.bread @ (paths.errors.T * layout.weights)
+    # The ridge matters as far as the group's history differs from that of the controls in its periods.
+    controls = layout.observed.T * layout.weights
+    by_period = sparse.csr_array((cells.data / controls.sum(axis=1)[period], (cells.row, period)), shape)
+    imbalance = groups.sums(paths.net) - by_period @ (controls @ paths.net)
     for ridge in model.ridges:
-        donors, taught = ridge.donors.units, ridge.donors.rows
-        earlier = np.arange(taught.stop)[:, None] < np.where(is_lead, rows[groups.period], n_periods)
-        weights = ridge.reach @ (ridge.whitening @ imbalance.T * earlier) * is_other[donors]
-        influences[donors] += weights * (paths.errors[donors, taught] @ a[:, taught].T)
+        units, rows = ridge.donors.units, ridge.donors.rows
+        influences[:, units] += (
+            imbalance @ ridge.whitening.T @ ridge.reach.T * (a[:, rows] @ paths.errors[units, rows].T)
+        )
     return influences
+
+
+def on_forecasts(model: TimeWeights, paths: Paths, groups: Groups) -> Floats:
+    """The same for groups of observed cells, whose forecasts only the other cohorts move."""
+    layout, (row, scale) = model.layout, (part[groups.period] for part in model.steps)
+    is_other = layout.cohort != np.where(layout.leaves_out[groups.cohort, row + 1], groups.cohort, -1)[:, None]
+    weights = (layout.observed.T[row + 1] & is_other) * layout.weights
+    weights *= inverse(weights.sum(axis=1))[:, None]
+    errors, totals = paths.errors.T[row], groups.cells.sum(axis=1)[:, None]
+    errors -= np.einsum("gi,gi->g", weights, errors)[:, None]
+    weights *= totals
+    imbalance = groups.sums(paths.net) - weights @ paths.net
+    for ridge in model.ridges:
+        units, rows = ridge.donors.units, ridge.donors.rows
+        is_earlier = (np.arange(rows.stop) < row[:, None]) & ((rows.start <= row) & (row < rows.stop))[:, None]
+        weights[:, units] += imbalance @ ridge.whitening.T * is_earlier @ ridge.reach.T * is_other[:, units]
+    return np.multiply(weights, errors, out=weights) * scale[:, None]
 
 
 @dataclass(frozen=True)
@@ -122,10 +130,12 @@ class HistoryInfluence:
     to_clusters: sparse.csc_array
 
     def subtract_from(self, scores: Floats, X2: SecondStage, share: Floats) -> None:
-        fit = self.fit
-        for groups in Groups.of(X2, fit.cell_of_row, fit.model).chunks(_CHUNK_ENTRIES // max(fit.paths.net.shape) + 1):
-            terms, term = np.unique(groups.term, return_inverse=True)
-            to_terms = sparse.csr_array((share[groups.term], term, np.arange(len(term) + 1)))
-            scores[:, terms] -= self.to_clusters @ unit_influences(fit.model, fit.paths, groups) @ to_terms
+        fit, size = self.fit, _CHUNK_ENTRIES // max(self.fit.paths.net.shape) + 1
+        groups = Groups.of(X2, fit.cell_of_row, fit.model.layout)
+        for chosen, influences in ((groups.period < 0, on_unobserved), (groups.period >= 0, on_forecasts)):
+            for part in groups.chunks(chosen, size):
+                terms, term = np.unique(part.term, return_inverse=True)
+                to_terms = sparse.csc_array((share[part.term], term, np.arange(len(term) + 1)))
+                scores[:, terms] -= self.to_clusters @ (to_terms @ influences(fit.model, fit.paths, part)).T
         if fit.through_covariates is not None:
             scores -= fit.through_covariates(X2, self.clusters) * share

@@ -84,7 +84,7 @@ class TimeWeights:
         last, origin = layout.last_as_donor(), _usual_start(layout) - 1
         if (observed.sum(axis=1) <= last).any():
             table = Kriging(first, gaps, weights).filled(table)
-        ridges = [Ridge.fit(table, first, donors, origin) for donors in donor_sets(last, precise, weights)]
+        ridges = [Ridge.fit(table, first, donors, origin) for donors in donor_sets(last, precise)]
         final = first.copy()
         for ridge in ridges:
             final[ridge.donors.rows] = ridge.whitening[ridge.donors.rows]

@@ -30,12 +30,9 @@ class Donors:
     rows: slice
     """The rows of the whitening that these units teach. Row ``t`` predicts period ``t + 1``."""
     weights: Floats
-    """Their weights in the regressions."""
-    importance: Floats
-    """Their weights in the choice of the penalty."""
 
 
-def donor_sets(last_period: Ints, weights: Floats, importance: Floats) -> list[Donors]:
+def donor_sets(last_period: Ints, weights: Floats) -> list[Donors]:
     """The units that stay untreated longest. If those are few, earlier periods get sets of at least twice the size."""
     chosen, least = [], float(FEWEST_DONORS)
     ends, counts = np.unique(last_period[last_period > 1], return_counts=True)
@@ -44,7 +41,7 @@ def donor_sets(last_period: Ints, weights: Floats, importance: Floats) -> list[D
             chosen.append(end)
             least = 2 * count if count < ENOUGH_DONORS else np.inf
     sets = [(np.flatnonzero(last_period >= end), slice(start, end)) for end, start in pairwise([*chosen, 0])]
-    return [Donors(units, rows, weights[units], importance[units]) for units, rows in sets]
+    return [Donors(units, rows, weights[units]) for units, rows in sets]
 
 
 @dataclass(frozen=True)
@@ -72,7 +69,7 @@ class Ridge:
         penalty *= np.mean(1 / penalty[:origin])
         history = errors[:, :origin] / np.sqrt(variance * penalty[:origin])
         later = errors[:, origin:] @ np.linalg.inv(first[origin:, origin + 1 : end + 1]).T
-        penalty *= UNDERSMOOTH * choose_penalty(history, later, weights, donors.importance)
+        penalty *= UNDERSMOOTH * choose_penalty(history, later, weights)
 
         root = np.linalg.cholesky((errors.T * weights) @ errors + np.diag(variance * penalty))
         unmix, scale = linalg.lapack.dtrtri(root, lower=True)[0], np.sqrt(variance * (penalty + count))
@@ -83,7 +80,7 @@ class Ridge:
         return cls(donors, scale[:, None] * unmix @ first, weights[:, None] * residuals / scale, corrections)
 
 
-def choose_penalty(history: Floats, later: Floats, weights: Floats, importance: Floats) -> float:
+def choose_penalty(history: Floats, later: Floats, weights: Floats) -> float:
     """Score each penalty by the donors' leave-one-out errors in ``later``, and average them by their scores.
 
     The best penalty alone would be a noisier choice.
@@ -99,8 +96,8 @@ def choose_penalty(history: Floats, later: Floats, weights: Floats, importance: 
     shrinkage = values / (values + penalties[:, None])
     leverage = shrinkage @ vectors.T**2 + weights / count
     squares = np.array([((later - vectors @ (share[:, None] * projected)) ** 2).sum(axis=1) for share in shrinkage])
-    losses = squares * inverse(1 - leverage) ** 2 @ (importance / weights)
+    losses = (squares * inverse(1 - leverage) ** 2).sum(axis=1)
     if not losses.min() > 0:
         return penalties[-1]
-    support = (losses / losses.min()) ** (-TEMPER * effective_count(importance))
+    support = (losses / losses.min()) ** (-TEMPER * count)
     return float(np.exp(np.average(np.log(penalties), weights=support)))

@@ -1,7 +1,7 @@
 """A first model of a unit's noise: its variogram, half the mean squared change over each number of periods.
 
-The variogram is a non-negative mix of white noise, a random walk, a linear trend and three AR(1) processes. It says
-nothing of levels, so each unit keeps a free level.
+The variogram is a non-negative mix of those of white noise, a random walk, a linear trend, AR(1) levels and AR(1)
+changes. It says nothing of a unit's mean, so each unit keeps a free level.
 """
 
 import numpy as np
@@ -10,7 +10,8 @@ from scipy import linalg, optimize
 from skdid._linear.columns import inverse, sum_by
 from skdid._types import Bools, Floats
 
-PERSISTENCE = 0.5, 0.8, 0.95
+OF_LEVELS, OF_CHANGES = (0.5, 0.8, 0.95), (0.5, 0.85)
+"""The autocorrelations of the AR(1) processes."""
 _LEAST_NOISE = 1e-6
 """White noise, as a share of the largest value of the variogram, that keeps the covariance invertible."""
 
@@ -18,7 +19,9 @@ _LEAST_NOISE = 1e-6
 def shapes(n_periods: int) -> Floats:
     """The variogram of each process, with a column for each lag from 0."""
     lag = np.arange(n_periods)
-    return np.array([lag > 0, lag / n_periods, (lag / n_periods) ** 2, *(1 - rho**lag for rho in PERSISTENCE)])
+    levels = [1 - rho**lag for rho in OF_LEVELS]
+    changes = [(lag - 2 * rho * (1 - rho**lag) / (1 - rho**2)) / n_periods for rho in OF_CHANGES]
+    return np.array([lag > 0, lag / n_periods, (lag / n_periods) ** 2, *levels, *changes])
 
 
 def fit_variogram(residuals: Floats, observed: Bools, weights: Floats) -> Floats:
