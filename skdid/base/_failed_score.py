@@ -18,8 +18,11 @@ class KnowsIfCloned:
 
     def __sklearn_clone__(self) -> Self:
         twin: Self = super().__sklearn_clone__()  # type: ignore[misc]
-        twin._is_clone = True
+        vars(twin).update(_is_clone=True)
         return twin
+
+    def __skdid_is_clone__(self) -> bool:
+        return self._is_clone
 
 
 class FailedScore(float):
@@ -43,7 +46,7 @@ def score_or_stop(score: Callable[[], float], scored: Iterable[object], is_ordin
     try:
         return score()
     except NotIdentifiedError as error:
-        if not (any(isinstance(own, KnowsIfCloned) and own._is_clone for own in scored) and is_ordinary()):
+        if not (any(isinstance(own, KnowsIfCloned) and own.__skdid_is_clone__() for own in scored) and is_ordinary()):
             raise
         failed = FailedScore("nan")
         failed.error = error

@@ -33,7 +33,7 @@ from skdid import (
     RegressionAggregator,
 )
 from skdid._imputers.cross_fit import correction
-from skdid._inference.analytic import orthogonal
+from skdid._inference.analytic import small_sample
 from skdid.datasets import make_cross_sections, make_panel
 from skdid.exceptions import DroppedRowsWarning, InferenceWarning, InputError, NotIdentifiedError, OverlapWarning
 from skdid.model_selection import BacktestSplit, neg_effect_error
@@ -106,7 +106,7 @@ def test_correction_is_the_odds_weighted_mean_of_the_controls_errors():
 @quiet
 @pytest.mark.parametrize(("changes", "repeats"), [("consecutive", 1), ("consecutive", 2), ("from_baseline", 1)])
 def test_scores_are_the_derivatives_in_each_clusters_weight(monkeypatch, changes, repeats):
-    for module in (correction, orthogonal):
+    for module in (correction, small_sample):
         monkeypatch.setattr(module, "MAX_LEVERAGE", 0.0)
     monkeypatch.setattr("skdid._imputers.cross_fit.changes.FromBaseline.least_stretch", 1.0)
     monkeypatch.setattr("skdid._imputers.cross_fit.propensity._MIN_GROUP_CLUSTERS", 1)

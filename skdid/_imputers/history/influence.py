@@ -20,7 +20,7 @@ from skdid._two_stage import MAX_LEVERAGE
 from skdid._types import Bools, Floats, Ints
 from skdid.exceptions import InputError
 
-_CHUNK_ENTRIES = 4_000_000
+_CHUNK_ENTRIES, _CHUNK_GROUPS = 4_000_000, 1_000
 
 
 class Groups(NamedTuple):
@@ -58,38 +58,37 @@ class Groups(NamedTuple):
 
 
 def on_unobserved(model: TimeWeights, paths: Paths, groups: Groups) -> Floats:
-    """Each unit's effect, by column, on each group's weighted sum of Y(0)."""
+    """Each unit's effect on each group's weighted sum of Y(0)."""
     layout, cells, totals = model.layout, groups.cells.tocoo(), groups.cells.sum(axis=1)
     (unit, period), shape = np.divmod(cells.col, paths.net.shape[1]), (len(totals), paths.net.shape[1])
     a = model.kriging.error_weights(unit, period, cells.row, cells.data / totals[cells.row], len(totals))
-    influences = totals[:, None] * a @ model.kriging.bread @ (paths.errors.T * layout.weights)
+    influences = paths.errors @ (model.kriging.bread @ a.T * totals)
+    influences *= layout.weights[:, None]
     # The ridge matters as far as the group's history differs from that of the controls in its periods.
     controls = layout.observed.T * layout.weights
     by_period = sparse.csr_array((cells.data / controls.sum(axis=1)[period], (cells.row, period)), shape)
     imbalance = groups.sums(paths.net) - by_period @ (controls @ paths.net)
     for ridge in model.ridges:
         units, rows = ridge.donors.units, ridge.donors.rows
-        influences[:, units] += (
-            imbalance @ ridge.whitening.T @ ridge.reach.T * (a[:, rows] @ paths.errors[units, rows].T)
-        )
+        weights = ridge.reach @ (ridge.whitening @ imbalance.T)
+        influences[units] += weights * (paths.errors[units, rows] @ a[:, rows].T)
     return influences
 
 
 def on_forecasts(model: TimeWeights, paths: Paths, groups: Groups) -> Floats:
     """The same for groups of observed cells, whose forecasts only the other cohorts move."""
-    layout, (row, scale) = model.layout, (part[groups.period] for part in model.steps)
-    is_other = layout.cohort != np.where(layout.leaves_out[groups.cohort, row + 1], groups.cohort, -1)[:, None]
-    weights = (layout.observed.T[row + 1] & is_other) * layout.weights
-    weights *= inverse(weights.sum(axis=1))[:, None]
-    errors, totals = paths.errors.T[row], groups.cells.sum(axis=1)[:, None]
-    errors -= np.einsum("gi,gi->g", weights, errors)[:, None]
-    weights *= totals
-    imbalance = groups.sums(paths.net) - weights @ paths.net
+    layout, row, scale = model.layout, model.steps[0][groups.period], model.steps[1][groups.period]
+    is_other = layout.cohort[:, None] != np.where(layout.leaves_out[groups.cohort, row + 1], groups.cohort, -1)
+    weights = (layout.observed.take(row + 1, axis=1) & is_other) * layout.weights[:, None]
+    errors, weight_sums = paths.errors.take(row, axis=1), weights.sum(axis=0)
+    errors -= np.einsum("ig,ig->g", weights, errors) * inverse(weight_sums)
+    weights *= scale * groups.cells.sum(axis=1) * inverse(weight_sums)
+    imbalance = groups.sums(paths.net).T * scale - paths.net.T @ weights
     for ridge in model.ridges:
         units, rows = ridge.donors.units, ridge.donors.rows
-        is_earlier = (np.arange(rows.stop) < row[:, None]) & ((rows.start <= row) & (row < rows.stop))[:, None]
-        weights[:, units] += imbalance @ ridge.whitening.T * is_earlier @ ridge.reach.T * is_other[:, units]
-    return np.multiply(weights, errors, out=weights) * scale[:, None]
+        is_earlier = (np.arange(rows.stop)[:, None] < row) & (rows.start <= row) & (row < rows.stop)
+        weights[units] += ridge.reach @ (ridge.whitening @ imbalance * is_earlier) * is_other[units]
+    return np.multiply(weights, errors, out=weights)
 
 
 @dataclass(frozen=True)
@@ -118,7 +117,8 @@ class HistoryLinearisation:
 
 def _inflation(layout: Layout, cluster: Ints) -> Floats:
     """A unit's errors leave out that unit alone, though the rest of its cluster pulls the period effects too."""
-    weights = layout.weights * layout.observed[:, layout.first_exposed.min() :].sum(axis=1)
+    is_late = np.arange(layout.observed.shape[1]) >= layout.first_exposed.min()
+    weights = layout.weights * (layout.observed @ is_late.astype(float))
     own = weights * inverse(weights.sum())
     return np.sqrt((1 - own) / (1 - np.minimum(sum_by(cluster, own)[cluster], MAX_LEVERAGE))).clip(min=1)
 
@@ -130,12 +130,12 @@ class HistoryInfluence:
     to_clusters: sparse.csc_array
 
     def subtract_from(self, scores: Floats, X2: SecondStage, share: Floats) -> None:
-        fit, size = self.fit, _CHUNK_ENTRIES // max(self.fit.paths.net.shape) + 1
+        fit, size = self.fit, min(_CHUNK_ENTRIES // len(self.fit.paths.net) + 1, _CHUNK_GROUPS)
         groups = Groups.of(X2, fit.cell_of_row, fit.model.layout)
         for chosen, influences in ((groups.period < 0, on_unobserved), (groups.period >= 0, on_forecasts)):
             for part in groups.chunks(chosen, size):
                 terms, term = np.unique(part.term, return_inverse=True)
-                to_terms = sparse.csc_array((share[part.term], term, np.arange(len(term) + 1)))
-                scores[:, terms] -= self.to_clusters @ (to_terms @ influences(fit.model, fit.paths, part)).T
+                by_group = influences(fit.model, fit.paths, part)
+                scores[:, terms] -= self.to_clusters @ (by_group @ (np.eye(len(terms))[term] * share[terms]))
         if fit.through_covariates is not None:
             scores -= fit.through_covariates(X2, self.clusters) * share

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from skdid._limits import check_gaps
@@ -26,10 +27,6 @@ class Batch(NamedTuple):
     periods: Ints
 
     @property
-    def cells(self) -> tuple[Ints, Ints]:
-        return self.units[:, :, None], self.periods[:, None, :]
-
-    @property
     def pairs(self) -> tuple[Ints, Ints]:
         return self.periods[:, :, None], self.periods[:, None, :]
 
@@ -38,10 +35,13 @@ class Gaps:
     """The patterns of unobserved cells, in batches with equal numbers of units and of periods."""
 
     def __init__(self, observed: Bools) -> None:
-        packed = np.ascontiguousarray(np.packbits(observed, axis=1))
-        keys = packed.view(f"V{packed.shape[1]}").ravel()
-        _, first, pattern, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-        units, starts, missing = np.argsort(pattern, kind="stable"), np.cumsum(counts) - counts, ~observed[first]
+        pattern = np.zeros(len(observed), dtype=np.int64)
+        for start in range(0, observed.shape[1], 30):
+            bits = observed[:, start : start + 30]
+            pattern = pd.factorize((pattern << 30) + (bits @ 2.0 ** np.arange(bits.shape[1])).astype(np.int64))[0]
+        units, counts = np.argsort(pattern, kind="stable"), np.bincount(pattern)
+        starts = np.cumsum(counts) - counts
+        missing = ~observed[units[starts]]
         self.observed, self.pattern, self.batches = observed, pattern, list[Batch]()
         check_gaps(sizes := missing.sum(axis=1))
         for size, count in sorted(set(zip(sizes[sizes > 0].tolist(), counts[sizes > 0].tolist(), strict=True))):
@@ -69,7 +69,15 @@ class Kriging:
         table = table * self.gaps.observed
         pull = table @ self._precision
         for batch in self.gaps.batches:
-            table[batch.cells] = -np.linalg.solve(self._precision[batch.pairs], pull[batch.cells].mT).mT
+            cells, precision = (
+                batch.units[:, :, None] * table.shape[1] + batch.periods[:, None],
+                self._precision[batch.pairs],
+            )
+            # An inverse pays only where many units share it.
+            if batch.units.shape[1] > batch.periods.shape[1]:
+                table.put(cells, pull.take(cells) @ -np.linalg.inv(precision))
+            else:
+                table.put(cells, -np.linalg.solve(precision, pull.take(cells).mT).mT)
         return table
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from skdid._imputers.history.kriging import Gaps, Kriging
-from skdid._imputers.history.ridge import Ridge, donor_sets
+from skdid._imputers.history.ridge import Ridge, donor_sets, precision_weights
 from skdid._imputers.history.variogram import fit_variogram, whitening
 from skdid._linear.columns import inverse
 from skdid._types import Bools, Floats, Ints
@@ -26,6 +26,10 @@ class Layout:
     first_exposed: Ints
     """Each unit's first period under treatment or its anticipation; the number of periods if it has none."""
 
+    @cached_property
+    def n_observed(self) -> Floats:
+        return self.observed @ np.ones(self.observed.shape[1])
+
     def last_as_donor(self) -> Ints:
         """Each unit's last observed period before exposure, or 0 if it lacks half of those up to there."""
         number = np.arange(self.observed.shape[1])
@@ -38,20 +42,25 @@ class Layout:
         return sparse.csc_array((self.weights, self.cohort, np.arange(len(self.cohort) + 1)))
 
     @cached_property
+    def _cohort_weights(self) -> Floats:
+        return self._membership @ self.observed
+
+    @cached_property
     def leaves_out(self) -> Bools:
         """By cohort and period, whether its units are compared with other cohorts alone. Else it is with all."""
-        counts = self._membership.sign() @ self.observed
-        return (counts < counts.sum(axis=0)) & (np.arange(len(counts)) > 0)[:, None]
+        totals = self._cohort_weights
+        return (np.count_nonzero(totals, axis=0) > (totals > 0)) & (np.arange(len(totals)) > 0)[:, None]
 
-    def sums_of_others(self, table: Floats | Bools) -> Floats:
-        """By cohort and period, the weighted sum over the observed cells that the cohort is compared with."""
-        sums = self._membership @ (table * self.observed)
-        return sums.sum(axis=0) - sums * self.leaves_out
+    def means_of_others(self, table: Floats) -> Floats:
+        """By cohort and period, the weighted mean of the observed cells that the cohort is compared with."""
+        parts = self._membership @ (table * self.observed), self._cohort_weights
+        sums, totals = (part.sum(axis=0) - part * self.leaves_out for part in parts)
+        return sums * inverse(totals)
 
     @cached_property
     def has_forecast(self) -> Bools:
         """The observed cells of the units that have another."""
-        return self.observed & (self.observed.sum(axis=1) > 1)[:, None]
+        return self.observed & (self.n_observed > 1)[:, None]
 
 
 @dataclass(frozen=True)
@@ -75,16 +84,14 @@ class TimeWeights:
     def learn(cls, residuals: Floats, layout: Layout) -> "tuple[TimeWeights, Paths]":
         """Learn from the two-way model's residuals, which are 0 in unobserved cells."""
         observed, weights, gaps = layout.observed, layout.weights, Gaps(layout.observed)
-        noise = np.einsum("it,it->i", residuals, residuals) / observed.sum(axis=1)
-        # In skewed data a few large units would otherwise decide all the time weights.
-        precise = weights / (1 + noise / (np.average(noise, weights=weights) or 1.0))
+        precise = precision_weights(np.einsum("it,it->i", residuals, residuals) / layout.n_observed, weights)
         table = (residuals - precise @ residuals * inverse(precise @ observed)) * observed
         first = whitening(fit_variogram(table, observed, precise))
 
         last, origin = layout.last_as_donor(), _usual_start(layout) - 1
-        if (observed.sum(axis=1) <= last).any():
+        if (layout.n_observed <= last).any():
             table = Kriging(first, gaps, weights).filled(table)
-        ridges = [Ridge.fit(table, first, donors, origin) for donors in donor_sets(last, precise)]
+        ridges = [Ridge.fit(table, first, donors, origin) for donors in donor_sets(last, weights)]
         final = first.copy()
         for ridge in ridges:
             final[ridge.donors.rows] = ridge.whitening[ridge.donors.rows]
@@ -113,10 +120,11 @@ class TimeWeights:
     def predictions(self, paths: Paths) -> Floats:
         """A prediction for every cell that does not use the cell's own value."""
         layout, (rows, scale) = self.layout, self.steps
-        errors = paths.errors[:, rows]
-        others = layout.sums_of_others(errors) * inverse(layout.sums_of_others(layout.observed))
-        errors -= others[:, rows + 1][layout.cohort]
-        return paths.period_effects + paths.net - errors * scale * layout.has_forecast
+        errors = paths.errors.take(rows, axis=1)
+        errors -= layout.means_of_others(errors)[:, rows + 1].take(layout.cohort, axis=0)
+        errors *= layout.has_forecast
+        errors *= -scale
+        return errors + paths.net + paths.period_effects
 
 
 def _usual_start(layout: Layout) -> int:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
 
+from skdid._imputers.history.variogram import inverse_root
 from skdid._linear.columns import effective_count, inverse
 from skdid._types import Floats, Ints
 
@@ -30,6 +30,11 @@ class Donors:
     rows: slice
     """The rows of the whitening that these units teach. Row ``t`` predicts period ``t + 1``."""
     weights: Floats
+
+
+def precision_weights(variances: Floats, weights: Floats) -> Floats:
+    """Weigh volatile units less, since in skewed data a few large ones would decide all the time weights."""
+    return weights / (1 + variances / (np.average(variances, weights=weights) or 1.0))
 
 
 def donor_sets(last_period: Ints, weights: Floats) -> list[Donors]:
@@ -59,20 +64,23 @@ class Ridge:
     @classmethod
     def fit(cls, paths: Floats, first: Floats, donors: Donors, origin: int) -> "Ridge":
         """Improve the whitening ``first``. The penalty is chosen for predictions from its row ``origin`` on."""
-        count, end = effective_count(donors.weights), donors.rows.stop
-        first, weights = first[:end], donors.weights * count / donors.weights.sum()
-        errors = paths[donors.units] @ first.T
+        end, paths = donors.rows.stop, paths[donors.units]
+        first, origin = first[:end], int(np.clip(origin, max(donors.rows.start, 1), end - 1))
+        # Weights that depended on the later outcomes would bias the regressions.
+        weights = precision_weights(paths[:, : origin + 1].var(axis=1), donors.weights)
+        count = effective_count(weights)
+        weights *= count / weights.sum()
+        errors = paths @ first.T
         errors -= weights @ errors / count
         variance = np.mean(weights @ errors**2) / count or 1.0
-        origin = int(np.clip(origin, max(donors.rows.start, 1), end - 1))
         penalty = np.exp(DECAY * np.maximum(origin - 1 - np.arange(end), 0) / origin)
         penalty *= np.mean(1 / penalty[:origin])
         history = errors[:, :origin] / np.sqrt(variance * penalty[:origin])
         later = errors[:, origin:] @ np.linalg.inv(first[origin:, origin + 1 : end + 1]).T
         penalty *= UNDERSMOOTH * choose_penalty(history, later, weights)
 
-        root = np.linalg.cholesky((errors.T * weights) @ errors + np.diag(variance * penalty))
-        unmix, scale = linalg.lapack.dtrtri(root, lower=True)[0], np.sqrt(variance * (penalty + count))
+        unmix = inverse_root((errors.T * weights) @ errors + np.diag(variance * penalty))
+        scale = np.sqrt(variance * (penalty + count))
         residuals = errors @ unmix.T
         squares = weights[:, None] * residuals**2
         leverage = (weights / count)[:, None] + np.cumsum(squares, axis=1) - squares
@@ -95,7 +103,8 @@ def choose_penalty(history: Floats, later: Floats, weights: Floats) -> float:
     penalties, projected = PENALTIES * max(history.shape[1], count), vectors.T @ later
     shrinkage = values / (values + penalties[:, None])
     leverage = shrinkage @ vectors.T**2 + weights / count
-    squares = np.array([((later - vectors @ (share[:, None] * projected)) ** 2).sum(axis=1) for share in shrinkage])
+    residuals = (later - vectors @ (share[:, None] * projected) for share in shrinkage)
+    squares = np.array([np.einsum("it,it->i", errors, errors) for errors in residuals])
     losses = (squares * inverse(1 - leverage) ** 2).sum(axis=1)
     if not losses.min() > 0:
         return penalties[-1]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from skdid._linear.columns import inverse, sum_by
+from skdid._threads import one_blas_thread
 from skdid._types import Bools, Floats
 
 OF_LEVELS, OF_CHANGES = (0.5, 0.8, 0.95), (0.5, 0.85)
@@ -47,4 +48,11 @@ def whitening(variogram: Floats) -> Floats:
     """
     changes = np.diff(np.eye(len(variogram)), axis=0)
     covariance = -np.diff(np.diff(linalg.toeplitz(variogram), axis=0), axis=1)
-    return linalg.solve_triangular(np.linalg.cholesky(covariance), changes, lower=True)
+    return inverse_root(covariance) @ changes
+
+
+def inverse_root(matrix: Floats) -> Floats:
+    """The inverse of the lower Cholesky factor."""
+    root = np.linalg.cholesky(matrix)
+    with one_blas_thread(len(root)):
+        return linalg.lapack.dtrtri(root, lower=True)[0]
