@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from skdid._imputers.history.paths import Layout, Paths, TimeWeights
-from skdid._linear.columns import CodedColumns, inverse, sum_by
+from skdid._linear.columns import CodedColumns, inverse
 from skdid._linear.second_stage import SecondStage
 from skdid._panel.factor import factorize
 from skdid._two_stage import MAX_LEVERAGE
@@ -111,16 +111,18 @@ class HistoryLinearisation:
                 "HistoryImputer follows each unit over time, so its standard errors need clusters that hold whole "
                 "units, and these split some. Cluster by the unit or by groups of units, or use FixedEffectImputer."
             )
-        parts = _inflation(self.model.layout, cluster), cluster, np.arange(n_units + 1)
+        parts = _inflation(self.model, cluster), cluster, np.arange(n_units + 1)
         return HistoryInfluence(self, clusters, sparse.csc_array(parts, (clusters.size, n_units)))
 
 
-def _inflation(layout: Layout, cluster: Ints) -> Floats:
-    """A unit's errors leave out that unit alone, though the rest of its cluster pulls the period effects too."""
-    is_late = np.arange(layout.observed.shape[1]) >= layout.first_exposed.min()
-    weights = layout.weights * (layout.observed @ is_late.astype(float))
-    own = weights * inverse(weights.sum())
-    return np.sqrt((1 - own) / (1 - np.minimum(sum_by(cluster, own)[cluster], MAX_LEVERAGE))).clip(min=1)
+def _inflation(model: TimeWeights, cluster: Ints) -> Floats:
+    """A donor's errors leave out that donor alone, though the rest of its cluster pulls the fit its way too."""
+    factors = np.ones(len(cluster))
+    for ridge in reversed(model.ridges):
+        units = ridge.donors.units
+        alone, together = ridge.leverage(np.arange(len(units))), ridge.leverage(cluster[units])
+        factors[units] = np.clip((1 - alone) * inverse(1 - together), 1, 1 / (1 - MAX_LEVERAGE))
+    return factors
 
 
 @dataclass(frozen=True)

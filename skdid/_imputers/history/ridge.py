@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from skdid._imputers.history.variogram import inverse_root
 from skdid._linear.columns import effective_count, inverse
@@ -60,6 +61,15 @@ class Ridge:
     """A donor's weight in the prediction of a path is its row of this, times the path's earlier whitened errors."""
     corrections: Floats
     """What to add to a donor's whitened errors in those rows to get the errors of a fit that leaves it out."""
+    weights: Floats
+    loadings: Floats
+    """The donors' weighted histories, scaled so that sums of their squares are leverages."""
+
+    def leverage(self, groups: Ints) -> Floats:
+        """For each donor, the leverage of its group's mean history."""
+        pool = sparse.csc_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+        totals = pool @ self.weights
+        return (totals / totals.sum() + ((pool @ self.loadings) ** 2).sum(axis=1) * inverse(totals))[groups]
 
     @classmethod
     def fit(cls, paths: Floats, first: Floats, donors: Donors, origin: int) -> "Ridge":
@@ -85,7 +95,10 @@ class Ridge:
         squares = weights[:, None] * residuals**2
         leverage = (weights / count)[:, None] + np.cumsum(squares, axis=1) - squares
         corrections = (residuals * scale * leverage * inverse(1 - leverage))[:, donors.rows]
-        return cls(donors, scale[:, None] * unmix @ first, weights[:, None] * residuals / scale, corrections)
+        residuals *= weights[:, None]
+        return cls(
+            donors, scale[:, None] * unmix @ first, residuals / scale, corrections, weights, residuals[:, :origin]
+        )
 
 
 def choose_penalty(history: Floats, later: Floats, weights: Floats) -> float:
