@@ -103,7 +103,9 @@ def candidates(noise: pd.Series, errors: pd.Series, weights: pd.Series, ax: Axes
     ax.barh(names, noise, 0.6, color=plot.COLORS[0], label="Noise in pretend rollouts")
     bars = ax.barh(names, errors - noise, 0.6, noise, color=plot.COLORS[1], hatch="//", label="Bias in backtests")
     ax.bar_label(bars, [f"weight {weights[name]:.0%}" for name in errors.index], padding=4)
-    ax.set(xlabel="Error in the mean of one cluster", xlim=(0, 1.25 * errors.max() or 1), ylim=(len(names) - 0.5, -0.5))
+    ax.set(
+        xlabel="Expected error in the overall effect", xlim=(0, 1.25 * errors.max() or 1), ylim=(len(names) - 0.5, -0.5)
+    )
     if (errors > noise).any():
         ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     return ax

@@ -60,8 +60,8 @@ class AutoImputer(FoldsByCluster, BaseImputer):
     Attributes
     ----------
     scores_ : pandas.Series
-        For each candidate, minus the mean squared error of a held-out cluster's mean, less a penalty for any bias
-        that a backtest shows. Higher is better. It is NaN for a candidate that could not be used.
+        Minus each candidate's expected squared error in the overall effect: its noise, plus the square of any bias that
+        a backtest shows. Higher is better. It is NaN for a candidate that could not be used.
     weights_ : pandas.Series
         Each candidate's share in Y(0). They sum to 1.
 
@@ -231,7 +231,7 @@ class _Choice(AverageModel):
             is_worse, bias = error > errors.iloc[0] > 0, self.trials.bias[name]
             ratio = f", {error / errors.iloc[0]:.2f} times the lowest" if is_worse else ""
             finding = f"; it finds an effect of size {bias:.3g} before adoption" if bias else ""
-            lines.append(f"{name}: error {error:.4g}{ratio}{finding}.")
+            lines.append(f"{name}: expected error {error:.3g}{ratio}{finding}.")
         return [*lines, *(f"{name}: left out. {error}" for name, error in self.trials.failures.items())]
 
     def cautions(self, roles: Roles) -> list[str]:

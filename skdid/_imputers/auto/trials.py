@@ -9,7 +9,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from skdid._imputers.auto.holdouts import ControlCells, position_within, rollouts
-from skdid._linear.columns import effective_count, inverse, sum_by
+from skdid._linear.columns import effective_count, sum_by
 from skdid._messages import is_repeat, repeating
 from skdid._types import Bools, Floats, Ints
 from skdid.base._model import ImputedPanel, Model
@@ -34,18 +34,16 @@ class Trials:
     """Each series is indexed by the candidates that could be tried."""
 
     noise: pd.Series
-    """The mean squared error of a cluster's mean, in pretend rollouts or else in the backtests."""
+    """The variance of the overall effect that the held-out clusters' errors imply."""
     bias: pd.Series
     """The largest placebo effect on the adopters that is beyond chance; 0 if there is none."""
-    precision: float
-    """The variance of one cluster's error over that of the overall effect."""
     failures: Mapping[str, ValueError]
     """Why each other candidate could not be tried."""
 
     @property
     def losses(self) -> pd.Series:
-        """The expected squared error of the overall effect, on the scale of one cluster's."""
-        return self.noise + self.precision * self.bias**2
+        """The expected squared error of the overall effect."""
+        return self.noise + self.bias**2
 
 
 def run_trials(candidates: Mapping[str, Model], cells: ControlCells, seed: int) -> Trials:
@@ -60,19 +58,21 @@ def run_trials(candidates: Mapping[str, Model], cells: ControlCells, seed: int) 
     table = table.loc[:, 2 * table.count() >= table.count().max()]
     failures = {name: failures.get(name, _TOO_FEW) for name in candidates if name not in table}
     shared = weights[rows] * table.notna().all(axis=1).to_numpy()
-    sides = [effective_count(sum_by(cluster, weights * side)) for side in (panel.treated, _comparisons(cells))]
-    precision, noise, biases = float(np.prod(sides) * inverse(np.sum(sides))), {}, {}
+    n_treated, n_controls = (
+        max(effective_count(sum_by(cluster, weights * side)), 1.0) for side in (panel.treated, _comparisons(cells))
+    )
+    noise, biases = {}, {}
     for name in table:
         means, totals = group_means(cluster[rows], table[name].fillna(0).to_numpy(), shared)
         noise[name] = np.average(means**2, weights=totals) if len(means) else np.nan
         biases[name] = [
-            _beyond_chance(cluster[test], found, weights[test], np.abs(means).max(initial=0), sides[1], limit)
+            _beyond_chance(cluster[test], found, weights[test], np.abs(means).max(initial=0), n_controls, limit)
             for (limit, test), found in zip(backtests.items(), errors[name][len(pretend) :], strict=True)
         ]
     bias = pd.DataFrame(biases, dtype=float).abs()
     # A candidate gains nothing from a backtest that it cannot take.
     bias = bias.T.fillna(bias.max(axis=1)).max(axis=1).fillna(0.0)
-    return Trials(pd.Series(noise, dtype=float), bias, precision, failures)
+    return Trials(pd.Series(noise, dtype=float) * (1 / n_treated + 1 / n_controls), bias, failures)
 
 
 _TOO_FEW = NotIdentifiedError("It imputes under half as many held-out rows as another candidate.")
@@ -137,4 +137,4 @@ def _beyond_chance(
     mean, count = np.average(means, weights=totals), effective_count(totals)
     # A few adopters can agree by chance, so the largest error of a pretend adopter joins their spread.
     variance = np.average((means - mean) ** 2, weights=totals) + largest**2 / count
-    return float(mean) * (mean**2 > limit**2 * variance * (1 / count + 1 / max(n_controls, 1)))
+    return float(mean) * (mean**2 > limit**2 * variance * (1 / count + 1 / n_controls))

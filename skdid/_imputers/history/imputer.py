@@ -104,12 +104,20 @@ class HistoryImputer(BaseImputer):
         linearisation = HistoryLinearisation(weights, paths, cell, through if has_covariates else None)
         return ImputedPanel(model, replace(model.improve(fit.imputation), linearisation=linearisation))
 
+    def _model(self) -> "_HistoryModel":
+        model = self.__skdid_fitted__().predictor.model
+        assert isinstance(model, _HistoryModel)
+        return model
+
+    @property
+    def coef_(self) -> pd.Series:
+        """Covariate coefficients, NaN where the control rows do not identify one."""
+        return self._model().two_way.covariate_coefficients()
+
     @property
     def time_weights_(self) -> pd.DataFrame:
         """Control periods by cohorts: each period's weight in the cohort's mean Y(0). A column sums to 1."""
-        fit = self.__skdid_fitted__().with_rows("time_weights_")
-        assert isinstance(fit.predictor.model, _HistoryModel)
-        return fit.predictor.model.time_weights(fit)
+        return self._model().time_weights(self.__skdid_fitted__().with_rows("time_weights_"))
 
     def plot_time_weights(self, ax: Axes | None = None) -> Axes:
         """Draw each cohort's weights on its control periods, and return the matplotlib axes."""

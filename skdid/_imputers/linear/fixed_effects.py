@@ -61,14 +61,7 @@ class IndexImputer(BaseImputer):
         A categorical covariate has one per level after its first, named ``column[level]``. One that also has
         slopes by a factor is in ``slopes_`` instead.
         """
-        model = index_model(self)
-        specification, basis = model.builder.specification, model.basis
-        coefficients = dict(zip(specification.covariates, basis.covariates.slopes(model.coefficients), strict=True))
-        for name in specification.categorical:
-            gaps = basis.level_gaps(model.coefficients, specification.keys.index((name,)))
-            levels = specification.levels[name,]
-            coefficients |= {f"{name}[{label}]": gap for label, gap in zip(levels[1:], gaps[1:], strict=False)}
-        return pd.Series(coefficients, dtype=float, name="coef")
+        return index_model(self).covariate_coefficients()
 
     @property
     def fixed_effects_(self) -> dict[Column, pd.Series]:

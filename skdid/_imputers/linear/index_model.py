@@ -143,6 +143,15 @@ class IndexModel(OutcomeModel):
         controls = f"{self.builder.controls.replace('_', '-')} controls"
         return "; ".join(filter(None, [self.builder.specification.describe(), controls]))
 
+    def covariate_coefficients(self) -> pd.Series:
+        specification, basis = self.builder.specification, self.basis
+        coefficients = dict(zip(specification.covariates, basis.covariates.slopes(self.coefficients), strict=True))
+        for name in specification.categorical:
+            gaps = basis.level_gaps(self.coefficients, specification.keys.index((name,)))
+            levels = specification.levels[name,]
+            coefficients |= {f"{name}[{label}]": gap for label, gap in zip(levels[1:], gaps[1:], strict=False)}
+        return pd.Series(coefficients, dtype=float, name="coef")
+
     @property
     def absorbed(self) -> list[Column]:
         """The covariates that add nothing to the fixed effects, and that have no slopes by a factor either."""
