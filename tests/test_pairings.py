@@ -34,6 +34,8 @@ IMPUTERS = {
     "`FactorImputer`": skdid.FactorImputer(1),
     "`MatrixCompletionImputer`": skdid.MatrixCompletionImputer(penalty=0.001),
     "`SyntheticImputer`": skdid.SyntheticImputer(),
+    "`HistoryImputer`": skdid.HistoryImputer(["x1"]),
+    "`AutoImputer`": skdid.AutoImputer(),
     "your own": UnitMedianImputer(),
 }
 AGGREGATORS = {

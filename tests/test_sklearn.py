@@ -53,6 +53,8 @@ MODELS = [
     skdid.FactorImputer(1, min_periods=2, **ROLES),
     skdid.MatrixCompletionImputer(min_periods=2, **ROLES),
     skdid.SyntheticImputer(**ROLES),
+    skdid.HistoryImputer(**ROLES),
+    skdid.AutoImputer(**ROLES),
     CrossFitImputer(Ridge(), ["x1"], **ROLES, random_state=0),
     DiDRegressor(**ROLES),
     ClusterRobust(DiDRegressor(**ROLES), method="jackknife"),

@@ -60,18 +60,18 @@ class Groups(NamedTuple):
 def on_unobserved(model: TimeWeights, paths: Paths, groups: Groups) -> Floats:
     """Each unit's effect on each group's weighted sum of Y(0)."""
     layout, cells, totals = model.layout, groups.cells.tocoo(), groups.cells.sum(axis=1)
-    (unit, period), shape = np.divmod(cells.col, paths.net.shape[1]), (len(totals), paths.net.shape[1])
-    a = model.kriging.error_weights(unit, period, cells.row, cells.data / totals[cells.row], len(totals))
-    influences = paths.errors @ (model.kriging.bread @ a.T * totals)
+    unit, period = np.divmod(cells.col, paths.net.shape[1])
+    a = model.kriging.error_weights(unit, period, cells.row, cells.data / totals[cells.row], len(totals)).T
+    influences = paths.errors @ (model.kriging.bread @ a * totals)
     influences *= layout.weights[:, None]
-    # The ridge matters as far as the group's history differs from that of the controls in its periods.
-    controls = layout.observed.T * layout.weights
-    by_period = sparse.csr_array((cells.data / controls.sum(axis=1)[period], (cells.row, period)), shape)
-    imbalance = groups.sums(paths.net) - by_period @ (controls @ paths.net)
+    # A regression matters as far as the group's history differs from that of the controls in its period.
+    controls = layout.observed[:, 1:] * layout.weights[:, None]
+    of_groups, of_controls = groups.sums(paths.net).T, paths.net.T @ controls / controls.sum(axis=0)
     for ridge in model.ridges:
         units, rows = ridge.donors.units, ridge.donors.rows
-        weights = ridge.reach @ (ridge.whitening @ imbalance.T)
-        influences[units] += weights * (paths.errors[units, rows] @ a[:, rows].T)
+        errors = paths.errors[units, rows]
+        on_controls = ridge.reach @ (ridge.whitening @ of_controls[:, rows]) * errors @ (a[rows] * totals)
+        influences[units] += ridge.reach @ (ridge.whitening @ of_groups) * (errors @ a[rows]) - on_controls
     return influences
 
 

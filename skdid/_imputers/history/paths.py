@@ -31,11 +31,15 @@ class Layout:
         return self.observed @ np.ones(self.observed.shape[1])
 
     def last_as_donor(self) -> Ints:
-        """Each unit's last observed period before exposure, or 0 if it lacks half of those up to there."""
+        """Each unit's last observed period before exposure, or 0 if it cannot be a donor.
+
+        A donor has half of the periods up to there. It also outlasts the first exposure, or else it would teach nothing
+        but its own leads.
+        """
         number = np.arange(self.observed.shape[1])
         clean = self.observed & (number < self.first_exposed[:, None])
         last = number[-1] - clean[:, ::-1].argmax(axis=1)
-        return last * (2 * clean.sum(axis=1) > last + 1)
+        return last * (2 * clean.sum(axis=1) > last + 1) * (last >= min(self.first_exposed.min(), number[-1]))
 
     @cached_property
     def _membership(self) -> sparse.csc_array:

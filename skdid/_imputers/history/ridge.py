@@ -22,7 +22,8 @@ TEMPER = 0.2
 """A penalty's support is its loss to the power of minus this times the number of donors. A likelihood has 0.5."""
 UNDERSMOOTH = 0.5
 """The penalty that predicts single units best leaves a bias that a mean of many does not average out."""
-FEWEST_DONORS, ENOUGH_DONORS = 5, 50
+FEWEST_DONORS, ENOUGH_DONORS, GROWTH = 5, 46, 1.8
+"""Round limits would fall on common designs, where leaving out one unit would then change the donors."""
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,13 @@ def precision_weights(variances: Floats, weights: Floats) -> Floats:
 
 
 def donor_sets(last_period: Ints, weights: Floats) -> list[Donors]:
-    """The units that stay untreated longest. If those are few, earlier periods get sets of at least twice the size."""
+    """The units that stay untreated longest. If those are few, earlier periods get sets of about twice the size."""
     chosen, least = [], float(FEWEST_DONORS)
     ends, counts = np.unique(last_period[last_period > 1], return_counts=True)
     for end, count in zip(ends[::-1].tolist(), np.cumsum(counts[::-1]), strict=True):
         if count >= least:
             chosen.append(end)
-            least = 2 * count if count < ENOUGH_DONORS else np.inf
+            least = GROWTH * count if count < ENOUGH_DONORS else np.inf
     sets = [(np.flatnonzero(last_period >= end), slice(start, end)) for end, start in pairwise([*chosen, 0])]
     return [Donors(units, rows, weights[units]) for units, rows in sets]
 

@@ -1,7 +1,7 @@
 """A first model of a unit's noise: its variogram, half the mean squared change over each number of periods.
 
-The variogram is a non-negative mix of those of white noise, a random walk, a linear trend, AR(1) levels and AR(1)
-changes. It says nothing of a unit's mean, so each unit keeps a free level.
+The variogram is a non-negative mix of those of white noise, a random walk, a linear trend, AR(1) levels, AR(1) changes
+and a yearly cycle. It says nothing of a unit's mean, so each unit keeps a free level.
 """
 
 import numpy as np
@@ -13,6 +13,8 @@ from skdid._types import Bools, Floats
 
 OF_LEVELS, OF_CHANGES = (0.5, 0.8, 0.95), (0.5, 0.85)
 """The autocorrelations of the AR(1) processes."""
+YEARS = 52.18, 260.9, 365.25
+"""A year in weeks, weekdays and days. The ridge learns shorter cycles well enough."""
 _LEAST_NOISE = 1e-6
 """White noise, as a share of the largest value of the variogram, that keeps the covariance invertible."""
 
@@ -22,7 +24,8 @@ def shapes(n_periods: int) -> Floats:
     lag = np.arange(n_periods)
     levels = [1 - rho**lag for rho in OF_LEVELS]
     changes = [(lag - 2 * rho * (1 - rho**lag) / (1 - rho**2)) / n_periods for rho in OF_CHANGES]
-    return np.array([lag > 0, lag / n_periods, (lag / n_periods) ** 2, *levels, *changes])
+    cycles = [1 - np.cos(2 * np.pi * lag / year) for year in YEARS if n_periods > 1.15 * year]
+    return np.array([lag > 0, lag / n_periods, (lag / n_periods) ** 2, *levels, *changes, *cycles])
 
 
 def fit_variogram(residuals: Floats, observed: Bools, weights: Floats) -> Floats:
