@@ -17,6 +17,7 @@ from skdid import (
     DiDRegressor,
     DynamicAggregator,
     FixedEffectImputer,
+    HistoryImputer,
     LogitImputer,
     PoissonImputer,
 )
@@ -97,6 +98,7 @@ def glm_jobs():
 JOBS = {
     "small": (WORKLOADS["small"], study),
     "million": (million, study),
+    "million, history": (million, lambda df: study(df, imputer=HistoryImputer())),
     "million, text units and dates": (text_and_dates, study),
     "million, pipeline": (million, lambda df: ClusterRobust(pipeline()).fit(df, df["y"]).effects_.to_frame()),
     "million_covariates": (WORKLOADS["million_covariates"], study),

@@ -151,11 +151,12 @@ def test_each_clusters_score_is_close_to_its_change_in_the_jackknife(design, opt
 
 
 def test_chunks_of_groups_give_the_same_errors(monkeypatch, calls):
-    model, chunks = fit(persistent()), calls(influence, "on_forecasts")
+    model, chunks = fit(persistent(n_units=600)), calls(influence, "unit_influences")
     whole = model.aggregate("dynamic")
     monkeypatch.setattr(influence, "_CHUNK_GROUPS", 2)
+    monkeypatch.setattr(influence, "_CACHE_ENTRIES", 1)
     assert_same(model.aggregate("dynamic"), whole)
-    assert len(chunks) == 1 + 6
+    assert len(chunks) == 1 + 10
 
 
 def test_no_level_order_label_or_treated_outcome_matters():

@@ -17,10 +17,10 @@ from skdid._linear.columns import CodedColumns, inverse
 from skdid._linear.second_stage import SecondStage
 from skdid._panel.factor import factorize
 from skdid._two_stage import MAX_LEVERAGE
-from skdid._types import Bools, Floats, Ints
+from skdid._types import Floats, Ints
 from skdid.exceptions import InputError
 
-_CHUNK_ENTRIES, _CHUNK_GROUPS = 4_000_000, 1_000
+_CHUNK_ENTRIES, _CHUNK_GROUPS, _CACHE_ENTRIES = 20_000_000, 1_000, 60_000
 
 
 class Groups(NamedTuple):
@@ -46,49 +46,55 @@ class Groups(NamedTuple):
         cohort, term, period, _ = np.unravel_index(groups.labels.to_numpy(), shape)
         return cls(cohort, term, period - 1, sparse.csr_array((weights, (groups.codes, cell)), (len(term), size)))
 
-    def chunks(self, chosen: Bools, size: int) -> Iterator["Groups"]:
-        numbers = np.flatnonzero(chosen)
-        for start in range(0, len(numbers), size):
-            yield Groups(*(part[numbers[start : start + size]] for part in self))
+    def chunks(self, size: int) -> Iterator["Groups"]:
+        return (Groups(*(part[start : start + size] for part in self)) for start in range(0, len(self.term), size))
 
     def sums(self, net: Floats) -> Floats:
         """Each group's weighted sum of its units' paths."""
         by_unit = self.cells.data, self.cells.indices // net.shape[1], self.cells.indptr
         return sparse.csr_array(by_unit, (len(self.term), len(net))) @ net
 
+    def error_weights(self, model: TimeWeights, totals: Floats) -> Floats:
+        """The ``a`` of each group's mean, by column."""
+        (rows, scale), is_lead = model.steps, self.period >= 0
+        unseen, a = self.cells[~is_lead].tocoo(), np.zeros((len(rows) - 1, len(totals)))
+        unit, period = np.divmod(unseen.col, len(rows))
+        shares = unseen.data / totals[~is_lead][unseen.row]
+        a[:, ~is_lead] = model.kriging.error_weights(unit, period, unseen.row, shares, unseen.shape[0]).T
+        a[rows[self.period[is_lead]], is_lead] = scale[self.period[is_lead]]
+        return a
 
-def on_unobserved(model: TimeWeights, paths: Paths, groups: Groups) -> Floats:
-    """Each unit's effect on each group's weighted sum of Y(0)."""
-    layout, cells, totals = model.layout, groups.cells.tocoo(), groups.cells.sum(axis=1)
-    unit, period = np.divmod(cells.col, paths.net.shape[1])
-    a = model.kriging.error_weights(unit, period, cells.row, cells.data / totals[cells.row], len(totals)).T
-    influences = paths.errors @ (model.kriging.bread @ a * totals)
-    influences *= layout.weights[:, None]
+
+def unit_influences(model: TimeWeights, paths: Paths, groups: Groups, to_terms: Floats) -> Floats:
+    """Each unit's effect on each term's weighted sum of Y(0)."""
+    layout, totals, is_lead = model.layout, groups.cells.sum(axis=1), groups.period >= 0
+    a, row = groups.error_weights(model, totals), np.where(is_lead, model.steps[0][groups.period], paths.net.shape[1])
+    in_effects = model.kriging.bread @ a * totals
+    # A forecast is measured against the other cohorts alone, which then carry the whole weight.
+    own_share = layout.own_shares[groups.cohort, np.maximum(groups.period, 1)] * is_lead
+    is_other = np.arange(len(layout.own_shares))[:, None] != np.where(own_share > 0, groups.cohort, -1)
+    factors = is_other / (1 - own_share)
     # A regression matters as far as the group's history differs from that of the controls in its period.
     controls = layout.observed[:, 1:] * layout.weights[:, None]
-    of_groups, of_controls = groups.sums(paths.net).T, paths.net.T @ controls / controls.sum(axis=0)
-    for ridge in model.ridges:
-        units, rows = ridge.donors.units, ridge.donors.rows
-        errors = paths.errors[units, rows]
-        on_controls = ridge.reach @ (ridge.whitening @ of_controls[:, rows]) * errors @ (a[rows] * totals)
-        influences[units] += ridge.reach @ (ridge.whitening @ of_groups) * (errors @ a[rows]) - on_controls
-    return influences
-
-
-def on_forecasts(model: TimeWeights, paths: Paths, groups: Groups) -> Floats:
-    """The same for groups of observed cells, whose forecasts only the other cohorts move."""
-    layout, row, scale = model.layout, model.steps[0][groups.period], model.steps[1][groups.period]
-    is_other = layout.cohort[:, None] != np.where(layout.leaves_out[groups.cohort, row + 1], groups.cohort, -1)
-    weights = (layout.observed.take(row + 1, axis=1) & is_other) * layout.weights[:, None]
-    errors, weight_sums = paths.errors.take(row, axis=1), weights.sum(axis=0)
-    errors -= np.einsum("ig,ig->g", weights, errors) * inverse(weight_sums)
-    weights *= scale * groups.cells.sum(axis=1) * inverse(weight_sums)
-    imbalance = groups.sums(paths.net).T * scale - paths.net.T @ weights
-    for ridge in model.ridges:
-        units, rows = ridge.donors.units, ridge.donors.rows
-        is_earlier = (np.arange(rows.stop)[:, None] < row) & (rows.start <= row) & (row < rows.stop)
-        weights[units] += ridge.reach @ (ridge.whitening @ imbalance * is_earlier) * is_other[units]
-    return np.multiply(weights, errors, out=weights)
+    of_groups, of_controls = groups.sums(paths.net).T, paths.net.T @ controls / layout.period_weights[1:]
+    histories = [
+        (
+            ridge.whitening @ of_groups * (np.arange(len(ridge.whitening))[:, None] < row),
+            ridge.whitening @ of_controls[:, ridge.donors.rows],
+        )
+        for ridge in model.ridges
+    ]
+    result, size = np.empty((len(paths.net), to_terms.shape[1])), max(_CACHE_ENTRIES // len(totals), 256)
+    for start in range(0, len(result), size):
+        chunk = slice(start, start + size)
+        influences = paths.errors[chunk] * layout.weights[chunk, None] @ in_effects
+        for ridge, (own, usual) in zip(model.ridges, histories, strict=True):
+            inside, rows = slice(*np.searchsorted(ridge.donors.units, [start, start + size])), ridge.donors.rows
+            units, reach = ridge.donors.units[inside], ridge.reach[inside]
+            errors = paths.errors[units, rows]
+            influences[units - start] += reach @ own * (errors @ a[rows]) - reach @ usual * errors @ a[rows] * totals
+        result[chunk] = influences * factors[layout.cohort[chunk]] @ to_terms
+    return result
 
 
 @dataclass(frozen=True)
@@ -133,11 +139,9 @@ class HistoryInfluence:
 
     def subtract_from(self, scores: Floats, X2: SecondStage, share: Floats) -> None:
         fit, size = self.fit, min(_CHUNK_ENTRIES // len(self.fit.paths.net) + 1, _CHUNK_GROUPS)
-        groups = Groups.of(X2, fit.cell_of_row, fit.model.layout)
-        for chosen, influences in ((groups.period < 0, on_unobserved), (groups.period >= 0, on_forecasts)):
-            for part in groups.chunks(chosen, size):
-                terms, term = np.unique(part.term, return_inverse=True)
-                by_group = influences(fit.model, fit.paths, part)
-                scores[:, terms] -= self.to_clusters @ (by_group @ (np.eye(len(terms))[term] * share[terms]))
+        for groups in Groups.of(X2, fit.cell_of_row, fit.model.layout).chunks(size):
+            terms, term = np.unique(groups.term, return_inverse=True)
+            to_terms = np.eye(len(terms))[term] * share[terms]
+            scores[:, terms] -= self.to_clusters @ unit_influences(fit.model, fit.paths, groups, to_terms)
         if fit.through_covariates is not None:
             scores -= fit.through_covariates(X2, self.clusters) * share

@@ -46,20 +46,20 @@ class Layout:
         return sparse.csc_array((self.weights, self.cohort, np.arange(len(self.cohort) + 1)))
 
     @cached_property
-    def _cohort_weights(self) -> Floats:
-        return self._membership @ self.observed
+    def period_weights(self) -> Floats:
+        return self.weights @ self.observed
 
     @cached_property
-    def leaves_out(self) -> Bools:
-        """By cohort and period, whether its units are compared with other cohorts alone. Else it is with all."""
-        totals = self._cohort_weights
-        return (np.count_nonzero(totals, axis=0) > (totals > 0)) & (np.arange(len(totals)) > 0)[:, None]
+    def own_shares(self) -> Floats:
+        """Each adopting cohort's share of each period's control weight; 0 where it has no other to be compared with."""
+        totals = self._membership @ self.observed
+        totals[0] = 0.0
+        return np.where(totals < (1 - 1e-12) * self.period_weights, totals / self.period_weights, 0.0)
 
     def means_of_others(self, table: Floats) -> Floats:
         """By cohort and period, the weighted mean of the observed cells that the cohort is compared with."""
-        parts = self._membership @ (table * self.observed), self._cohort_weights
-        sums, totals = (part.sum(axis=0) - part * self.leaves_out for part in parts)
-        return sums * inverse(totals)
+        sums = self._membership @ (table * self.observed)
+        return (sums.sum(axis=0) - sums * (self.own_shares > 0)) / (self.period_weights * (1 - self.own_shares))
 
     @cached_property
     def has_forecast(self) -> Bools:

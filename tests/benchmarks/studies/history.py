@@ -39,9 +39,9 @@ def panel_runs(panel, seeds, n_treated):
 
 
 def rollouts(runs, n_treated=None):
-    """The defaults were fixed on the first, third, fifth panel and so on, with the seeds from 0 to 20,000."""
+    """The defaults were tuned on the first, third, fifth panel and so on, with seeds under 20,000."""
     names = runpy.run_path(SOURCE)["NAMES"]
-    jobs = [delayed(panel_runs)(name, 100_000 + 1000 * k + np.arange(runs), n_treated) for k, name in enumerate(names)]
+    jobs = [delayed(panel_runs)(name, 200_000 + 1000 * k + np.arange(runs), n_treated) for k, name in enumerate(names)]
     found = pd.concat(Parallel(-1)(jobs))
     return found.assign(half=np.where(found["panel"].isin(names[::2]), "tuned on", "held out"))
 
@@ -58,12 +58,11 @@ def real(runs=180):
             cost = own.groupby("panel")["all"].median() / plain.groupby("panel")["fit"].median()
             error = f"{np.exp(np.log(rmse / plain_rmse).mean()):.3f}", f"{(rmse / plain_rmse).max():.2f}"
             row(name, half, *error, *(f"{100 * x:.1f}" for x in covers), f"{width.mean():.2f}", f"{cost.max():.0f}")
-    return found
 
 
-def few(runs=30):
+def few(runs=12):
     row("Treated", *MODELS)
-    for count, n_runs in ((1, runs), (2, runs // 2), (3, 3 * runs)):
+    for count, n_runs in ((1, runs), (2, runs // 2), (3, 5 * runs)):
         found = rollouts(n_runs, count)
         row(count, *(coverage(found.loc[found["model"] == name, "covers"]) for name in MODELS))
 
@@ -85,7 +84,7 @@ def known_truth(seed, design):
     return read_out(make(seed), truth=1.0)
 
 
-def known(runs=1000):
+def known(runs=600):
     row("Design", "Model", "Bias", "RMSE", "Coverage")
     for design in ("by level", "factors", "drifting"):
         for name, x in repeat(runs, known_truth, design).items():
