@@ -2,35 +2,50 @@
 Which model of Y(0) should I trust?
 ===================================
 
-Adopters drift away from the other units by 0.05 a period, which is small beside the noise in any one row. R² prefers
-the model that ignores the drift. A backtest of the effect does not. The true effect is 1.
+Real outcomes persist, so a unit's recent past says more than its distant past. This example adds a pretend reform with
+a known effect to Gapminder's life expectancy, in 36 random countries of 142. ``imputer="auto"`` chooses the model
+without seeing a treated outcome.
 """
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
-from sklearn.model_selection import GridSearchCV
+from causaldata import gapminder
 
-from skdid import DiDRegressor
-from skdid.datasets import make_panel
-from skdid.model_selection import BacktestSplit, neg_effect_error
+from skdid import DiDRegressor, HistoryImputer
 
-df = make_panel(1_000, 16, cohorts=(0, 9, 12), effect=1.0, random_state=0)
-y, roles = df["y"] + 0.05 * df["time"] * (df["cohort"] > 0), {"unit": "unit", "time": "time", "cohort": "cohort"}
+countries = gapminder.load_pandas().data
 
-candidates = {"Unit and period fixed effects": None, "With unit trends": {"unit": ["time"]}}
-search = GridSearchCV(
-    DiDRegressor(**roles),
-    {"slopes": list(candidates.values())},
-    cv=BacktestSplit([2, 3, 4], **roles),
-    scoring={"effect": neg_effect_error, "r2": "r2"},
-    refit="effect",
-).fit(df, y)
-scores = pd.DataFrame(search.cv_results_, index=list(candidates))
-print(pd.DataFrame({"R²": scores["mean_test_r2"], "placebo effect": (-scores["mean_test_effect"]) ** 0.5}).round(3))
-print(search.best_estimator_.effects_)
 
-figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
-for ax, (name, slopes) in zip(axes, candidates.items(), strict=True):
-    ax.plot([-0.3, 7.3], [1, 1], "k--", linewidth=1, label="Truth")
-    DiDRegressor(**roles, slopes=slopes).fit(df, y).aggregate("dynamic").plot(ax).set_title(name)
+def with_reform(seed):
+    """The data, with a reform that adds one year of life."""
+    adopters = np.random.default_rng(seed).choice(countries["country"].unique(), 36, replace=False)
+    reform = countries["country"].map(pd.Series(np.resize([1987, 1997], 36), adopters))
+    return countries.assign(reform=reform, life=countries["lifeExp"] + (countries["year"] >= reform))
+
+
+df, roles = with_reform(0), {"unit": "country", "time": "year", "cohort": "reform"}
+models = {"Two-way model": DiDRegressor(**roles), 'imputer="auto"': DiDRegressor(**roles, imputer="auto")}
+two_way, auto = (model.fit(df, "life") for model in models.values())
+print(two_way.effects_, auto.summary(), sep="\n\n")
+
+# %%
+# The upper panels show each candidate's expected error, and the weights that the history model gives to the past. The
+# lower ones compare the two event studies with the truth.
+
+figure, axes = plt.subplots(2, 2, figsize=(11, 8), layout="constrained")
+auto.imputer_.plot(axes[0, 0]).set_title("Candidates")
+HistoryImputer(**roles).fit(df, "life").plot_time_weights(axes[0, 1]).set_title("The history model's weights")
+axes[1, 1].sharey(axes[1, 0])
+for ax, (title, model) in zip(axes[1], models.items(), strict=True):
+    ax.plot([0, 20], [1, 1], "k--", linewidth=1, label="Truth")
+    model.aggregate("dynamic").plot(ax).set_title(title)
 figure.savefig("choose_a_model.png")
+
+# %%
+# One draw can be lucky, so here are the errors in 40 of them.
+
+for title, model in models.items():
+    runs = pd.concat(model.fit(with_reform(seed), "life").effects_.to_frame() for seed in range(40))
+    error, covers = ((runs["estimate"] - 1) ** 2).mean() ** 0.5, (runs["conf_low"] < 1) & (runs["conf_high"] > 1)
+    print(f"{title}: root mean squared error {error:.2f} years; {covers.sum()} of 40 intervals hold the truth")

@@ -287,6 +287,11 @@ class Panel:
             return False
         return np.allclose(values[self.present], self.y[self.present], rtol=1e-6, atol=0)
 
+    def check_covariates(self, names: Collection[Column]) -> None:
+        for name in names:
+            if not isinstance(values := self.covariate(name), Factor):
+                self.check_not_outcome(name, values)
+
     def check_not_outcome(self, name: Column, values: Floats) -> None:
         if self.equals_outcome(values) and np.ptp(self.y[self.present]) > 0:
             raise outcome_as_covariate(name)

@@ -20,8 +20,6 @@ from skdid.base._rule import Layout, Regressor, Rule, with_note
 from skdid.base._status import CONTROL, TREATED
 from skdid.exceptions import DroppedRowsWarning, NotIdentifiedError, SpecificationWarning, TooLargeError
 
-_FORECAST_LEADS = "A lead in a control period is the error of a forecast one period ahead, where lags look further."
-
 
 @dataclass(frozen=True)
 class Aggregation:
@@ -137,9 +135,8 @@ def estimate(rule: Rule, layout: Layout, sums: TermSums, cells: TimingCells) -> 
 def to_effects(estimates: Estimates, uncertainty: Uncertainty | None, rows: RowEffects, gram: StageGram) -> Effects:
     terms = estimates.values.index
     estimates, uncertainty = mark_exact_leads(estimates, uncertainty, rows)
-    if rows.has_forecast_leads and estimates.kind == "dynamic" and {IN_SAMPLE, MIXED} & set(estimates.leads):
-        leads = tuple(OUT_OF_SAMPLE if lead in (IN_SAMPLE, MIXED) else lead for lead in estimates.leads)
-        estimates = with_note(replace(estimates, leads=leads), _FORECAST_LEADS)
+    if rows.forecast_share and estimates.kind == "dynamic":
+        estimates = _with_forecast_leads(estimates, rows.forecast_share)
     if estimates.scale not in ("percent", "total"):
         return Effects(estimates, uncertainty)
     # A total refers to the observed rows, so its sum of weights is the same in every resample.
@@ -149,6 +146,17 @@ def to_effects(estimates: Estimates, uncertainty: Uncertainty | None, rows: RowE
         draws = None if uncertainty.draws is None else (uncertainty.draws - estimates.null) * factor
         uncertainty = replace(uncertainty, root=uncertainty.root * factor, draws=draws)
     return Effects(replace(estimates, values=(estimates.values - estimates.null) * factor, null=0.0), uncertainty)
+
+
+def _with_forecast_leads(estimates: Estimates, share: float) -> Estimates:
+    if not (is_fitted := np.isin(estimates.leads, [IN_SAMPLE, MIXED])).any():
+        return estimates
+    leads = np.where(is_fitted, OUT_OF_SAMPLE if share == 1 else MIXED, estimates.leads)
+    note = (
+        f"Leads in control periods are{'' if share == 1 else f', for {share:.0%} of Y(0),'} errors of forecasts one "
+        "period ahead. A unit's first period is predicted from its second, so those two errors mirror each other."
+    )
+    return with_note(replace(estimates, leads=tuple(leads.tolist())), note)
 
 
 def mark_exact_leads(

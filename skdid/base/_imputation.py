@@ -70,8 +70,8 @@ class Imputation:
     """Why a row is not identified, as an ``UnidentifiedReason``; 0 if it is."""
     reasons: Mapping[str, Bools] = field(default_factory=dict)
     linearisation: Linearisation | None = None
-    has_forecast_leads: bool = False
-    """Whether Y(0) in a control row is a forecast that did not see the row."""
+    forecast_share: float = 0.0
+    """The share of Y(0) in control rows that comes from forecasts, which did not see the row."""
 
     @property
     def y0(self) -> Floats:
@@ -114,7 +114,7 @@ class Imputation:
         source = replace(self)
         rows = RowEffects(effect, panel.y, panel.weights, status.kind, timing_of(panel), source.read_unit)
         is_nonlinear = isinstance(self.linearisation, FirstStage) and self.least_squares is None
-        rows = replace(rows, is_nonlinear=is_nonlinear, has_forecast_leads=self.has_forecast_leads)
+        rows = replace(rows, is_nonlinear=is_nonlinear, forecast_share=self.forecast_share)
         return replace(rows, read_columns=source.read_columns, read_exit_clock=source.read_exit_clock)
 
     def to_frame(self) -> Data:

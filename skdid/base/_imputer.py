@@ -133,9 +133,7 @@ class BaseImputer(Step, Model, auto_wrap_output_keys=None):  # type: ignore[call
         table, control, incomplete = _prepare(panel, covariates)
         if not (fitted := control & panel.present).any():
             raise no_control_rows()
-        for name in covariates:
-            if not isinstance(values := panel.covariate(name), Factor):
-                panel.check_not_outcome(name, values)
+        panel.check_covariates(covariates)
         controls = hook_frame(table, fitted)
         hooks.fit_controls(controls, pd.Series(panel.y[fitted], index=controls.index, name="y"))
         learned = {name: value for name, value in vars(hooks).items() if name not in blank}

@@ -129,8 +129,8 @@ class RowEffects:
     """Gives each row's event time relative to the end of treatment. None if untreated rows have no effects."""
     is_nonlinear: bool = False
     """Whether Y(0) is a Poisson or logit mean, so that large units move the fit more than small ones."""
-    has_forecast_leads: bool = False
-    """Whether Y(0) in a control row is a forecast that did not see the row."""
+    forecast_share: float = 0.0
+    """The share of Y(0) in control rows that comes from forecasts, which did not see the row."""
 
     @cached_property
     def _split_grid(self) -> tuple[Ints, TimingCells]:

@@ -167,3 +167,21 @@ def test_covariates_and_roles_reach_the_candidates():
 def test_bad_candidates_are_refused(candidates, message):
     with pytest.raises(InputError, match=message):
         fit(candidates=candidates)
+
+
+@pytest.mark.parametrize("options", [{"covariates": ["x1", "y"]}, {"slopes": {"time": ["y"]}}], ids=str)
+def test_no_candidate_gets_the_outcome_as_a_covariate(options):
+    with pytest.raises(InputError, match="equals the outcome"):
+        fit(candidates={"honest": HistoryImputer(), "peeking": FixedEffectImputer(**options)})
+
+
+def test_a_candidate_that_is_left_out_leaves_no_trace_in_the_scores():
+    df = make_panel(100, 12, cohorts=(0,) * 8 + (9,) * 11 + (2,), random_state=0)
+    y, pair = df["y"] + df["time"] * np.sin(df["unit"]), {"history": HistoryImputer(), "two_way": FixedEffectImputer()}
+    scores = fit(df, y).imputer_.scores_.dropna()
+    pd.testing.assert_series_equal(scores, fit(df, y, pair).imputer_.scores_)
+
+
+def test_the_leads_of_an_average_say_what_they_are():
+    text = repr(fit().aggregate("dynamic"))
+    assert "Partly in-sample leads" in text and "% of Y(0), errors of forecasts" in text

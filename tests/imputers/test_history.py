@@ -43,21 +43,27 @@ def with_variogram(monkeypatch, rho):
 
 
 def awkward():
-    """Gaps, spells that end, two rows in some cells, and weights by unit."""
+    """Gaps, spells that end, and weights by unit."""
     df = persistent(n_units=24).sample(frac=0.85, random_state=0)
     return df.assign(treated=df["treated"] & (df["time"] < df["cohort"] + 2), w=1 + df["unit"] % 3)
 
 
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.EventTimeWarning")
-def test_with_white_noise_it_is_the_two_way_model_and_has_its_scores(monkeypatch):
+@pytest.mark.parametrize("by_cell", [False, True])
+def test_with_white_noise_it_is_the_two_way_model_and_has_its_scores(monkeypatch, by_cell):
+    """With weights that vary by cell, the scores take each period's mean share for every unit's own."""
     with_variogram(monkeypatch, 0.0)
     monkeypatch.setattr("skdid._inference.analytic.small_sample.MAX_LEVERAGE", 0.0)
-    df, options = awkward(), {"weights": "w", "covariates": ["x", "kind"], "inference": "gmm"}
+    df = awkward()
+    if by_cell:
+        df = pd.concat([df, df[::3].assign(y=df["y"] + df["size"])]).assign(w=lambda d: d["w"] * 1.5 ** -d["time"])
+    options = {"weights": "w", "covariates": ["x", "kind"], "inference": "gmm"}
     history, two_way = fit(df, roles=SPELLS, **options), DiDRegressor(**SPELLS, **options).fit(df, "y")
     pd.testing.assert_series_equal(history.coef_, two_way.coef_)
     for by in ("att", "cohort_time", RegressionAggregator(["did_treated", "size"], rows="treated")):
         found, wanted = (model.aggregate(by).to_frame()[["estimate", "std_error"]] for model in (history, two_way))
-        np.testing.assert_allclose(found, wanted, rtol=1e-7)
+        np.testing.assert_allclose(found["estimate"], wanted["estimate"], rtol=1e-7)
+        np.testing.assert_allclose(found["std_error"], wanted["std_error"], rtol=0.1 if by_cell else 1e-7)
 
 
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.EventTimeWarning")
@@ -87,7 +93,7 @@ def test_the_variogram_of_known_processes_is_recovered():
     observed = rng.random(table.shape) < 0.7
     found = variogram.fit_variogram(table * observed, observed, np.ones(len(table)))
     np.testing.assert_allclose(found[1:] / found[1], (4 + lag[1:] / 2) / 4.5, rtol=0.02)
-    white = variogram.whitening(found)
+    white = variogram.whitening(found, np.ones(12))
     np.testing.assert_allclose(white @ -toeplitz(found) @ white.T, np.eye(11), atol=1e-9)
 
 
@@ -98,7 +104,7 @@ def test_one_factorisation_holds_every_ridge_regression_and_its_leave_one_out_er
     monkeypatch.setattr(ridge, "precision_weights", lambda _, weights: weights.copy())
     table, first = np.random.default_rng(0).normal(size=(n_donors, n_periods)), np.diff(np.eye(n_periods), axis=0)
     donors = ridge.Donors(np.arange(n_donors), slice(0, n_periods - 1), np.ones(n_donors))
-    found, changes = ridge.Ridge.fit(table, first, donors, 3), np.diff(table - table.mean(axis=0))
+    found, changes = ridge.Ridge.fit(table, first, donors, 3, np.ones(n_periods)), np.diff(table - table.mean(axis=0))
     scale, penalty = found.whitening.diagonal(1), 3 * np.mean(changes**2)
     errors = (table - table.mean(axis=0)) @ found.whitening.T
 
@@ -168,6 +174,27 @@ def test_no_level_order_label_or_treated_outcome_matters():
     np.testing.assert_allclose(changed.predict_counterfactual(df), wanted.predict_counterfactual(df))
 
 
+@pytest.mark.parametrize("rho", [0.0, 1.0])
+@pytest.mark.parametrize("units", [[2], range(60)], ids=["one cell", "a whole period"])
+def test_a_cell_of_almost_no_weight_hardly_counts(rho, units):
+    df = persistent(rho=rho)
+    cell = df["unit"].isin(units) & (df["time"] == 5)
+    df = df.assign(w=np.where(cell, 1e-9, 1.0))
+    assert fit(df, df["y"] + 100 * cell * df["size"], weights="w").att_ == pytest.approx(
+        fit(df, weights="w").att_, abs=1e-3
+    )
+
+
+def test_cells_of_very_unequal_sizes_cost_no_precision():
+    errors = []
+    for seed in range(20):
+        df = persistent(seed, rho=0).assign(n=np.exp(1.5 * np.random.default_rng(-seed % 99).normal(size=600)))
+        y = (df["y"] - 20 - df["unit"] % 5).sample(frac=1, random_state=seed).to_numpy() / df["n"] ** 0.5
+        errors.append([fit(df, y, weights="n").att_, DiDRegressor(**ROLES, weights="n").fit(df, y).att_])
+    history, two_way = np.linalg.norm(errors, axis=0)
+    assert history < 1.1 * two_way
+
+
 def test_cross_sections_are_their_weighted_cell_means():
     people = pd.concat([persistent(seed) for seed in range(3)]).sample(frac=0.9, random_state=0).reset_index()
     cells = people.groupby(["unit", "time", "cohort"])["y"].agg(["mean", "size"]).reset_index()
@@ -208,6 +235,14 @@ def test_few_never_treated_units_are_joined_by_later_adopters():
     assert [(len(own.units), own.rows) for own in sets] == [(6, slice(9, 15)), (14, slice(4, 9)), (34, slice(0, 4))]
     with pytest.warns(DroppedRowsWarning):
         assert "by persistence, for lack of donors" in fit(persistent(n_units=4, cohorts=(4, 6, 8, 9))).summary()
+
+
+def test_exact_trends_are_carried_forward_under_any_weights():
+    df = persistent(n_units=300, cohorts=(0, 0, 8))
+    model = fit(df.assign(w=1.5 ** df["time"]), df["size"] * df["time"], weights="w")
+    assert model.predict_counterfactual(df)[df["treated"]] == pytest.approx(
+        (df["size"] * df["time"])[df["treated"]], abs=0.05
+    )
 
 
 def test_a_yearly_cycle_is_carried_forward():

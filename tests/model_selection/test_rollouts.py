@@ -99,3 +99,8 @@ def test_outside_a_search_a_failed_score_is_an_error_or_for_a_clone_nan_with_the
         model.fit(old, "y").score(new, "y")
     failed = clone(model).fit(old, "y").score(new, "y")
     assert np.isnan(failed) and "RolloutSplit" in repr(failed)
+
+
+def test_a_never_treated_unit_that_drops_out_early_gets_no_fold():
+    df = DF.query("(cohort > 0 or unit < 6) and not (unit == 0 and time > 4)")
+    assert sorted(held_out(df, RolloutSplit(**ROLES)).groupby("fold")["unit"].max()) == [1, 2]

@@ -66,7 +66,7 @@ class AverageModel(OutcomeModel):
             np.max([part.reason_codes for part in parts], axis=0),
             {reason: rows for part in parts for reason, rows in part.reasons.items()},
             _Linearisations(linearisations, self.shares) if len(linearisations) == len(parts) else None,
-            all(part.has_forecast_leads for part in parts),
+            float(np.average([part.forecast_share for part in parts], weights=self.shares)),
         )
 
 

@@ -85,24 +85,24 @@ def rollouts(cells: ControlCells, n_splits: int, keep: int, seed: int) -> list[B
             "No unit has both treated and untreated rows, so there is no rollout to pretend. Check the cohorts, or use "
             "PlaceboSplit."
         )
-    if len(pure := np.flatnonzero(~clusters.seen(exposed) & clusters.seen(cells.rows))) < 2:
-        raise NotIdentifiedError(
-            f"A pretend rollout needs at least 2 clusters without an adopter, and the data have {len(pure)}. Use "
-            "BacktestSplit, which holds out the adopters' own past."
-        )
     start, generator = np.zeros(units.size, dtype=int), np.random.default_rng(seed)
     start[units.codes[exposed]] = panel.cohort.codes[exposed]
     adopters, pure = (
         adopters[np.lexsort((generator.random(len(adopters)), start[adopters]))],
-        generator.permutation(pure),
+        generator.permutation(np.flatnonzero(~clusters.seen(exposed) & clusters.seen(cells.rows))),
     )
     # Evenly spaced adopters keep the cohorts' proportions, and dealing them out in turn keeps those in each fold.
     dated_by, fold = np.zeros(clusters.size, dtype=int), np.full(clusters.size, -1)
     dated_by[pure] = adopters[((np.arange(len(pure)) + 0.5) * len(adopters) / len(pure)).astype(int)]
-    fold[pure] = np.arange(len(pure)) % n_splits
     cluster, period, size = cells.value_of(clusters.codes), cells.value_of(panel.period.codes), panel.period.size
     wanted = pair_codes(units.codes[exposed], panel.period.codes[exposed], size)
     held = np.isin(pair_codes(dated_by[cluster], period, size), wanted) & (position_within(cells.index.unit) >= keep)
+    if len(pure := pure[np.isin(pure, cluster[held])]) < 2:
+        raise NotIdentifiedError(
+            f"A pretend rollout needs at least 2 clusters without an adopter that are observed before and in the "
+            f"adopters' periods, and the data have {len(pure)}. Use BacktestSplit, which holds out the adopters' past."
+        )
+    fold[pure] = np.arange(len(pure)) % n_splits
     return [held & (fold[cluster] == number) for number in range(min(n_splits, len(pure)))]
 
 

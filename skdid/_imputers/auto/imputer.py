@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -18,7 +19,6 @@ from skdid._imputers.linear.poisson import PoissonImputer
 from skdid._imputers.settings import is_same, with_settings
 from skdid._learning.folds import FoldsByCluster
 from skdid._messages import listing, warn
-from skdid._panel.factor import Factor
 from skdid._panel.panel import Panel
 from skdid._panel.roles import Roles
 from skdid._types import Cluster, Column, Columns, Seed
@@ -105,13 +105,15 @@ class AutoImputer(FoldsByCluster, BaseImputer):
 
     def __skdid_learn__(self, panel: Panel) -> ImputedPanel:
         seed, covariates = int(seeds(self.random_state, 1)[0]), panel.select(self.covariates)
-        for name in covariates:
-            if not isinstance(values := panel.covariate(name), Factor):
-                panel.check_not_outcome(name, values)
         cells = ControlCells.of(blinded(panel), covariates, None, None)
         if not cells.rows.any():
             raise no_control_rows()
         candidates = self._candidates(cells, covariates, seed)
+        # The candidates cannot see treated outcomes, so they cannot tell that a column is the outcome.
+        for candidate in candidates.values():
+            own: dict[str, Any] = candidate.get_params(deep=False)
+            for columns in (own.get("covariates"), *(own.get("slopes") or {}).values()):
+                panel.check_covariates(panel.select(columns))
         odds = pd.Series(1.0, list(candidates), name="weight").rename_axis("candidate")
         odds.iloc[0] *= HISTORY_ODDS if self.candidates is None else 1
         trials, weights, fits = _choose(candidates, odds, run_trials(candidates, cells, seed), cells)
@@ -206,8 +208,7 @@ def _choose(
                     raise NotIdentifiedError("It cannot impute over a tenth of the rows that the two-way model can.")
             return trials, weights, {name: fits[name] for name in names}
         except ValueError as error:
-            failures = {**trials.failures, name: error}
-            trials = replace(trials, noise=trials.noise.drop(name), bias=trials.bias.drop(name), failures=failures)
+            trials = trials.without(name, error)
     raise trials.failures[next(iter(candidates))]
 
 

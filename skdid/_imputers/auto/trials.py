@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
 from skdid._imputers.auto.holdouts import ControlCells, position_within, rollouts
-from skdid._linear.columns import effective_count, sum_by
+from skdid._linear.columns import effective_count, mean_or_nan, sum_by
 from skdid._messages import is_repeat, repeating
 from skdid._types import Bools, Floats, Ints
 from skdid.base._model import ImputedPanel, Model
@@ -30,15 +31,64 @@ def group_means(groups: Ints, errors: Floats, weights: Floats) -> tuple[Floats, 
 
 
 @dataclass(frozen=True)
-class Trials:
-    """Each series is indexed by the candidates that could be tried."""
+class HeldOut:
+    """Held-out rows, with a column of ``y - Y(0)`` for each candidate. It is NaN where a candidate has no Y(0)."""
 
-    noise: pd.Series
-    """The variance of the overall effect that the held-out clusters' errors imply."""
-    bias: pd.Series
-    """The largest placebo effect on the adopters that is beyond chance; 0 if there is none."""
+    errors: pd.DataFrame
+    cluster: Ints
+    weights: Floats
+
+    def cluster_means(self, name: str, rows: Bools) -> tuple[Floats, Floats]:
+        return group_means(self.cluster[rows], self.errors[name].to_numpy()[rows], self.weights[rows])
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Each series is indexed by the candidates that are still in."""
+
+    scored: HeldOut
+    backtests: Mapping[float, HeldOut]
+    """By the number of standard errors beyond which their placebo effect counts."""
+    n_treated: float
+    n_controls: float
+    rounding: float
+    """An error below this is no evidence."""
     failures: Mapping[str, ValueError]
-    """Why each other candidate could not be tried."""
+    """Why each other candidate was left out."""
+
+    def without(self, name: str, error: ValueError) -> "Trials":
+        return replace(self, failures={**self.failures, name: error})
+
+    @cached_property
+    def _means(self) -> dict[str, tuple[Floats, Floats]]:
+        """The clusters' mean errors and weights, on the rows that all these candidates impute."""
+        errors = self.scored.errors.drop(columns=list(self.failures))
+        return {name: self.scored.cluster_means(name, errors.notna().all(axis=1).to_numpy()) for name in errors}
+
+    @cached_property
+    def noise(self) -> pd.Series:
+        """The variance of the overall effect that the held-out clusters' errors imply."""
+        squares = {name: mean_or_nan(totals @ means**2, totals.sum()) for name, (means, totals) in self._means.items()}
+        return pd.Series(squares, dtype=float) * (1 / self.n_treated + 1 / self.n_controls)
+
+    @cached_property
+    def bias(self) -> pd.Series:
+        """The size of the largest placebo effect on the adopters that is beyond chance; 0 if there is none."""
+        found = {name: [self._beyond_chance(name, limit) for limit in self.backtests] for name in self._means}
+        table = pd.DataFrame(found, dtype=float)
+        # A candidate gains nothing from a backtest that it cannot take.
+        return table.T.fillna(table.max(axis=1)).max(axis=1).fillna(0.0)
+
+    def _beyond_chance(self, name: str, limit: float) -> float:
+        backtest = self.backtests[limit]
+        means, totals = backtest.cluster_means(name, backtest.errors[name].notna().to_numpy())
+        if not len(means):
+            return np.nan
+        mean, count = np.average(means, weights=totals), effective_count(totals)
+        # A few adopters can agree by chance, so the largest error of a pretend adopter joins their spread.
+        largest = np.abs(self._means[name][0]).max(initial=0)
+        variance = np.average((means - mean) ** 2, weights=totals) + largest**2 / count
+        return abs(mean) * (abs(mean) > limit * np.sqrt(variance * (1 / count + 1 / self.n_controls)) + self.rounding)
 
     @property
     def losses(self) -> pd.Series:
@@ -47,32 +97,29 @@ class Trials:
 
 
 def run_trials(candidates: Mapping[str, Model], cells: ControlCells, seed: int) -> Trials:
-    panel, cluster = cells.panel, cells.clusters.codes
+    panel, cluster, weights = cells.panel, cells.clusters.codes, cells.panel.weights_on(cells.panel.present)
     pretend, backtests = _pretend_rollouts(cells, seed), _backtests(cells)
-    tests, weights = [*pretend, *backtests.values()], panel.weights_on(panel.present)
+    tests = [*pretend, *backtests.values()]
     errors, failures = _errors(candidates, cells, tests)
+
+    def held_out(folds: slice) -> HeldOut:
+        rows = np.concatenate([np.empty(0, dtype=int), *map(np.flatnonzero, tests[folds])])
+        table = pd.DataFrame({name: np.concatenate([[], *own[folds]]) for name, own in errors.items()})
+        return HeldOut(table, cluster[rows], weights[rows])
+
     # Without never-treated clusters, the last backtest shows the noise too.
-    scored = slice(len(pretend)) if pretend else slice(-1, None)
-    rows = np.concatenate([np.empty(0, dtype=int), *map(np.flatnonzero, tests[scored])])
-    table = pd.DataFrame({name: np.concatenate([[], *own[scored]]) for name, own in errors.items()})
-    table = table.loc[:, 2 * table.count() >= table.count().max()]
-    failures = {name: failures.get(name, _TOO_FEW) for name in candidates if name not in table}
-    shared = weights[rows] * table.notna().all(axis=1).to_numpy()
-    n_treated, n_controls = (
-        max(effective_count(sum_by(cluster, weights * side)), 1.0) for side in (panel.treated, _comparisons(cells))
+    scored = held_out(slice(len(pretend)) if pretend else slice(-1, None))
+    counts = scored.errors.count()
+    sides = (sum_by(cluster, weights * side) for side in (panel.treated, _comparisons(cells)))
+    n_treated, n_controls = (max(effective_count(side), 1.0) for side in sides)
+    return Trials(
+        scored,
+        {limit: held_out(slice(fold, fold + 1)) for fold, limit in enumerate(backtests, len(pretend))},
+        n_treated,
+        n_controls,
+        1e-9 * np.abs(panel.y).max(),
+        {name: failures.get(name, _TOO_FEW) for name in counts.index[2 * counts < counts.max()]},
     )
-    noise, biases = {}, {}
-    for name in table:
-        means, totals = group_means(cluster[rows], table[name].fillna(0).to_numpy(), shared)
-        noise[name] = np.average(means**2, weights=totals) if len(means) else np.nan
-        biases[name] = [
-            _beyond_chance(cluster[test], found, weights[test], np.abs(means).max(initial=0), n_controls, limit)
-            for (limit, test), found in zip(backtests.items(), errors[name][len(pretend) :], strict=True)
-        ]
-    bias = pd.DataFrame(biases, dtype=float).abs()
-    # A candidate gains nothing from a backtest that it cannot take.
-    bias = bias.T.fillna(bias.max(axis=1)).max(axis=1).fillna(0.0)
-    return Trials(pd.Series(noise, dtype=float) * (1 / n_treated + 1 / n_controls), bias, failures)
 
 
 _TOO_FEW = NotIdentifiedError("It imputes under half as many held-out rows as another candidate.")
@@ -125,16 +172,3 @@ def _errors(
                     failures.setdefault(name, error)
                 bar.update()
     return errors, failures
-
-
-def _beyond_chance(
-    cluster: Ints, errors: Floats, weights: Floats, largest: float, n_controls: float, limit: float
-) -> float:
-    """The mean error if it is more than ``limit`` standard errors from zero, else 0. NaN if there are no errors."""
-    means, totals = group_means(cluster, np.nan_to_num(errors), weights * ~np.isnan(errors))
-    if not len(means):
-        return np.nan
-    mean, count = np.average(means, weights=totals), effective_count(totals)
-    # A few adopters can agree by chance, so the largest error of a pretend adopter joins their spread.
-    variance = np.average((means - mean) ** 2, weights=totals) + largest**2 / count
-    return float(mean) * (mean**2 > limit**2 * variance * (1 / count + 1 / n_controls))

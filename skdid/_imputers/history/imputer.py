@@ -12,6 +12,7 @@ from skdid._imputers import plots
 from skdid._imputers.cell_means import CellMeans, Margins, cell_of_rows, part
 from skdid._imputers.history.influence import HistoryLinearisation
 from skdid._imputers.history.paths import Layout, TimeWeights
+from skdid._imputers.latent.two_way import TwoWay
 from skdid._imputers.linear.contrasts import covariate_contrasts
 from skdid._imputers.linear.fixed_effects import FixedEffectImputer
 from skdid._imputers.linear.index_model import IndexModel
@@ -130,6 +131,7 @@ class _Table:
     def __init__(self, panel: Panel, controls: Bools) -> None:
         self.panel, self._means = panel, CellMeans(panel, cell_of_rows(panel), controls)
         self.units, self.periods = panel.unit.seen(controls), panel.period.seen(controls)
+        self.weight_sum = part(self._means.weight_sum, self.units, self.periods)
 
     def of(self, values: Floats) -> Floats:
         return part(self._means.of(values), self.units, self.periods)
@@ -141,7 +143,7 @@ class _Table:
         return np.where(rows, cell, self.units.sum() * self.periods.sum())
 
     def layout(self) -> Layout:
-        panel, weight_sum = self.panel, part(self._means.weight_sum, self.units, self.periods)
+        panel, weight_sum = self.panel, self.weight_sum
         observed, cohort = weight_sum > 0, np.zeros(panel.unit.size, dtype=int)
         adopting = panel.present & ~panel.cohort.missing
         cohort[panel.unit.codes[adopting]] = panel.cohort.codes[adopting].astype(int) + 1
@@ -149,7 +151,10 @@ class _Table:
         exposed[:, :-1] = False
         exposed[panel.unit.codes[panel.exposed], panel.period.codes[panel.exposed]] = True
         first_exposed = np.append(0, np.cumsum(self.periods))[exposed[:-1][self.units].argmax(axis=1)]
-        return Layout(observed, weight_sum.sum(axis=1) / observed.sum(axis=1), cohort[:-1][self.units], first_exposed)
+        weights = weight_sum.sum(axis=1) / observed.sum(axis=1)
+        is_even = (weight_sum.max(axis=1) <= (1 + 1e-9) * weights).all()
+        shares = None if is_even else weight_sum / weights[:, None]
+        return Layout(observed, weights, shares, cohort[:-1][self.units], first_exposed)
 
 
 def _covariate_columns(design: Design, specification: Specification) -> Iterator[Floats]:
@@ -169,10 +174,11 @@ def _through_covariates(
     clusters: CodedColumns,
 ) -> Floats:
     """A coefficient moves Y(0) by the part of its covariate that the covariate's own past does not predict."""
-    unpredicted = [
-        X2.totals(x - np.append(weights.predictions(weights.paths(table.of(x))), 0.0)[cell])
-        for x in _covariate_columns(first.design, specification)
-    ]
+    additive, unpredicted = TwoWay(table.weight_sum), []
+    for x in _covariate_columns(first.design, specification):
+        residuals = additive.residuals(means := table.of(x))
+        predicted = means - residuals + weights.predictions(weights.paths(residuals))
+        unpredicted.append(X2.totals(x - np.append(predicted, 0.0)[cell]))
     coefficients = covariate_contrasts(first.design, specification, int(first.weights.argmax()))
     return coefficients.scores(first.influence(clusters)) @ np.reshape(unpredicted, (-1, X2.n_terms))
 
@@ -191,7 +197,7 @@ class _HistoryModel(OutcomeModel):
 
     def improve(self, two_way: Imputation) -> Imputation:
         y0 = two_way.y0 + self.gains[self.margins.locate(two_way.panel)]
-        return replace(two_way, untreated=y0, linearisation=None, has_forecast_leads=True)
+        return replace(two_way, untreated=y0, linearisation=None, forecast_share=1.0)
 
     def describe(self) -> str:
         counts = [len(ridge.donors.units) for ridge in self.weights.ridges]

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from skdid._imputers.history.kriging import Gaps, Kriging
 from skdid._imputers.history.ridge import Ridge, donor_sets, precision_weights
-from skdid._imputers.history.variogram import fit_variogram, whitening
+from skdid._imputers.history.variogram import evened, fit_variogram, whitening
 from skdid._linear.columns import inverse
 from skdid._types import Bools, Floats, Ints
 
@@ -21,6 +21,8 @@ class Layout:
     """The cells that have a control row."""
     weights: Floats
     """Each unit's mean weight in those cells."""
+    shares: Floats | None
+    """Each cell's weight over its unit's mean weight; None if that is 1 in all observed cells."""
     cohort: Ints
     """Each unit's cohort; 0 for the never treated."""
     first_exposed: Ints
@@ -29,6 +31,16 @@ class Layout:
     @cached_property
     def n_observed(self) -> Floats:
         return self.observed @ np.ones(self.observed.shape[1])
+
+    @cached_property
+    def usual_shares(self) -> Floats:
+        """Each period's mean share."""
+        if self.shares is None:
+            return np.ones(self.observed.shape[1])
+        return self.weights @ self.shares / self.period_weights
+
+    def evened(self, table: Floats, variogram: Floats) -> Floats:
+        return table if self.shares is None else evened(table, self.shares, self.usual_shares, variogram)
 
     def last_as_donor(self) -> Ints:
         """Each unit's last observed period before exposure, or 0 if it cannot be a donor.
@@ -81,6 +93,7 @@ class Paths:
 @dataclass(frozen=True)
 class TimeWeights:
     layout: Layout
+    variogram: Floats
     kriging: Kriging
     ridges: list[Ridge]
 
@@ -88,19 +101,21 @@ class TimeWeights:
     def learn(cls, residuals: Floats, layout: Layout) -> "tuple[TimeWeights, Paths]":
         """Learn from the two-way model's residuals, which are 0 in unobserved cells."""
         observed, weights, gaps = layout.observed, layout.weights, Gaps(layout.observed)
-        precise = precision_weights(np.einsum("it,it->i", residuals, residuals) / layout.n_observed, weights)
-        table = (residuals - precise @ residuals * inverse(precise @ observed)) * observed
-        first = whitening(fit_variogram(table, observed, precise))
+        shares = observed if layout.shares is None else layout.shares
+        precise = precision_weights(np.einsum("it,it->i", shares * residuals, residuals) / layout.n_observed, weights)
+        table = (residuals - precise @ (shares * residuals) * inverse(precise @ shares)) * observed
+        variogram = fit_variogram(table, shares, precise)
+        first, table = whitening(variogram, layout.usual_shares), layout.evened(table, variogram)
 
         last, origin = layout.last_as_donor(), _usual_start(layout) - 1
         if (layout.n_observed <= last).any():
             table = Kriging(first, gaps, weights).filled(table)
-        ridges = [Ridge.fit(table, first, donors, origin) for donors in donor_sets(last, weights)]
+        ridges = [Ridge.fit(table, first, own, origin, layout.usual_shares) for own in donor_sets(last, weights)]
         final = first.copy()
         for ridge in ridges:
             final[ridge.donors.rows] = ridge.whitening[ridge.donors.rows]
 
-        model = cls(layout, Kriging(final, gaps, weights), ridges)
+        model = cls(layout, variogram, Kriging(final, gaps, weights), ridges)
         paths = model.paths(residuals)
         for ridge in ridges:
             units, rows = ridge.donors.units, ridge.donors.rows
@@ -108,6 +123,7 @@ class TimeWeights:
         return model, paths
 
     def paths(self, table: Floats) -> Paths:
+        table = self.layout.evened(table, self.variogram)
         effects = self.kriging.period_effects(table)
         net = self.kriging.filled(table - effects)
         return Paths(effects, net, net @ self.kriging.whitening.T)

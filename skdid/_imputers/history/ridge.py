@@ -73,12 +73,16 @@ class Ridge:
         return (totals / totals.sum() + ((pool @ self.loadings) ** 2).sum(axis=1) * inverse(totals))[groups]
 
     @classmethod
-    def fit(cls, paths: Floats, first: Floats, donors: Donors, origin: int) -> "Ridge":
-        """Improve the whitening ``first``. The penalty is chosen for predictions from its row ``origin`` on."""
+    def fit(cls, paths: Floats, first: Floats, donors: Donors, origin: int, usual: Floats) -> "Ridge":
+        """Improve the whitening ``first``. The penalty is chosen for predictions from its row ``origin`` on.
+
+        ``usual`` has the periods' relative weights.
+        """
         end, paths = donors.rows.stop, paths[donors.units]
         first, origin = first[:end], int(np.clip(origin, max(donors.rows.start, 1), end - 1))
         # Weights that depended on the later outcomes would bias the regressions.
-        weights = precision_weights(paths[:, : origin + 1].var(axis=1), donors.weights)
+        early, shares = paths[:, : origin + 1], usual[: origin + 1] / usual[: origin + 1].sum()
+        weights = precision_weights((early - (early @ shares)[:, None]) ** 2 @ shares, donors.weights)
         count = effective_count(weights)
         weights *= count / weights.sum()
         errors = paths @ first.T

@@ -15,8 +15,8 @@ OF_LEVELS, OF_CHANGES = (0.5, 0.8, 0.95), (0.5, 0.85)
 """The autocorrelations of the AR(1) processes."""
 YEARS = 52.18, 260.9, 365.25
 """A year in weeks, weekdays and days. The ridge learns shorter cycles well enough."""
-_LEAST_NOISE = 1e-6
-"""White noise, as a share of the largest value of the variogram, that keeps the covariance invertible."""
+_LEAST_NOISE, _LEAST_WHITE = 1e-6, 1e-3
+"""White noise that keeps the covariance invertible, as shares of the variogram's largest value and of its first."""
 
 
 def shapes(n_periods: int) -> Floats:
@@ -28,12 +28,12 @@ def shapes(n_periods: int) -> Floats:
     return np.array([lag > 0, lag / n_periods, (lag / n_periods) ** 2, *levels, *changes, *cycles])
 
 
-def fit_variogram(residuals: Floats, observed: Bools, weights: Floats) -> Floats:
-    """The fitted variogram by lag, from all pairs of a unit's ``observed`` cells. Other ``residuals`` must be 0."""
-    mix, weighted = shapes(observed.shape[1]), observed.T * weights
-    squares = weighted @ residuals**2 - (residuals.T * weights) @ residuals
+def fit_variogram(residuals: Floats, shares: Floats | Bools, weights: Floats) -> Floats:
+    """The fitted variogram by lag, from all pairs of a unit's cells. ``shares`` are their weights within the unit."""
+    mix, weighted, scaled = shapes(shares.shape[1]), shares.T * weights, shares * residuals
+    squares = weighted @ (scaled * residuals) - (scaled.T * weights) @ scaled
     lags = linalg.toeplitz(np.arange(len(squares))).ravel()
-    pairs = sum_by(lags, (weighted @ observed).ravel())
+    pairs = sum_by(lags, (weighted @ shares).ravel())
     found = sum_by(lags, squares.ravel()) * inverse(pairs)
     if not (usable := np.flatnonzero(found[1:] > 1e-12 * found.max()) + 1)[1:].size:
         return mix[0]
@@ -41,16 +41,35 @@ def fit_variogram(residuals: Floats, observed: Bools, weights: Floats) -> Floats
     scale = np.sqrt(pairs[usable] / pairs[usable].max() / usable)
     found = found[usable] / found.max()
     fitted = optimize.nnls((mix[:, usable] * scale / found).T, scale, maxiter=1_000)[0] @ mix
-    return fitted + _LEAST_NOISE * fitted.max() * mix[0]
+    return fitted + max(_LEAST_NOISE * fitted.max(), 2 * _LEAST_WHITE * fitted[1]) * mix[0]
 
 
-def whitening(variogram: Floats) -> Floats:
+def _white_share(variogram: Floats) -> float:
+    """The share of white noise in the change from one period to the next."""
+    return float(np.clip(2 - variogram[min(2, len(variogram) - 1)] / variogram[1], _LEAST_WHITE, 1))
+
+
+def evened(table: Floats, shares: Floats, usual: Floats, variogram: Floats) -> Floats:
+    """The table as if every cell's share of its unit's weight were the ``usual`` one for its period.
+
+    A cell's white noise, which is its gap to a local weighted mean, is scaled by its relative share. If all noise is
+    white, means of the result under the usual shares are the means of the table under the true ones.
+    """
+    white, relative = _white_share(variogram), shares / usual
+    nearness = linalg.toeplitz(np.append(variogram[1], variogram[1:]) ** -2.0)
+    local = (shares * table) @ nearness / (shares @ nearness)
+    return (local + (table - local) * relative / (white + (1 - white) * relative)) * (shares > 0)
+
+
+def whitening(variogram: Floats, usual: Floats) -> Floats:
     """The matrix ``F`` that turns a path into its standardised errors of prediction from all earlier periods.
 
-    The first period has no past, so ``F`` has one row fewer than columns. Every row sums to zero.
+    The first period has no past, so ``F`` has one row fewer than columns. Every row sums to zero. A period's white
+    noise is in inverse proportion to its ``usual`` share of a unit's weight.
     """
     changes = np.diff(np.eye(len(variogram)), axis=0)
-    covariance = -np.diff(np.diff(linalg.toeplitz(variogram), axis=0), axis=1)
+    noise = np.diag(_white_share(variogram) * variogram[1] * (1 / np.maximum(usual, 1e-7) - 1))
+    covariance = np.diff(np.diff(noise - linalg.toeplitz(variogram), axis=0), axis=1)
     return inverse_root(covariance) @ changes
 
 
