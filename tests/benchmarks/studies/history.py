@@ -43,7 +43,7 @@ def rollouts(runs, n_treated=None):
     names = runpy.run_path(SOURCE)["NAMES"]
     jobs = [delayed(panel_runs)(name, 200_000 + 1000 * k + np.arange(runs), n_treated) for k, name in enumerate(names)]
     found = pd.concat(Parallel(-1)(jobs))
-    return found.assign(half=np.where(found["panel"].isin(names[::2]), "tuned on", "held out"))
+    return found.assign(half=np.where(found["panel"].isin(names[::2]), "first half", "second half"))
 
 
 def real(runs=180):
