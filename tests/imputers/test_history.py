@@ -8,6 +8,7 @@ import pytest
 from dense import ROLES, assert_same
 from reference import SHARED
 from scipy.linalg import block_diag, toeplitz
+from scipy.stats import ttest_ind
 
 from skdid import DiDRegressor, ExitAggregator, GroupAggregator, HistoryImputer, RegressionAggregator, _limits
 from skdid._effects.effects import records_of
@@ -54,6 +55,7 @@ def test_with_white_noise_it_is_the_two_way_model_and_has_its_scores(monkeypatch
     """With weights that vary by cell, the scores take each period's mean share for every unit's own."""
     with_variogram(monkeypatch, 0.0)
     monkeypatch.setattr("skdid._inference.analytic.small_sample.MAX_LEVERAGE", 0.0)
+    monkeypatch.setattr(influence, "MAX_LEVERAGE", 0.0)
     df = awkward()
     if by_cell:
         df = pd.concat([df, df[::3].assign(y=df["y"] + df["size"])]).assign(w=lambda d: d["w"] * 1.5 ** -d["time"])
@@ -214,6 +216,29 @@ def test_a_lead_is_out_of_sample(monkeypatch):
     assert "Out-of-sample leads (-5 to -1)" in repr(after) and "one period ahead" in repr(after)
 
 
+def test_a_donors_forecast_leaves_the_donor_out(monkeypatch):
+    monkeypatch.setattr(paths, "fit_variogram", lambda table, *_: 1.0 * np.arange(table.shape[1]))
+    monkeypatch.setattr(ridge, "choose_penalty", lambda *_: 4.0)
+    df = persistent(0, 30, 40, (0, 0, 30))
+    cell = (df["unit"] == 0) & (df["time"] == 40)
+    before, after = (fit(df, y).predict_counterfactual(df)[cell] for y in ("y", df["y"] + cell))
+    assert after == pytest.approx(before, abs=0.1)
+
+
+def test_with_two_periods_it_is_welchs_test_of_the_changes():
+    df = persistent(0, 18, 2, (0, 0, 2))
+    changes, found = df.groupby("unit")["y"].diff().dropna(), fit(df).effects_.to_frame().iloc[0]
+    wanted = ttest_ind(changes[df["cohort"] > 0], changes[df["cohort"] == 0], equal_var=False)
+    np.testing.assert_allclose(found[["conf_low", "conf_high"]].to_numpy(float), wanted.confidence_interval())
+
+
+@pytest.mark.parametrize("number", range(2))
+def test_the_variogram_of_autocorrelated_changes_is_the_variance_of_their_sum(number):
+    variances = [toeplitz(variogram.OF_CHANGES[number] ** np.arange(lag)).sum() for lag in range(1, 9)]
+    shape = variogram.shapes(9)[6 + number]
+    np.testing.assert_allclose(shape[1:] / shape[1], variances)
+
+
 def test_a_single_earlier_period_is_the_reference():
     df = make_panel(40, 2, cohorts=(0, 2), random_state=0)
     assert "The reference (-1)" in repr(fit(df).aggregate("dynamic"))
@@ -263,7 +288,7 @@ def test_the_errors_of_clusters_of_many_units_allow_for_their_leverage():
     df["y"] += 2 * np.random.default_rng(0).normal(size=(16, 15))[df["state"], df["time"]]
     model = fit(df, cluster="state")
     factors = influence._inflation(model.imputer_._model().weights, np.arange(96) % 16)
-    assert (factors[np.arange(96) % 4 < 2] > 1.1).all() and (factors[np.arange(96) % 4 >= 2] == 1).all()
+    assert (factors[np.arange(96) % 4 < 2] > 1.1).all() and (factors[np.arange(96) % 4 >= 2] < 1.1).all()
 
 
 def test_refusals_and_cautions_give_a_way_out(monkeypatch):

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from skdid._imputers.history.paths import Layout, Paths, TimeWeights
-from skdid._linear.columns import CodedColumns, inverse
+from skdid._linear.columns import CodedColumns, inverse, sum_by
 from skdid._linear.second_stage import SecondStage
 from skdid._panel.factor import factorize
 from skdid._two_stage import MAX_LEVERAGE
@@ -122,8 +122,11 @@ class HistoryLinearisation:
 
 
 def _inflation(model: TimeWeights, cluster: Ints) -> Floats:
-    """A donor's errors leave out that donor alone, though the rest of its cluster pulls the fit its way too."""
-    factors = np.ones(len(cluster))
+    """The factors that undo the pull of a unit's cluster on its errors. A donor's already leave out that donor."""
+    layout = model.layout
+    is_late = np.arange(layout.observed.shape[1]) >= layout.first_exposed.min()
+    weights = sum_by(cluster, layout.weights * (layout.observed @ is_late.astype(float)))
+    factors = (1 - np.minimum(weights * inverse(weights.sum()), MAX_LEVERAGE))[cluster] ** -0.5
     for ridge in reversed(model.ridges):
         units = ridge.donors.units
         alone, together = ridge.leverage(np.arange(len(units))), ridge.leverage(cluster[units])
