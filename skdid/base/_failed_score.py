@@ -5,24 +5,11 @@ candidate. It does let an error through when it unwraps the value that ``score``
 """
 
 from collections.abc import Callable, Iterable
-from typing import NoReturn, Self
+from typing import NoReturn
 
 from skdid._panel.panel import Panel
+from skdid.base._model import NeedsOutcome
 from skdid.exceptions import NotIdentifiedError
-
-
-class KnowsIfCloned:
-    """Cross-validation scores only clones. Any other estimator can simply raise its error."""
-
-    _is_clone = False
-
-    def __sklearn_clone__(self) -> Self:
-        twin: Self = super().__sklearn_clone__()  # type: ignore[misc]
-        vars(twin).update(_is_clone=True)
-        return twin
-
-    def __skdid_is_clone__(self) -> bool:
-        return self._is_clone
 
 
 class FailedScore(float):
@@ -46,7 +33,7 @@ def score_or_stop(score: Callable[[], float], scored: Iterable[object], is_ordin
     try:
         return score()
     except NotIdentifiedError as error:
-        if not (any(isinstance(own, KnowsIfCloned) and own.__skdid_is_clone__() for own in scored) and is_ordinary()):
+        if not (any(isinstance(own, NeedsOutcome) and own.__skdid_is_clone__() for own in scored) and is_ordinary()):
             raise
         failed = FailedScore("nan")
         failed.error = error

@@ -29,7 +29,6 @@ from skdid._types import Column, Floats, Ints, Seed
 from skdid.base._aggregation import Aggregation, aggregate
 from skdid.base._control_check import ControlCheck
 from skdid.base._eligible import eligible_group_note, warn_of_eligible_group
-from skdid.base._failed_score import KnowsIfCloned
 from skdid.base._imputation import Imputation
 from skdid.base._prediction import Prediction
 from skdid.base._rows import RowEffects
@@ -38,8 +37,19 @@ from skdid.base._shortcuts import Shortcut
 from skdid.base._status import TREATED, RowCounts, RowStatus, UsedUnits, describe_sample
 
 
-class NeedsOutcome(KnowsIfCloned):
+class NeedsOutcome:
     """A mixin for all of skdid's estimators, which accept missing values and text, and require ``y``."""
+
+    _is_clone = False
+
+    def __sklearn_clone__(self) -> Self:
+        twin: Self = super().__sklearn_clone__()  # type: ignore[misc]
+        vars(twin).update(_is_clone=True)
+        return twin
+
+    def __skdid_is_clone__(self) -> bool:
+        """Cross-validation scores only clones, so any other estimator can simply raise a failed score's error."""
+        return self._is_clone
 
     def __dir__(self) -> list[str]:
         # Hide fitted properties, since a notebook reads every listed attribute and some of them need refits.
