@@ -33,14 +33,14 @@ def model_to_fit(reader: ReadsRoles) -> Model:
     if isinstance(reader, Model):
         return reader
     given = reader.get_params(deep=False)
-    imputer = FixedEffectImputer() if given["imputer"] is None else given["imputer"]
-    imputer = AutoImputer() if is_same(imputer, "auto") else imputer
+    if (imputer := given["imputer"]) is None or is_same(imputer, "auto"):
+        return with_settings(FixedEffectImputer() if imputer is None else AutoImputer(), given, "DiDRegressor")
     if not isinstance(imputer, BaseImputer):
         raise InputError(
             f"imputer must be 'auto', or an instance of one of skdid's imputers or of a subclass of "
             f"skdid.base.BaseImputer; got {imputer!r}. A scikit-learn regressor goes inside CrossFitImputer."
         )
-    return with_settings(imputer, given, "DiDRegressor")
+    return with_settings(clone(imputer), given, "DiDRegressor")
 
 
 def model_parameters(estimator: object) -> dict[str, object]:

@@ -18,7 +18,7 @@ _DEFAULTS = FixedEffectImputer().get_params() | {"cluster": None}
 
 
 def with_settings(imputer: BaseImputer, given: Mapping[str, object], owner: str) -> BaseImputer:
-    """A clone of ``imputer`` with those of its ``owner``'s parameters that are set."""
+    """Give ``imputer``, in place, those of its ``owner``'s parameters that are set."""
     name, of_imputer, handed = type(imputer).__name__, imputer.get_params(deep=False), {}
     for parameter, default in _DEFAULTS.items():
         value = given.get(parameter, default)
@@ -32,7 +32,7 @@ def with_settings(imputer: BaseImputer, given: Mapping[str, object], owner: str)
                 f"{parameter} is {value!r} in {owner} but {of_imputer[parameter]!r} in its {name}. Set it in one."
             )
         handed[parameter] = clone(value, safe=False)
-    return clone(imputer).set_params(**handed)
+    return imputer.set_params(**handed)
 
 
 def is_same(first: object, second: object) -> bool:

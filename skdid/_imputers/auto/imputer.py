@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
+from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from skdid._effects.plot import Axes
@@ -144,7 +145,7 @@ class AutoImputer(FoldsByCluster, BaseImputer):
             )
         roles, candidates = self.get_params(deep=False) | {"covariates": None}, {}
         for name, imputer in given.items():
-            candidate = candidates[name] = with_settings(imputer, roles, "AutoImputer")
+            candidate = candidates[name] = with_settings(clone(imputer), roles, "AutoImputer")
             own = candidate.get_params(deep=False)
             if differing := [key for key in _SHARED if key in own and not is_same(own[key], roles[key])]:
                 raise InputError(
