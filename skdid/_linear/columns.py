@@ -115,6 +115,18 @@ def mean_or_nan(total: Floats | Ints, weight_sum: Floats | Ints) -> Floats:
     return np.where(weight_sum > 0, total * inverse(weight_sum), np.nan)
 
 
+def group_means(groups: Ints, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The weighted mean and the total weight of each group that has any weight."""
+    totals = sum_by(groups, weights)
+    return sum_by(groups, weights * values)[totals > 0] / totals[totals > 0], totals[totals > 0]
+
+
+def indicators(codes: Ints, size: int, values: Floats | None = None) -> sparse.csr_array:
+    """Row ``i`` holds ``values[i]``, or 1, in column ``codes[i]``."""
+    entries = np.ones(len(codes)) if values is None else values
+    return sparse.csr_array((entries, codes, np.arange(len(codes) + 1)), shape=(len(codes), size))
+
+
 def effective_count(weights: Floats) -> float:
     """Kish's effective number of observations with these weights."""
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0

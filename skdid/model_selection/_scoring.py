@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skdid._compose.unwrap import parts_of, unwrap
-from skdid._imputers.auto.trials import group_means
+from skdid._linear.columns import group_means
 from skdid._messages import counted, warn
 from skdid._panel.role_columns import read_vector
 from skdid._panel.table import Data, Table, Vector

@@ -87,10 +87,8 @@ def rollouts(cells: ControlCells, n_splits: int, keep: int, seed: int) -> list[B
         )
     start, generator = np.zeros(units.size, dtype=int), np.random.default_rng(seed)
     start[units.codes[exposed]] = panel.cohort.codes[exposed]
-    adopters, pure = (
-        adopters[np.lexsort((generator.random(len(adopters)), start[adopters]))],
-        generator.permutation(np.flatnonzero(~clusters.seen(exposed) & clusters.seen(cells.rows))),
-    )
+    adopters = adopters[np.lexsort((generator.random(len(adopters)), start[adopters]))]
+    pure = generator.permutation(np.flatnonzero(~clusters.seen(exposed) & clusters.seen(cells.rows)))
     # Evenly spaced adopters keep the cohorts' proportions, and dealing them out in turn keeps those in each fold.
     dated_by, fold = np.zeros(clusters.size, dtype=int), np.full(clusters.size, -1)
     dated_by[pure] = adopters[((np.arange(len(pure)) + 0.5) * len(adopters) / len(pure)).astype(int)]

@@ -10,7 +10,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from skdid._imputers.auto.holdouts import ControlCells, position_within, rollouts
-from skdid._linear.columns import effective_count, mean_or_nan, sum_by
+from skdid._linear.columns import effective_count, group_means, mean_or_nan, sum_by
 from skdid._messages import is_repeat, repeating
 from skdid._types import Bools, Floats, Ints
 from skdid.base._model import ImputedPanel, Model
@@ -22,12 +22,6 @@ SINCE_LAUNCH, SECOND_HALF = 3.5, 5.5
 
 Units that were picked for their past show a false drift in it, so periods before the first launch prove less.
 """
-
-
-def group_means(groups: Ints, errors: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The weighted mean error and the total weight of each group that has any weight."""
-    totals = sum_by(groups, weights)
-    return sum_by(groups, weights * errors)[totals > 0] / totals[totals > 0], totals[totals > 0]
 
 
 @dataclass(frozen=True)
@@ -63,7 +57,8 @@ class Trials:
     def _means(self) -> dict[str, tuple[Floats, Floats]]:
         """The clusters' mean errors and weights, on the rows that all these candidates impute."""
         errors = self.scored.errors.drop(columns=list(self.failures))
-        return {name: self.scored.cluster_means(name, errors.notna().all(axis=1).to_numpy()) for name in errors}
+        shared = errors.notna().all(axis=1).to_numpy()
+        return {name: self.scored.cluster_means(name, shared) for name in errors}
 
     @cached_property
     def noise(self) -> pd.Series:
@@ -110,6 +105,7 @@ def run_trials(candidates: Mapping[str, Model], cells: ControlCells, seed: int) 
     # Without never-treated clusters, the last backtest shows the noise too.
     scored = held_out(slice(len(pretend)) if pretend else slice(-1, None))
     counts = scored.errors.count()
+    too_few = NotIdentifiedError("It imputes under half as many held-out rows as another candidate.")
     sides = (sum_by(cluster, weights * side) for side in (panel.treated, _comparisons(cells)))
     n_treated, n_controls = (max(effective_count(side), 1.0) for side in sides)
     return Trials(
@@ -118,11 +114,8 @@ def run_trials(candidates: Mapping[str, Model], cells: ControlCells, seed: int) 
         n_treated,
         n_controls,
         1e-9 * np.abs(panel.y).max(),
-        {name: failures.get(name, _TOO_FEW) for name in counts.index[2 * counts < counts.max()]},
+        {name: failures.get(name, too_few) for name in counts.index[2 * counts < counts.max()]},
     )
-
-
-_TOO_FEW = NotIdentifiedError("It imputes under half as many held-out rows as another candidate.")
 
 
 def _comparisons(cells: ControlCells) -> Bools:

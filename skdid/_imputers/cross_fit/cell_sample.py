@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from skdid._codes import nests
-from skdid._imputers.cross_fit.correction import indicators
 from skdid._imputers.linear.specification import ModelColumns, Specification
 from skdid._learning.features import named_frame, with_features
 from skdid._limits import check_dense
 from skdid._linear.basis import Basis, Coefficients, UnidentifiedReason
-from skdid._linear.columns import inverse, sum_by
+from skdid._linear.columns import indicators, inverse, sum_by
 from skdid._linear.least_squares import least_squares
 from skdid._messages import listing
 from skdid._panel.factor import Factor

@@ -17,16 +17,10 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from skdid._codes import nests
 from skdid._limits import check_scores
-from skdid._linear.columns import CodedColumns, dense, effective_count, inverse, scale_rows, sum_by
+from skdid._linear.columns import CodedColumns, dense, effective_count, indicators, inverse, scale_rows, sum_by
 from skdid._linear.second_stage import SecondStage
 from skdid._two_stage import MAX_LEVERAGE
 from skdid._types import Bools, Floats, Ints, Matrix
-
-
-def indicators(codes: Ints, size: int, values: Floats | None = None) -> sparse.csr_array:
-    """Row ``i`` holds ``values[i]``, or 1, in column ``codes[i]``."""
-    entries = np.ones(len(codes)) if values is None else values
-    return sparse.csr_array((entries, codes, np.arange(len(codes) + 1)), shape=(len(codes), size))
 
 
 def averaging(groups: Ints, size: int, weights: Floats) -> sparse.csr_array:

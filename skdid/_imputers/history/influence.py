@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from skdid._imputers.history.paths import Layout, Paths, TimeWeights
-from skdid._linear.columns import CodedColumns, inverse, sum_by
+from skdid._linear.columns import CodedColumns, indicators, inverse, sum_by
 from skdid._linear.second_stage import SecondStage
 from skdid._panel.factor import factorize
 from skdid._two_stage import MAX_LEVERAGE
@@ -117,8 +117,7 @@ class HistoryLinearisation:
                 "HistoryImputer follows each unit over time, so its standard errors need clusters that hold whole "
                 "units, and these split some. Cluster by the unit or by groups of units, or use FixedEffectImputer."
             )
-        parts = _inflation(self.model, cluster), cluster, np.arange(n_units + 1)
-        return HistoryInfluence(self, clusters, sparse.csc_array(parts, (clusters.size, n_units)))
+        return HistoryInfluence(self, clusters, indicators(cluster, clusters.size, _inflation(self.model, cluster)).T)
 
 
 def _inflation(model: TimeWeights, cluster: Ints) -> Floats:

@@ -69,10 +69,8 @@ class Kriging:
         table = table * self.gaps.observed
         pull = table @ self._precision
         for batch in self.gaps.batches:
-            cells, precision = (
-                batch.units[:, :, None] * table.shape[1] + batch.periods[:, None],
-                self._precision[batch.pairs],
-            )
+            cells = batch.units[:, :, None] * table.shape[1] + batch.periods[:, None]
+            precision = self._precision[batch.pairs]
             # An inverse pays only where many units share it.
             if batch.units.shape[1] > batch.periods.shape[1]:
                 table.put(cells, pull.take(cells) @ -np.linalg.inv(precision))

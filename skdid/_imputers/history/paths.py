@@ -9,7 +9,7 @@ from scipy import sparse
 from skdid._imputers.history.kriging import Gaps, Kriging
 from skdid._imputers.history.ridge import Ridge, donor_sets, precision_weights
 from skdid._imputers.history.variogram import evened, fit_variogram, whitening
-from skdid._linear.columns import inverse
+from skdid._linear.columns import indicators, inverse
 from skdid._types import Bools, Floats, Ints
 
 
@@ -55,7 +55,7 @@ class Layout:
 
     @cached_property
     def _membership(self) -> sparse.csc_array:
-        return sparse.csc_array((self.weights, self.cohort, np.arange(len(self.cohort) + 1)))
+        return indicators(self.cohort, self.cohort.max() + 1, self.weights).T
 
     @cached_property
     def period_weights(self) -> Floats:

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from skdid._imputers.history.variogram import inverse_root
-from skdid._linear.columns import effective_count, inverse
+from skdid._linear.columns import effective_count, indicators, inverse
 from skdid._types import Floats, Ints
 
 PENALTIES = np.geomspace(0.03, 300, 13)
@@ -68,7 +67,7 @@ class Ridge:
 
     def leverage(self, groups: Ints) -> Floats:
         """For each donor, the leverage of its group's mean history."""
-        pool = sparse.csc_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+        pool = indicators(groups, groups.max() + 1).T
         totals = pool @ self.weights
         return (totals / totals.sum() + ((pool @ self.loadings) ** 2).sum(axis=1) * inverse(totals))[groups]
 
